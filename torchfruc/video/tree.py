@@ -1,0 +1,85 @@
+"""A folder tree of videos, as a list of conversions."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from torchfruc.video.errors import VideoError
+from torchfruc.video.folders import is_image, is_numbered, natural_key
+from torchfruc.video.formats import FORMATS
+
+_VIDEO_SUFFIXES = """
+    .264 .265 .3g2 .3gp .apng .asf .avi .divx .dv .f4v .flv .gif .h264 .h265 .hevc .ivf .m2ts .m2v
+    .m4v .mjpeg .mkv .mov .mp4 .mpeg .mpg .mts .mxf .nut .obu .ogv .rm .rmvb .ts .vob .webm .wmv
+    .y4m .yuv
+""".split()
+
+
+class Job(NamedTuple):
+    """The arguments of one `convert` call."""
+
+    source: Path
+    destination: str
+
+
+def is_tree(source: Path) -> bool:
+    """Whether `source` is a folder of clips, and not one clip stored as images."""
+    if not source.is_dir():
+        return False
+    clips = list(_clips(source, skip=None))
+    return bool(clips) and sum(map(is_image, source.iterdir())) <= len(clips)
+
+
+def plan(source: Path, destination: Path, format: str | None = None) -> list[Job]:
+    """Mirror the clips under `source` in `destination`, in an order that every process shares.
+
+    Without `format`, a clip keeps its own, or becomes MP4 if its own cannot be written.
+    """
+    if source.resolve().is_relative_to(destination.resolve()):
+        raise VideoError(f"{destination}: the output is or holds the input; choose another folder")
+    if destination.exists() and not destination.is_dir():
+        raise VideoError(f"{destination}: a tree of videos needs a folder as its output")
+    clips = list(_clips(source, skip=destination.resolve()))
+    if not clips:
+        raise VideoError(f"{source}: the folder has no videos")
+
+    def output(clip: Path, *, keep_suffix: bool) -> str:
+        own = "png" if clip.is_dir() else clip.suffix[1:].lower()
+        chosen = format or (own if own in FORMATS else "mp4")
+        name = clip.name if keep_suffix or clip.is_dir() or chosen == own else clip.stem
+        ending = os.sep if chosen == "png" else "" if chosen == own else f".{chosen}"
+        return f"{destination / clip.parent.relative_to(source) / name}{ending}"
+
+    # Beside a.mp4, a.avi becomes a.avi.mp4.
+    uses = Counter(output(clip, keep_suffix=False).casefold() for clip in clips)
+    jobs = [
+        Job(clip, output(clip, keep_suffix=uses[output(clip, keep_suffix=False).casefold()] > 1))
+        for clip in clips
+    ]
+    name, count = Counter(job.destination for job in jobs).most_common(1)[0]
+    if count > 1:
+        raise VideoError(f"{name}: two inputs would get this name; rename one of them")
+    return jobs
+
+
+def _clips(folder: Path, skip: Path | None, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Video files and folders of numbered images, following links but not their loops."""
+    above = (*above, folder.resolve())
+    for path in sorted(folder.iterdir(), key=lambda path: (natural_key(path.name), path.name)):
+        if path.name.startswith("."):
+            continue
+        if not path.is_dir():
+            if path.suffix.lower() in _VIDEO_SUFFIXES:
+                yield path
+        elif path.resolve() not in (skip, *above):
+            try:
+                inside = list(_clips(path, skip, above))
+                frames = sum(is_image(file) and is_numbered(file) for file in path.iterdir())
+            except PermissionError:
+                yield path  # to fail, and be listed, in its turn
+                continue
+            if frames > max(1, len(inside)):
+                yield path
+            yield from inside
