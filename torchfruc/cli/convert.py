@@ -112,7 +112,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfruc.video.formats import FORMATS
     from torchfruc.video.tree import is_tree
 
-    options = vars(args) | {
+    options: dict[str, Any] = vars(args) | {
         "encoder_options": dict(args.encoder_options or ()),
         "device": rank_device(args.device),
         "progress": not args.quiet,

@@ -32,6 +32,10 @@ def share(items: list[T]) -> Iterator[list[T]]:
     dist.init_process_group("gloo", timeout=timedelta(days=30))
     try:
         yield items[dist.get_rank() :: dist.get_world_size()]
+    except Exception:
+        dist.barrier()
+        raise
+    else:
         dist.barrier()
     finally:
         dist.destroy_process_group()

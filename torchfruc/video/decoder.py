@@ -13,7 +13,19 @@ _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
 def decode(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
-    """Decode the main video from the demuxer's position to its end."""
+    """Decode the main video from the demuxer's position to its end, with the best `pts` known."""
+    is_avi, delay = demuxer.container.format.name == "avi", None
+    for frame in _frames(demuxer):
+        frame.pts = frame.best_effort_timestamp
+        if is_avi:
+            # AVI stores only decoding times, which run late by the frames held for reordering.
+            if delay is None:
+                delay = (frame.dts or 0) - (demuxer.video.start_time or 0)
+            frame.pts = None if frame.dts is None else frame.dts - delay
+        yield frame
+
+
+def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
     stream = demuxer.video
     decoder = stream.codec_context
     if decoder.width and decoder.height:

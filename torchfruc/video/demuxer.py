@@ -1,6 +1,7 @@
 """Packets from a local file or a Y4M pipe, with an error where FFmpeg would just stop early."""
 
 import os
+import re
 import sys
 from collections.abc import Iterator
 from fractions import Fraction
@@ -20,8 +21,9 @@ PIPE = "-"
 DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS + 128 * MAX_SIDE)}  # with room for line padding
 
 _Y4M = "yuv4mpegpipe"
-_STATES_ITS_LENGTH = ("asf", "avi", "flv", "hls", "ivf", "mxf")
+_STATES_ITS_LENGTH = ("asf", "avi", "flv", "ivf", "mxf")
 _CLOCK_RESET_SECONDS = 10
+_PEEK = 256  # bytes looked at, at either end of a file
 
 
 class _Pipe:
@@ -30,13 +32,14 @@ class _Pipe:
     def __init__(self, name: str) -> None:
         file = sys.stdin.fileno() if name == PIPE else name
         self._file = open(file, "rb", buffering=0, closefd=name != PIPE)  # noqa: SIM115
-        self.size = 0
+        self.size, self.head = 0, b""
         if self._file.isatty():
             raise VideoError("the input is a terminal; pipe Y4M video into it, or name a file")
 
     def read(self, size: int) -> bytes:
         data = self._file.read(size)
         self.size += len(data)
+        self.head += data[: _PEEK - len(self.head)]
         return data
 
     def close(self) -> None:
@@ -50,6 +53,10 @@ class Demuxer:
         name: A file, a named pipe, or "-" for standard input. Pipes carry Y4M.
         format: FFmpeg's name for the container, where the content does not show it.
         options: FFmpeg's options for that container.
+
+    Attributes:
+        video: The main video stream.
+        is_timed: Whether the timestamps are the file's own, and not made up by FFmpeg.
     """
 
     def __init__(self, name: str, format: str | None = None, **options: str) -> None:
@@ -73,7 +80,8 @@ class Demuxer:
         self._format = self.container.format.name
         self._check_log(log)
         self.video = self._main_video()
-        self._check_ending(name)
+        self._check_ending()
+        self.is_timed = self._is_timed()
         self.can_reopen = not self._pipe and format is None
 
     def reopened(self) -> "Demuxer":
@@ -130,23 +138,33 @@ class Demuxer:
             raise VideoError(f"{self.name}: this build of PyAV has no decoder for the video")
         return video
 
-    def _check_ending(self, name: str) -> None:
+    def _is_timed(self) -> bool:
+        """Whether the container times its frames. Where it does not, FFmpeg assumes 25 fps."""
+        if self._format == _Y4M:
+            head = self._pipe.head if self._pipe else _peek(self.name, 0)
+            return re.search(rb" F0*[1-9]\d*:0*[1-9]", head.partition(b"\n")[0]) is not None
+        if self._format in ("rawvideo", "image2") or self._format.endswith("_pipe"):
+            return False
+        return not self.container.format.flags & Flags.no_timestamps.value
+
+    def _check_ending(self) -> None:
         """Catch truncation before any work is done, where the format shows it."""
         if "mp4" in self._format and len(index := self.video.index_entries):
             last = index[len(index) - 1]
-            if last.pos + last.size > os.path.getsize(name):
+            if last.pos + last.size > os.path.getsize(self.name):
                 raise self._damaged("its index lists frames past the end of the file")
         if self._format == "gif":
-            with open(name, "rb") as file:
-                file.seek(max(0, os.path.getsize(name) - 1024))
-                if b"\0;" not in file.read()[-64:]:
-                    raise self._damaged("the GIF has no end marker")
+            tail = _peek(self.name, max(0, os.path.getsize(self.name) - _PEEK))
+            if b"\0;" not in tail[-64:]:  # some writers append a little after the marker
+                raise self._damaged("the GIF has no end marker")
 
     def _check_log(self, log: list[tuple[int, str, str]]) -> None:
-        """The Matroska demuxer skips damage and only logs it."""
+        """Matroska's demuxer skips damage, and HLS's skips segments, with only a log line."""
         for level, source, text in log:
-            if level <= av.logging.ERROR and source == "matroska,webm":
+            if source == "matroska,webm" and level <= av.logging.ERROR:
                 raise self._damaged(text.strip())
+            if source == "hls" and text.startswith("Failed to open segment"):
+                raise VideoError(f"{self.name}: a segment is missing, or is not a local file")
 
     def _damaged(self, evidence: str) -> VideoError:
         return VideoError(f"{self.name}: truncated or corrupt ({evidence})")
@@ -160,6 +178,12 @@ def is_pipe(name: str) -> bool:
 def is_cover(stream: av.stream.Stream) -> bool:
     """Whether the stream is cover art, which FFmpeg presents as a video of one frame."""
     return bool(stream.disposition & Disposition.attached_pic)
+
+
+def _peek(name: str, offset: int) -> bytes:
+    with open(name, "rb") as file:
+        file.seek(offset)
+        return file.read(_PEEK)
 
 
 def _bridge_clock_resets(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:

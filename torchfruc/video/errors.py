@@ -1,5 +1,6 @@
 """What goes wrong with video files, in words that name the file."""
 
+import errno
 import logging
 import warnings
 from collections.abc import Iterator
@@ -8,10 +9,12 @@ from contextlib import contextmanager
 import av
 import av.logging
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 # FFmpeg explains most errors only in its log, and reports some damage nowhere else. PyAV mutes
 # the log by default; with these settings it can be read, and still prints nothing.
 if av.logging.get_level() is None:
-    av.logging.set_level(av.logging.ERROR)
+    av.logging.set_level(av.logging.WARNING)
     logging.getLogger("libav").addHandler(logging.NullHandler())
 av.logging.set_skip_repeated(False)
 
@@ -37,5 +40,5 @@ def explained(name: object, problem: str) -> Iterator[list[tuple[int, str, str]]
             yield log
         except av.FFmpegError as error:
             causes = [text.strip() for level, _, text in log if level <= av.logging.ERROR]
-            cause = causes[0] if causes and not isinstance(error, OSError) else error.strerror
+            cause = causes[0] if causes and error.errno not in _NO_ROOM else error.strerror
             raise VideoError(f"{name}: {problem} ({cause})") from error

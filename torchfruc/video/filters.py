@@ -18,7 +18,7 @@ def upright(transpose: bool, flip_x: bool, flip_y: bool) -> list[Step]:
 
 
 def conversion(size: tuple[int, int], pixel_format: str, colour: Colour) -> list[Step]:
-    """Steps to a size and format. They pass a frame that already has both."""
+    """Steps to a size, a pixel format and its colour matrix and range."""
     matrix = f":out_color_matrix={colour.matrix}" if colour.matrix else ""
     flags = "bicubic+accurate_rnd+full_chroma_int"
     return [

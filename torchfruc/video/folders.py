@@ -6,7 +6,10 @@ from pathlib import Path
 
 from torchfruc.video.errors import VideoError, warn
 
-_IMAGE_SUFFIXES = ".bmp .dpx .exr .jp2 .jpeg .jpg .pam .pgm .png .ppm .tga .tif .tiff .webp".split()
+_IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".webp", ".bmp", ".tif", ".tiff", ".tga"),
+    *(".pgm", ".ppm", ".pam", ".jp2", ".dpx", ".exr"),
+)
 
 
 def is_image(path: Path) -> bool:

@@ -25,6 +25,10 @@ class Format:
     subtitle_encoder: str | None = None
     max_fps: int | None = None  # set by the container's clock
 
+    def keeps_pixel_shape(self, encoder: str) -> bool:
+        """PyAV cannot set Matroska's display size, so there the shape rides in the bitstream."""
+        return self.name in ("mp4", "mov", "y4m") or encoder.startswith(_H26X)
+
 
 _H26X = ("libx264", "libx265")
 _VP9 = ("libvpx-vp9",)
@@ -33,7 +37,7 @@ FORMATS = {
     for format in (
         Format("mp4", "mp4", _H26X, ("libx264", "libx264rgb", "libx265", *_VP9), "aac", "mov_text"),
         Format("mov", "mov", (*_H26X, "prores_ks"), (*_H26X, "png", "ffv1"), "aac", "mov_text"),
-        Format("mkv", "matroska", (*_H26X, "ffv1"), ("ffv1",), "flac", "ass", 1000),
+        Format("mkv", "matroska", (*_H26X, "ffv1"), ("ffv1", *_H26X), "flac", "ass", 1000),
         Format("webm", "webm", _VP9, _VP9, "libopus", "webvtt", 1000),
         Format("gif", "gif", ("gif",), (), max_fps=100),
         Format("y4m", "yuv4mpegpipe", ("wrapped_avframe",), ("wrapped_avframe",)),
@@ -114,22 +118,32 @@ def format_of(destination: str) -> Format:
 
 
 def choose_encoder(
-    format: Format, asked: Encoding, source: Layout, size: tuple[int, int], *, transparent: bool
+    format: Format,
+    asked: Encoding,
+    source: Layout,
+    size: tuple[int, int],
+    *,
+    transparent: bool,
+    square: bool,
 ) -> Encoder:
     """The first encoder that keeps the source's depth and transparency, or else the first."""
     names = format.lossless_encoders if asked.lossless else format.encoders
+    if not square:
+        names = tuple(sorted(names, key=format.keeps_pixel_shape, reverse=True))
     if asked.codec is not None:
         names = (_encoder_named(asked.codec),)
+        if not format.audio_encoder and names != format.encoders:
+            raise VideoError(f"{format.name} output has only one codec; leave out --codec")
     names = tuple(name for name in names if name in av.codecs_available)
     if not names and not asked.lossless:
         raise VideoError(f"this build of PyAV has no encoder for {format.name}; pass --codec")
-    choices = [(name, _pixel_format(name, source, size, asked.lossless)) for name in names]
+    choices = [(name, _pixel_format(name, format, source, size, asked.lossless)) for name in names]
 
     def keeps_enough(name: str, pixel_format: str) -> bool:
         layout = layout_of(pixel_format)
         if asked.lossless:
             exact = name in _LOSSLESS_OPTIONS or _is_always_lossless(name)
-            return exact and layout.name == source.name.replace("yuvj", "yuv")
+            return exact and layout == source.without_range
         return layout.bits >= source.bits and layout.has_alpha >= transparent
 
     good = [choice for choice in choices if keeps_enough(*choice)]
@@ -161,14 +175,17 @@ def _is_always_lossless(name: str) -> bool:
     return name != "gif" and codec.lossless and not codec.lossy
 
 
-def _pixel_format(encoder: str, source: Layout, size: tuple[int, int], lossless: bool) -> str:
+def _pixel_format(
+    encoder: str, format: Format, source: Layout, size: tuple[int, int], lossless: bool
+) -> str:
     """The encoder's pixel format that is nearest to the source's."""
     if encoder == "gif":
         return "pal8"
-    wanted = source.name.replace("yuvj", "yuv")  # the range is a tag, not a format
-    listed = [format.name for format in av.Codec(encoder, "w").video_formats or ()]
+    wanted = source.without_range.name
+    offered = av.Codec(encoder, "w").video_formats or ()
+    listed = [pixels.name for pixels in offered if pixels.components]  # not GPU surfaces
     listed = _Y4M_PIXELS if encoder == "wrapped_avframe" else listed or [wanted]
-    usable = [name for name in listed if _is_usable(encoder, name, size)] or listed
+    usable = [name for name in listed if _is_usable(name, encoder, format, size)] or listed
     exact = lossless or _is_always_lossless(encoder)
     if source.is_rgb and not exact and "yuv420p" in listed:  # what every player can show
         wanted = f"yuv{'a' * source.has_alpha}420p{'10le' * (source.bits > 8)}"
@@ -180,17 +197,16 @@ def _pixel_format(encoder: str, source: Layout, size: tuple[int, int], lossless:
     return best.name if best else usable[0]
 
 
-def _is_usable(encoder: str, pixel_format: str, size: tuple[int, int]) -> bool:
+def _is_usable(pixel_format: str, encoder: str, format: Format, size: tuple[int, int]) -> bool:
     """Rule out formats that an encoder lists but refuses, or that players do not know."""
-    format = av.VideoFormat(pixel_format, 4, 4)
-    layout = layout_of(pixel_format)
-    plain = all(component.bits == layout.bits for component in format.components)
-    if not plain or format.has_palette or pixel_format.startswith(("yuvj", "ya", "nv")):
+    pixels, layout = av.VideoFormat(pixel_format, 4, 4), layout_of(pixel_format)
+    plain = all(component.bits == layout.bits for component in pixels.components)
+    if not plain or pixels.has_palette or pixel_format.startswith(("yuvj", "ya", "nv")):
         return False
-    if encoder == "libvpx-vp9":
-        return not layout.has_alpha or pixel_format == "yuva420p"
+    if encoder in _VP9 and layout.has_alpha:  # its alpha travels in a field of Matroska's
+        return pixel_format == "yuva420p" and format.name in ("mkv", "webm")
     if encoder in _H26X:  # they crop in whole chroma samples
-        across, down = 4 // format.chroma_width(), 4 // format.chroma_height()
+        across, down = 4 // pixels.chroma_width(), 4 // pixels.chroma_height()
         return not (layout.has_alpha or size[0] % across or size[1] % down)
     return True
 

@@ -24,6 +24,11 @@ class Layout:
     has_alpha: bool
 
     @property
+    def without_range(self) -> "Layout":
+        """The same planes under a name that leaves the range to a tag: yuvj420p gives yuv420p."""
+        return layout_of(self.name.replace("yuvj", "yuv"))
+
+    @property
     def groups(self) -> list[list[int]]:
         """FFmpeg's plane numbers, grouped as R, G, B(, A) or as Y; U, V; A."""
         if self.is_rgb:

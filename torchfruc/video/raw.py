@@ -18,13 +18,11 @@ def open_raw(path: Path, size: str | None, pixel_format: str) -> Demuxer:
     width, height = _frame_size(path, size)
     check_frame_size(str(path), width, height)
     pixel_format = pixel_format.strip().lower()
-    try:
-        av.VideoFormat(pixel_format)
-    except ValueError:
+    if pixel_format not in av.video.format.names or not av.VideoFormat(pixel_format).components:
         raise VideoError(
             f"unknown --pixel-format {pixel_format!r}; "
             "use an FFmpeg name such as yuv420p, yuv422p10le or gray"
-        ) from None
+        )
 
     # At one frame a second, FFmpeg's bit rate is the size of a frame.
     options = {"video_size": f"{width}x{height}", "pixel_format": pixel_format, "framerate": "1"}

@@ -21,7 +21,7 @@ from torchfruc.video.errors import VideoError, explained, warn
 from torchfruc.video.folders import list_frames
 from torchfruc.video.pixels import Planes, is_transparent, layout_of, orientation, to_planes
 from torchfruc.video.raw import open_raw
-from torchfruc.video.timestamps import has_timestamps, increasing, snap, stated_rate
+from torchfruc.video.timestamps import increasing, snap, stated_rate
 
 _ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
@@ -64,6 +64,7 @@ class VideoReader:
     Attributes:
         width, height: The stored size of every frame.
         layout: The format of `Picture.planes`, with its bit depth in ``layout.bits``.
+        stored_format: FFmpeg's name for the pixel format before it is made planar.
         fps: The nominal frame rate. If it is unknown (None), times count frames.
         duration: The length in seconds that the header states, if any. An estimate.
         first: The first picture.
@@ -95,14 +96,14 @@ class VideoReader:
             raw = path.suffix.lower() == ".yuv"
             self.demuxer = open_raw(path, size, pixel_format) if raw else Demuxer(name)
             self.name, self._frames = self.demuxer.name, _decode_video(self.demuxer)
-            self._take_rate(stated_rate(self.demuxer.video))
+            self._take_rate(stated_rate(self.demuxer))
         self._period = 1 / (self.fps or Fraction(1))
         self._tick: Fraction | None = None
         self.duration: Fraction | None = None
         if not self.demuxer:
             self.duration = len(images) * self._period
-        elif has_timestamps(video := self.demuxer.video):
-            self._tick = video.time_base
+        elif self.demuxer.is_timed:
+            self._tick = self.demuxer.video.time_base
             self.duration = Fraction(self.demuxer.container.duration or 0, av.time_base) or None
 
         if (first := next(self._frames, None)) is None:
@@ -113,7 +114,7 @@ class VideoReader:
         self.layout = layout_of(frame.format.name)
         self.stored_format = frame.format.name
         self._reformatter = VideoReformatter()
-        self._origin = (frame.best_effort_timestamp or 0) * (self._tick or Fraction(0))
+        self._origin = (frame.pts or 0) * (self._tick or Fraction(0))
         self.first = self._picture(self._conform(*first), self._origin)
         self._pictures: Generator[Picture, None, None] | None = None
 
@@ -175,9 +176,9 @@ class VideoReader:
         raise VideoError(f"{self.name}: cannot seek to {float(start):g} s")
 
     def _time(self, frame: av.VideoFrame) -> Fraction | None:
-        if not self._tick or frame.best_effort_timestamp is None:
+        if not self._tick or frame.pts is None:
             return None
-        elapsed = frame.best_effort_timestamp * self._tick - self._origin
+        elapsed = frame.pts * self._tick - self._origin
         return self._origin + snap(elapsed, self._period, self._tick)
 
     def _picture(self, frame: av.VideoFrame, time: Fraction) -> Picture:

@@ -4,24 +4,17 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import TypeVar
 
-from av.format import Flags
-from av.video.stream import VideoStream
+from torchfruc.video.demuxer import Demuxer
 
 T = TypeVar("T")
 
 _MAX_HELD = 8  # frames kept while waiting for the next usable timestamp
 
 
-def has_timestamps(stream: VideoStream) -> bool:
-    """Whether the container times the frames. For bare streams FFmpeg makes times up."""
-    container = stream.container.format
-    made_up = container.name in ("rawvideo", "image2") or container.name.endswith("_pipe")
-    return not made_up and not container.flags & Flags.no_timestamps.value
-
-
-def stated_rate(stream: VideoStream) -> Fraction | None:
-    """The nominal frame rate, or None where FFmpeg would only assume 25."""
-    if not has_timestamps(stream):
+def stated_rate(demuxer: Demuxer) -> Fraction | None:
+    """The nominal frame rate, or None where FFmpeg would only assume one."""
+    stream = demuxer.video
+    if not demuxer.is_timed:
         return stream.codec_context.framerate or None
     rate, average = stream.guessed_rate, stream.average_rate
     if average and (not rate or rate > 1.9 * average):  # a field rate, or just a fine clock

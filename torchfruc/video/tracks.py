@@ -23,7 +23,6 @@ Recode = Callable[[Packet | None], list[Packet]]
 # FFmpeg would put more into MP4, such as PCM and Vorbis, than players can take out.
 _MP4_AUDIO = ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus")
 _OPUS_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
-_COVER_TYPES = {"mjpeg": "jpeg", "png": "png"}
 _STALE_TAGS = (
     *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
     *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate"),
@@ -117,8 +116,8 @@ class Tracks:
             return  # MP4's own copy of the chapters
         if stream.type == "audio" and self._clock.stretch != 1:
             return self._warn(f"{label} is left out: slow motion has no sound")
-        if stream.type == "video" and not is_cover(stream):
-            return self._warn(f"{label} is left out: only the main video is converted")
+        if stream.type in ("video", "data") and not is_cover(stream):
+            return self._warn(f"{label} is left out: it does not follow the new frame rate")
         if format.name == "mkv" and (is_cover(stream) or isinstance(stream, AttachmentStream)):
             return self._attach(stream)
 
@@ -143,7 +142,7 @@ class Tracks:
         if isinstance(stream, AttachmentStream):
             name, mimetype, data = stream.name, stream.mimetype, stream.data
         else:
-            kind = _COVER_TYPES.get(stream.name, stream.name)
+            kind = "jpeg" if stream.name == "mjpeg" else stream.name
             name, mimetype = stream.metadata.get("filename", f"cover.{kind}"), f"image/{kind}"
             cover = self._source.reopened()
             data = bytes(next(p for p in cover.packets() if p.stream_index == stream.index))
@@ -176,13 +175,12 @@ def _can_copy(stream: Stream, format: Format) -> bool:
         return False
     codec = stream.codec_context.codec.canonical_name
     if is_cover(stream):
-        return format.name == "mp4" and codec in _COVER_TYPES
+        return format.name == "mp4" and codec in ("mjpeg", "png")
     if format.name == "mp4" and stream.type == "audio" and codec not in _MP4_AUDIO:
         return False
     try:
         with av.open(io.BytesIO(), "w", format=format.muxer) as trial:
             trial.add_stream_from_template(stream, opaque=True)
-            trial.flags &= ~av.container.Flags.auto_bsf.value
             trial.start_encoding()
             return True
     except (ValueError, av.FFmpegError):
@@ -214,8 +212,17 @@ def _convert_audio(
     else:
         stream.bit_rate = 96_000 * stream.channels
 
+    end = Fraction(0)
+
     def recode(packet: Packet | None) -> list[Packet]:
-        packets = [out for frame in source.decode(packet) for out in stream.encode(frame)]
+        nonlocal end
+        packets = []
+        for frame in source.decode(packet):
+            tick = frame.time_base or Fraction(1, frame.rate)
+            if frame.pts is None:  # as on the samples that WMA holds back
+                frame.pts = round(end / tick)
+            end = frame.pts * tick + Fraction(frame.samples, frame.rate)
+            packets += stream.encode(frame)
         return packets + (stream.encode(None) if packet is None else [])
 
     return stream, recode

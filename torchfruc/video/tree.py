@@ -10,11 +10,12 @@ from torchfruc.video.errors import VideoError
 from torchfruc.video.folders import is_image, is_numbered, natural_key
 from torchfruc.video.formats import FORMATS
 
-_VIDEO_SUFFIXES = """
-    .264 .265 .3g2 .3gp .apng .asf .avi .divx .dv .f4v .flv .gif .h264 .h265 .hevc .ivf .m2ts .m2v
-    .m4v .mjpeg .mkv .mov .mp4 .mpeg .mpg .mts .mxf .nut .obu .ogv .rm .rmvb .ts .vob .webm .wmv
-    .y4m .yuv
-""".split()
+_VIDEO_SUFFIXES = (
+    *(".mp4", ".m4v", ".mov", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".divx", ".gif", ".apng"),
+    *(".mpg", ".mpeg", ".vob", ".ts", ".mts", ".m2ts", ".mxf", ".dv", ".ogv", ".nut", ".ivf"),
+    *(".wmv", ".asf", ".flv", ".f4v", ".rm", ".rmvb"),
+    *(".y4m", ".yuv", ".264", ".h264", ".265", ".h265", ".hevc", ".m2v", ".mjpeg", ".obu"),
+)
 
 
 class Job(NamedTuple):

@@ -7,22 +7,17 @@ from fractions import Fraction
 from typing import IO, Any
 
 import av
+from av.container import OutputContainer
 from av.video.stream import VideoStream
 
-from torchfruc.video import filters, tags
-from torchfruc.video.decoder import check_frame_size
+from torchfruc.video import tags
 from torchfruc.video.demuxer import PIPE
 from torchfruc.video.errors import VideoError, explained, warn
-from torchfruc.video.formats import Encoder, Encoding, Format, choose_encoder
-from torchfruc.video.pixels import (
-    Planes,
-    display_matrix,
-    from_planes,
-    is_transparent,
-    layout_of,
-    orientation,
-)
+from torchfruc.video.filters import Filters
+from torchfruc.video.formats import Encoding, Format
+from torchfruc.video.pixels import Planes, from_planes, is_transparent, layout_of
 from torchfruc.video.reader import VideoReader
+from torchfruc.video.rendition import Rendition, plan_rendition
 from torchfruc.video.staging import FRAME_PATTERN
 from torchfruc.video.tracks import Clock, Tracks, lasting_tags
 
@@ -30,7 +25,6 @@ _MUXER_OPTIONS = {
     "mp4": {"movflags": "+faststart"},
     "y4m": {"strict": "unofficial"},  # depths above 8 bits
 }
-_SQUARE_PIXELS_ONLY = ("webm", "gif", "png")
 
 
 class VideoWriter:
@@ -58,14 +52,21 @@ class VideoWriter:
         stretch: Fraction,
     ) -> None:
         self._source, self._name, self._format, self._fps = source, name, format, fps
-        self._layout = layout_of(source.layout.name.replace("yuvj", "yuv"))
-        self._colour = tags.Colour.of(source.first.frame)
+        self._layout, self._colour = source.layout.without_range, tags.Colour.of(source.first.frame)
         self._count = 0
-        with ExitStack() as cleanup, explained(name, "cannot write this video"):
-            size, aspect, steps = self._geometry(encoding.lossless)
-            encoder = self._choose_encoder(encoding, size)
-            self._output = self._open(path, aspect, cleanup)
-            self._stream = self._add_video(encoder, size, aspect, steps)
+        rendition = plan_rendition(source, format, encoding, name)
+        pixel_format = rendition.encoder.pixel_format
+        self._drops_alpha = self._layout.has_alpha and not layout_of(pixel_format).has_alpha
+        with ExitStack() as cleanup, explained(name, "cannot write"):
+            self._filters = Filters(
+                rendition.steps,
+                source.first.frame,
+                self._layout,
+                fps=fps,
+                palette=pixel_format == "pal8",
+            )
+            self._output = self._open(path, rendition.pixel_shape, cleanup)
+            self._stream = self._add_video(rendition)
             self._tracks = self._add_tracks(stretch, cleanup)
             self._output.start_encoding()
             self._cleanup = cleanup.pop_all()
@@ -106,73 +107,22 @@ class VideoWriter:
                 self._tracks.write_until((packet.dts or 0) * packet.time_base)
             self._output.mux(packet)
 
-    def _geometry(self, lossless: bool) -> tuple[tuple[int, int], Fraction, list[filters.Step]]:
-        """The size, the pixel shape and the steps that show the picture as the source does."""
-        source, format = self._source, self._format.name
-        width, height = source.width, source.height
-        aspect = (source.demuxer and source.demuxer.video.sample_aspect_ratio) or Fraction(1)
-        steps = []
-        # Few players honour Matroska's rotation, but turning the pixels would not be bit for bit.
-        self._tags_rotation = format in ("mp4", "mov") or (format == "mkv" and lossless)
-        if not self._tags_rotation:
-            turn = orientation(source.first.frame)
-            steps = filters.upright(*turn)
-            if turn[0]:
-                width, height, aspect = height, width, 1 / aspect
-        if aspect != 1 and format in _SQUARE_PIXELS_ONLY:
-            if lossless:
-                warn(self._name, f"the {aspect} pixel shape is lost; .mkv keeps it")
-            else:
-                width = max(1, round(width * aspect))
-                check_frame_size(self._name, width, height)
-                warn(self._name, f"resampled to {width}x{height} to make the pixels square")
-            aspect = Fraction(1)
-        return (width, height), aspect, steps
-
-    def _choose_encoder(self, encoding: Encoding, size: tuple[int, int]) -> Encoder:
-        first, source = self._source.first.frame, self._source.layout
-        if av.VideoFormat(self._source.stored_format).components[0].bits > 16:
-            if encoding.lossless:
-                raise VideoError(f"{self._source.name}: --lossless needs 16 bits a sample or fewer")
-            warn(self._source.name, "samples are reduced to 16 bits, and clipped to 0..1")
-        # GIF and PNG often have an alpha plane that they do not use.
-        transparent = is_transparent(first) if source.is_rgb else source.has_alpha
-        encoder = choose_encoder(self._format, encoding, source, size, transparent=transparent)
-        target = layout_of(encoder.pixel_format)
-        self._drops_alpha = source.has_alpha and not target.has_alpha
-        if target.bits < source.bits:
-            warn(self._name, f"{source.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
-        if "444" in target.name and "444" not in source.name and (size[0] % 2 or size[1] % 2):
-            warn(self._name, "the odd frame size needs 4:4:4 chroma, which some players refuse")
-        if lost := tags.lost_side_data(encoder.name, first):
-            warn(self._name, f"left out: {', '.join(lost)}")
-        return encoder
-
-    def _open(
-        self, path: str, aspect: Fraction, cleanup: ExitStack
-    ) -> av.container.OutputContainer:
+    def _open(self, path: str, shape: Fraction, cleanup: ExitStack) -> OutputContainer:
         target: Any = f"file:{path}"
         if self._format.name == "png":
             target = os.path.join(target.replace("%", "%%"), FRAME_PATTERN)
         elif self._format.name == "y4m":
             file = sys.stdout.fileno() if path == PIPE else path
             raw = cleanup.enter_context(open(file, "wb", buffering=0, closefd=path != PIPE))  # noqa: SIM115
-            target = _Y4mFile(raw, aspect, self._name)
+            target = _Y4mFile(raw, shape, self._name)
         options = _MUXER_OPTIONS.get(self._format.name)
         output = av.open(target, "w", format=self._format.muxer, container_options=options)
         cleanup.callback(_abandon, output)
         return output
 
-    def _add_video(
-        self, encoder: Encoder, size: tuple[int, int], aspect: Fraction, steps: list[filters.Step]
-    ) -> VideoStream:
-        first, target = self._source.first.frame, layout_of(encoder.pixel_format)
-        colour = self._colour.converted(self._layout, target, can_tag=self._format.name != "y4m")
-        steps += filters.conversion(size, encoder.pixel_format, colour)
-        steps += [("setsar", f"{aspect}:max=65535")]
-        palette = encoder.pixel_format == "pal8"
-        self._filters = filters.Filters(steps, first, self._layout, fps=self._fps, palette=palette)
-
+    def _add_video(self, rendition: Rendition) -> VideoStream:
+        first, encoder, size = self._source.first.frame, rendition.encoder, rendition.size
+        target = layout_of(encoder.pixel_format)
         options = dict(encoder.options)
         tags.add_hdr_options(options, encoder.name, first)
         if target.has_colour and not target.is_rgb:
@@ -182,13 +132,12 @@ class VideoWriter:
         assert isinstance(stream, VideoStream)
         context = stream.codec_context
         context.width, context.height = size
-        context.pix_fmt, context.sample_aspect_ratio = encoder.pixel_format, aspect
+        context.pix_fmt, context.sample_aspect_ratio = encoder.pixel_format, rendition.pixel_shape
         context.thread_type = "AUTO"  # PyAV's default, slices, costs speed and quality
-        colour.apply(context)
+        rendition.colour.apply(context)
         if encoder.name == "libx265" and self._format.name in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # the one Apple's players take
-        if self._tags_rotation:
-            stream.set_display_matrix(display_matrix(first))
+        stream.set_display_matrix(rendition.display_matrix)
         if self._source.demuxer:
             stream.metadata.update(lasting_tags(self._source.demuxer.video.metadata))
             stream.disposition = self._source.demuxer.video.disposition
@@ -219,13 +168,13 @@ class VideoWriter:
 class _Y4mFile:
     """Puts the pixel shape in a Y4M header: the muxer reads it from a field PyAV cannot set."""
 
-    def __init__(self, file: IO[bytes], aspect: Fraction, name: str) -> None:
+    def __init__(self, file: IO[bytes], shape: Fraction, name: str) -> None:
         self._file, self._name = file, name
-        self._aspect = b" A%d:%d " % (aspect.numerator, aspect.denominator)
+        self._field = b" A%d:%d " % (shape.numerator, shape.denominator)
 
     def write(self, data: bytes) -> None:
-        rest = memoryview(data.replace(b" A0:0 ", self._aspect, 1) if self._aspect else data)
-        self._aspect = b""
+        rest = memoryview(data.replace(b" A0:0 ", self._field, 1) if self._field else data)
+        self._field = b""
         try:
             while rest:
                 rest = rest[self._file.write(rest) :]
@@ -233,6 +182,6 @@ class _Y4mFile:
             raise VideoError(f"{self._name}: cannot write ({error.strerror})") from error
 
 
-def _abandon(output: av.container.OutputContainer) -> None:
+def _abandon(output: OutputContainer) -> None:
     with suppress(av.FFmpegError, VideoError):  # the first error is the one to report
         output.close()
