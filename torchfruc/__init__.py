@@ -1,0 +1,71 @@
+"""Motion-compensated frame rate up-conversion as PyTorch modules, with no weights.
+
+Names load on first use, so that `torchfruc --help` does not wait for torch.
+"""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchfruc import ops, stages, transforms
+    from torchfruc.methods import PyramidFRUC, TripleFRUC, get_method, interpolate, list_methods
+    from torchfruc.ops import MotionField
+    from torchfruc.ops.backend import use_backend
+    from torchfruc.rate.clips import RateConverter, upconvert
+    from torchfruc.rate.iterator import upconvert_stream
+    from torchfruc.stages import SceneCutDetector
+    from torchfruc.video.convert import convert
+
+_HOMES = {
+    "MotionField": "ops",
+    "PyramidFRUC": "methods",
+    "RateConverter": "rate.clips",
+    "SceneCutDetector": "stages",
+    "TripleFRUC": "methods",
+    "convert": "video.convert",
+    "get_method": "methods",
+    "interpolate": "methods",
+    "list_methods": "methods",
+    "upconvert": "rate.clips",
+    "upconvert_stream": "rate.iterator",
+    "use_backend": "ops.backend",
+}
+_SUBMODULES = ("ops", "stages", "transforms")
+
+__all__ = [
+    "MotionField",
+    "PyramidFRUC",
+    "RateConverter",
+    "SceneCutDetector",
+    "TripleFRUC",
+    "convert",
+    "get_method",
+    "interpolate",
+    "list_methods",
+    "ops",
+    "stages",
+    "transforms",
+    "upconvert",
+    "upconvert_stream",
+    "use_backend",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if "torch" in sys.modules:  # nothing to save by waiting, and torch.export.load needs the custom ops
+    importlib.import_module(f"{__name__}.methods")

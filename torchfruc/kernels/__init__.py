@@ -1,0 +1,1 @@
+"""Numba twins of the hot ops, for CPU tensors. Only `torchfruc.ops` calls them."""

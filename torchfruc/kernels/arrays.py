@@ -1,0 +1,65 @@
+"""Tensors as the NumPy arrays that kernels read and write.
+
+Glue on this side of the ops uses NumPy: a parallel torch op leaves its OpenMP threads spinning
+for milliseconds, on the cores that the next kernel needs.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfruc.kernels.threads import together
+from torchfruc.tuning import FARTHEST
+
+SMALL = 1 << 20  # elements; a pass over fewer is not worth a second thread
+
+
+def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
+    """uint8, uint16 or float32 pixels with contiguous rows, widened by repeating the last column."""
+    frames = frames.detach()
+    if frames.is_floating_point():
+        frames = frames.float()
+    if frames.stride(-1) != 1:
+        frames = frames.contiguous()
+    array = frames.numpy()
+    if array.shape[-1] < min_width:
+        array = array.take(np.arange(min_width), axis=-1, mode="clip")
+    return array
+
+
+def numbers(values: Tensor) -> np.ndarray:
+    """Times or weights as float32."""
+    return values.detach().float().numpy()
+
+
+def fixed_point(vectors: Tensor, steps: int) -> np.ndarray:
+    """Vectors in `steps` to a pixel, made safe to index with."""
+    bounded = np.fmin(np.fmax(numbers(vectors), -FARTHEST), FARTHEST)
+    return np.rint(bounded * steps).astype(np.int32)
+
+
+def as_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
+    """A kernel's output in the caller's dtype."""
+    return torch.from_numpy(array).to(dtype)
+
+
+def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """An uninitialised tensor. NumPy asks for huge pages, which are far quicker to touch first."""
+    raw = np.empty(shape, f"u{dtype.itemsize}")
+    return torch.from_numpy(raw).view(dtype) if raw.size else torch.empty(shape, dtype=dtype)
+
+
+def copy_frames(out: Tensor, slots: Sequence[int], batches: Sequence[Tensor]) -> None:
+    """Copy the frames of `batches`, in order, to `out[slots]`."""
+    bits = getattr(torch, f"uint{8 * out.itemsize}")  # NumPy has no bfloat16
+    targets = out.view(bits).numpy()
+    frames = [frame for batch in batches for frame in batch.view(bits).numpy()]
+    jobs = iter(list(zip(slots, frames, strict=True)))
+
+    def work() -> None:
+        for slot, frame in jobs:
+            targets[slot] = frame
+
+    together(work, min(len(frames), 1 + len(frames) * targets[0].nbytes // SMALL))

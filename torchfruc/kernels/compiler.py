@@ -1,0 +1,99 @@
+"""Compiling kernels once, keeping them on disk, and sharing the work between processes."""
+
+import contextlib
+import hashlib
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+if sys.platform != "win32":
+    import fcntl
+
+_HERE = Path(__file__).parent
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def _fingerprint() -> str:
+    sources = [*sorted(_HERE.glob("*.py")), *_HERE.parent.glob("tuning.py")]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+_FINGERPRINT = _fingerprint()
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Mark a helper that is compiled into the kernels that call it."""
+    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Mark a helper that is large enough to stay a function of its own."""
+    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+class Kernel:
+    """A serial function that releases the GIL, compiled for each combination of dtypes.
+
+    Its first two arguments are the task queue and a scratch buffer: see `threads.run`.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        # Numba notices edits to the kernel's own file only, not to the helpers it calls.
+        function.__qualname__ += f"_{_FINGERPRINT}"
+        try:
+            self._dispatcher = numba.njit(function, cache=True, **_OPTIONS)
+        except RuntimeError:  # no folder can be written: compile in every process
+            self._dispatcher = numba.njit(function, **_OPTIONS)
+        self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
+
+    def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:
+        """The machine code for these arguments' types."""
+        key = tuple((a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in args)
+        if key not in self._entries:
+            signature = tuple(_type_of(arg) for arg in args)
+            with _alone(self._dispatcher.stats.cache_path), _announced():
+                self._entries[key] = self._dispatcher.compile(signature)
+        return self._entries[key]
+
+
+def _type_of(value: Any) -> Any:
+    if isinstance(value, np.ndarray):  # one compilation serves all strides
+        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
+    return numba.typeof(value)
+
+
+@contextlib.contextmanager
+def _alone(folder: str | None) -> Iterator[None]:
+    """Let one process compile while the others wait and then load its result.
+
+    This also keeps two processes from numbering different versions of a kernel alike.
+    """
+    with contextlib.ExitStack() as stack:
+        if folder is not None and sys.platform != "win32":
+            with contextlib.suppress(OSError):  # a file system without locks
+                lock = stack.enter_context(open(Path(folder) / "compile.lock", "w"))
+                fcntl.lockf(lock, fcntl.LOCK_EX)
+        yield
+
+
+class _Notice(event.Listener):
+    """Says on a terminal, once, why the first call takes a while."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not _Notice.said and sys.stderr is not None and sys.stderr.isatty():
+            print("torchfruc: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+        _Notice.said = True
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _announced() -> Any:
+    return event.install_listener("numba:compile", _Notice())

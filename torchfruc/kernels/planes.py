@@ -1,0 +1,83 @@
+"""Helpers that several kernels share: clamping, padding, and writing finished pixels."""
+
+import numpy as np
+
+from torchfruc.kernels.compiler import inline, routine
+from torchfruc.kernels.simd import Pointer, address, load, splat, store
+
+OVERRUN = 64  # bytes that a row operation may read or write past the row's end
+
+_ROUNDING_NOISE = np.float32(2**-18)
+
+
+def pitch_for(width: int) -> int:
+    """Bytes from row to row: an odd number of cache lines, so rows spread over the cache's sets."""
+    return ((width + OVERRUN + 63) // 64 | 1) * 64
+
+
+@inline
+def clamp(value: int, lowest: int, highest: int) -> int:
+    return min(max(value, lowest), highest)
+
+
+@inline
+def share(part: int, parts: int, count: int) -> tuple[int, int]:
+    """The start and end of one of `parts` equal shares of `count` rows."""
+    return part * count // parts, (part + 1) * count // parts
+
+
+@inline
+def copy_row(target: Pointer, source: Pointer, width: int) -> None:
+    """Copy exactly `width` elements."""
+    if width < 32:
+        for x in range(width):
+            target[x] = source[x]
+        return
+    for x in range(0, width - 32, 32):
+        store(target + x, load(source + x, 32))
+    store(target + (width - 32), load(source + (width - 32), 32))
+
+
+@routine
+def extend(origin: Pointer, pitch: int, height: int, width: int, before: int, after: int) -> None:
+    """Repeat the edges of the byte plane at `origin` into its margins."""
+    for y in range(height):
+        row = origin + y * pitch
+        for x in range(0, before, 16):
+            store(row + (-16 - x), splat(row[0], 16))
+        for x in range(0, after, 16):
+            store(row + (width + x), splat(row[width - 1], 16))
+    corner, span = origin + -before, before + width + after
+    for y in range(1, before + 1):
+        copy_row(corner + -y * pitch, corner, span)
+    for y in range(height, height + after):
+        copy_row(corner + y * pitch, corner + (height - 1) * pitch, span)
+
+
+@routine
+def pad(origin: Pointer, pitch: int, luma: np.ndarray, before: int, after: int) -> None:
+    """Copy a plane to `origin` and extend it. `before` must be a multiple of 16."""
+    height, width = luma.shape
+    for y in range(height):
+        copy_row(origin + y * pitch, address(luma, y), width)
+    extend(origin, pitch, height, width, before, after)
+
+
+@routine
+def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int) -> None:
+    """`ops.frames.settle` for one row: `values` are float32, the others in the frames' dtype."""
+    if isinstance(out[0], np.float32):
+        for x in range(width):
+            still = (a[x] == b[x]) & (abs(values[x] - a[x]) <= _ROUNDING_NOISE * abs(a[x]))
+            out[x] = a[x] if still else values[x]
+    else:
+        for x in range(width):
+            out[x] = np.int32(np.rint(values[x]))
+
+
+@routine
+def copy_rows(out: np.ndarray, frame: np.ndarray, top: int, bottom: int) -> None:
+    """Rows of a (C, H, W) source frame, for t = 0 and t = 1."""
+    for c in range(out.shape[0]):
+        for y in range(top, bottom):
+            copy_row(address(out, c, y), address(frame, c, y), out.shape[2])

@@ -1,0 +1,198 @@
+"""Twins of `ops.trajectories`. Positions and vectors are in quarter pixels, times in ticks."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfruc.kernels.arrays import fixed_point
+from torchfruc.kernels.compiler import Kernel, inline, routine
+from torchfruc.kernels.planes import clamp, share
+from torchfruc.kernels.simd import address, retype
+from torchfruc.kernels.tasks import claim
+from torchfruc.kernels.threads import bands, run
+from torchfruc.tuning import (
+    AGREEMENT,
+    JERK_ALLOWANCE,
+    MAX_ACCELERATION,
+    PHASES,
+    TICK_BITS,
+    TICKS,
+    TRUST,
+)
+
+_FEW = 4096  # vector components; fewer are not worth a second thread
+
+
+def trace(
+    forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
+) -> tuple[Tensor, Tensor]:
+    count, _, rows, columns = forward.shape
+    offsets = np.empty((count, 4, rows, columns), np.float32)
+    weights = np.empty((count, rows, columns), np.float32)
+    fields = fixed_point(forward, 4), fixed_point(backward, 4), fixed_point(acceleration, PHASES)
+    parts = bands(count, rows)
+    args = (*fields, fixed_point(t, TICKS), _cell_bits(block), parts, offsets, weights)
+    run(_trace, count * parts, *args, alone=forward.numel() < _FEW)
+    return torch.from_numpy(offsets), torch.from_numpy(weights)
+
+
+def acceleration(
+    forward: Tensor, backward: Tensor, before: Tensor, after: Tensor, scales: Tensor, block: int
+) -> Tensor:
+    ahead = np.concatenate([fixed_point(forward, 4), fixed_point(after, 4)])
+    back = np.concatenate([fixed_point(before, 4), fixed_point(backward, 4)])
+    out = np.zeros(forward.shape, np.float32)
+    parts = bands(len(out), out.shape[2] // 8)
+    args = (ahead, back, scales.numpy(), _cell_bits(block), parts, out)
+    run(_acceleration, len(out) * parts, *args, scratch=12 * out[0, 0].size, alone=out.size < _FEW)
+    return torch.from_numpy(out)
+
+
+def _cell_bits(block: int) -> int:
+    """The shift from a position to its block."""
+    return (4 * block).bit_length() - 1
+
+
+@inline
+def _part(value: int, ticks: int) -> int:
+    return (value * ticks + TICKS // 2) >> TICK_BITS
+
+
+@inline
+def _centre(index: int, bits: int) -> int:
+    return (2 * index + 1) << (bits - 1)
+
+
+@inline
+def _at(field: np.ndarray, x: int, y: int, bits: int) -> tuple[int, int]:
+    j, i = clamp(y >> bits, 0, field.shape[1] - 1), clamp(x >> bits, 0, field.shape[2] - 1)
+    return np.int64(address(field, 0, j)[i]), np.int64(address(field, 1, j)[i])
+
+
+@routine
+def _nearest(field: np.ndarray, j: int, i: int, ticks: int, bits: int) -> tuple[int, int]:
+    _, rows, columns = field.shape
+    x, y = _centre(i, bits), _centre(j, bits)
+    dx, dy = _at(field, x, y, bits)
+    row = clamp((y - _part(dy, ticks)) >> bits, 0, rows - 1)
+    column = clamp((x - _part(dx, ticks)) >> bits, 0, columns - 1)
+    least = 1 << 62
+    for down in range(-1, 2):
+        v = clamp(row + down, 0, rows - 1)
+        xs, ys = address(field, 0, v), address(field, 1, v)
+        for across in range(-1, 2):
+            u = clamp(column + across, 0, columns - 1)
+            miss = abs(((u - i) << bits) + _part(xs[u], ticks))
+            miss += abs(((v - j) << bits) + _part(ys[u], ticks))
+            least = min(least, miss << 32 | v << 16 | u)  # ties go to raster order
+    v, u = least >> 16 & 0xFFFF, least & 0xFFFF
+    return np.int64(address(field, 0, v)[u]), np.int64(address(field, 1, v)[u])
+
+
+@Kernel
+def _trace(
+    queue: np.ndarray,
+    _: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    acceleration: np.ndarray,
+    times: np.ndarray,
+    bits: int,
+    parts: int,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for task in claim(queue):
+        n = task // parts
+        ahead, back, ticks = forward[n], backward[n], np.int64(times[n])
+        sag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
+        top, bottom = share(task % parts, parts, weights.shape[1])
+        for j in range(top, bottom):
+            for i in range(weights.shape[2]):
+                if (i + j) % 2 == 0:
+                    dx, dy = _nearest(ahead, j, i, ticks, bits)
+                else:
+                    dx, dy = _nearest(back, j, i, TICKS - ticks, bits)
+                    dx, dy = -dx, -dy
+                x, y = _centre(i, bits) - _part(dx, ticks), _centre(j, bits) - _part(dy, ticks)
+                (fx, fy), (bx, by) = _at(ahead, x, y, bits), _at(back, x + dx, y + dy, bits)
+                mismatch = abs(fx - dx) + abs(fy - dy) + abs(bx + dx) + abs(by + dy)
+                weights[n, j, i] = AGREEMENT / (AGREEMENT + mismatch)
+                for axis in range(2):
+                    motion = (dy if axis else dx) * (PHASES // 4)
+                    start = _part(acceleration[n, axis, j, i], sag) - _part(motion, ticks)
+                    offsets[n, axis, j, i] = start / PHASES
+                    offsets[n, axis + 2, j, i] = (start + motion) / PHASES
+
+
+@inline
+def _vote(
+    earlier: np.ndarray,
+    later: np.ndarray,
+    scales: np.ndarray,
+    x: int,
+    y: int,
+    dx: int,
+    dy: int,
+    bits: int,
+) -> tuple[int, int, int]:
+    """The acceleration of the path through (x, y) times the trust in it, and that trust."""
+    x, y = x - _part(dx, TICKS // 2), y - _part(dy, TICKS // 2)
+    (px, py), (nx, ny) = _at(earlier, x, y, bits), _at(later, x + dx, y + dy, bits)
+    first_x, first_y = dx + _part(px, scales[0]), dy + _part(py, scales[0])
+    second_x, second_y = _part(nx, scales[1]) - dx, _part(ny, scales[1]) - dy
+    jerk = abs(second_x - first_x) + abs(second_y - first_y)
+    trust = max(TRUST - int(TRUST * jerk / (JERK_ALLOWANCE + 2 * (abs(dx) + abs(dy)))), 0)
+    limit = MAX_ACCELERATION * PHASES // 4
+    ax = clamp(_part((first_x + second_x) * (PHASES // 4), scales[2]), -limit, limit)
+    ay = clamp(_part((first_y + second_y) * (PHASES // 4), scales[2]), -limit, limit)
+    return ax * trust, ay * trust, trust
+
+
+@Kernel
+def _acceleration(
+    queue: np.ndarray,
+    scratch: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    scales: np.ndarray,
+    bits: int,
+    parts: int,
+    out: np.ndarray,
+) -> None:
+    """`forward` has the next pair's field last, and `backward` the previous pair's first."""
+    _, _, rows, columns = out.shape
+    votes = retype(address(scratch), np.int32)
+    for task in claim(queue):
+        n = task // parts
+        if scales[n, 2] == 0:
+            continue
+        earlier, back, ahead, later = backward[n], backward[n + 1], forward[n], forward[n + 1]
+        top, bottom = share(task % parts, parts, rows)
+        for j in range(max(top - 1, 0), min(bottom + 1, rows)):
+            for i in range(columns):
+                x, y = _centre(i, bits), _centre(j, bits)
+                dx, dy = _nearest(ahead, j, i, TICKS // 2, bits)
+                one = _vote(earlier, later, scales[n], x, y, dx, dy, bits)
+                dx, dy = _nearest(back, j, i, TICKS // 2, bits)
+                other = _vote(earlier, later, scales[n], x, y, -dx, -dy, bits)
+                for k in range(3):
+                    votes[3 * (j * columns + i) + k] = one[k] + other[k]
+        for j in range(top, bottom):
+            for i in range(columns):
+                ax = ay = trust = 0
+                for down in range(-1, 2):
+                    for across in range(-1, 2):
+                        v, u = clamp(j + down, 0, rows - 1), clamp(i + across, 0, columns - 1)
+                        vote, blur = (
+                            votes + 3 * (v * columns + u),
+                            16 >> 2 * (abs(down) + abs(across)),
+                        )
+                        ax, ay, trust = (
+                            ax + blur * vote[0],
+                            ay + blur * vote[1],
+                            trust + blur * vote[2],
+                        )
+                divisor = 2 * 36 * TRUST + 9 * trust
+                out[n, 0, j, i] = int(10 * ax / divisor) / PHASES
+                out[n, 1, j, i] = int(10 * ay / divisor) / PHASES

@@ -1,0 +1,8 @@
+"""Interpolators: short compositions of stages, and the names they go by."""
+
+from torchfruc.methods.base import Interpolator
+from torchfruc.methods.pyramid import PyramidFRUC
+from torchfruc.methods.registry import get_method, interpolate, list_methods
+from torchfruc.methods.triple import TripleFRUC
+
+__all__ = ["Interpolator", "PyramidFRUC", "TripleFRUC", "get_method", "interpolate", "list_methods"]

@@ -1,0 +1,77 @@
+"""What every method has in common."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
+from torchfruc.ops.checks import Time, as_times, check_pair
+from torchfruc.ops.copying import allocate, place
+from torchfruc.ops.field import Record
+
+
+class Interpolator(nn.Module):
+    """A method in two steps, so that one motion estimate serves any number of times.
+
+    A subclass defines `estimate` and `render`, and `link` if it looks beyond a pair.
+    """
+
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether clips should pass the motion through `link`."""
+        return False
+
+    def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
+        """The motion between (N, C, H, W) frames, as a record that slices by sample."""
+        return Record()
+
+    def link(self, motion: Any, before: Any, after: Any, gaps: Tensor) -> Any:
+        """The `motion` of consecutive pairs, refined by that of the pair `before` and `after` them.
+
+        `gaps` is as in `ops.measure_acceleration`.
+        """
+        return motion
+
+    def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
+        """The (N, C, H, W) frames at time t. They may be planes subsampled by 2 or 4."""
+        raise NotImplementedError
+
+    def forward(
+        self, frame0: Tensor, frame1: Tensor, t: Time = 0.5, *, max_memory: int = DEFAULT_MEMORY
+    ) -> Tensor:
+        """The frame at time t between two others, in their shape, dtype and device.
+
+        Args:
+            frame0, frame1: (..., C, H, W)
+            t: From 0 (frame0) to 1 (frame1): a number, or one per sample.
+            max_memory: Bytes to spend on temporaries. Larger batches go in chunks.
+        """
+        a, b, times = as_batch(frame0, frame1, t)
+        count, budget = a.shape[0], check_memory(max_memory)
+        if torch.compiler.is_compiling() or count <= (chunk := pairs_at_once(a, budget)):
+            return self.render(a, b, self.estimate(a, b), times).reshape(frame0.shape)
+        out = allocate(count, a)
+        for start in range(0, count, chunk):
+            part = slice(start, start + chunk)
+            frames = self.render(a[part], b[part], self.estimate(a[part], b[part]), times[part])
+            place(out, range(count)[part], frames)
+        return out.view(frame0.shape)
+
+
+def as_batch(frame0: Tensor, frame1: Tensor, t: Time) -> tuple[Tensor, Tensor, Tensor]:
+    """Checked frames as (N, C, H, W) and their times as (N,)."""
+    check_pair(frame0, frame1, "(..., C, H, W)")
+    shape = frame0.shape[:-3].numel(), *frame0.shape[-3:]
+    return frame0.reshape(shape), frame1.reshape(shape), as_times(t, frame0)
+
+
+def stage(given: nn.Module | None, default: type[nn.Module], **settings: int) -> nn.Module:
+    """The stage that the user passed, or the default one."""
+    if given is None:
+        return default(**settings)
+    if not isinstance(given, nn.Module):
+        raise TypeError(
+            f"A stage must be an nn.Module such as {default.__name__}(), got {given!r}."
+        )
+    return given

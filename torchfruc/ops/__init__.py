@@ -1,0 +1,39 @@
+"""The maths, as functions of tensors. Each has a module of the same job in `torchfruc.stages`.
+
+The torch code is the specification: it runs on any device and never waits for one. CPU tensors go
+to Numba twins that give the same vectors, and pixels within one level.
+"""
+
+from torchfruc.ops.cuts import detect_cuts
+from torchfruc.ops.field import MotionField
+from torchfruc.ops.frames import luma
+from torchfruc.ops.fusion import adaptive_fusion
+from torchfruc.ops.median import vector_median
+from torchfruc.ops.overlap import obmc
+from torchfruc.ops.projection import Projected, fill_holes, project
+from torchfruc.ops.pyramid import pyramid_search
+from torchfruc.ops.search import bilateral_sad, bilateral_search, unilateral_search
+from torchfruc.ops.static import static_mask
+from torchfruc.ops.trajectories import Trajectories, measure_acceleration, trace
+from torchfruc.ops.weighted import weighted_obmc
+
+__all__ = [
+    "MotionField",
+    "Projected",
+    "Trajectories",
+    "adaptive_fusion",
+    "bilateral_sad",
+    "bilateral_search",
+    "detect_cuts",
+    "fill_holes",
+    "luma",
+    "measure_acceleration",
+    "obmc",
+    "project",
+    "pyramid_search",
+    "static_mask",
+    "trace",
+    "unilateral_search",
+    "vector_median",
+    "weighted_obmc",
+]

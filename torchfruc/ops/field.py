@@ -1,0 +1,119 @@
+"""The record that carries block motion between stages."""
+
+import dataclasses
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from torchfruc.tuning import FARTHEST
+
+Size = tuple[int, int]
+
+
+class Record:
+    """Base of the dataclasses that hold batched tensors. It prints shapes, and slices by sample."""
+
+    def __getitem__(self, samples: slice) -> Self:
+        if not isinstance(samples, slice):
+            raise TypeError(f"Select samples with a slice such as [0:1], got [{samples!r}].")
+        parts = vars(self)
+        batched = {k: v[samples] for k, v in parts.items() if isinstance(v, Tensor | Record)}
+        return type(self)(**(parts | batched))
+
+    def __repr__(self) -> str:
+        parts = vars(self)
+        shown = (f"{k}={list(v.shape) if isinstance(v, Tensor) else v}" for k, v in parts.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class MotionField(Record):
+    """One vector for each block of a grid that starts at the frame's top left corner.
+
+    Attributes:
+        vectors: In pixels, x first. (N, 2, h, w)
+        costs: The sum of absolute luma differences at each vector. (N, h, w)
+        block_size: A block's (height, width). The last row and column may overhang the frame.
+        frame_size: The frame's (height, width).
+
+    Example:
+        >>> import torch
+        >>> field = MotionField(torch.ones(1, 2, 3, 4), torch.zeros(1, 3, 4), (8, 8), (20, 30))
+        >>> field.to_flow().shape
+        torch.Size([1, 2, 20, 30])
+    """
+
+    vectors: Tensor
+    costs: Tensor
+    block_size: Size
+    frame_size: Size
+
+    def __post_init__(self) -> None:
+        if not all(
+            isinstance(size, tuple) and len(size) == 2 and min(size) > 0
+            for size in (self.block_size, self.frame_size)
+        ):
+            raise ValueError(
+                "block_size and frame_size must be positive (height, width) tuples, got "
+                f"{self.block_size} and {self.frame_size}."
+            )
+        grid = grid_size(self.frame_size, self.block_size)
+        if self.vectors.shape[1:] != (2, *grid) or self.costs.shape != self.vectors[:, 0].shape:
+            raise ValueError(
+                f"{self.block_size} blocks on {self.frame_size} frames need vectors shaped "
+                f"(N, 2, {grid[0]}, {grid[1]}) and costs shaped (N, {grid[0]}, {grid[1]}), got "
+                f"{tuple(self.vectors.shape)} and {tuple(self.costs.shape)}."
+            )
+
+    def to_flow(self) -> Tensor:
+        """Dense float32 flow, interpolated between the blocks' centres. (N, 2, H, W)"""
+        size = [n * side for n, side in zip(self.vectors.shape[2:], self.block_size, strict=True)]
+        flow = F.interpolate(self.vectors.float(), size, mode="bilinear")
+        return flow[..., : self.frame_size[0], : self.frame_size[1]].contiguous()
+
+    def fitted(self, frames: Tensor) -> "MotionField":
+        """This field in the pixels of `frames`, which may be subsampled chroma planes."""
+        down, across = subsampling(self.vectors, self.frame_size, frames)
+        if down == across == 1:
+            return self
+        tall, wide = self.block_size
+        if tall % down or wide % across:
+            raise ValueError(
+                f"Planes subsampled by {down}x{across} need a block size that this divides, got "
+                f"{self.block_size}."
+            )
+        vectors = torch.stack([self.vectors[:, 0] / across, self.vectors[:, 1] / down], dim=1)
+        size = frames.shape[2], frames.shape[3]
+        return MotionField(vectors, self.costs, (tall // down, wide // across), size)
+
+
+def grid_size(frame: tuple[int, ...], block: tuple[int, ...]) -> Size:
+    """How many rows and columns of blocks cover a frame."""
+    return (frame[0] + block[0] - 1) // block[0], (frame[1] + block[1] - 1) // block[1]
+
+
+def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
+    """By how much `frames` are smaller than the `full` size that `motion` was estimated at."""
+    if len(motion) != len(frames) or motion.device != frames.device:
+        raise ValueError(
+            f"The motion is for {len(motion)} samples on {motion.device}, but there are "
+            f"{len(frames)} frames on {frames.device}. Estimate it from these frames."
+        )
+    down, across = (
+        [step for step in (1, 2, 4) if (side + step - 1) // step == given]
+        for side, given in zip(full, frames.shape[2:], strict=True)
+    )
+    if not down or not across:
+        raise ValueError(
+            f"The motion is for frames of size {tuple(full)}, or a half or a quarter of it, got "
+            f"{tuple(frames.shape[2:])}. Estimate it from these frames."
+        )
+    return down[0], across[0]
+
+
+def fixed_point(vectors: Tensor, steps: int) -> Tensor:
+    """Vectors as int64, in `steps` to a pixel."""
+    bounded = vectors.detach().float().nan_to_num(-FARTHEST).clamp(-FARTHEST, FARTHEST)
+    return (bounded * steps).round().long()

@@ -1,0 +1,139 @@
+"""The paper's full searches (section II-A), as reductions over unfolded blocks."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchfruc.limits import MAX_BLOCK_SIZE, MAX_SEARCH_RANGE, check_integer
+from torchfruc.ops.backend import twin
+from torchfruc.ops.blocks import corners, pad, patches, slice_size
+from torchfruc.ops.field import MotionField, fixed_point, grid_size
+from torchfruc.ops.frames import luma
+
+_RANK_BITS = 20
+
+
+def bilateral_search(
+    frame0: Tensor, frame1: Tensor, *, block_size: int = 16, search_range: int = 8
+) -> MotionField:
+    """For each block of the middle frame, the v that best matches frame0 at -v to frame1 at +v.
+
+    The cost is the sum of absolute luma differences (eq. 1). Of equal costs the shortest vector
+    wins, then the smallest y, then the smallest x.
+
+    Args:
+        frame0, frame1: (N, C, H, W)
+        block_size: A block's side, in pixels.
+        search_range: The largest |x| and |y| of v, which is half the motion.
+    """
+    return _search(frame0, frame1, block_size, search_range, mirrored=True)
+
+
+def unilateral_search(
+    source: Tensor, target: Tensor, *, block_size: int = 8, search_range: int = 16
+) -> MotionField:
+    """For each block of `source`, the vector to its best match in `target`.
+
+    This is the forward search; swap the frames for the backward one. Costs and ties are those of
+    `bilateral_search`.
+
+    Example:
+        >>> frame = torch.rand(1, 1, 40, 40)
+        >>> unilateral_search(frame, frame.roll(3, dims=-1)).vectors[0, :, 2, 2]
+        tensor([3., 0.])
+    """
+    return _search(source, target, block_size, search_range, mirrored=False)
+
+
+def check_search(block_size: int, search_range: int) -> tuple[int, int]:
+    """The settings of a full search, if they are within the limits."""
+    return (
+        check_integer("block_size", block_size, 1, MAX_BLOCK_SIZE),
+        check_integer("search_range", search_range, 0, MAX_SEARCH_RANGE),
+    )
+
+
+def _search(frame0: Tensor, frame1: Tensor, block: int, reach: int, mirrored: bool) -> MotionField:
+    block, reach = check_search(block, reach)
+    vectors, costs = _full_search(*luma(frame0, frame1), block, reach, mirrored)
+    return MotionField(vectors, costs, (block, block), (frame0.shape[2], frame0.shape[3]))
+
+
+def empty_field(luma0: Tensor, luma1: Tensor, block: int, *_: object) -> tuple[Tensor, Tensor]:
+    """Vectors and costs of the shapes that a search returns."""
+    count, grid = luma0.shape[0], grid_size(luma0.shape[2:], (block, block))
+    vectors = luma0.new_empty(count, 2, *grid, dtype=torch.float32)
+    return vectors, luma0.new_empty(count, *grid, dtype=torch.int32)
+
+
+@twin("search", fake=empty_field)
+def _full_search(
+    luma0: Tensor, luma1: Tensor, block: int, reach: int, mirrored: bool
+) -> tuple[Tensor, Tensor]:
+    rows, columns = grid_size(luma0.shape[2:], (block, block))
+    span = 2 * reach + 1
+    steps = torch.arange(-reach, reach + 1, device=luma0.device)
+    order = (steps[:, None] ** 2 + steps**2).flatten().argsort(stable=True)
+    ranks = order.argsort().view(span, span, 1)
+
+    windows0 = _windows(luma0, block, reach if mirrored else 0)
+    windows1 = _windows(luma1, block, reach)
+    blocks = windows1.shape[2]
+    per_block, budget = span * block * block, slice_size(luma0.device)
+    blocks_at_once = min(max(budget // per_block // 64 * 64, 64), blocks)
+    shifts_at_once = max(budget // (per_block * blocks_at_once), 1)
+
+    winners = []
+    for start in range(0, blocks, blocks_at_once):
+        a, b = (
+            _shifts(w[..., start : start + blocks_at_once], block) for w in (windows0, windows1)
+        )
+        best = None
+        for y in range(0, span, shifts_at_once):
+            stop = min(y + shifts_at_once, span)
+            mine = a[:, :, span - stop : span - y].flip(2, 3) if mirrored else a
+            sads = _sum_block((b[:, :, y:stop] - mine).abs_())
+            keys = torch.add(ranks[y:stop], sads, alpha=1 << _RANK_BITS).amin((0, 1))
+            best = keys if best is None else torch.minimum(best, keys)
+        winners.append(best)
+    keys = torch.cat(winners).view(-1, rows, columns)
+    shift = order[keys & ((1 << _RANK_BITS) - 1)]
+    vectors = torch.stack([shift % span, shift // span], dim=1) - reach
+    return vectors.float(), (keys >> _RANK_BITS).int()
+
+
+def _windows(planes: Tensor, block: int, reach: int) -> Tensor:
+    """Each block with `reach` pixels around it, blocks last. (side, side, N * h * w)"""
+    rows, columns = grid_size(planes.shape[2:], (block, block))
+    padded = pad(planes[:, 0], reach, rows * block + 2 * reach, columns * block + 2 * reach)
+    side = block + 2 * reach
+    return padded.unfold(1, side, block).unfold(2, side, block).permute(3, 4, 0, 1, 2).flatten(2)
+
+
+def _shifts(windows: Tensor, block: int) -> Tensor:
+    """A view of the blocks at every shift. (block, block, y shifts, x shifts, blocks)"""
+    return windows.short().unfold(0, block, 1).unfold(1, block, 1).permute(3, 4, 0, 1, 2)
+
+
+def _sum_block(errors: Tensor) -> Tensor:
+    """Sum the first two dimensions, in int16 for as long as that cannot overflow."""
+    return errors.sum(0, dtype=torch.int16).sum(0, dtype=torch.int32)
+
+
+def bilateral_sad(frame0: Tensor, frame1: Tensor, field: MotionField) -> MotionField:
+    """A bilateral field with its costs measured again, at its present vectors."""
+    luma0, luma1 = luma(frame0, frame1)
+    field = field.fitted(frame0)
+    block, wide = field.block_size
+    if block != wide or block > MAX_BLOCK_SIZE:
+        raise ValueError(f"Blocks must be square and at most {MAX_BLOCK_SIZE}, got {block}x{wide}.")
+    costs = _bilateral_sad(luma0, luma1, field.vectors.detach(), block)
+    return dataclasses.replace(field, costs=costs)
+
+
+@twin("search", fake=lambda luma0, luma1, vectors, block: empty_field(luma0, luma1, block)[1])
+def _bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> Tensor:
+    home, half = corners(vectors, (block, block)), fixed_point(vectors, 1)
+    a, b = patches(luma0, home - half, block, block), patches(luma1, home + half, block, block)
+    return (a.short() - b).abs().sum((1, 2, 3), dtype=torch.int32)

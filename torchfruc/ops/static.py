@@ -1,0 +1,5 @@
+import torch
+
+
+def static_mask(a, b, f, g):
+    return torch.zeros_like(a, dtype=torch.bool)

@@ -1,0 +1,96 @@
+"""Changing the frame rate of a stream of any length, in flat memory."""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
+from typing import NamedTuple
+
+from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
+from torchfruc.methods.registry import Method, resolve
+from torchfruc.ops.copying import concatenate
+from torchfruc.rate.batches import Batch, Planes, Rendered, SceneCuts, as_detector, render_batches
+from torchfruc.rate.repeats import drop_repeats
+from torchfruc.rate.timeline import Interval, intervals
+
+_MOST_PAIRS = 8  # in a batch; the stream reads up to two batches ahead
+
+
+class Frame(NamedTuple):
+    """A frame in its own planes, each group (C, h, w). Motion comes from the first group."""
+
+    planes: Planes
+    time: Fraction
+
+
+def retime(
+    frames: Iterable[Frame],
+    times: Iterable[Fraction],
+    *,
+    method: Method = "quality",
+    scene_cuts: SceneCuts = True,
+    replace_repeats: bool = False,
+    max_memory: int = DEFAULT_MEMORY,
+    on_cut: Callable[[Fraction], None] | None = None,
+) -> Iterator[Frame]:
+    """The frame at each of the rising `times`, up to the last source frame's.
+
+    `on_cut` is told the time of the first frame after each cut that a new frame falls across.
+    """
+    model, detector = resolve(method), as_detector(scene_cuts)
+    if replace_repeats:
+        frames = drop_repeats(frames, lambda frame: frame.planes[0], detector)
+    final: list[Interval[Planes]] = []
+    batches = _batches(intervals(frames, times), max_memory, final)
+    for batch, rendered in render_batches(batches, model, detector):
+        yield from _in_order(batch, rendered, on_cut)
+    for last in final:
+        yield from _copies(last)
+
+
+def _batches(
+    spans: Iterable[Interval[Planes]], max_memory: int, final: list[Interval[Planes]]
+) -> Iterator[Batch]:
+    """Group pairs so that their new frames fit the budget. The last frame goes to `final`."""
+    pairs: list[Interval[Planes]] = []
+    for span in spans:
+        if not span.duration:
+            final.append(span)
+            continue
+        size = min(pairs_at_once(span.start[0], max_memory), _MOST_PAIRS)
+        if pairs and sum(len(pair.phases) for pair in (*pairs, span)) > 4 * size:
+            yield _stacked(pairs)
+            pairs = []
+        pairs.append(span)
+        if len(pairs) >= size:
+            yield _stacked(pairs)
+            pairs = []
+    if pairs:
+        yield _stacked(pairs)
+
+
+def _stacked(pairs: list[Interval[Planes]]) -> Batch:
+    groups = zip(pairs[0].start, *(pair.end for pair in pairs), strict=True)
+    clips = [concatenate([planes[None] for planes in group]) for group in groups]
+    return Batch(pairs, tuple(clip[:-1] for clip in clips), tuple(clip[1:] for clip in clips))
+
+
+def _copies(span: Interval[Planes]) -> Iterator[Frame]:
+    return itertools.repeat(Frame(span.start, span.time), span.copies)
+
+
+def _in_order(
+    batch: Batch, rendered: Iterator[Rendered], on_cut: Callable[[Fraction], None] | None
+) -> Iterator[Frame]:
+    """A batch's output by time. It is rendered a phase of all pairs at once, so some must wait."""
+    ready: dict[tuple[int, int], tuple[Rendered, int]] = {}
+    for n, pair in enumerate(batch.pairs):
+        yield from _copies(pair)
+        for nth, phase in enumerate(pair.phases):
+            while (n, nth) not in ready:
+                result = next(rendered)
+                for row, index in enumerate(range(len(batch.pairs))[result.pairs]):
+                    ready[index, result.nth] = result, row
+            result, row = ready.pop((n, nth))
+            if on_cut and nth == 0 and result.cuts is not None and result.cuts[row]:
+                on_cut(pair.time + pair.duration)
+            yield Frame(tuple(p[row] for p in result.planes), pair.time + phase * pair.duration)

@@ -1,0 +1,120 @@
+"""Exact time. Rates, factors and timestamps are fractions, so hours of frames do not drift."""
+
+import math
+import numbers
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Generic, TypeVar
+
+from torchfruc.limits import MAX_FACTOR, MAX_FPS
+
+Number = int | float | str | Fraction
+Source = TypeVar("Source")
+
+_MAX_BETWEEN = 1 << 20  # new frames between two source frames
+_WRITTEN = re.compile(r"[-+]?(\d{1,18}/\d{1,18}|(\d{1,18}\.?\d{0,18}|\.\d{1,18})([eE][-+]?\d\d?)?)")
+
+
+def as_fraction(value: Number, name: str) -> Fraction:
+    """The fraction that `value` stands for: 1/3 for the float 1 / 3, 11/10 for "1.1"."""
+    problem = f"{name} must be a finite number such as 2, 2.5 or 60000/1001, got {value!r}."
+    if isinstance(value, str):
+        if not _WRITTEN.fullmatch(value.strip()) or re.search(r"/0+$", value.strip()):
+            raise ValueError(problem)
+        return Fraction(value)
+    if isinstance(value, bool) or not hasattr(type(value), "__float__"):
+        raise TypeError(problem)
+    if isinstance(value, numbers.Rational):
+        return Fraction(int(value.numerator), int(value.denominator))
+    if not math.isfinite(value):
+        raise ValueError(problem)
+    return Fraction(float(value)).limit_denominator(10**6)
+
+
+def _positive(value: Number, name: str, highest: int) -> Fraction:
+    fraction = as_fraction(value, name)
+    if not 0 < fraction <= highest:
+        raise ValueError(f"{name} must be above 0 and at most {highest}, got {value}.")
+    return fraction
+
+
+def as_factor(value: Number) -> Fraction:
+    """A checked ratio of frame rates."""
+    return _positive(value, "factor", MAX_FACTOR)
+
+
+def as_fps(value: Number) -> Fraction:
+    """A checked frame rate. Decimals that round an NTSC rate stand for it.
+
+    Example:
+        >>> as_fps("59.94"), as_fps(23.976), as_fps(12.5)
+        (Fraction(60000, 1001), Fraction(24000, 1001), Fraction(25, 2))
+    """
+    rate = _positive(value, "fps", MAX_FPS)
+    whole = round(rate * Fraction(1001, 1000))
+    ntsc = Fraction(1000 * whole, 1001)
+    decimal = not isinstance(value, numbers.Rational) and "/" not in str(value)
+    return ntsc if decimal and whole >= 12 and abs(rate - ntsc) < Fraction(1, 200) else rate
+
+
+def check_order(earlier: Fraction, later: Fraction) -> None:
+    """Refuse timestamps that do not rise."""
+    if later <= earlier:
+        raise ValueError(
+            f"Timestamps must rise, but {float(later):g} follows {float(earlier):g}. Sort the "
+            "frames, and drop those that share a time."
+        )
+
+
+@dataclass
+class Interval(Generic[Source]):
+    """Two neighbouring source frames and the output frames from the first up to the second.
+
+    The last source frame has an interval of its own, of no duration.
+
+    Attributes:
+        start, end: The source frames.
+        time, duration: When `start` is shown, and for how long.
+        copies: How many output frames are `start` itself.
+        phases: The t of each new frame after those, in (0, 1).
+    """
+
+    start: Source
+    end: Source
+    time: Fraction
+    duration: Fraction
+    copies: int
+    phases: list[Fraction]
+
+
+def intervals(
+    sources: Iterable[tuple[Source, Fraction]], times: Iterable[Fraction]
+) -> Iterator[Interval[Source]]:
+    """Share out rising output `times` among timed source frames, up to the last of those.
+
+    Times before the first source frame take that frame.
+    """
+    upcoming = iter(times)
+    wanted = next(upcoming, None)
+    current: Interval[Source] | None = None
+    for source, time in sources:
+        if current is not None:
+            check_order(current.time, time)
+            current.end, current.duration = source, time - current.time
+            while wanted is not None and wanted < time:
+                current.phases.append((wanted - current.time) / current.duration)
+                wanted = next(upcoming, None)
+                if len(current.phases) > _MAX_BETWEEN:
+                    raise ValueError(
+                        f"The gap from {float(current.time):g} to {float(time):g} needs more than "
+                        f"{_MAX_BETWEEN} new frames. Check that the timestamps are in seconds."
+                    )
+            yield current
+        current = Interval(source, source, time, Fraction(0), 0, [])
+        while wanted is not None and wanted <= time:
+            current.copies += 1
+            wanted = next(upcoming, None)
+    if current is not None:
+        yield current

@@ -1,0 +1,81 @@
+"""The stages of `PyramidFRUC`. The defaults are those of its `quality` preset."""
+
+from torch import Tensor
+
+from torchfruc import ops
+from torchfruc.ops import MotionField, Trajectories
+from torchfruc.ops.checks import Time
+from torchfruc.ops.pyramid import check_pyramid
+from torchfruc.stages.base import Stage
+
+
+class PyramidSearch(Stage):
+    """`ops.pyramid_search`: forward and backward fields, to a quarter pixel."""
+
+    def __init__(self, *, block_size: int = 8, effort: int = 2, smoothness: int = 7) -> None:
+        super().__init__()
+        self.block_size, self.effort, self.smoothness = check_pyramid(
+            block_size, effort, smoothness
+        )
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> tuple[MotionField, MotionField]:
+        return ops.pyramid_search(
+            frame0,
+            frame1,
+            block_size=self.block_size,
+            effort=self.effort,
+            smoothness=self.smoothness,
+        )
+
+
+class StaticMask(Stage):
+    """`ops.static_mask`: the pixels of bars, subtitles and other overlays."""
+
+    def forward(
+        self, frame0: Tensor, frame1: Tensor, forward: MotionField, backward: MotionField
+    ) -> Tensor:
+        return ops.static_mask(frame0, frame1, forward, backward)
+
+
+class Acceleration(Stage):
+    """`ops.measure_acceleration`: how paths bend, from the neighbouring pairs' motion."""
+
+    def forward(
+        self,
+        forward: MotionField,
+        backward: MotionField,
+        before: Tensor,
+        after: Tensor,
+        gaps: Tensor,
+    ) -> Tensor:
+        return ops.measure_acceleration(forward, backward, before, after, gaps)
+
+
+class Tracing(Stage):
+    """`ops.trace`: the path through each block of the frame at time t."""
+
+    def forward(
+        self,
+        forward: MotionField,
+        backward: MotionField,
+        t: Time = 0.5,
+        *,
+        acceleration: Tensor | None = None,
+    ) -> Trajectories:
+        return ops.trace(forward, backward, t, acceleration=acceleration)
+
+
+class WeightedOBMC(Stage):
+    """`ops.weighted_obmc`: the finished frame, from patches weighted by how well they match."""
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        paths: Trajectories,
+        t: Time = 0.5,
+        *,
+        luma: tuple[Tensor, Tensor],
+        static: Tensor | None = None,
+    ) -> Tensor:
+        return ops.weighted_obmc(frame0, frame1, paths, t, luma=luma, static=static)
