@@ -1,0 +1,91 @@
+import io
+import subprocess
+import sys
+from fractions import Fraction
+
+import pytest
+from footage import make, video
+
+import torchfruc
+from torchfruc.cli import main
+
+
+def run_python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_help_has_examples_and_loads_nothing_heavy():
+    done = run_python(
+        "import sys; from torchfruc.cli import main; main(['convert', '--help']); "
+        "assert not {'torch', 'av', 'numpy', 'numba'} & set(sys.modules)"
+    )
+    assert done.returncode == 0 and "torchfruc convert in.mp4 out.mp4 --factor 2" in done.stdout
+
+
+def test_help_names_every_method(capsys):
+    assert main(["convert", "--help"]) == 0
+    text = capsys.readouterr().out
+    assert all(method in text for method in torchfruc.list_methods())
+
+
+def test_a_missing_extra_is_one_line():
+    done = run_python(
+        "import sys; sys.modules['av'] = None; from torchfruc.cli import main; "
+        "sys.exit(main(['convert', 'a.mp4', 'b.mp4', '--factor', '2']))"
+    )
+    assert done.returncode == 1
+    assert done.stderr.count("\n") == 1 and "torchfruc[video]" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("output", "options", "clue"),
+    [
+        ("out.mp4", "--factor 0", "factor"),
+        ("out.mp4", "--factor two", "two"),
+        ("out.mp4", "--factor 1/0", "1/0"),
+        ("out.mp4", "--fps nan", "nan"),
+        ("out.mp4", "--fps 99999", "10000"),
+        ("out.mp4", "--fps 60 --factor 2", "not allowed"),
+        ("out.mkv", "--fps 2000", "--slow-motion"),
+        ("out.gif", "--fps 120", "limit of 100"),
+        ("out.mp4", "--method magic", "paper"),
+        ("out.mp4", "--device abacus", "abacus"),
+        ("out.mp4", "--device cuda:99", "cuda:99"),
+        ("out.mp4", "--cut-threshold 7", "threshold"),
+        ("out.mp4", "--codec aac", "--codec"),
+        ("out.webm", "--codec h264", "webm"),
+        ("out", "--codec mjpeg", "png"),
+        ("out.mp4", "--quality 99", "--quality"),
+        ("out.gif", "--quality 20", "--quality"),
+        ("out.mp4", "--quality 20 --lossless", "exclude"),
+        ("out.mp4", "--encoder-option preset", "KEY=VALUE"),
+        ("out.mp4", "--encoder-option colour=red", "no option colour"),
+        ("out.mp4", "--encoder-option crf=low", "libx264"),
+        ("out.mp4", "--format mkv", "--format"),
+        ("out.doc", "", ".mp4"),
+        ("in.mp4/out.mp4", "", "in.mp4"),
+    ],
+)
+def test_a_mistake_is_one_line(refused, output, options, clue):
+    assert clue in refused(make("in.mp4"), output, options)
+
+
+def test_progress_shows_only_on_a_terminal(convert, monkeypatch):
+    assert convert(make("in.mp4"), "a.mp4").count("\n") == 1
+    assert convert("in.mp4", "b.mp4", "--quiet") == ""
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    convert("in.mp4", "c.mp4")
+    assert "0/12" in terminal.getvalue()
+
+
+def test_the_python_function(tmp_path):
+    output = tmp_path / "new" / "out.mp4"
+    result = torchfruc.convert(make("in.mp4"), output, fps=25, method=torchfruc.get_method("blend"))
+    assert (result.source_frames, result.frames, result.fps) == (6, 15, Fraction(25))
+    assert video(output)["nb_read_frames"] == "15"
+    with pytest.raises(FileExistsError):
+        torchfruc.convert("in.mp4", output, factor=2)
+    with pytest.raises(ValueError, match="either"):
+        torchfruc.convert("in.mp4", "other.mp4")
