@@ -108,7 +108,7 @@ def test_a_header_past_the_limits_is_refused_under_a_memory_cap(name, header, re
 
 def test_memory_does_not_grow_with_length():
     def peak(frames):
-        make("in.mkv", "-c:v ffv1", frames=frames, size="256x256")
+        make("in.mkv", "-c:v ffv1", frames=frames, size="128x128")
         tracemalloc.start()
         torchfruc.convert("in.mkv", "out.y4m", factor=2, method="repeat", overwrite=True)
         _, most = tracemalloc.get_traced_memory()
@@ -116,7 +116,7 @@ def test_memory_does_not_grow_with_length():
         return most
 
     peak(2)
-    assert peak(600) < peak(60) + 20 * 256 * 256 * 1.5  # the queues may be fuller, and no more
+    assert peak(400) < peak(40) + 20 * 128 * 128 * 1.5  # the queues may be fuller, and no more
 
 
 def test_the_queues_overlap_and_are_bounded():

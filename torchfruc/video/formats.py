@@ -54,8 +54,8 @@ _ALIASES = {
     "prores": "prores_ks",
 }
 _DEFAULT_OPTIONS = {
-    "libx264": {"crf": "18"},
-    "libx264rgb": {"crf": "18"},
+    "libx264": {"crf": "18", "preset": "faster"},  # "medium" holds twice the frames in memory
+    "libx264rgb": {"crf": "18", "preset": "faster"},
     "libx265": {"crf": "20", "x265-params": "log-level=none"},
     "libvpx-vp9": {"crf": "24", "row-mt": "1", "cpu-used": "4"},
     "libsvtav1": {"crf": "28"},
