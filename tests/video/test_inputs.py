@@ -102,6 +102,20 @@ def test_y4m_through_standard_input_and_output():
     assert done.stderr.count(b"\n") == 1 and b"6 -> 12 frames" in done.stderr
 
 
+def test_y4m_from_process_substitution_whole_or_cut_short(convert, refused):
+    data = Path(make("in.y4m", size="16x16")).read_bytes()
+
+    def through_a_pipe(run, data):
+        reading, writing = os.pipe()
+        os.write(writing, data)
+        os.close(writing)
+        with open(reading):
+            return run(f"/dev/fd/{reading}", "out.mp4", "--overwrite")
+
+    assert "6 -> 12 frames" in through_a_pipe(convert, data)
+    assert "the last frame is incomplete" in through_a_pipe(refused, data[:-9])
+
+
 @pytest.mark.parametrize(
     "name",
     [

@@ -24,7 +24,7 @@ def check_destination(source: Path | None, destination: Path, *, overwrite: bool
     """Refuse a destination whose replacement would lose something unasked."""
     if not is_taken(destination):
         return
-    if source is not None and source.exists():
+    if source is not None and (source.is_file() or source.is_dir()):
         real = source.resolve()
         if any(path.samefile(destination) for path in (real, real.parent)):
             what = "is" if real.samefile(destination) else "holds"
