@@ -14,11 +14,14 @@ from torchfruc.cli.console import MISTAKES, describe, one_line_warnings, say, st
 
 __all__ = ["main"]
 
-_COMMANDS = ("convert",)
+_COMMANDS = ("demo", "convert", "evaluate", "inspect")
 
 _EXAMPLES = """\
 examples:
+  torchfruc demo
   torchfruc convert in.mp4 out.mp4 --factor 2
+  torchfruc eval clips/*.mp4 --method paper fast quality
+  torchfruc inspect in.mp4 --frame 60
   torchfruc convert --help
 """
 
