@@ -1,8 +1,8 @@
-"""The fixed numbers of the pyramid method and the cut detector. Both back ends read them here.
+"""The fixed numbers that both back ends read.
 
-Everything that decides a vector or a sample position is integer arithmetic, so the back ends
-agree exactly. The search counts in quarter pixels, sampling in `PHASES` steps a pixel, and time
-in `TICKS` steps a pair.
+In the pyramid method, all that decides a vector or a sample position is integer arithmetic, so the
+back ends agree exactly. It searches in quarter pixels, samples in `PHASES` steps a pixel, and
+counts time in `TICKS` steps a pair.
 """
 
 import math
@@ -11,6 +11,7 @@ PHASES = 32
 TICK_BITS = 12
 TICKS = 1 << TICK_BITS
 FARTHEST = 1 << 15  # pixels; vectors are clamped to this, which is outside any frame
+NUDGE = 2**-20  # added to t before truncating t * v, so that two thirds of 6 is 4 and not 3
 
 # The search.
 
@@ -72,6 +73,14 @@ AGREEMENT = 48  # forward-backward mismatch at which a trajectory's weight halve
 JERK_ALLOWANCE = 32  # change of acceleration, on top of twice the speed, that ends all trust
 MAX_ACCELERATION = 64
 TRUST = 256  # full trust in a measured acceleration
+
+# Static pixels, judged in cells of 8x8.
+
+STATIC_TOLERANCE = 1  # a pixel that changes by no more than this is unchanged
+MOVING_PIXELS = 16  # changed pixels that give a cell a vote on the dominant motion
+FASTEST_PAN = 512  # pixels a frame
+UNEXPLAINED = 8  # a difference along the motion above this speaks against it
+WITNESSES = 6  # such pixels, in a cell and the eight around it, that make it an overlay
 
 # Rendering.
 

@@ -52,14 +52,14 @@ def _consecutive(frame0: np.ndarray, frame1: np.ndarray) -> bool:
 
 
 def _extremes(frames: np.ndarray) -> np.ndarray:
-    """(N, C, k) values whose least and greatest are those of each plane and 0."""
+    """The least and the greatest of each plane's values and 0. (N, C, 2)"""
     count, channels, height, width = frames.shape
     if width < 16:
         frames = frames.take(np.arange(16), axis=-1, mode="clip")
     parts = bands(count * channels, height)
     found = np.empty((count, channels, parts, 32), np.float32)
     run(_scan, count * channels * parts, frames, found, alone=frames.size < SMALL)
-    return found.reshape(count, channels, -1)
+    return np.stack([found.min((2, 3)), found.max((2, 3))], axis=2)
 
 
 @Kernel

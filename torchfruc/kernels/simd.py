@@ -228,6 +228,12 @@ def bitmask(mask: Any) -> Any:
 
 
 @_primitive
+def count_bits(bits: Any) -> Any:
+    """How many bits of an int64 are set."""
+    return types.int64, lambda e, value: e.ir.ctpop(value)
+
+
+@_primitive
 def fma(a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the processor can."""
     return a, lambda e, x, y, z: e.generic("fmuladd", x, e.spread(y, b, a), e.spread(z, c, a))

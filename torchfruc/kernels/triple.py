@@ -14,6 +14,7 @@ from torchfruc.kernels.planes import clamp, copy_rows, settle_row
 from torchfruc.kernels.simd import Pointer, address, convert, load, retype, store
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
+from torchfruc.tuning import NUDGE
 
 _STRIP = 32
 _ONE = np.float32(1)
@@ -167,11 +168,12 @@ def _sum_projected(
 ) -> None:
     """Eq. 5 before overlaps are averaged."""
     (tall, wide), (_, rows, columns), (_, height, width) = block, motion.shape, source.shape
+    nudged = t + np.float32(NUDGE)
     _clear(sums, source)
     for j in range(max((top - reach) // tall, 0), min((bottom + reach) // tall + 1, rows)):
         for i in range(columns):
             dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
-            x, y = np.int64(t * np.float32(dx)), np.int64(t * np.float32(dy))
+            x, y = np.int64(nudged * np.float32(dx)), np.int64(nudged * np.float32(dy))
             upper, lower = max(j * tall + y, top), min(min((j + 1) * tall, height) + y, bottom)
             if upper < lower:
                 left, right = max(i * wide + x, 0), min(min((i + 1) * wide, width) + x, width)

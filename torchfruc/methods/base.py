@@ -1,5 +1,6 @@
 """What every method has in common."""
 
+import math
 from typing import Any
 
 import torch
@@ -62,7 +63,7 @@ class Interpolator(nn.Module):
 def as_batch(frame0: Tensor, frame1: Tensor, t: Time) -> tuple[Tensor, Tensor, Tensor]:
     """Checked frames as (N, C, H, W) and their times as (N,)."""
     check_pair(frame0, frame1, "(..., C, H, W)")
-    shape = frame0.shape[:-3].numel(), *frame0.shape[-3:]
+    shape = math.prod(frame0.shape[:-3]), *frame0.shape[-3:]
     return frame0.reshape(shape), frame1.reshape(shape), as_times(t, frame0)
 
 

@@ -1,5 +1,6 @@
 """Checks on the tensors that users pass in."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -76,7 +77,9 @@ def as_times(t: Time, frames: Tensor) -> Tensor:
             value = check_share("t", t)  # type: ignore[arg-type]
             return torch.full(batch, value, dtype=dtype, device=frames.device).reshape(-1)
         t = torch.tensor(t, dtype=dtype, device="cpu")
-    if t.numel() != 1 and (t.numel() != batch.numel() or t.shape[0] not in (t.numel(), *batch[:1])):
+    if t.numel() != 1 and (
+        t.numel() != math.prod(batch) or t.shape[0] not in (t.numel(), *batch[:1])
+    ):
         raise ValueError(
             f"t must be a number or hold one time per sample, shaped {tuple(batch)}; got shape "
             f"{tuple(t.shape)}. For several times between two frames, use upconvert."
@@ -87,4 +90,4 @@ def as_times(t: Time, frames: Tensor) -> Tensor:
             check_share("t", value)
     else:
         t = t.nan_to_num().clamp(0, 1)
-    return t.to(frames.device, non_blocking=t.is_cpu).expand(batch.numel())
+    return t.to(frames.device, non_blocking=t.is_cpu).expand(math.prod(batch))

@@ -96,7 +96,7 @@ def grid_size(frame: tuple[int, ...], block: tuple[int, ...]) -> Size:
 
 def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
     """By how much `frames` are smaller than the `full` size that `motion` was estimated at."""
-    if len(motion) != len(frames) or motion.device != frames.device:
+    if motion.shape[0] != frames.shape[0] or motion.device != frames.device:
         raise ValueError(
             f"The motion is for {len(motion)} samples on {motion.device}, but there are "
             f"{len(frames)} frames on {frames.device}. Estimate it from these frames."

@@ -11,6 +11,7 @@ from torchfruc.ops.checks import Time, as_times, check_alike, check_pair
 from torchfruc.ops.field import MotionField, Record, fixed_point
 from torchfruc.ops.frames import as_float, mix
 from torchfruc.ops.overlap import empty_mix
+from torchfruc.tuning import NUDGE
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,7 +57,7 @@ def project_spec(
     matched = pick(as_float(target), *(home + per_pixel(motion, block, source)).unbind(1))
     values = torch.cat([mix(as_float(source), matched, t), torch.ones_like(matched[:, :1])], dim=1)
 
-    step = (t.float().view(-1, 1, 1, 1) * motion).long()
+    step = ((t.float().view(-1, 1, 1, 1) + NUDGE) * motion).long()
     x, y = (home + per_pixel(step, block, source)).unbind(1)
     inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
     landing = torch.where(inside, y * width + x, height * width)  # one spare cell takes the rest

@@ -54,7 +54,7 @@ def trace(
         t: A time in [0, 1], or one per sample.
         acceleration: Bends the paths; in pixels per pair squared. (N, 2, h, w)
     """
-    block = _common_block(forward, backward)
+    block = common_block(forward, backward)
     bend = torch.zeros_like(forward.vectors) if acceleration is None else acceleration
     _check_grid("acceleration", bend, forward.vectors.shape, forward)
     fields = forward.vectors.detach(), backward.vectors.detach(), bend.detach()
@@ -79,7 +79,7 @@ def measure_acceleration(
     Returns:
         Pixels per pair squared, on the grid of the middle frame. (N, 2, h, w)
     """
-    block, (count, *rest) = _common_block(forward, backward), forward.vectors.shape
+    block, (count, *rest) = common_block(forward, backward), forward.vectors.shape
     _check_grid("before", before, (1, *rest), forward)
     _check_grid("after", after, (1, *rest), forward)
     _check_grid("gaps", gaps, (count, 2), forward)
@@ -91,7 +91,8 @@ def measure_acceleration(
     return _acceleration(*fields, (scales * TICKS).round().long(), block)
 
 
-def _common_block(forward: MotionField, backward: MotionField) -> int:
+def common_block(forward: MotionField, backward: MotionField) -> int:
+    """The block size of a pair's two fields, if they match and the pyramid stages support it."""
     if forward.block_size not in ((8, 8), (16, 16)) or forward.block_size != backward.block_size:
         raise ValueError(
             "Both fields need 8x8 or both 16x16 blocks, got "

@@ -1,0 +1,134 @@
+"""Each kernel against its torch op, on inputs chosen to reach the edges."""
+
+import ctypes
+import dataclasses
+import mmap
+import random
+import sys
+
+import pytest
+import torch
+from pictures import as_dtype, gap, steady
+
+import torchfruc
+from torchfruc import ops
+
+pytestmark = pytest.mark.usefixtures("kernels")
+
+SIZES = [(1, 1), (7, 5), (8, 9), (3, 130), (131, 2), (37, 47), (48, 48), (65, 66), (97, 143)]
+
+
+def both(function, *args, **options):
+    results = []
+    for backend in ("numba", "torch"):
+        with torchfruc.use_backend(backend):
+            results.append(function(*args, **options))
+    return results
+
+
+def hard_pairs(height, width, channels=1):
+    """A pan under a static patch, unrelated noise, extremes and a still."""
+    moving = steady(2, 5, -3, height=height, width=width, channels=channels)
+    moving[..., height // 3 : height // 2, width // 4 : width // 2] = 250
+    noise = torch.randint(256, moving.shape, dtype=torch.uint8)
+    pairs = torch.stack([moving, noise, noise // 128 * 255, moving[[0, 0]]], dim=1)
+    return pairs[0], pairs[1]
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+@pytest.mark.parametrize("name", ["fast", "quality"])
+def test_pyramid_analysis(name, size):
+    a, b = hard_pairs(*size)
+    ours, spec = both(torchfruc.get_method(name).analyze, a, b, torch.rand(4))
+    for direction in ("forward", "backward"):
+        assert getattr(ours, direction).vectors.equal(getattr(spec, direction).vectors)
+        assert getattr(ours, direction).costs.equal(getattr(spec, direction).costs)
+    assert ours.static.equal(spec.static)
+    assert ours.paths.offsets.equal(spec.paths.offsets)
+    assert gap(ours.paths.weights, spec.paths.weights) < 1e-6
+    assert gap(ours.frame, spec.frame) <= 1
+    assert torch.equal(*both(ops.detect_cuts, a, b))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_acceleration(seed):
+    rng = random.Random(seed)
+    block, grid = rng.choice([8, 16]), (rng.randint(1, 20), rng.randint(1, 9))
+    vectors = torch.randint(-20, 21, (2, 5, 2, *grid)) / 4 * rng.choice([1, 9])
+    geometry = (block, block), (grid[0] * block, grid[1] * block)
+    fields = [ops.MotionField(v[1:4], v[1:4, 0], *geometry) for v in vectors]
+    gaps = torch.tensor([[1, 1], [0.5, 3], [0, 1]])
+    ours, spec = both(ops.measure_acceleration, *fields, vectors[1, :1], vectors[0, 4:], gaps)
+    assert ours.equal(spec)
+    assert ours[:2].any()
+    assert not ours[2].any()
+    paths = both(ops.trace, *fields, torch.rand(3), acceleration=ours)
+    assert paths[0].offsets.equal(paths[1].offsets)
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32], ids=str)
+@pytest.mark.parametrize("name", ["paper", "quality"])
+def test_rendering_at_each_depth_and_subsampling(name, dtype):
+    model = torchfruc.get_method(name)
+    a, b = (as_dtype(frames, dtype) for frames in hard_pairs(45, 107, channels=3))
+    assert all(map(torch.equal, *both(ops.luma, a, b)))
+    motion, t = model.estimate(a, b), torch.rand(4)
+    for down, across in [(1, 1), (2, 2), (1, 2), (2, 1), (1, 4), (4, 4)]:
+        planes = a[..., ::down, ::across], b[..., ::down, ::across]
+        assert gap(*both(model.render, *planes, motion, t)) <= (
+            2e-5 if dtype.is_floating_point else 1
+        )
+
+
+def test_luma_of_a_clip_whose_range_changes():
+    clip = torch.rand(6, 3, 9, 21)
+    clip[3] *= 7
+    clip[4, 0, 0, :3] = torch.tensor([torch.nan, torch.inf, -3e38])
+    assert all(map(torch.equal, *both(ops.luma, clip[:-1], clip[1:])))
+
+
+def fenced(frames, side):
+    """A copy that touches an unreadable page, so that a stray load ends the process."""
+    page = mmap.PAGESIZE
+    room = -(-frames.nbytes // page) * page
+    memory = torch.frombuffer(mmap.mmap(-1, room + 2 * page), dtype=torch.uint8)
+    for start in (0, page + room):
+        assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(memory.data_ptr() + start), page, 0) == 0
+    start = page if side == "start" else page + room - frames.nbytes
+    return memory[start : start + frames.nbytes].view(frames.dtype).view(frames.shape).copy_(frames)
+
+
+def scrambled(field):
+    wild = torch.tensor([0, 3.3, -7, 40, -90, 1e9, -1e9, torch.nan, torch.inf])
+    return dataclasses.replace(field, vectors=wild[torch.randint(len(wild), field.vectors.shape)])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs mprotect")
+@pytest.mark.parametrize("side", ["start", "end"])
+@pytest.mark.parametrize("size", [(1, 1), (9, 17), (37, 48), (40, 65)], ids=str)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_no_vector_reads_outside_the_frames(channels, size, side):
+    a, b = (fenced(frames, side) for frames in hard_pairs(*size, channels))
+    assert torch.equal(*both(ops.detect_cuts, a, b))
+    for name in ("paper", "quality"):
+        model = torchfruc.get_method(name)
+        motion = model.estimate(a, b)
+        fields = {
+            k: scrambled(v) for k, v in vars(motion).items() if isinstance(v, ops.MotionField)
+        }
+        assert gap(*both(model.render, a, b, dataclasses.replace(motion, **fields), 0.3)) <= 1
+    assert torch.equal(*both(ops.static_mask, a, b, fields["forward"], fields["backward"]))
+    assert torch.equal(*(f.costs for f in both(ops.bilateral_sad, a, b, fields["forward"])))
+
+
+@pytest.mark.parametrize("name", ["paper", "fast", "quality"])
+def test_thread_count_changes_nothing(name):
+    clip = steady(4, 3, 1, height=300, width=120, channels=3) / 255
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 2, 5):
+            torch.set_num_threads(count)
+            results.append(torchfruc.upconvert(clip, method=name))
+    finally:
+        torch.set_num_threads(threads)
+    assert all(result.equal(results[0]) for result in results)
