@@ -1,0 +1,209 @@
+"""Our methods and their peers behind one call, which times the interpolation and nothing else."""
+
+import itertools
+import json
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchfruc
+from torchfruc.video import VideoReader
+
+PEERS = ("minterpolate", "MVTools", "MVUtensils", "DIS")
+
+
+@dataclass(frozen=True)
+class Footage:
+    """The same 8-bit frames in the form that each side takes.
+
+    Attributes:
+        planes: For peers: Y, and for colour U and V at half its size. Each (T, h, w).
+        clip: For us: Y, or for colour RGB. (T, C, H, W)
+    """
+
+    planes: list[np.ndarray]
+    clip: Tensor
+
+    @classmethod
+    def read(cls, path: Path, frames: range, *, colour: bool = False) -> "Footage":
+        """Decode those frames of a 4:2:0 video."""
+        with VideoReader(path) as video:
+            pictures = list(itertools.islice(video, frames.start, frames.stop, frames.step))
+        luma, chroma = (
+            np.stack(group) for group in zip(*(p.planes() for p in pictures), strict=True)
+        )
+        if not colour:
+            return cls([luma[:, 0]], torch.from_numpy(luma))
+        rgb = torch.from_numpy(np.stack([picture.rgb() for picture in pictures]))
+        return cls([luma[:, 0], chroma[:, 0], chroma[:, 1]], rgb)
+
+    def __getitem__(self, frames: slice) -> "Footage":
+        return Footage([plane[frames] for plane in self.planes], self.clip[frames])
+
+
+class Run(NamedTuple):
+    """The time taken, and the upconverted clip: (T, C, H, W), from peers the luma alone."""
+
+    seconds: float
+    clip: Tensor
+
+
+@dataclass(frozen=True)
+class Contender:
+    """A way to upconvert.
+
+    Attributes:
+        run: Takes footage, a factor and a number of threads.
+        version: Of a peer, or the name of an accelerator.
+        most_pixels: For a slow peer, how many new pixels are enough to time it.
+    """
+
+    name: str
+    run: Callable[[Footage, int, int], Run]
+    version: str = ""
+    most_pixels: int = 1 << 60
+
+
+def ours(methods: tuple[str, ...]) -> list[Contender]:
+    """Each method on the CPU, and on CUDA and MPS where they are present."""
+    found = [Contender(method, partial(_upconvert, method, "cpu")) for method in methods]
+    devices = {"cuda": torch.cuda.get_device_name()} if torch.cuda.is_available() else {}
+    if torch.mps.is_available():
+        devices["mps"] = "Apple MPS"
+    return found + [
+        Contender(f"{method} on {device}", partial(_upconvert, method, device), name)
+        for device, name in devices.items()
+        for method in methods
+    ]
+
+
+@contextmanager
+def peers(python: str) -> Iterator[list[Contender]]:
+    """The peers that are installed. Those for VapourSynth run under the given Python."""
+    found = []
+    if "minterpolate" in av.filter.filters_available:
+        ffmpeg = f"FFmpeg {av.ffmpeg_version_info}"
+        found.append(Contender("minterpolate", minterpolate, ffmpeg))
+    with ExitStack() as stack:
+        found += _vapoursynth(python, stack)
+        try:
+            import cv2
+        except ImportError:
+            pass
+        else:
+            found.append(Contender("DIS", _dis, f"OpenCV {cv2.__version__}", 3_100_000))
+        yield found
+
+
+def _upconvert(method: str, device: str, footage: Footage, factor: int, threads: int) -> Run:
+    torch.set_num_threads(threads)
+    clip, wait = footage.clip.contiguous().to(device), getattr(torch, device).synchronize
+    wait()
+    started = time.perf_counter()
+    result = torchfruc.upconvert(clip, factor, method=method, scene_cuts=False)
+    wait()
+    return Run(time.perf_counter() - started, result.cpu())
+
+
+def minterpolate(footage: Footage, factor: int, threads: int) -> Run:
+    """FFmpeg's filter at its defaults, with scene cuts off. It uses one thread."""
+    length, height, width = footage.planes[0].shape
+    layout = "gray" if len(footage.planes) == 1 else "yuv420p"
+    frames = []
+    for n in range(length + 2):  # it drops the last frames, so the tail is padded
+        samples = np.concatenate([plane[min(n, length - 1)].ravel() for plane in footage.planes])
+        frames.append(av.VideoFrame.from_ndarray(samples.reshape(-1, width), format=layout))
+        frames[-1].pts, frames[-1].time_base = n, Fraction(1)
+    graph = av.filter.Graph()
+    source = graph.add_buffer(
+        width=width, height=height, format=frames[0].format, time_base=Fraction(1)
+    )
+    nodes = source, graph.add("minterpolate", f"fps={factor}:scd=none"), graph.add("buffersink")
+    graph.link_nodes(*nodes).configure()
+
+    made: list[av.VideoFrame] = []
+    waiting, started = iter(frames), time.perf_counter()
+    while len(made) < (length - 1) * factor:
+        try:
+            made.append(graph.vpull())
+        except BlockingIOError:
+            graph.vpush(next(waiting))
+    elapsed = time.perf_counter() - started
+    luma = np.stack([frame.to_ndarray()[:height] for frame in [*made, frames[-1]]])
+    return Run(elapsed, torch.from_numpy(luma)[:, None])
+
+
+def _dis(footage: Footage, factor: int, threads: int) -> Run:
+    """Dense inverse search both ways at full resolution, averaged at time t, and a cubic warp."""
+    import cv2
+
+    def warp(plane: np.ndarray, flow: np.ndarray, kernel: int = cv2.INTER_CUBIC) -> np.ndarray:
+        if plane.shape[:2] != flow.shape[:2]:
+            flow = cv2.resize(flow, plane.shape[::-1]) / 2
+        mode = kernel | cv2.WARP_RELATIVE_MAP
+        return cv2.remap(plane, flow, None, mode, borderMode=cv2.BORDER_REPLICATE)
+
+    cv2.setNumThreads(threads)
+    search: Any = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    search.setFinestScale(0)
+    frames = list(zip(*map(np.ascontiguousarray, footage.planes), strict=True))
+    made, started = [frames[0]], time.perf_counter()
+    for before, after in itertools.pairwise(frames):
+        forward = search.calc(before[0], after[0], None)
+        backward = search.calc(after[0], before[0], None)
+        for t in (k / factor for k in range(1, factor)):
+            ahead = warp(forward, -t * forward, cv2.INTER_LINEAR)
+            behind = warp(backward, (t - 1) * backward, cv2.INTER_LINEAR)
+            to_before, to_after = (ahead - behind) * (-t / 2), (ahead - behind) * ((1 - t) / 2)
+            planes = [
+                cv2.addWeighted(warp(a, to_before), 1 - t, warp(b, to_after), t, 0)
+                for a, b in zip(before, after, strict=True)
+            ]
+            made.append(tuple(planes))
+        made.append(after)
+    elapsed = time.perf_counter() - started
+    return Run(elapsed, torch.from_numpy(np.stack([planes[0] for planes in made]))[:, None])
+
+
+def _vapoursynth(python: str, stack: ExitStack) -> list[Contender]:
+    """Start the worker, which lives as long as `stack`, and ask it which plug-ins it has."""
+    if subprocess.run([python, "-c", "import numpy, vapoursynth"], capture_output=True).returncode:
+        return []
+    folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+    command = [python, str(Path(__file__).with_name("vapoursynth_peers.py"))]
+    worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+    stack.enter_context(worker)
+
+    def answer() -> str:
+        if not (worker.stdout and (line := worker.stdout.readline())):
+            raise RuntimeError(f"VapourSynth stopped under {python}; its message is above.")
+        return line
+
+    def run(peer: str, footage: Footage, factor: int, threads: int) -> Run:
+        source, result = str(folder / "source.npz"), str(folder / "result.npy")
+        np.savez(source, *footage.planes)
+        job = {
+            "peer": peer,
+            "source": source,
+            "result": result,
+            "factor": factor,
+            "threads": threads,
+        }
+        print(json.dumps(job), file=worker.stdin, flush=True)
+        return Run(float(answer()), torch.from_numpy(np.load(result))[:, None])
+
+    return [
+        Contender(peer, partial(run, peer), text) for peer, text in json.loads(answer()).items()
+    ]

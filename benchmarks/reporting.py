@@ -1,0 +1,76 @@
+"""What benchmark scripts share: timing, tables, and the generated blocks of the manual."""
+
+import math
+import os
+import platform
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TypeVar
+
+import torchfruc
+
+PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
+
+Key = TypeVar("Key")
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """How long one call takes."""
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def best_of(rounds: int, trials: Mapping[Key, Callable[[], float]]) -> dict[Key, float]:
+    """The least time that each trial reports. They take turns, so a busy spell slows them all."""
+    best = dict.fromkeys(trials, math.inf)
+    for _ in range(rounds):
+        for key, trial in trials.items():
+            best[key] = min(best[key], trial())
+    return best
+
+
+def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    """A Markdown table, with every column but the first aligned right."""
+    first, *others = headings
+    lines = [[first, *others], ["---", *["--:"] * len(others)], *rows]
+    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def machine(*others: str) -> str:
+    """A sentence that names the hardware and the versions, with `others` such as "OpenCV 5.1"."""
+    ours = [f"Python {platform.python_version()}", f"torchfruc {torchfruc.__version__}"]
+    versions = [*ours, *(f"{name} {version(name)}" for name in ("torch", "numba")), *others]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return f"Measured on {_processor()}, {cores} cores, {platform.system()}; {', '.join(versions)}."
+
+
+def write_block(name: str, text: str, page: Path = PAGE) -> None:
+    """Print `text`, and put it between `<!-- name -->` and `<!-- /name -->` on a page.
+
+    If the page has neither marker, the block is appended.
+    """
+    print(f"{text}\n", flush=True)
+    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
+    old = page.read_text(encoding="utf-8") if page.exists() else ""
+    if opening not in old and closing not in old:
+        old = f"{old.rstrip()}\n\n{opening}{closing}\n".lstrip()
+    if (old.count(opening), old.count(closing)) != (1, 1) or old.find(closing) < old.find(opening):
+        raise ValueError(f"{page} must have {opening} once, and {closing} once after it.")
+    before, after = old.partition(opening)[0], old.partition(closing)[2]
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{after}", encoding="utf-8")
+
+
+def _processor() -> str:
+    if platform.system() == "Darwin":
+        query = ["sysctl", "-n", "machdep.cpu.brand_string"]
+        return subprocess.check_output(query, text=True).strip()
+    info = Path("/proc/cpuinfo")
+    for line in info.read_text().splitlines() if info.exists() else []:
+        if line.startswith("model name"):
+            return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
