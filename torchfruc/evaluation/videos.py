@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,7 +22,10 @@ _BT601 = (0.299, 0.587, 0.114)
 def open_video(path: str | os.PathLike[str], size: str | None, pixel_format: str) -> "VideoReader":
     """A reader for a video file, raw video or a folder of frames."""
     from torchfruc.video import VideoReader
+    from torchfruc.video.tree import is_tree
 
+    if path != "-" and is_tree(Path(path)):
+        raise ValueError(f"{path} is a folder of videos; name the videos, as in {Path(path, '*')}")
     return VideoReader(path, size=size, pixel_format=pixel_format)
 
 

@@ -1,0 +1,166 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image, ImageColor
+
+import torchfruc
+from torchfruc.evaluation import evaluate, inspection, psnr
+from torchfruc.evaluation.charts import COLOURS, Chart
+
+
+@pytest.fixture(autouse=True)
+def _inputs(scene, write_y4m, write_images):
+    write_y4m("clip.y4m", scene[:, 1:2])
+    write_images(".", scene[:5:2], "abc")
+
+
+@pytest.fixture
+def panels(monkeypatch):
+    """The panels that inspect laid out, by caption."""
+    drawn, sheet = {}, inspection.sheet
+
+    def spy(panels, *args, **kwargs):
+        drawn.update({panel.caption: panel for panel in panels})
+        return sheet(panels, *args, **kwargs)
+
+    monkeypatch.setattr(inspection, "sheet", spy)
+    return drawn
+
+
+def where(image, colour):
+    return (np.array(image.convert("RGB")) == ImageColor.getrgb(colour)).all(-1)
+
+
+def test_help_does_not_import_torch():
+    script = (
+        "import sys; from torchfruc.cli import main\n"
+        "for name in 'eval', 'inspect', 'demo': assert main([name, '--help']) == 0\n"
+        "assert 'torch' not in sys.modules"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).count("examples") == 3
+
+
+def test_the_table_and_the_json_give_the_functions_figures(command):
+    result = evaluate("clip.y4m", ["blend", "fast"], factor=3, first=0, pairs_only=True)
+    line = "eval clip.y4m --method blend fast --factor 3 --first 0 --last end --pairs-only"
+    rows = [row.split() for row in command(line).out.splitlines()]
+    blend, fast = result.mean("blend"), result.mean("fast")
+    figures = f"{blend.psnr:.2f} {fast.psnr:.2f} {blend.ssim:.4f} {fast.ssim:.4f}".split()
+    assert rows[2:4] == [["clip", "0-9", "6", *figures], ["mean", *figures]]
+    late = result.mean("blend", phase=2).psnr
+    assert rows[5][:4] == ["mean", "at", "t=2/3", f"{late:.2f}"]
+    data = json.loads(command(f"{line} --json").out)
+    assert data["phases"]["2/3"]["blend"]["psnr"] == pytest.approx(late)
+    assert data["clips"][0]["frames"] == [1, 2, 4, 5, 7, 8]
+
+
+def test_a_folder_of_videos_is_not_taken_for_frames(error_of, scene, write_y4m):
+    write_y4m("videos/one.y4m", scene[:, :1])
+    assert "name the videos" in error_of("eval videos")
+
+
+def test_the_plot_has_a_line_for_each_method(command, scene, write_y4m):
+    assert command("eval clip.y4m --method blend quality --plot out/psnr.png").status == 0
+    with Image.open("out/psnr.png") as plot:
+        blend, quality = (where(plot, colour)[45:].nonzero()[0] for colour in COLOURS[:2])
+    assert quality.mean() < blend.mean()
+    write_y4m("still.y4m", scene[[0] * 5, :1])
+    assert command("eval still.y4m clip.y4m --plot out/psnr.png --overwrite").status == 0
+
+
+@pytest.mark.parametrize(("log_x", "share"), [(False, 0.1), (True, 0.5)])
+def test_charts_place_points_to_scale(log_x, share):
+    points = [(1, 30), (10, 32), (100, 34)]
+    chart = Chart(points, title="", x_label="", y_label="", log_x=log_x)
+    for point, colour in zip(points, COLOURS, strict=False):
+        chart.mark(point, "", colour)
+    low, middle, high = (np.argwhere(where(chart.image(), c)).mean(0) for c in COLOURS[:3])
+    assert (middle - low) / (high - low) == pytest.approx([0.5, share], abs=0.015)
+    assert high[0] < low[0] and high[1] > low[1]
+
+
+def test_inspect_draws_the_papers_intermediates(command, scene, panels):
+    assert command("inspect a.png c.png --truth b.png --panel-width 96").status == 0
+    parts = torchfruc.TripleFRUC().analyze(scene[0], scene[4])
+    holes = parts.forward_projection.holes[0, 0].numpy()
+    assert holes.any()
+    assert (where(panels["forward frame, holes in magenta"].image, "magenta") == holes).all()
+    for caption, method in ("unilateral",) * 2, ("bilateral",) * 2, ("result", "paper"):
+        frame = torchfruc.interpolate(scene[0], scene[4], method=method)
+        shown = np.array(panels[caption].image, int)
+        assert abs(shown - frame.permute(1, 2, 0).numpy()).max() <= 1
+    assert panels["result"].remark == f"{psnr(parts.frame[0], scene[2]):.2f} dB"
+    with Image.open("inspect.png") as picture:
+        assert where(picture, "magenta").sum() > holes.sum()
+
+
+@pytest.mark.parametrize("method", ["paper", "fast", "quality"])
+@pytest.mark.parametrize(("option", "frames"), [("--frame 3", [2, 4, 3]), ("--after 3", [3, 4])])
+def test_inspect_takes_the_named_frames(
+    command, scene, write_images, panels, method, option, frames
+):
+    write_images("frames", scene[:5], "01234")
+    assert command(f"inspect frames {option} --method {method} --panel-width 96").status == 0
+    shown = [panels[c] for c in ("earlier frame", "later frame", "true frame") if c in panels]
+    for panel, number in zip(shown, frames, strict=True):
+        assert (np.array(panel.image) == scene[number].permute(1, 2, 0).numpy()).all()
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 96), (72, 5)])
+def test_pictures_of_tiny_frames(command, scene, write_images, size):
+    write_images("tiny", scene[:4, :, : size[0], : size[1]], "0123")
+    for line in "inspect tiny", "inspect tiny --method quality -o q.jpg", "demo tiny":
+        assert command(line).status == 0
+
+
+def test_the_demo_ranks_the_methods_and_leaves_pictures(command):
+    status, out, _ = command("demo")
+    scores = {name: float(score) for name, score in re.findall(r"(\w+) +([\d.]+) dB", out)}
+    assert status == 0 and list(scores) == ["blend", "paper", "fast", "quality"]
+    assert scores["blend"] < scores["paper"] < min(scores["fast"], scores["quality"])
+    assert Path("demo/comparison.png").stat().st_size < 400_000
+    with Image.open("demo/animation.gif") as animation:
+        assert animation.n_frames == 33
+
+
+def test_the_demo_replaces_only_its_own_files(command, error_of):
+    assert "5 of 11 frames at 96x72" in command("demo clip.y4m").out
+    assert "3 of 7 frames" in command("demo clip.y4m --first 4").out
+    assert "is the input" in error_of("demo demo/animation.gif")
+    Path("a.png").replace("demo/comparison.png")
+    assert "--overwrite" in error_of("demo clip.y4m")
+    assert command("demo clip.y4m --overwrite").status == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("eval clip.y4m absent.mp4 --plot new.png", "absent.mp4: no such file"),
+        ("eval clip.y4m --method best", "Unknown method"),
+        ("eval clip.y4m --last soon", "'end'"),
+        ("eval clip.y4m --factor 16", "too short"),
+        ("eval clip.y4m --plot a.png", "--overwrite"),
+        ("eval clip.y4m --plot clip.y4m --overwrite", "must end in"),
+        ("inspect clip.y4m -o a.png", "--overwrite"),
+        ("inspect a.png c.png -o c.png --overwrite", "is the input"),
+        ("inspect a.png c.png --truth b.png -o b.png --overwrite", "is the input"),
+        ("inspect a.png b.png c.png", "--truth"),
+        ("inspect a.png c.png --frame 2", "one video"),
+        ("inspect a.png clip.y4m", "cannot read the image"),
+        ("inspect a.png c.png --time 2", "from 0 to 1"),
+        ("inspect clip.y4m --time 0.2", "--after"),
+        ("inspect clip.y4m --frame 0", "1 or more"),
+        ("inspect clip.y4m --frame 11", "ends at frame 11"),
+        ("inspect clip.y4m --method blend", "no motion"),
+        ("demo absent.mp4", "no such file"),
+        ("demo a.png", "ends at frame 0"),
+        ("demo --first 3", "name one"),
+    ],
+)
+def test_mistakes_get_one_line_and_change_nothing(error_of, line, message):
+    assert message in error_of(line)

@@ -1,0 +1,50 @@
+import math
+
+import pytest
+import torch
+from skimage.metrics import peak_signal_noise_ratio, structural_similarity
+
+from torchfruc.evaluation import mean_absolute_error, psnr, ssim
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("size", [(11, 11), (37, 90)])
+@pytest.mark.parametrize(
+    ("dtype", "peak"), [(torch.uint8, 255), (torch.uint16, 1023), (torch.float32, 1)]
+)
+def test_scores_match_scikit_image(scene, channels, size, dtype, peak):
+    a, b = (scene[:2, :channels, : size[0], : size[1]] / 255 * peak).to(dtype)
+    x, y = a.double().numpy(), b.double().numpy()
+    similarity = structural_similarity(
+        x, y, data_range=peak, channel_axis=0, gaussian_weights=True, use_sample_covariance=False
+    )
+    assert ssim(a, b, peak=peak) == pytest.approx(similarity, abs=5e-5)
+    ratio = peak_signal_noise_ratio(x, y, data_range=peak)
+    assert psnr(a, b, peak=peak) == pytest.approx(ratio, abs=1e-3)
+    error = abs(x - y).mean() * 255 / peak
+    assert mean_absolute_error(a, b, peak=peak) == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize("metric", [psnr, ssim, mean_absolute_error])
+def test_each_frame_is_scored_alone_on_its_dtypes_scale(scene, metric, device):
+    a, b = scene.to(device).view(2, 2, 3, *scene.shape[1:])
+    scores = metric(a, b)
+    assert scores.shape == (2, 3)
+    assert scores[1, 2] == metric(a[1, 2], b[1, 2])
+    torch.testing.assert_close(metric(a / 255, b / 255), scores)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 30), (40, 40)])
+def test_equal_frames_score_perfectly_at_any_size(size):
+    frame = torch.rand(3, *size)
+    assert psnr(frame, frame) == math.inf
+    assert ssim(frame, frame) == 1 > ssim(frame, frame / 2)
+
+
+def test_mismatches_are_refused(scene):
+    with pytest.raises(ValueError, match="same shape"):
+        psnr(scene, scene[0])
+    with pytest.raises(TypeError, match="same dtype"):
+        ssim(scene / 255, scene)
+    with pytest.raises(ValueError, match="white"):
+        psnr(scene, scene, peak=0)
