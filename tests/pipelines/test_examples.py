@@ -1,0 +1,72 @@
+import functools
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchfruc
+from torchfruc.evaluation.synthetic import moving_scene
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+TORCHRUN = (
+    *("-m", "torch.distributed.run", "--nnodes=1", "--nproc-per-node=2", "--rdzv-backend=c10d"),
+    *("--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"),
+)
+
+
+@functools.cache
+def run(name, *launcher, **environment):
+    """The lines that an example prints."""
+    command = [sys.executable, *launcher, str(EXAMPLES / name)]
+    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py")))
+def test_every_example_runs(name):
+    assert run(name)
+
+
+def test_the_residual_network_beats_the_classical_frame():
+    scores = {line.split(":")[0]: float(line.split()[1]) for line in run("train_residual.py")}
+    assert scores["refined"] > scores["classical"] + 0.5 > 25
+
+
+def test_batches_chunks_and_streams_agree():
+    assert run("batched_inference.py") == [
+        "pairs: (3, 8, 3, 72, 128)",
+        "clips: (3, 21, 3, 72, 128) same in chunks: True",
+        "stream: (21, 3, 72, 128) same as the clip: True",
+        "at 60 fps: 21 frames, the last at 1/3 s",
+    ]
+
+
+def test_clips_of_unequal_length_make_batches():
+    assert run("augment_dataset.py") == [
+        f"video: (4, 8, 3, 64, 64) mask: (4, 8, 64, 64) labels: {labels}"
+        for labels in ([0, 1, 2, 3], [4, 5, 6, 7])
+    ]
+
+
+def test_the_evaluation_scores_the_dropped_frames():
+    header, first, *_ = (line.split() for line in run("evaluate_distributed.py"))
+    assert header[2:] == torchfruc.list_methods()
+    clip = moving_scene(9, 72, 96, seed=0) / 255
+    held = -10 * (clip[:-1:2] - clip[1::2]).square().mean().log10().item()
+    assert float(first[header.index("repeat")]) == pytest.approx(held, abs=1e-3)
+
+
+@pytest.mark.skipif(torch.cuda.device_count() == 1, reason="the example takes a GPU for each rank")
+def test_two_ranks_score_each_clip_once_as_one_process_does():
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    shared = run("evaluate_distributed.py", *TORCHRUN, GLOO_SOCKET_IFNAME=loopback)
+    clips, ranks, *scores = zip(*(line.split() for line in shared), strict=True)
+    _, _, *alone = zip(*(line.split() for line in run("evaluate_distributed.py")), strict=True)
+    assert clips == ("clip", "0", "1", "2", "3", "4", "mean")
+    assert ranks[1:-1] == ("0", "1", "0", "1", "0")
+    assert scores == alone
