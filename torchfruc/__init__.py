@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchfruc import ops, stages, transforms
+    from torchfruc import datasets, evaluation, ops, stages, transforms
+    from torchfruc.evaluation import evaluate
     from torchfruc.methods import PyramidFRUC, TripleFRUC, get_method, interpolate, list_methods
     from torchfruc.ops import MotionField
     from torchfruc.ops.backend import use_backend
@@ -26,6 +27,7 @@ _HOMES = {
     "SceneCutDetector": "stages",
     "TripleFRUC": "methods",
     "convert": "video.convert",
+    "evaluate": "evaluation",
     "get_method": "methods",
     "interpolate": "methods",
     "list_methods": "methods",
@@ -33,7 +35,7 @@ _HOMES = {
     "upconvert_stream": "rate.iterator",
     "use_backend": "ops.backend",
 }
-_SUBMODULES = ("ops", "stages", "transforms")
+_SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms")
 
 __all__ = [
     "MotionField",
@@ -42,6 +44,9 @@ __all__ = [
     "SceneCutDetector",
     "TripleFRUC",
     "convert",
+    "datasets",
+    "evaluate",
+    "evaluation",
     "get_method",
     "interpolate",
     "list_methods",

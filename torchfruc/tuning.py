@@ -24,6 +24,7 @@ MATCH = 16  # side of the matching window
 WIDE_ROWS = (2, 6, 9, 13)  # all 16 columns
 NARROW_ROWS = (4, 5, 7, 8, 10, 11)  # columns 4 to 11
 
+LONGEST_INHERITED = 8000  # with the steps after it, a vector still fits 15 bits
 SAD_WEIGHT = 8  # cost = SAD_WEIGHT * SAD + smoothness * summed distance to the neighbours
 DISTANCE_CAP = 64  # a neighbour further off than this belongs to another object
 
@@ -42,12 +43,24 @@ def _square(step: int, reach: int = 1) -> Ring:
 
 _CROSSES = (_cross(4), _cross(2))
 _SQUARES = (_square(4), _square(2))
-_OPENING = (_square(4, reach=4), _square(2))
+_OPENING = (_square(4, reach=5), _square(2))
+
+# The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
+# finest level: on coarser ones a fence aliases, and seems to move another way.
+PROBES = 5  # blocks a side
+PAN_STEPS = tuple(step for length in range(2, 50, 2) for step in _cross(length))
+PAN_RINGS = (_square(2), _square(1))
+PAN_LENGTH_COST = 16  # of motions that a periodic pattern cannot tell apart, the shortest wins
+PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this and an eighth
 
 # For each effort, the sweeps on the finest level, the one above it, and all coarser ones.
 _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
-    1: (((*_CROSSES, _cross(1)),), (_CROSSES,), (_CROSSES, _CROSSES)),
-    2: ((_CROSSES, (_cross(1),)), (_SQUARES, _SQUARES), (_SQUARES, _SQUARES, _SQUARES)),
+    1: (((_cross(2), _cross(1)),), (_CROSSES,), (_SQUARES, _SQUARES)),
+    2: (
+        (_CROSSES, (_cross(1),)),
+        (_SQUARES, _SQUARES),
+        ((_square(8), *_SQUARES), _SQUARES, _SQUARES),
+    ),
 }
 MAX_EFFORT = max(_SWEEPS)
 
@@ -86,7 +99,7 @@ WITNESSES = 6  # such pixels, in a cell and the eight around it, that make it an
 
 PATCH = 32  # side of the window that each trajectory paints
 CELL = 4  # side of the squares over which the two frames' disagreement is summed
-NOISE = 2 * CELL * CELL  # disagreement that counts as none
+NOISE = 4 * CELL * CELL  # disagreement that counts as none
 TAPS = 6
 LEAD = TAPS // 2 - 1  # taps before the sample
 
@@ -104,7 +117,7 @@ LANCZOS = [_lanczos(phase) for phase in range(PHASES)]
 
 def window(size: int) -> list[float]:
     """The weight of each row or column of a patch."""
-    return [math.sin(math.pi * (i + 0.5) / size) ** 2 for i in range(size)]
+    return [math.sin(math.pi * (i + 0.5) / size) ** 1.5 for i in range(size)]
 
 
 # Scene cuts. Thumbnails hold sixteenths of a luma level.

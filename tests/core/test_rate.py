@@ -95,7 +95,10 @@ def test_phase_comes_from_the_timestamps():
 
 def test_timestamps_with_a_factor():
     timed = zip(ramp(3), (1, 2, 4), strict=True)
-    out = [(frame.item(), time) for frame, time in upconvert_stream(timed, 2, method="blend")]
+    out = [
+        (frame.item(), time)
+        for frame, time in upconvert_stream(timed, 2, method="blend", scene_cuts=False)
+    ]
     assert out == [(0, 1), (0.5, 1.5), (1, 2), (1.5, 3), (2, 4)]
 
 

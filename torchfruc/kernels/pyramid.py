@@ -1,8 +1,7 @@
 """Twin of `ops.pyramid`.
 
 A task is one direction of one pair, from building the pyramids to the last pass, so its planes
-stay in one core's cache. A vector is one int32: x and y in quarter pixels, each biased to 16
-unsigned bits, so that adding a step or comparing two vectors is a single instruction.
+stay in one core's cache.
 """
 
 import functools
@@ -14,36 +13,47 @@ from torch import Tensor
 from torchfruc import tuning
 from torchfruc.kernels.arrays import pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
-from torchfruc.kernels.planes import clamp, extend, pad, pitch_for
+from torchfruc.kernels.matching import (
+    AFTER,
+    ZERO,
+    Level,
+    add_half_pixels,
+    block_sad,
+    halve,
+    load_window,
+    match,
+    unpack,
+)
+from torchfruc.kernels.planes import clamp, pad, pitch_for
 from torchfruc.kernels.simd import (
     Lanes,
     Pointer,
     address,
-    average,
     bitmask,
-    convert,
     join,
-    load,
     pair_sums,
     reinterpret,
     retype,
-    sad,
     splat,
     store,
     total,
 )
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
-from torchfruc.tuning import COARSE_BLOCK, DISTANCE_CAP, MATCH, NARROW_ROWS, SAD_WEIGHT, WIDE_ROWS
+from torchfruc.tuning import (
+    LONGEST_INHERITED,
+    COARSE_BLOCK,
+    DISTANCE_CAP,
+    MATCH,
+    PAN_LENGTH_COST,
+    PAN_MARGIN,
+    PROBES,
+    SAD_WEIGHT,
+)
 
-_BIAS = 1 << 14  # more than the passes on the deepest pyramid can add up to
-_ZERO = _BIAS << 16 | _BIAS
-_AFTER = MATCH + 2  # margin below and right of a plane
 _NEXT_RING, _NEXT_SWEEP = 1 << 30, 1 << 29  # marks among the steps of a plan
-
-# Source and target planes, height, width, pitch, and the bytes from one plane to the next. The
-# target has four: itself, and half a pixel right, down, and both.
-Level = tuple[Pointer, Pointer, int, int, int, int]
+_PAN_STEPS = np.array([(y << 16) + x for x, y in tuning.PAN_STEPS])
+_PAN_RINGS = np.array([[(y << 16) + x for x, y in ring] for ring in tuning.PAN_RINGS])
 
 
 @functools.lru_cache(maxsize=16)
@@ -52,8 +62,8 @@ def _plan(height: int, width: int, effort: int) -> tuple[np.ndarray, np.ndarray,
     sizes = tuning.level_sizes(height, width)
     levels, steps, used = [], [], 0
     for level, (tall, wide) in enumerate(sizes):
-        pitch = pitch_for(64 + wide + _AFTER)
-        area, start = pitch * (MATCH + tall + _AFTER + 1), len(steps)
+        pitch = pitch_for(64 + wide + AFTER)
+        area, start = pitch * (MATCH + tall + AFTER + 1), len(steps)
         for sweep in tuning.sweeps(effort, level, len(sizes)):
             for ring in sweep:
                 steps += [*((y << 16) + x for x, y in ring), _NEXT_RING]
@@ -82,91 +92,11 @@ def _level(scratch: Pointer, plan: np.ndarray) -> Level:
 
 
 @inline
-def _blur_row(row: Pointer) -> Lanes:
-    """(1, 3, 3, 1) around each of 32 pairs of pixels."""
-    outer = reinterpret(load(row + -1, 64), np.uint16) & 255
-    outer += reinterpret(load(row + 1, 64), np.uint16) >> 8
-    return outer + pair_sums(load(row, 64)) * 3
-
-
-@routine
-def _halve(out: Pointer, pitch: int, height: int, width: int, above: Pointer, step: int) -> None:
-    for y in range(height):
-        for x in range(0, width, 32):
-            at = above + (2 * y * step + 2 * x)
-            outer = _blur_row(at + -step) + _blur_row(at + 2 * step)
-            blurred = outer + (_blur_row(at) + _blur_row(at + step)) * 3
-            store(out + (y * pitch + x), convert((blurred + 32) >> 6, np.uint8))
-    extend(out, pitch, height, width, MATCH, _AFTER)
-
-
-@routine
-def _add_half_pixels(level: Level) -> None:
-    _, target, height, width, pitch, area = level
-    for y in range(-MATCH, height + MATCH + 1):
-        for x in range(-64, width + MATCH + 1, 64):
-            at = target + (y * pitch + x)
-            here, below = load(at, 64), load(at + pitch, 64)
-            right = average(here, load(at + 1, 64))
-            store(at + area, right)
-            store(at + 2 * area, average(here, below))
-            store(at + 3 * area, average(right, average(below, load(at + (pitch + 1), 64))))
-
-
-@inline
-def _window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
-    narrow = at + 4
-    return (
-        load(at + WIDE_ROWS[0] * pitch, 16),
-        load(at + WIDE_ROWS[1] * pitch, 16),
-        load(at + WIDE_ROWS[2] * pitch, 16),
-        load(at + WIDE_ROWS[3] * pitch, 16),
-        join(load(narrow + NARROW_ROWS[0] * pitch, 8), load(narrow + NARROW_ROWS[1] * pitch, 8)),
-        join(load(narrow + NARROW_ROWS[2] * pitch, 8), load(narrow + NARROW_ROWS[3] * pitch, 8)),
-        join(load(narrow + NARROW_ROWS[4] * pitch, 8), load(narrow + NARROW_ROWS[5] * pitch, 8)),
-    )
-
-
-@inline
-def _sads(level: Level, source: tuple[Lanes, ...], x: int, y: int) -> Lanes:
-    """`source` against the target's window at (x, y) in quarter pixels, as partial sums."""
-    _, target, _, _, pitch, area = level
-    below = target + ((y & 2 | x >> 1 & 1) * area + (y >> 2) * pitch + (x >> 2))
-    x, y = x + 1, y + 1
-    above = target + ((y & 2 | x >> 1 & 1) * area + (y >> 2) * pitch + (x >> 2))
-    p, q = _window(below, pitch), _window(above, pitch)
-    sums = splat(np.uint32(0), 4)
-    for k in range(7):
-        sums += sad(source[k], average(p[k], q[k]))
-    return sums
-
-
-@routine
-def _border_sads(level: Level, left: int, top: int, dx: int, dy: int) -> Lanes:
-    """For a vector that leaves the frame: its match at the nearest place where it does not."""
-    source, _, height, width, pitch, _ = level
-    x = clamp(left + (dx >> 2), -MATCH // 2, max(width - MATCH // 2, 0)) - (dx >> 2)
-    y = clamp(top + (dy >> 2), -MATCH // 2, max(height - MATCH // 2, 0)) - (dy >> 2)
-    x, y = clamp(x, -MATCH, width), clamp(y, -MATCH, height)
-    window = _window(source + (y * pitch + x), pitch)
-    x, y = clamp(4 * x + dx, -4 * MATCH, 4 * width), clamp(4 * y + dy, -4 * MATCH, 4 * height)
-    return _sads(level, window, x, y)
-
-
-@inline
 def _measure(
     level: Level, left: int, top: int, window: tuple[Lanes, ...], around: Lanes, vector: int
 ) -> int:
     """A candidate's SAD, with its distance to the neighbours in the bits above 16."""
-    height, width = level[2], level[3]
-    dx, dy = (vector & 0xFFFF) - _BIAS, (vector >> 16) - _BIAS
-    x, y = 4 * left + dx, 4 * top + dy
-    if np.uint64(x + 2 * MATCH) < np.uint64(4 * width) and np.uint64(y + 2 * MATCH) < np.uint64(
-        4 * height
-    ):
-        sums = _sads(level, window, x, y)
-    else:
-        sums = _border_sads(level, left, top, dx, dy)
+    sums = match(level, left, top, window, vector)
     apart = pair_sums(abs(around - reinterpret(splat(np.int32(vector), 8), np.int16)))
     return total((min(apart, DISTANCE_CAP) << 16) + join(sums, splat(np.uint32(0), 4)))
 
@@ -184,7 +114,7 @@ def _list_neighbours(
         join(splat(down[i], 1), splat(down[east], 1)),
     )
     around = join(join(*above), join(*under))
-    out[0], out[9] = row[i], _ZERO
+    out[0], out[9] = row[i], ZERO
     store(out + 1, around)
     return around
 
@@ -206,7 +136,7 @@ def _sweep(
     for j in range(rows):
         for i in range(columns):
             left, top = i * block + (block - MATCH) // 2, j * block + (block - MATCH) // 2
-            window = _window(source + (top * pitch + left), pitch)
+            window = load_window(source + (top * pitch + left), pitch)
             eight = _list_neighbours(tried, old, rows, columns, j, i)
             around = reinterpret(eight, np.int16)
 
@@ -248,7 +178,58 @@ def _inherit(new: Pointer, level: Level, block: int, parent: Pointer) -> None:
         y = min((j * block + block // 2) // (2 * COARSE_BLOCK), above_rows - 1)
         for i in range(columns):
             x = min((i * block + block // 2) // (2 * COARSE_BLOCK), above_columns - 1)
-            new[j * columns + i] = 2 * parent[y * above_columns + x] - _ZERO
+            dx, dy = unpack(parent[y * above_columns + x])
+            dx, dy = (
+                clamp(dx, -LONGEST_INHERITED, LONGEST_INHERITED),
+                clamp(dy, -LONGEST_INHERITED, LONGEST_INHERITED),
+            )
+            new[j * columns + i] = ZERO + 2 * ((dy << 16) + dx)
+
+
+@inline
+def _probe(index: int, rows: int, columns: int) -> tuple[int, int]:
+    j, i = index // PROBES, index % PROBES
+    return (2 * j + 1) * rows // (2 * PROBES), (2 * i + 1) * columns // (2 * PROBES)
+
+
+@routine
+def _better_pan(
+    level: Level, block: int, rows: int, columns: int, best: tuple[int, int], vector: int
+) -> tuple[int, int]:
+    """The cheaper of `best`, which is a cost and a vector, and `vector`."""
+    x, y = unpack(vector)
+    cost = PAN_LENGTH_COST * (abs(x) + abs(y))
+    for index in range(PROBES * PROBES):
+        j, i = _probe(index, rows, columns)
+        cost += block_sad(level, block, j, i, vector)
+        if cost >= best[0]:
+            return best
+    return cost, vector
+
+
+@routine
+def _follow_pan(field: Pointer, level: Level, block: int) -> None:
+    """Give the best vector for the frame as a whole to each block that it suits about as well."""
+    rows, columns = -(-level[2] // block), -(-level[3] // block)
+    best = 1 << 62, np.int64(ZERO)
+    for index in range(PROBES * PROBES):
+        j, i = _probe(index, rows, columns)
+        best = _better_pan(level, block, rows, columns, best, np.int64(field[j * columns + i]))
+    for step in _PAN_STEPS:
+        best = _better_pan(level, block, rows, columns, best, ZERO + step)
+    for ring in range(len(_PAN_RINGS)):
+        centre = best[1]
+        for step in _PAN_RINGS[ring]:
+            best = _better_pan(level, block, rows, columns, best, centre + step)
+
+    pan = best[1]
+    for j in range(rows):
+        for i in range(columns):
+            vector = np.int64(field[j * columns + i])
+            if vector != pan:
+                own = block_sad(level, block, j, i, vector)
+                if block_sad(level, block, j, i, pan) <= own + (own >> 3) + PAN_MARGIN:
+                    field[j * columns + i] = pan
 
 
 @Kernel
@@ -271,21 +252,23 @@ def _pyramid_search(
     for task in claim(queue):
         n, backward = task // 2, task % 2
         above = _level(memory, levels[0])
-        pad(above[0], above[4], luma1[n] if backward else luma0[n], np.int64(MATCH), _AFTER)
-        pad(above[1], above[4], luma0[n] if backward else luma1[n], np.int64(MATCH), _AFTER)
+        pad(above[0], above[4], luma1[n] if backward else luma0[n], np.int64(MATCH), AFTER)
+        pad(above[1], above[4], luma0[n] if backward else luma1[n], np.int64(MATCH), AFTER)
         for k in range(1, len(levels)):
             source, target, height, width, pitch, _ = level = _level(memory, levels[k])
-            _halve(source, pitch, height, width, above[0], above[4])
-            _halve(target, pitch, height, width, above[1], above[4])
+            halve(source, pitch, height, width, above[0], above[4])
+            halve(target, pitch, height, width, above[1], above[4])
             above = level
 
         for k in range(rows * columns):
-            old[k] = _ZERO
+            old[k] = ZERO
         for k in range(len(levels) - 1, -1, -1):
             level, spacing = _level(memory, levels[k]), COARSE_BLOCK if k else block
-            _add_half_pixels(level)
+            add_half_pixels(level)
             _inherit(new, level, spacing, old)
             old, new = new, old
+            if k == 0:
+                _follow_pan(old, level, spacing)
             for at in range(levels[k, 5], levels[k, 6]):
                 if at == levels[k, 5] or steps[at - 1] == _NEXT_SWEEP:
                     first = address(steps, at)
@@ -294,6 +277,5 @@ def _pyramid_search(
 
         for j in range(rows):
             for i in range(columns):
-                vector = old[j * columns + i]
-                vectors[backward, n, 0, j, i] = ((vector & 0xFFFF) - _BIAS) / 4
-                vectors[backward, n, 1, j, i] = ((vector >> 16) - _BIAS) / 4
+                x, y = unpack(old[j * columns + i])
+                vectors[backward, n, 0, j, i], vectors[backward, n, 1, j, i] = x / 4, y / 4

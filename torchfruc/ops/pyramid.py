@@ -10,7 +10,7 @@ from torchfruc.ops.blocks import constant, corners, neighbours, pad, slice_size
 from torchfruc.ops.field import MotionField, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.search import empty_field
-from torchfruc.tuning import COARSE_BLOCK, MATCH
+from torchfruc.tuning import COARSE_BLOCK, MATCH, PROBES
 
 
 def pyramid_search(
@@ -70,6 +70,8 @@ def _pyramid_search(
     for level in reversed(range(len(images))):
         matcher = _Matcher(images[level], COARSE_BLOCK if level else block, smoothness)
         field = matcher.inherit(field)
+        if level == 0:
+            field = matcher.follow_pan(field)
         for sweep in tuning.sweeps(effort, level, len(images)):
             field, sads = matcher.sweep(field, sweep)
     return (field.movedim(3, 1).float() / 4).unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
@@ -132,7 +134,43 @@ class _Matcher:
             centres = torch.arange(count, device=parent.device) * self.block + self.block // 2
             above = (centres // (2 * COARSE_BLOCK)).clamp(max=parent.shape[dim] - 1)
             parent = parent.index_select(dim, above)
-        return 2 * parent
+        return 2 * parent.clamp(-tuning.LONGEST_INHERITED, tuning.LONGEST_INHERITED)
+
+    def follow_pan(self, field: Tensor) -> Tensor:
+        """Give the best vector for the frame as a whole to each block that it suits about as well."""
+        (rows, columns), vectors = self.grid, field.flatten(0, 2)
+        odd = range(1, 2 * PROBES, 2)
+        spots = [
+            j * rows // (2 * PROBES) * columns + i * columns // (2 * PROBES)
+            for j in odd
+            for i in odd
+        ]
+        firsts = torch.arange(0, len(vectors), rows * columns, device=field.device)
+        probes = (firsts[:, None] + constant(spots, field.device)).flatten()
+
+        def cheapest(candidates: Tensor) -> Tensor:
+            each = candidates[:, None].expand(-1, len(spots), -1, -1).flatten(0, 1)
+            sads = self._sads(each, probes).unflatten(0, (-1, len(spots))).sum(1)
+            costs = sads + tuning.PAN_LENGTH_COST * candidates.abs().sum(2)
+            return candidates.take_along_dim(costs.argmin(1).view(-1, 1, 1), dim=1)
+
+        steps = constant(tuning.PAN_STEPS, field.device).expand(len(field), -1, -1)
+        pan = cheapest(torch.cat([vectors[probes].unflatten(0, (-1, len(spots))), steps], dim=1))
+        for ring in tuning.PAN_RINGS:
+            pan = cheapest(pan + constant([(0, 0), *ring], field.device))
+
+        pans = pan.expand(-1, rows * columns, -1).flatten(0, 1)
+        both = torch.stack([vectors, pans], dim=1)
+        own, shared = torch.cat([self._sads(both[part], part) for part in self._slices(2)]).split(
+            1, dim=1
+        )
+        suits = shared <= own + (own >> 3) + tuning.PAN_MARGIN
+        return torch.where(suits, pans, vectors).view(field.shape)
+
+    def _slices(self, candidates: int) -> list[slice]:
+        """All blocks, in as many at once as may try this many candidates."""
+        size = max(slice_size(self.home.device) // (2 * candidates * len(self.window)), 1)
+        return [slice(start, start + size) for start in range(0, len(self.home), size)]
 
     def sweep(self, field: Tensor, rings: tuning.Sweep) -> tuple[Tensor, Tensor]:
         """One pass over all blocks: the new field and its SADs."""
@@ -141,11 +179,9 @@ class _Matcher:
         first = torch.cat([nine[:, 4:5], around, torch.zeros_like(nine[:, :1])], dim=1)
         steps = [constant([(0, 0), *ring], field.device) for ring in rings]
         most = max(first.shape[1], *(len(step) for step in steps))
-        size = max(slice_size(field.device) // (2 * most * len(self.window)), 1)
 
         vectors, sads = [], []
-        for start in range(0, len(first), size):
-            rows = slice(start, start + size)
+        for rows in self._slices(most):
             best, sad = self._best(first[rows], around[rows], rows)
             for step in steps:
                 best, sad = self._best(best + step, around[rows], rows)
@@ -162,7 +198,7 @@ class _Matcher:
         winner = costs.argmin(1, keepdim=True)
         return candidates.gather(1, winner[..., None].expand(-1, 1, 2)), sads.gather(1, winner)
 
-    def _sads(self, candidates: Tensor, rows: slice) -> Tensor:
+    def _sads(self, candidates: Tensor, rows: slice | Tensor) -> Tensor:
         # A vector that leaves the frame is judged at the nearest place where it does not.
         whole = candidates >> 2
         landing = (self.home[rows] + whole).clamp(self.first_inside, self.last_inside)

@@ -26,8 +26,8 @@ def weighted_obmc(
     """The frame at time t: each path paints a 32x32 patch, and the patches are averaged.
 
     A patch is both frames sampled along the path by a Lanczos filter and mixed by time; where the
-    path leaves one frame, only the other is used. Its weight at a pixel is the product of a sin^2
-    window, the path's own weight, and 1 / (2 + e), with e the mean luma difference between the
+    path leaves one frame, only the other is used. Its weight at a pixel is the product of a sin^1.5
+    window, the path's own weight, and 1 / (4 + e), with e the mean luma difference between the
     path's two ends over 4x4 pixels. This is the paper's adaptive fusion, made continuous.
 
     Args:
