@@ -47,9 +47,9 @@ _OPENING = (_square(4, reach=5), _square(2))
 
 # The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
 # finest level: on coarser ones a fence aliases, and seems to move another way.
-PROBES = 5  # blocks a side
+PROBES = 4  # blocks a side; the kernel holds them in one vector
 PAN_STEPS = tuple(step for length in range(2, 50, 2) for step in _cross(length))
-PAN_RINGS = (_square(2), _square(1))
+PAN_RINGS = (_square(4), _square(2))
 PAN_LENGTH_COST = 16  # of motions that a periodic pattern cannot tell apart, the shortest wins
 PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this and an eighth
 

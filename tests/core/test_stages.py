@@ -3,7 +3,6 @@
 import dataclasses
 
 import pytest
-import torch
 from pictures import gap, inner, psnr, steady
 from torch import nn
 from torchvision.utils import flow_to_image

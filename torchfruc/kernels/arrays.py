@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.threads import together
+from torchfruc.kernels.compiler import Kernel
+from torchfruc.kernels.simd import address
+from torchfruc.kernels.threads import run, together
 from torchfruc.tuning import FARTHEST
 
 SMALL = 1 << 20  # elements; a pass over fewer is not worth a second thread
 
 
 def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
-    """uint8, uint16 or float32 pixels with contiguous rows, widened by repeating the last column."""
+    """uint8, uint16 or float32 pixels in contiguous rows, widened by repeating the last one."""
     frames = frames.detach()
     if frames.is_floating_point():
         frames = frames.float()
@@ -35,9 +37,21 @@ def numbers(values: Tensor) -> np.ndarray:
 
 
 def fixed_point(vectors: Tensor, steps: int) -> np.ndarray:
-    """Vectors in `steps` to a pixel, made safe to index with."""
-    bounded = np.fmin(np.fmax(numbers(vectors), -FARTHEST), FARTHEST)
-    return np.rint(bounded * steps).astype(np.int32)
+    """Vectors as int32 in `steps` to a pixel, made safe to index with. Four spare ones follow."""
+    values = numbers(vectors).ravel()
+    out = np.empty(len(values) + 4, np.int32)
+    run(_fixed_point, 1, values, steps, out)
+    return out[:-4].reshape(vectors.shape)
+
+
+@Kernel
+def _fixed_point(
+    queue: np.ndarray, _: np.ndarray, values: np.ndarray, steps: int, out: np.ndarray
+) -> None:
+    source, target, limit = address(values), address(out), np.float32(FARTHEST)
+    for k in range(len(values)):
+        bounded = min(source[k], limit) if source[k] > -limit else -limit  # NaN fails the test
+        target[k] = np.int32(np.rint(bounded * np.float32(steps)))
 
 
 def as_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:

@@ -1,4 +1,4 @@
-"""One level of the pyramid search: its planes, and the SAD of a vector on them.
+"""One level of the pyramid search: its planes, and the SADs of vectors on them.
 
 A vector is one int32: x and y in quarter pixels, each biased to 16 unsigned bits, so that adding a
 step or comparing two vectors is a single instruction.
@@ -12,11 +12,14 @@ from torchfruc.kernels.simd import (
     Lanes,
     Pointer,
     average,
+    bitmask,
     convert,
     join,
     load,
+    lowest_bit,
     pair_sums,
     reinterpret,
+    retype,
     sad,
     splat,
     store,
@@ -31,10 +34,15 @@ AFTER = MATCH + 2  # margin below and right of a plane
 # Source and target planes, height, width, pitch, and the bytes from one plane to the next. The
 # target has four: itself, and half a pixel right, down, and both.
 Level = tuple[Pointer, Pointer, int, int, int, int]
+Group = tuple[Lanes, Lanes, Pointer]  # the left, top and packed source windows of 16 blocks
+
+ALL = 0xFFFF  # a bit for each block of a group
+_WINDOWS = 16 * 128
+GROUP_BYTES = _WINDOWS + 4 * 64  # the scratch memory that a group needs
 
 
 @inline
-def unpack(vector: int) -> tuple[int, int]:
+def unpack(vector: Lanes) -> tuple[Lanes, Lanes]:
     return (vector & 0xFFFF) - _BIAS, (vector >> 16) - _BIAS
 
 
@@ -73,62 +81,81 @@ def add_half_pixels(level: Level) -> None:
 
 
 @inline
-def load_window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
+def _narrow_rows(at: Pointer, pitch: int, k: int) -> Lanes:
+    upper, lower = at + NARROW_ROWS[k] * pitch, at + NARROW_ROWS[k + 1] * pitch
+    return join(load(upper + 4, 8), load(lower + 4, 8))
+
+
+@inline
+def _load_window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
     """The pixels that count of the window whose corner is `at`."""
-    narrow = at + 4
     return (
-        load(at + WIDE_ROWS[0] * pitch, 16),
-        load(at + WIDE_ROWS[1] * pitch, 16),
-        load(at + WIDE_ROWS[2] * pitch, 16),
-        load(at + WIDE_ROWS[3] * pitch, 16),
-        join(load(narrow + NARROW_ROWS[0] * pitch, 8), load(narrow + NARROW_ROWS[1] * pitch, 8)),
-        join(load(narrow + NARROW_ROWS[2] * pitch, 8), load(narrow + NARROW_ROWS[3] * pitch, 8)),
-        join(load(narrow + NARROW_ROWS[4] * pitch, 8), load(narrow + NARROW_ROWS[5] * pitch, 8)),
+        join(load(at + WIDE_ROWS[0] * pitch, 16), load(at + WIDE_ROWS[1] * pitch, 16)),
+        join(load(at + WIDE_ROWS[2] * pitch, 16), load(at + WIDE_ROWS[3] * pitch, 16)),
+        join(_narrow_rows(at, pitch, 0), _narrow_rows(at, pitch, 2)),
+        join(_narrow_rows(at, pitch, 4), splat(np.uint8(0), 16)),
     )
 
 
-@inline
-def _sads(level: Level, source: tuple[Lanes, ...], x: int, y: int) -> Lanes:
-    """`source` against the target's window at (x, y) in quarter pixels, as partial sums."""
-    _, target, _, _, pitch, area = level
-    below = target + ((y & 2 | x >> 1 & 1) * area + (y >> 2) * pitch + (x >> 2))
-    x, y = x + 1, y + 1
-    above = target + ((y & 2 | x >> 1 & 1) * area + (y >> 2) * pitch + (x >> 2))
-    p, q = load_window(below, pitch), load_window(above, pitch)
-    sums = splat(np.uint32(0), 4)
-    for k in range(7):
-        sums += sad(source[k], average(p[k], q[k]))
-    return sums
-
-
 @routine
-def _border_sads(level: Level, left: int, top: int, dx: int, dy: int) -> Lanes:
-    """For a vector that leaves the frame: its match at the nearest place where it does not."""
-    source, _, height, width, pitch, _ = level
-    x = clamp(left + (dx >> 2), -MATCH // 2, max(width - MATCH // 2, 0)) - (dx >> 2)
-    y = clamp(top + (dy >> 2), -MATCH // 2, max(height - MATCH // 2, 0)) - (dy >> 2)
-    x, y = clamp(x, -MATCH, width), clamp(y, -MATCH, height)
-    window = load_window(source + (y * pitch + x), pitch)
-    x, y = clamp(4 * x + dx, -4 * MATCH, 4 * width), clamp(4 * y + dy, -4 * MATCH, 4 * height)
-    return _sads(level, window, x, y)
+def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer) -> Group:
+    """Prepare 16 blocks for matching. Their source windows are packed into `spare`."""
+    source, _, _, _, pitch, _ = level
+    left, top = columns * block + (block - MATCH) // 2, rows * block + (block - MATCH) // 2
+    offsets = retype(spare + _WINDOWS, np.int32)
+    store(offsets, top * pitch + left)
+    for k in range(16):
+        window = _load_window(source + offsets[k], pitch)
+        for part in range(4):
+            store(spare + (128 * k + 32 * part), window[part])
+    return left, top, spare
 
 
 @inline
-def match(level: Level, left: int, top: int, window: tuple[Lanes, ...], vector: int) -> Lanes:
-    """Partial sums of the SAD of `window`, which was loaded from (left, top) in the source."""
-    height, width = level[2], level[3]
-    dx, dy = unpack(vector)
-    x, y = 4 * left + dx, 4 * top + dy
-    # As unsigned numbers, coordinates before the start are past the end.
-    across, down = np.uint64(x + 2 * MATCH), np.uint64(y + 2 * MATCH)
-    if across < np.uint64(4 * width) and down < np.uint64(4 * height):
-        return _sads(level, window, x, y)
-    return _border_sads(level, left, top, dx, dy)
+def _half_pixel(level: Level, x: Lanes, y: Lanes) -> Lanes:
+    """Where in the target's planes the half pixel at or before (x, y), in quarter pixels, is."""
+    return (y & 2 | x >> 1 & 1) * level[5] + (y >> 2) * level[4] + (x >> 2)
+
+
+@inline
+def _window_sad(a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> int:
+    return total(sad(a[0], b[0]) + sad(a[1], b[1]) + (sad(a[2], b[2]) + sad(a[3], b[3])))
 
 
 @routine
-def block_sad(level: Level, block: int, j: int, i: int, vector: int) -> int:
-    """The SAD of one vector for block (j, i)."""
-    left, top = i * block + (block - MATCH) // 2, j * block + (block - MATCH) // 2
-    window = load_window(level[0] + (top * level[4] + left), level[4])
-    return total(match(level, left, top, window, vector))
+def measure(level: Level, group: Group, vectors: Lanes, lanes: int) -> Lanes:
+    """The SAD of each block's vector, for the lanes whose bit is set. The others are undefined."""
+    (source, target, height, width, pitch, _), (home_x, home_y, spare) = level, group
+    dx, dy = unpack(vectors)
+    # A vector that leaves the frame is judged at the nearest place where it does not.
+    left = clamp(home_x + (dx >> 2), -MATCH // 2, max(width - MATCH // 2, 0)) - (dx >> 2)
+    top = clamp(home_y + (dy >> 2), -MATCH // 2, max(height - MATCH // 2, 0)) - (dy >> 2)
+    left, top = clamp(left, -MATCH, width), clamp(top, -MATCH, height)
+    x, y = clamp(left * 4 + dx, -4 * MATCH, 4 * width), clamp(top * 4 + dy, -4 * MATCH, 4 * height)
+
+    # Most are at home and on a half pixel: one window to load.
+    sads = retype(spare + _WINDOWS, np.int32)
+    below, above, moved = sads + 16, sads + 32, sads + 48
+    store(below, _half_pixel(level, x, y))
+    plain = lanes & bitmask((left == home_x) & (top == home_y) & ((x | y) & 1 == 0))
+    others = lanes & ~plain
+    while plain:
+        k, plain = lowest_bit(plain), plain & (plain - 1)
+        packed = spare + 128 * k
+        window = (
+            load(packed, 32),
+            load(packed + 32, 32),
+            load(packed + 64, 32),
+            load(packed + 96, 32),
+        )
+        sads[k] = _window_sad(window, _load_window(target + below[k], pitch))
+
+    if others:
+        store(above, _half_pixel(level, x + 1, y + 1))
+        store(moved, top * pitch + left)
+    while others:
+        k, others = lowest_bit(others), others & (others - 1)
+        p, q = _load_window(target + below[k], pitch), _load_window(target + above[k], pitch)
+        mean = average(p[0], q[0]), average(p[1], q[1]), average(p[2], q[2]), average(p[3], q[3])
+        sads[k] = _window_sad(_load_window(source + moved[k], pitch), mean)
+    return load(sads, 16)

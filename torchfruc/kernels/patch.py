@@ -196,9 +196,11 @@ def paint(
             _filter_row(source + 3 * step, across),
             _filter_row(source + 4 * step, across),
         )
-        for y in range(mask + 1):
-            newest = _filter_row(source + (y + TAPS - 1) * step, across)
-            value = _dot((rows[0], rows[1], rows[2], rows[3], rows[4], newest), down)
-            rows = rows[1], rows[2], rows[3], rows[4], newest
-            at = out + ((top + y) & mask) * pitch
-            store(at, fma(value, load(weight + 16 * y, 16), load(at, 16)))
+        for start in range(0, mask + 1, 4):
+            for k in range(4):  # unrolled, so that the rows mostly stay in their registers
+                y = start + k
+                newest = _filter_row(source + (y + TAPS - 1) * step, across)
+                value = _dot((rows[0], rows[1], rows[2], rows[3], rows[4], newest), down)
+                rows = rows[1], rows[2], rows[3], rows[4], newest
+                at = out + ((top + y) & mask) * pitch
+                store(at, fma(value, load(weight + 16 * y, 16), load(at, 16)))

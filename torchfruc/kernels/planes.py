@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfruc.kernels.compiler import inline, routine
-from torchfruc.kernels.simd import Pointer, address, load, splat, store
+from torchfruc.kernels.simd import Lanes, Pointer, address, load, splat, store
 
 OVERRUN = 64  # bytes that a row operation may read or write past the row's end
 
@@ -16,7 +16,8 @@ def pitch_for(width: int) -> int:
 
 
 @inline
-def clamp(value: int, lowest: int, highest: int) -> int:
+def clamp(value: Lanes, lowest: int, highest: int) -> Lanes:
+    """For a number or a vector."""
     return min(max(value, lowest), highest)
 
 

@@ -1,7 +1,7 @@
 """Pointers and short vectors for Numba code.
 
 A `Vector` is an LLVM vector, so arithmetic on it is portable: LLVM maps it to the registers that
-the target has. Only `sad` names an instruction. Nothing here checks bounds.
+the target has. Only the SADs name instructions. Nothing here checks bounds.
 
 Vectors take the usual operators, lane by lane and without widening; a scalar operand is converted
 to the lanes' type. `pointer + n` steps over n elements.
@@ -234,6 +234,12 @@ def count_bits(bits: Any) -> Any:
 
 
 @_primitive
+def lowest_bit(bits: Any) -> Any:
+    """The position of the lowest set bit of an int64 that is not 0."""
+    return types.int64, lambda e, value: e.ir.cttz(value, ir.IntType(1)(1))
+
+
+@_primitive
 def fma(a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the processor can."""
     return a, lambda e, x, y, z: e.generic("fmuladd", x, e.spread(y, b, a), e.spread(z, c, a))
@@ -279,6 +285,29 @@ def sad(a: Any, b: Any) -> Any:
         return e.ir.bitcast(sums, e.type(result))
 
     return result, emit
+
+
+@_primitive
+def quad_sad(a: Any, b: Any) -> Any:
+    """AVX-512 only: in each eight bytes, four SADs of four bytes, against `b` from 0, 1, 2 and 3.
+
+    The first two take the low half of `a`, and the others the high half.
+    """
+    result = Vector(types.uint16, 32)
+
+    def emit(e: _Emitter, x: Any, y: Any) -> Any:
+        args = e.ir.bitcast(x, y.type), y, _I32(0b11100100)
+        return e.call("llvm.x86.avx512.dbpsadbw.512", e.type(result), *args)
+
+    return result, emit
+
+
+@_primitive
+def least(vector: Any) -> Any:
+    """The smallest of unsigned lanes."""
+    return types.int64, lambda e, value: e.ir.zext(
+        e.generic("vector.reduce.umin", value, result=value.type.element), ir.IntType(64)
+    )
 
 
 @_primitive

@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _scratch(size: int) -> np.ndarray:
-    """This thread's working memory, aligned to a cache line. Fresh pages are slow, so it is kept."""
+    """This thread's working memory, aligned to a cache line. It is kept: new pages are slow."""
     buffer = getattr(_local, "scratch", None)
     if buffer is None or len(buffer) < size:
         buffer = np.empty(size + 64, np.uint8)

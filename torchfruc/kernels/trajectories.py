@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.arrays import fixed_point
-from torchfruc.kernels.compiler import Kernel, inline, routine
+from torchfruc.kernels.arrays import fixed_point, numbers
+from torchfruc.kernels.compiler import Kernel, inline
 from torchfruc.kernels.planes import clamp, share
-from torchfruc.kernels.simd import address, retype
+from torchfruc.kernels.simd import Lanes, Pointer, address, iota, join, least, load, retype, where
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import bands, run
 from torchfruc.tuning import (
@@ -39,8 +39,8 @@ def trace(
 def acceleration(
     forward: Tensor, backward: Tensor, before: Tensor, after: Tensor, scales: Tensor, block: int
 ) -> Tensor:
-    ahead = np.concatenate([fixed_point(forward, 4), fixed_point(after, 4)])
-    back = np.concatenate([fixed_point(before, 4), fixed_point(backward, 4)])
+    ahead = fixed_point(torch.from_numpy(np.concatenate([numbers(forward), numbers(after)])), 4)
+    back = fixed_point(torch.from_numpy(np.concatenate([numbers(before), numbers(backward)])), 4)
     out = np.zeros(forward.shape, np.float32)
     parts = bands(len(out), out.shape[2] // 8)
     args = (ahead, back, scales.numpy(), _cell_bits(block), parts, out)
@@ -69,24 +69,30 @@ def _at(field: np.ndarray, x: int, y: int, bits: int) -> tuple[int, int]:
     return np.int64(address(field, 0, j)[i]), np.int64(address(field, 1, j)[i])
 
 
-@routine
+@inline
+def _three_rows(plane: Pointer, row: int, rows: int, columns: int) -> Lanes:
+    """Four values from each of the rows around `row`. The middle one is there twice, as filling."""
+    above, middle = load(plane + max(row - 1, 0) * columns, 4), load(plane + row * columns, 4)
+    return join(
+        join(above, middle), join(load(plane + min(row + 1, rows - 1) * columns, 4), middle)
+    )
+
+
+@inline
 def _nearest(field: np.ndarray, j: int, i: int, ticks: int, bits: int) -> tuple[int, int]:
+    """The vector that lands nearest to block (j, i), with the nine options as lanes."""
     _, rows, columns = field.shape
-    x, y = _centre(i, bits), _centre(j, bits)
-    dx, dy = _at(field, x, y, bits)
-    row = clamp((y - _part(dy, ticks)) >> bits, 0, rows - 1)
-    column = clamp((x - _part(dx, ticks)) >> bits, 0, columns - 1)
-    least = 1 << 62
-    for down in range(-1, 2):
-        v = clamp(row + down, 0, rows - 1)
-        xs, ys = address(field, 0, v), address(field, 1, v)
-        for across in range(-1, 2):
-            u = clamp(column + across, 0, columns - 1)
-            miss = abs(((u - i) << bits) + _part(xs[u], ticks))
-            miss += abs(((v - j) << bits) + _part(ys[u], ticks))
-            least = min(least, miss << 32 | v << 16 | u)  # ties go to raster order
-    v, u = least >> 16 & 0xFFFF, least & 0xFFFF
-    return np.int64(address(field, 0, v)[u]), np.int64(address(field, 1, v)[u])
+    xs, ys = address(field, 0), address(field, 1)
+    row = clamp((_centre(j, bits) - _part(ys[j * columns + i], ticks)) >> bits, 0, rows - 1)
+    column = clamp((_centre(i, bits) - _part(xs[j * columns + i], ticks)) >> bits, 0, columns - 1)
+    first, lane = max(column - 1, 0), iota(np.int32, 16)
+    u, v = (lane & 3) + first, (lane >> 2) + (row - 1)
+    miss = abs(((u - i) << bits) + _part(_three_rows(xs + first, row, rows, columns), ticks))
+    miss += abs(((v - j) << bits) + _part(_three_rows(ys + first, row, rows, columns), ticks))
+    real = (u <= min(column + 1, columns - 1)) & (v > -1) & (v <= min(row + 1, rows - 1))
+    winner = least(where(real, miss << 4 | lane, -1)) & 15  # ties go to raster order
+    at = (row - 1 + (winner >> 2)) * columns + first + (winner & 3)
+    return np.int64(xs[at]), np.int64(ys[at])
 
 
 @Kernel

@@ -10,8 +10,18 @@ from torch import Tensor
 
 from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
-from torchfruc.kernels.planes import clamp, copy_rows, settle_row
-from torchfruc.kernels.simd import Pointer, address, convert, load, retype, store
+from torchfruc.kernels.planes import OVERRUN, clamp, copy_rows, settle_row
+from torchfruc.kernels.simd import (
+    Pointer,
+    address,
+    convert,
+    iota,
+    load,
+    retype,
+    splat,
+    store,
+    where,
+)
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
 from torchfruc.tuning import NUDGE
@@ -67,7 +77,7 @@ def _strips(frames: np.ndarray) -> int:
 
 
 def _sums_bytes(frames: np.ndarray) -> int:
-    return 4 * (frames.shape[1] + 1) * _STRIP * frames.shape[3]
+    return 4 * (frames.shape[1] + 1) * _STRIP * frames.shape[3] + OVERRUN
 
 
 def _with_reach(vectors: Tensor) -> tuple[np.ndarray, int]:
@@ -91,8 +101,20 @@ def _row(sums: Pointer, plane: int, y: int, width: int) -> Pointer:
 
 @routine
 def _clear(sums: Pointer, frame: np.ndarray) -> None:
-    for i in range((frame.shape[0] + 1) * _STRIP * frame.shape[2]):
-        sums[i] = 0
+    for i in range(0, (frame.shape[0] + 1) * _STRIP * frame.shape[2], 16):
+        store(sums + i, splat(np.float32(0), 16))
+
+
+@inline
+def _add_columns(
+    out: Pointer, a: Pointer, b: Pointer, t: float, rows: int, pitches: tuple[int, ...], count: int
+) -> None:
+    """Add the mix of `count` columns of `a` and `b` to `out`."""
+    for y in range(rows):
+        first = convert(load(a + y * pitches[1], count), np.float32)
+        second = convert(load(b + y * pitches[2], count), np.float32)
+        at = out + y * pitches[0]
+        store(at, load(at, count) + (first * (_ONE - t) + second * t))
 
 
 @inline
@@ -108,26 +130,34 @@ def _add_box(
     """Add the mix of both frames, each read at its (x, y) shift, to a box within the strip."""
     channels, height, width = frame0.shape
     left, top, right, bottom = box
-    (x0, y0), (x1, y1) = shift0, shift1
+    (x0, y0), (x1, y1), rows = shift0, shift1, bottom - top
     inside = left + min(x0, x1) >= 0 and right + max(x0, x1) <= width
-    split = left + max(right - left, 0) // 8 * 8 if inside else left
-    for y in range(top, bottom):
-        row0, row1 = clamp(y + y0, 0, height - 1), clamp(y + y1, 0, height - 1)
-        for c in range(channels):
-            a, b, out = address(frame0, c, row0), address(frame1, c, row1), _row(sums, c, y, width)
-            for x in range(left, split, 8):
-                first = convert(load(a + (x + x0), 8), np.float32)
-                second = convert(load(b + (x + x1), 8), np.float32)
-                store(out + x, load(out + x, 8) + (first * (_ONE - t) + second * t))
+    inside &= top + min(y0, y1) >= 0 and bottom + max(y0, y1) <= height
+    split = left + (right - left) // 4 * 4 if inside else left
+    pitches = width, frame0.strides[1] // frame0.itemsize, frame1.strides[1] // frame1.itemsize
+    for c in range(channels):
+        out, a, b = (
+            _row(sums, c, top, width),
+            address(frame0, c, top + y0),
+            address(frame1, c, top + y1),
+        )
+        for x in range(left, split - 4, 8):
+            _add_columns(out + x, a + (x + x0), b + (x + x1), t, rows, pitches, 8)
+        if (split - left) % 8:
+            x = split - 4
+            _add_columns(out + x, a + (x + x0), b + (x + x1), t, rows, pitches, 4)
+        for y in range(top, bottom if split < right else top):
+            a = address(frame0, c, clamp(y + y0, 0, height - 1))
+            b = address(frame1, c, clamp(y + y1, 0, height - 1))
             for x in range(split, right):
-                one = np.float32(a[clamp(x + x0, 0, width - 1)])
-                other = np.float32(b[clamp(x + x1, 0, width - 1)])
-                out[x] += one * (_ONE - t) + other * t
-        counts = _row(sums, channels, y, width)
-        for x in range(left, split, 8):
-            store(counts + x, load(counts + x, 8) + 1)
-        for x in range(split, right):
-            counts[x] += _ONE
+                first = np.float32(a[clamp(x + x0, 0, width - 1)])
+                second = np.float32(b[clamp(x + x1, 0, width - 1)])
+                _row(sums, c, y, width)[x] += first * (_ONE - t) + second * t
+    counts = _row(sums, channels, top, width)
+    for x in range(left, right, 8):
+        ones = where(iota(np.int32, 8) < right - x, splat(_ONE, 8), 0)
+        for y in range(rows):
+            store(counts + (y * width + x), load(counts + (y * width + x), 8) + ones)
 
 
 @routine
@@ -151,7 +181,8 @@ def _sum_bilateral(
             box = max(i * wide - overlap, 0), upper, min((i + 1) * wide + overlap, width), lower
             dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
             x, y = np.int64(np.rint(t * np.float32(dx))), np.int64(np.rint(t * np.float32(dy)))
-            _add_box(sums, frame0, frame1, t, box, (-x, -y), (dx - x, dy - y))
+            if upper < lower:
+                _add_box(sums, frame0, frame1, t, box, (-x, -y), (dx - x, dy - y))
 
 
 @routine
@@ -175,8 +206,8 @@ def _sum_projected(
             dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
             x, y = np.int64(nudged * np.float32(dx)), np.int64(nudged * np.float32(dy))
             upper, lower = max(j * tall + y, top), min(min((j + 1) * tall, height) + y, bottom)
-            if upper < lower:
-                left, right = max(i * wide + x, 0), min(min((i + 1) * wide, width) + x, width)
+            left, right = max(i * wide + x, 0), min(min((i + 1) * wide, width) + x, width)
+            if upper < lower and left < right:
                 box = left, upper, right, lower
                 _add_box(sums, source, target, t, box, (-x, -y), (dx - x, dy - y))
 
@@ -198,13 +229,14 @@ def _fuse_row(
 ) -> None:
     """Eq. 6 and 7 for one row of the bilateral, forward and backward sums."""
     bilateral, forward, backward = sums
-    for x in range(width):
-        ahead, behind = forward[x + to_counts], backward[x + to_counts]
-        f_bi = bilateral[x] / bilateral[x + to_counts]
-        either = forward[x] / max(ahead, _ONE) + backward[x] / max(behind, _ONE)
-        f_i = either * np.float32(0.5) if min(ahead, behind) > 0 else either
-        f_i = f_i if ahead + behind > 0 else f_bi
-        out[x] = f_bi * weights[x] + f_i * (_ONE - weights[x])
+    for x in range(0, width, 16):
+        ahead, behind = load(forward + (x + to_counts), 16), load(backward + (x + to_counts), 16)
+        f_bi = load(bilateral + x, 16) / load(bilateral + (x + to_counts), 16)
+        either = load(forward + x, 16) / max(ahead, 1) + load(backward + x, 16) / max(behind, 1)
+        f_i = where(min(ahead, behind) > 0, either * 0.5, either)
+        f_i = where(ahead + behind > 0, f_i, f_bi)
+        share = load(weights + x, 16)
+        store(out + x, f_bi * share + f_i * (splat(_ONE, 16) - share))
 
 
 @Kernel
@@ -288,8 +320,9 @@ def _triple_render(
         _sum_projected(f_b, b, a, _ONE - t[n], backward[n], backward_reach, small, top, bottom)
         for y in range(top, bottom):
             if y == top or y % large[0] == 0:
-                for x in range(width):
-                    weights[x] = block_weights[n, y // large[0], x // large[1]]
+                for i in range(block_weights.shape[2]):
+                    for x in range(i * large[1], min((i + 1) * large[1], width)):
+                        weights[x] = block_weights[n, y // large[0], i]
             for c in range(channels):
                 rows = _row(f_bi, c, y, width), _row(f_f, c, y, width), _row(f_b, c, y, width)
                 _fuse_row(values, weights, rows, (channels - c) * _STRIP * width, width)

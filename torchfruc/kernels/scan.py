@@ -1,0 +1,169 @@
+"""The inner loops of the full search.
+
+One register holds a row of several neighbouring blocks, so one SAD instruction serves them all.
+Each block keeps the least of (SAD << 16 | rank), which also settles ties. Unaligned loads are the
+scarce resource, so `TILE` vertical shifts are tried together: the compiler merges their loads.
+"""
+
+import functools
+
+import numpy as np
+
+from torchfruc.kernels.compiler import inline, routine
+from torchfruc.kernels.simd import (
+    LEVEL,
+    REGISTER,
+    Lanes,
+    Pointer,
+    address,
+    iota,
+    load,
+    quad_sad,
+    reinterpret,
+    retype,
+    sad,
+    slide,
+    splat,
+    total,
+    where,
+)
+
+TILE = 6
+MAX_RANGE = 127  # beyond it, a rank needs more than 16 bits
+
+_SUMS = REGISTER // 4  # lanes in the result of `sad`
+_HAS_QUADS = LEVEL == "avx512"
+
+
+@functools.lru_cache(maxsize=8)
+def candidates(reach: int) -> tuple[np.ndarray, np.ndarray]:
+    """All (x, y) from the most to the least preferred, and a table of their ranks.
+
+    The table is indexed [x // 4, y, k], with x and y from 0 and k = 0, 2, 1, 3 for x % 4. Entries
+    that only complete a tile have all bits set, so they never win.
+    """
+    span = 2 * reach + 1
+    y, x = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    order = np.argsort(x * x + y * y, kind="stable")
+    ranks = np.argsort(order).reshape(span, span)
+    ranks = np.pad(ranks, ((0, -span % TILE), (0, -span % 4)), constant_values=-1)
+    table = ranks.reshape(len(ranks), -1, 4).transpose(1, 0, 2)[..., [0, 2, 1, 3]]
+    return np.stack([x[order], y[order]], axis=1), table.astype(np.uint32, order="C")
+
+
+@routine
+def block_sad(a: Pointer, b: Pointer, pitch: int, block: int) -> int:
+    """Eq. 1 for one block of any size."""
+    sums = splat(np.uint32(0), 4)
+    for x in range(0, block, 16):
+        inside = iota(np.uint8, 16) < block - x
+        for y in range(block):
+            first = load(a + (y * pitch + x), 16)
+            sums += sad(first, where(inside, load(b + (y * pitch + x), 16), first))
+    return total(sums)
+
+
+@routine
+def scan_block(
+    a: Pointer, b: Pointer, pitch: int, block: int, mirror: int, order: np.ndarray
+) -> tuple[int, int]:
+    """The SAD and rank of the best candidate for one block of any size."""
+    least, winner = 1 << 62, 0
+    for rank in range(len(order)):
+        shift = order[rank, 1] * pitch + order[rank, 0]
+        cost = block_sad(a + -mirror * shift, b + shift, pitch, block)
+        if cost < least:
+            least, winner = cost, rank
+    return least, winner
+
+
+@inline
+def _sads(a: Pointer, b: Pointer, pitch: int, mirror: int, down: int) -> Lanes:
+    """Eq. 1 for a register's width of 8x8 blocks, `down` rows into a tile."""
+    sums = splat(np.uint32(0), _SUMS)
+    for y in range(8):
+        first = load(a + (y - mirror * down) * pitch, REGISTER)
+        sums += sad(first, load(b + (y + down) * pitch, REGISTER))
+    return sums
+
+
+@inline
+def _keep(best: Lanes, sums: Lanes, block: int, rank: int) -> Lanes:
+    if block == 16:
+        sums += slide(sums, sums, 2)
+    return min(best, sums << 16 | rank)
+
+
+@inline
+def _scan(
+    a: Pointer, b: Pointer, pitch: int, block: int, reach: int, mirror: int, ranks: np.ndarray
+) -> Lanes:
+    zero = splat(np.uint32(0), _SUMS)
+    best = zero - 1
+    for x in range(2 * reach + 1):
+        rank = address(ranks, x // 4) + (x % 2 * 2 + x // 2 % 2)
+        for dy in range(-reach, reach + 1, TILE):
+            s0 = s1 = s2 = s3 = s4 = s5 = zero
+            for y in range(0, block, 8):
+                shift = dy * pitch + x - reach
+                p, q = a + (y * pitch - mirror * shift), b + (y * pitch + shift)
+                s0, s1 = s0 + _sads(p, q, pitch, mirror, 0), s1 + _sads(p, q, pitch, mirror, 1)
+                s2, s3 = s2 + _sads(p, q, pitch, mirror, 2), s3 + _sads(p, q, pitch, mirror, 3)
+                s4, s5 = s4 + _sads(p, q, pitch, mirror, 4), s5 + _sads(p, q, pitch, mirror, 5)
+            for k, sums in enumerate((s0, s1, s2, s3, s4, s5)):
+                best = _keep(best, sums, block, rank[4 * k])
+            rank = rank + 4 * TILE
+    return best
+
+
+@inline
+def _keep_quads(
+    best: Lanes, a: Pointer, b: Pointer, pitch: int, ranks: Pointer, down: int
+) -> Lanes:
+    """Try four horizontal shifts of 8x8 blocks, each row as two halves of four pixels."""
+    sums = splat(np.uint16(0), 32)
+    for y in range(8):
+        own = reinterpret(load(a + y * pitch, 64), np.uint64)
+        left, right = own << 32 | own & 0xFFFFFFFF, own >> 32 | own >> 32 << 32
+        row = b + (y + down) * pitch
+        sums += quad_sad(left, load(row, 64)) + quad_sad(right, load(row + 4, 64))
+    pairs = reinterpret(sums, np.uint32)
+    even = pairs << 16 | reinterpret(splat(ranks[2 * down], 8), np.uint32)
+    odd = pairs & 0xFFFF0000 | reinterpret(splat(ranks[2 * down + 1], 8), np.uint32)
+    return min(best, min(even, odd))
+
+
+@routine
+def _scan_quads(a: Pointer, b: Pointer, pitch: int, reach: int, ranks: np.ndarray) -> Lanes:
+    """`_scan` for unilateral 8x8 blocks, with an instruction that does twice the work."""
+    best = splat(np.uint32(0), 16) - 1
+    for group in range(len(ranks)):
+        for y in range(0, 2 * reach + 1, TILE):
+            q = b + ((y - reach) * pitch + 4 * group - reach)
+            rank = retype(address(ranks, group, y), np.uint64)
+            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 0), a, q, pitch, rank, 1)
+            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 2), a, q, pitch, rank, 3)
+            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 4), a, q, pitch, rank, 5)
+    return min(best, slide(best, best, 1))
+
+
+@routine
+def scan_register(
+    a: Pointer, b: Pointer, pitch: int, block: int, reach: int, mirror: int, ranks: np.ndarray
+) -> Lanes:
+    """The best key of each 8x8 or 16x16 block in a register's width, in the block's first lane.
+
+    `a` moves against `b` if `mirror` is 1.
+    """
+    at_rest = splat(np.uint32(0), _SUMS)
+    for y in range(block):
+        at_rest += sad(load(a + y * pitch, REGISTER), load(b + y * pitch, REGISTER))
+    if total(at_rest) == 0:  # nothing beats a perfect match at rank 0
+        return at_rest
+    # With `mirror` a constant, the compiler sees which loads are the same.
+    if mirror:
+        return _scan(a, b, pitch, block, reach, 1, ranks)
+    if _HAS_QUADS:  # noqa: SIM102 (on its own, so that Numba drops the branch where it is false)
+        if block == 8:
+            return _scan_quads(a, b, pitch, reach, ranks)
+    return _scan(a, b, pitch, block, reach, 0, ranks)
