@@ -18,6 +18,7 @@ from torchfruc.kernels.simd import (
     load,
     lowest_bit,
     pair_sums,
+    prefetch,
     reinterpret,
     retype,
     sad,
@@ -115,6 +116,22 @@ def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer
 def _half_pixel(level: Level, x: Lanes, y: Lanes) -> Lanes:
     """Where in the target's planes the half pixel at or before (x, y), in quarter pixels, is."""
     return (y & 2 | x >> 1 & 1) * level[5] + (y >> 2) * level[4] + (x >> 2)
+
+
+@routine
+def fetch_ahead(level: Level, block: int, j: int, i: int, vector: int) -> None:
+    """Ask for the rows that the 16 blocks below those from (j, i) will add, if they move alike.
+
+    Large planes outgrow the cache, and a window has more rows than the processor will follow.
+    """
+    source, target, _, _, pitch, area = level
+    dx, dy = unpack(vector)
+    top = j * block + (block + MATCH) // 2
+    for y in range(top, top + block):
+        for x in range(i * block, (i + 16) * block, 64):
+            prefetch(source + (y * pitch + x))
+            for plane in range(4):
+                prefetch(target + (plane * area + (y + (dy >> 2)) * pitch + x + (dx >> 2)))
 
 
 @inline

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.arrays import numbers
-from torchfruc.kernels.compiler import Kernel
+from torchfruc.kernels.compiler import Kernel, routine
 from torchfruc.kernels.planes import clamp
-from torchfruc.kernels.simd import address, retype
+from torchfruc.kernels.simd import Pointer, address, retype
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
 
@@ -19,6 +19,29 @@ def vector_median(vectors: Tensor, size: int) -> Tensor:
     args = (numbers(vectors), size, out)
     run(_vector_median, len(out), *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
     return torch.from_numpy(out)
+
+
+@routine
+def _most_central(xs: Pointer, ys: Pointer, sums: Pointer, count: int) -> int:
+    """The index of the median of `count` vectors, of which the middle one is the block's own."""
+    centre, alike = count // 2, 0
+    for k in range(count):
+        alike += xs[k] == xs[centre] and ys[k] == ys[centre]
+        sums[k] = 0
+    if 2 * alike > count:  # a majority is always the median
+        return centre
+    least = math.inf
+    for k in range(count):
+        for other in range(k + 1, count):
+            apart = math.sqrt((xs[k] - xs[other]) ** 2 + (ys[k] - ys[other]) ** 2)
+            sums[k] += apart
+            sums[other] += apart
+        least = min(least, sums[k])
+    if sums[centre] > least + 1e-9:
+        for k in range(count):
+            if sums[k] <= least + 1e-9:
+                return k
+    return centre
 
 
 @Kernel
@@ -33,21 +56,9 @@ def _vector_median(
         for j in range(rows):
             for i in range(columns):
                 for down in range(size):
+                    y = clamp(j + down - size // 2, 0, rows - 1)
                     for across in range(size):
-                        y = clamp(j + down - size // 2, 0, rows - 1)
-                        x = clamp(i + across - size // 2, 0, columns - 1)
-                        k = down * size + across
-                        xs[k], ys[k], sums[k] = vectors[n, 0, y, x], vectors[n, 1, y, x], 0
-                least = math.inf
-                for k in range(count):
-                    for other in range(k + 1, count):
-                        apart = math.sqrt((xs[k] - xs[other]) ** 2 + (ys[k] - ys[other]) ** 2)
-                        sums[k] += apart
-                        sums[other] += apart
-                    least = min(least, sums[k])
-                winner = count // 2
-                if sums[winner] > least + 1e-9:
-                    for k in range(count - 1, -1, -1):
-                        if sums[k] <= least + 1e-9:
-                            winner = k
+                        k, x = down * size + across, clamp(i + across - size // 2, 0, columns - 1)
+                        xs[k], ys[k] = vectors[n, 0, y, x], vectors[n, 1, y, x]
+                winner = _most_central(xs, ys, sums, count)
                 out[n, 0, j, i], out[n, 1, j, i] = xs[winner], ys[winner]

@@ -14,10 +14,12 @@ from torchfruc.kernels.simd import (
     average,
     convert,
     distance,
+    filter_pairs,
     fma,
     iota,
     load,
     pair_sums,
+    reinterpret,
     repeat,
     retype,
     slide,
@@ -33,8 +35,12 @@ _EDGE_PITCH = 3 * SPAN
 EDGE_BYTES = 4 * _ROWS * _EDGE_PITCH  # room for a patch that crosses the frame's edge
 
 _FILTERS = np.array(LANCZOS, np.float32)
+_BYTE_GAIN = 1 << 14
+_BYTE_FILTERS = np.rint(_FILTERS * _BYTE_GAIN).astype(np.int16)
 
 Place = tuple[int, int]  # (x, y) of a patch's corner, in `PHASES` steps a pixel
+Size = tuple[int, int]  # (height, width)
+Ring = tuple[int, int, int]  # the patch's first row, its height less one, and the pitch of the sums
 
 
 @routine
@@ -44,11 +50,9 @@ def _copy_across_edge(spare: Pointer, plane: np.ndarray, left: int, top: int) ->
     start, out = clamp(left, 0, width - SPAN), retype(spare, address(plane)) + SPAN
     for y in range(_ROWS):
         row, copy = address(plane, clamp(top + y, 0, height - 1)), out + y * _EDGE_PITCH
-        for x in range(0, SPAN, 16):
-            if left != start:
-                store(copy + x, splat(row[0 if left < 0 else width - 1], 16))
-        for x in range(0, SPAN, 16):
-            store(copy + (start - left + x), load(row + (start + x), 16))
+        if left != start:
+            store(copy, splat(row[0 if left < 0 else width - 1], SPAN))
+        store(copy + (start - left), load(row + start, SPAN))
     return out
 
 
@@ -107,50 +111,51 @@ def _inside(place: int, size: int) -> Lanes:
 
 
 @inline
-def weigh_strip(
-    early: Pointer,
-    late: Pointer,
-    totals: Pointer,
-    ring: tuple[int, int, int],
-    cells: Pointer,
-    columns: Lanes,
-    rows: np.ndarray,
-    place0: Place,
-    place1: Place,
-    t: float,
-    size: tuple[int, int],
+def spread_weights(
+    out: Pointer, totals: Pointer, ring: Ring, cells: Pointer, columns: Lanes, rows: Pointer
 ) -> None:
-    """Write a strip's weights for frame0 and frame1, and add both to the ring's `totals`."""
-    (top, mask, pitch), (height, width) = ring, size
-    inside0, inside1 = _inside(place0[0], width), _inside(place1[0], width)
-    zero, window, per_cell = splat(np.float32(0), 16), address(rows), len(rows) // (PATCH // CELL)
-    share = min(max(inside1 - inside0 + t, 0), 1)
-    upper, lower = min(place0[1], place1[1]), max(place0[1], place1[1]) + PHASES * (len(rows) - 1)
-    crosses = upper <= -PHASES or lower >= PHASES * height
-    for j in range(PATCH // CELL):
-        cell = load(cells + j * PATCH, 16) * columns
-        for y in range(j * per_cell, (j + 1) * per_cell):
-            if crosses:
-                first = inside0 if -PHASES < place0[1] + PHASES * y < PHASES * height else zero
-                second = inside1 if -PHASES < place1[1] + PHASES * y < PHASES * height else zero
-                share = min(max(second - first + t, 0), 1)
-            weight, total = cell * window[y], totals + ((top + y) & mask) * pitch
-            store(late + 16 * y, weight * share)
-            store(early + 16 * y, weight - weight * share)
+    """Write a strip's weight at each pixel, and add it to the ring's `totals`."""
+    top, mask, pitch = ring
+    shrink = (PATCH // (mask + 1)) // 2  # the logarithm of the subsampling
+    for start in range(0, mask + 1, 4):
+        for k in range(4):
+            y = start + k
+            weight = load(cells + (y << shrink) // CELL * PATCH, 16) * columns * rows[y]
+            total = totals + ((top + y) & mask) * pitch
+            store(out + 16 * y, weight)
             store(total, load(total, 16) + weight)
 
 
 @inline
-def _taps(phase: int) -> tuple[Lanes, ...]:
-    k = address(_FILTERS, phase)
-    return (
-        splat(k[0], 16),
-        splat(k[1], 16),
-        splat(k[2], 16),
-        splat(k[3], 16),
-        splat(k[4], 16),
-        splat(k[5], 16),
-    )
+def leaves_frame(place: Place, patch: Size, frame: Size) -> bool:
+    right, bottom = place[0] // PHASES + patch[1], place[1] // PHASES + patch[0]
+    return min(place) <= -PHASES or right > frame[1] or bottom > frame[0]
+
+
+@routine
+def split_weights(
+    early: Pointer, late: Pointer, place0: Place, place1: Place, t: float, patch: Size, frame: Size
+) -> None:
+    """Share the weights in `early` between the frames, by time or to the only one that has the pixel."""
+    (height, width), zero = frame, splat(np.float32(0), 16)
+    for x in range(0, patch[1], 16):
+        inside0, inside1 = (
+            _inside(place0[0] + x * PHASES, width),
+            _inside(place1[0] + x * PHASES, width),
+        )
+        for y in range(patch[0]):
+            first = inside0 if -PHASES < place0[1] + PHASES * y < PHASES * height else zero
+            second = inside1 if -PHASES < place1[1] + PHASES * y < PHASES * height else zero
+            at = x * PATCH + 16 * y
+            weight, share = load(early + at, 16), clamp(second - first + t, 0, 1)
+            store(late + at, weight * share)
+            store(early + at, weight - weight * share)
+
+
+@inline
+def _taps(k: Pointer, scale: float) -> tuple[Lanes, ...]:
+    a, b, c = splat(k[0] * scale, 16), splat(k[1] * scale, 16), splat(k[2] * scale, 16)
+    return a, b, c, splat(k[3] * scale, 16), splat(k[4] * scale, 16), splat(k[5] * scale, 16)
 
 
 @inline
@@ -161,33 +166,45 @@ def _dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
 
 
 @inline
-def _filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
+def _filter_row(row: Pointer, phase: int) -> Lanes:
+    """Sixteen samples, times `_BYTE_GAIN` for bytes. Fixed point halves their cost."""
+    if isinstance(row[0], np.uint8):
+        pixels, k = load(retype(row, np.uint8), 32), retype(address(_BYTE_FILTERS, phase), np.int32)
+        sums = filter_pairs(pixels, 0, reinterpret(splat(k[0], 16), np.int16))
+        sums += filter_pairs(pixels, 2, reinterpret(splat(k[1], 16), np.int16))
+        sums += filter_pairs(pixels, 4, reinterpret(splat(k[2], 16), np.int16))
+        return convert(sums, np.float32)
     a, b = convert(load(row, 16), np.float32), convert(load(row + 16, 16), np.float32)
     shifts = a, slide(a, b, 1), slide(a, b, 2), slide(a, b, 3), slide(a, b, 4), slide(a, b, 5)
-    return _dot(shifts, taps)
+    return _dot(shifts, _taps(address(_FILTERS, phase), np.float32(1)))
 
 
 @routine
 def paint(
     sums: Pointer,
-    ring: tuple[int, int, int],
+    ring: Ring,
     weights: Pointer,
+    share: float,
     plane: np.ndarray,
     place: Place,
     strips: int,
     spare: Pointer,
 ) -> None:
-    """Add a patch of one plane, sampled at `place` and times `weights`, to the ring's `sums`."""
+    """Add a patch of one plane, sampled at `place` and times `share * weights`, to the ring's `sums`."""
     top, mask, pitch = ring
     corner, step = _region(plane, place[0] // PHASES - LEAD, place[1] // PHASES - LEAD, spare)
-    across, down = _taps(place[0] % PHASES), _taps(place[1] % PHASES)
+    gain = _BYTE_GAIN if isinstance(corner[0], np.uint8) else 1
+    across, down = (
+        place[0] % PHASES,
+        _taps(address(_FILTERS, place[1] % PHASES), np.float32(share / gain)),
+    )
     for strip in range(strips):
         source, out, weight = corner + 16 * strip, sums + 16 * strip, weights + 16 * PATCH * strip
         if place[0] % PHASES == 0 and place[1] % PHASES == 0:
             for y in range(mask + 1):
                 value = convert(load(source + ((y + LEAD) * step + LEAD), 16), np.float32)
                 at = out + ((top + y) & mask) * pitch
-                store(at, fma(value, load(weight + 16 * y, 16), load(at, 16)))
+                store(at, fma(value * share, load(weight + 16 * y, 16), load(at, 16)))
             continue
         rows = (
             _filter_row(source, across),

@@ -24,12 +24,14 @@ from torchfruc.kernels.simd import (
     sad,
     slide,
     splat,
+    store,
     total,
     where,
 )
 
 TILE = 6
 MAX_RANGE = 127  # beyond it, a rank needs more than 16 bits
+SPARE_BYTES = 64 * TILE * (MAX_RANGE // 2 + 1)
 
 _SUMS = REGISTER // 4  # lanes in the result of `sad`
 _HAS_QUADS = LEVEL == "avx512"
@@ -117,39 +119,65 @@ def _scan(
 
 
 @inline
-def _keep_quads(
-    best: Lanes, a: Pointer, b: Pointer, pitch: int, ranks: Pointer, down: int
-) -> Lanes:
-    """Try four horizontal shifts of 8x8 blocks, each row as two halves of four pixels."""
+def _half_sads(a: Pointer, b: Pointer, pitch: int, half: int, down: int) -> Lanes:
+    """The left (0) or right (1) half of 8x8 blocks against four neighbouring shifts at once."""
     sums = splat(np.uint16(0), 32)
     for y in range(8):
-        own = reinterpret(load(a + y * pitch, 64), np.uint64)
-        left, right = own << 32 | own & 0xFFFFFFFF, own >> 32 | own >> 32 << 32
-        row = b + (y + down) * pitch
-        sums += quad_sad(left, load(row, 64)) + quad_sad(right, load(row + 4, 64))
-    pairs = reinterpret(sums, np.uint32)
-    even = pairs << 16 | reinterpret(splat(ranks[2 * down], 8), np.uint32)
-    odd = pairs & 0xFFFF0000 | reinterpret(splat(ranks[2 * down + 1], 8), np.uint32)
-    return min(best, min(even, odd))
+        quad = reinterpret(load(a + y * pitch, 64), np.uint64) >> 32 * half & 0xFFFFFFFF
+        sums += quad_sad(quad | quad << 32, load(b + (y + down) * pitch, 64))
+    return sums
+
+
+@inline
+def _half_tile(a: Pointer, b: Pointer, pitch: int, half: int) -> tuple[Lanes, ...]:
+    return (
+        _half_sads(a, b, pitch, half, 0),
+        _half_sads(a, b, pitch, half, 1),
+        _half_sads(a, b, pitch, half, 2),
+        _half_sads(a, b, pitch, half, 3),
+        _half_sads(a, b, pitch, half, 4),
+        _half_sads(a, b, pitch, half, 5),
+    )
 
 
 @routine
-def _scan_quads(a: Pointer, b: Pointer, pitch: int, reach: int, ranks: np.ndarray) -> Lanes:
-    """`_scan` for unilateral 8x8 blocks, with an instruction that does twice the work."""
-    best = splat(np.uint32(0), 16) - 1
-    for group in range(len(ranks)):
-        for y in range(0, 2 * reach + 1, TILE):
-            q = b + ((y - reach) * pitch + 4 * group - reach)
+def _scan_quads(
+    a: Pointer, b: Pointer, pitch: int, reach: int, ranks: np.ndarray, spare: Pointer
+) -> Lanes:
+    """`_scan` for unilateral 8x8 blocks, with an instruction that does twice the work.
+
+    The left halves go first and wait in `spare`, so that either half fits in the registers.
+    """
+    best, waiting = splat(np.uint32(0), 16) - 1, retype(spare, np.uint16)
+    for y in range(0, 2 * reach + 1, TILE):
+        row = b + ((y - reach) * pitch - reach)
+        for group in range(len(ranks)):
+            left = _half_tile(a, row + 4 * group, pitch, 0)
+            for k in range(TILE):
+                store(waiting + 32 * (TILE * group + k), left[k])
+        for group in range(len(ranks)):
+            right = _half_tile(a, row + (4 * group + 4), pitch, 1)
             rank = retype(address(ranks, group, y), np.uint64)
-            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 0), a, q, pitch, rank, 1)
-            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 2), a, q, pitch, rank, 3)
-            best = _keep_quads(_keep_quads(best, a, q, pitch, rank, 4), a, q, pitch, rank, 5)
+            for k in range(TILE):
+                sums = reinterpret(
+                    right[k] + load(waiting + 32 * (TILE * group + k), 32), np.uint32
+                )
+                even = sums << 16 | reinterpret(splat(rank[2 * k], 8), np.uint32)
+                odd = sums & 0xFFFF0000 | reinterpret(splat(rank[2 * k + 1], 8), np.uint32)
+                best = min(best, min(even, odd))
     return min(best, slide(best, best, 1))
 
 
 @routine
 def scan_register(
-    a: Pointer, b: Pointer, pitch: int, block: int, reach: int, mirror: int, ranks: np.ndarray
+    a: Pointer,
+    b: Pointer,
+    pitch: int,
+    block: int,
+    reach: int,
+    mirror: int,
+    ranks: np.ndarray,
+    spare: Pointer,
 ) -> Lanes:
     """The best key of each 8x8 or 16x16 block in a register's width, in the block's first lane.
 
@@ -165,5 +193,5 @@ def scan_register(
         return _scan(a, b, pitch, block, reach, 1, ranks)
     if _HAS_QUADS:  # noqa: SIM102 (on its own, so that Numba drops the branch where it is false)
         if block == 8:
-            return _scan_quads(a, b, pitch, reach, ranks)
+            return _scan_quads(a, b, pitch, reach, ranks, spare)
     return _scan(a, b, pitch, block, reach, 0, ranks)

@@ -7,7 +7,15 @@ from torch import Tensor
 from torchfruc.kernels.arrays import SMALL, fixed_point, pixels
 from torchfruc.kernels.compiler import Kernel, inline
 from torchfruc.kernels.planes import OVERRUN, clamp, pad, pitch_for, share
-from torchfruc.kernels.scan import MAX_RANGE, TILE, block_sad, candidates, scan_block, scan_register
+from torchfruc.kernels.scan import (
+    MAX_RANGE,
+    SPARE_BYTES,
+    TILE,
+    block_sad,
+    candidates,
+    scan_block,
+    scan_register,
+)
 from torchfruc.kernels.simd import (
     REGISTER,
     Pointer,
@@ -43,7 +51,13 @@ def match_blocks(
     layout, parts = _layout(a, block, reach), bands(count, rows // 4)
     args = (a, b, block, reach, int(mirrored), *candidates(reach), layout, parts, vectors, costs)
     quick = a.size * (2 * reach + 1) ** 2 < 16 * SMALL
-    run(_full_search, count * parts, *args, scratch=2 * layout[3] + 2 * OVERRUN, alone=quick)
+    run(
+        _full_search,
+        count * parts,
+        *args,
+        scratch=SPARE_BYTES + 2 * layout[3] + OVERRUN,
+        alone=quick,
+    )
     return vectors, costs
 
 
@@ -88,7 +102,7 @@ def _full_search(
     packed = (block == 8 or block == 16) and reach <= MAX_RANGE
     for task in claim(queue):
         n = task // parts
-        plane0, plane1 = _pad_pair(address(scratch, OVERRUN), luma0[n], luma1[n], layout)
+        plane0, plane1 = _pad_pair(address(scratch, SPARE_BYTES), luma0[n], luma1[n], layout)
         top, bottom = share(task % parts, parts, rows)
         for j in range(top, bottom):
             for i in range(columns):
@@ -98,7 +112,7 @@ def _full_search(
                     cost, rank = scan_block(a, b, pitch, block, mirror, order)
                 else:
                     if lane == 0:
-                        store(keys, scan_register(a, b, pitch, block, reach, mirror, ranks))
+                        store(keys, scan_register(a, b, pitch, block, reach, mirror, ranks, keys))
                     cost, rank = np.int64(keys[lane]) >> 16, np.int64(keys[lane]) & 0xFFFF
                 costs[n, j, i] = cost
                 vectors[n, 0, j, i], vectors[n, 1, j, i] = order[rank, 0], order[rank, 1]

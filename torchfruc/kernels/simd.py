@@ -149,6 +149,14 @@ def store(pointer: Any, vector: Any) -> Any:
     )
 
 
+@_primitive
+def prefetch(pointer: Any) -> Any:
+    """Start to bring a line into the second-level cache. Any address will do."""
+    return types.none, lambda e, at: e.call(
+        "llvm.prefetch.p0", ir.VoidType(), at, _I32(0), _I32(2), _I32(1)
+    )
+
+
 # Making and rearranging vectors
 
 
@@ -269,6 +277,24 @@ def pair_sums(vector: Any) -> Any:
     """Sums of neighbouring non-negative lanes, in half as many lanes of twice the width."""
     wide = types.Integer.from_bitwidth(2 * vector.dtype.bitwidth, signed=False)
     return Vector(wide, vector.count // 2), lambda e, value: e.pair_sums(value)
+
+
+@_primitive
+def filter_pairs(row: Any, start: Any, taps: Any) -> Any:
+    """row[i + start] * taps[2i] + row[i + start + 1] * taps[2i + 1]: bytes and int16 to int32."""
+    count, first = taps.count // 2, start.literal_value
+    result = Vector(types.int32, count)
+
+    def emit(e: _Emitter, pixels: Any, _: Any, factors: Any) -> Any:
+        zero = row.count  # a lane of the second operand, to widen each byte with
+        lanes = [k for i in range(first, first + count) for k in (i, zero, i + 1, zero)]
+        pairs = e.ir.bitcast(e.shuffle(pixels, pixels.type(None), lanes), factors.type)
+        wide = e.type(Vector(types.int32, taps.count))
+        products = e.ir.mul(e.ir.sext(pairs, wide), e.ir.sext(factors, wide))
+        even, odd = (e.shuffle(products, products, range(k, taps.count, 2)) for k in (0, 1))
+        return e.ir.add(even, odd)
+
+    return result, emit
 
 
 @_primitive

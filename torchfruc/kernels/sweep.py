@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfruc import tuning
 from torchfruc.kernels.compiler import inline, routine
-from torchfruc.kernels.matching import ALL, ZERO, Group, Level, gather, measure, unpack
+from torchfruc.kernels.matching import ALL, ZERO, Group, Level, fetch_ahead, gather, measure, unpack
 from torchfruc.kernels.planes import clamp, copy_row
 from torchfruc.kernels.simd import (
     Lanes,
@@ -35,6 +35,7 @@ from torchfruc.tuning import (
 
 END = 1 << 30  # closes a ring of steps; a second one closes the sweep
 
+_CACHED_AREA = 1 << 18  # bytes of a plane; five smaller ones stay in the cache
 _PAN_STEPS = np.array([(y << 16) + x for x, y in tuning.PAN_STEPS])
 _PAN_RINGS = np.array([[(y << 16) + x for x, y in ring] for ring in tuning.PAN_RINGS])
 
@@ -53,9 +54,13 @@ def _add_margin(field: Pointer, grid: Grid) -> None:
 
 
 @inline
-def _row_group(level: Level, grid: Grid, j: int, i: int, spare: Pointer) -> tuple[Group, int]:
+def _row_group(
+    level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: Pointer
+) -> tuple[Group, int]:
     """The 16 blocks from (j, i), and a bit for each that is within the row."""
-    block, _, columns, _ = grid
+    block, _, columns, pitch = grid
+    if level[5] > _CACHED_AREA:
+        fetch_ahead(level, block, j, i, np.int64(field[j * pitch + i]))
     across = iota(np.int32, 16) + i
     group = gather(level, block, splat(np.int32(j), 16), min(across, columns - 1), spare)
     return group, bitmask(across < columns)
@@ -109,7 +114,7 @@ def sweep(
     step = steps
     for j in range(rows):
         for i in range(0, columns, 16):
-            group, lanes = _row_group(level, grid, j, i, spare)
+            group, lanes = _row_group(level, grid, old, j, i, spare)
             at = old + (j * pitch + i)
             own = load(at, 16)
             best = _better(
@@ -189,7 +194,7 @@ def follow_pan(level: Level, grid: Grid, field: Pointer, spare: Pointer) -> None
     pan = splat(np.int32(best[1]), 16)
     for j in range(rows):
         for i in range(0, columns, 16):
-            group, lanes = _row_group(level, grid, j, i, spare)
+            group, lanes = _row_group(level, grid, field, j, i, spare)
             vectors = load(field + (j * pitch + i), 16)
             lanes &= ~bitmask(vectors == pan)
             own, shared = measure(level, group, vectors, lanes), measure(level, group, pan, lanes)

@@ -95,6 +95,16 @@ def _nearest(field: np.ndarray, j: int, i: int, ticks: int, bits: int) -> tuple[
     return np.int64(xs[at]), np.int64(ys[at])
 
 
+@inline
+def _crossing(
+    ahead: np.ndarray, back: np.ndarray, j: int, i: int, ticks: int, bits: int
+) -> tuple[int, int]:
+    if (i + j) % 2 == 0:
+        return _nearest(ahead, j, i, ticks, bits)
+    dx, dy = _nearest(back, j, i, TICKS - ticks, bits)
+    return -dx, -dy
+
+
 @Kernel
 def _trace(
     queue: np.ndarray,
@@ -115,11 +125,7 @@ def _trace(
         top, bottom = share(task % parts, parts, weights.shape[1])
         for j in range(top, bottom):
             for i in range(weights.shape[2]):
-                if (i + j) % 2 == 0:
-                    dx, dy = _nearest(ahead, j, i, ticks, bits)
-                else:
-                    dx, dy = _nearest(back, j, i, TICKS - ticks, bits)
-                    dx, dy = -dx, -dy
+                dx, dy = _crossing(ahead, back, j, i, ticks, bits)
                 x, y = _centre(i, bits) - _part(dx, ticks), _centre(j, bits) - _part(dy, ticks)
                 (fx, fy), (bx, by) = _at(ahead, x, y, bits), _at(back, x + dx, y + dy, bits)
                 mismatch = abs(fx - dx) + abs(fy - dy) + abs(bx + dx) + abs(by + dy)
@@ -136,14 +142,14 @@ def _vote(
     earlier: np.ndarray,
     later: np.ndarray,
     scales: np.ndarray,
-    x: int,
-    y: int,
+    j: int,
+    i: int,
     dx: int,
     dy: int,
     bits: int,
 ) -> tuple[int, int, int]:
-    """The acceleration of the path through (x, y) times the trust in it, and that trust."""
-    x, y = x - _part(dx, TICKS // 2), y - _part(dy, TICKS // 2)
+    """The acceleration of the path through block (j, i) times the trust in it, and that trust."""
+    x, y = _centre(i, bits) - _part(dx, TICKS // 2), _centre(j, bits) - _part(dy, TICKS // 2)
     (px, py), (nx, ny) = _at(earlier, x, y, bits), _at(later, x + dx, y + dy, bits)
     first_x, first_y = dx + _part(px, scales[0]), dy + _part(py, scales[0])
     second_x, second_y = _part(nx, scales[1]) - dx, _part(ny, scales[1]) - dy
@@ -177,13 +183,9 @@ def _acceleration(
         top, bottom = share(task % parts, parts, rows)
         for j in range(max(top - 1, 0), min(bottom + 1, rows)):
             for i in range(columns):
-                x, y = _centre(i, bits), _centre(j, bits)
-                dx, dy = _nearest(ahead, j, i, TICKS // 2, bits)
-                one = _vote(earlier, later, scales[n], x, y, dx, dy, bits)
-                dx, dy = _nearest(back, j, i, TICKS // 2, bits)
-                other = _vote(earlier, later, scales[n], x, y, -dx, -dy, bits)
-                for k in range(3):
-                    votes[3 * (j * columns + i) + k] = one[k] + other[k]
+                dx, dy = _crossing(ahead, back, j, i, np.int64(TICKS // 2), bits)
+                vote = votes + 3 * (j * columns + i)
+                vote[0], vote[1], vote[2] = _vote(earlier, later, scales[n], j, i, dx, dy, bits)
         for j in range(top, bottom):
             for i in range(columns):
                 ax = ay = trust = 0
@@ -199,6 +201,6 @@ def _acceleration(
                             ay + blur * vote[1],
                             trust + blur * vote[2],
                         )
-                divisor = 2 * 36 * TRUST + 9 * trust
+                divisor = 36 * TRUST + 9 * trust
                 out[n, 0, j, i] = int(10 * ax / divisor) / PHASES
                 out[n, 1, j, i] = int(10 * ay / divisor) / PHASES

@@ -14,13 +14,22 @@ from torchfruc import tuning
 from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, routine
 from torchfruc.kernels.frames import value_range
-from torchfruc.kernels.patch import EDGE_BYTES, SPAN, paint, weigh_cells, weigh_strip
+from torchfruc.kernels.patch import (
+    EDGE_BYTES,
+    SPAN,
+    leaves_frame,
+    paint,
+    split_weights,
+    spread_weights,
+    weigh_cells,
+)
 from torchfruc.kernels.planes import copy_rows, pitch_for, settle_row, share
 from torchfruc.kernels.simd import Pointer, address, load, retype, splat, store
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import bands, run
 from torchfruc.tuning import CELL, PATCH, PHASES
 
+_ONE = np.float32(1)
 _WEIGHTS = PATCH * PATCH  # floats in one frame's weights for a patch
 _CELLS = PATCH * PATCH // CELL
 
@@ -77,7 +86,7 @@ def _finish_row(
     totals, flags, any_static = sums + channels * plane, address(static, y), np.uint8(0)
     step = static.strides[1]
     for x in range((width - 1) * step + 1):
-        any_static |= flags[x]
+        any_static = max(any_static, flags[x])
     for c in range(channels):
         row, a, b = sums + c * plane, address(frame0, c, y), address(frame1, c, y)
         for x in range(0, width, 16):
@@ -85,7 +94,7 @@ def _finish_row(
             store(row + x, min(splat(bounds[c, 1], 16), max(splat(bounds[c, 0], 16), mean)))
         for x in range(width if any_static else 0):
             if flags[x * step]:
-                row[x] = np.float32(a[x]) * (np.float32(1) - t) + np.float32(b[x]) * t
+                row[x] = np.float32(a[x]) * (_ONE - t) + np.float32(b[x]) * t
         settle_row(address(out, c, y), row, a, b, width)
 
 
@@ -121,6 +130,7 @@ def _weighted_obmc(
         block // across,
         1 + 1 // across,
     )
+    patch, size = (PATCH // down, PATCH // across), (height, width)
 
     for task in claim(queue):
         n = task // parts
@@ -149,24 +159,18 @@ def _weighted_obmc(
                 place0 = (place0[0] + u) >> u, (place0[1] + v) >> v
                 place1 = (place1[0] + u) >> u, (place1[1] + v) >> v
                 corner, ring = sums + i * wide, (upper, mask, pitch)
-                for strip in range(strips):
-                    x, at = 16 * strip, 16 * PATCH * strip
-                    weigh_strip(
-                        early + at,
-                        late + at,
-                        corner + (channels * plane + x),
-                        ring,
-                        cells + x,
-                        load(address(columns, x), 16),
-                        rows,
-                        (place0[0] + x * PHASES, place0[1]),
-                        (place1[0] + x * PHASES, place1[1]),
-                        t,
-                        (height, width),
+                for x in range(0, patch[1], 16):
+                    totals, window = corner + (channels * plane + x), load(address(columns, x), 16)
+                    spread_weights(
+                        early + x * PATCH, totals, ring, cells + x, window, address(rows)
                     )
+                second, shares = early, (_ONE - t, t)
+                if leaves_frame(place0, patch, size) or leaves_frame(place1, patch, size):
+                    split_weights(early, late, place0, place1, t, patch, size)
+                    second, shares = late, (_ONE, _ONE)
                 for c in range(channels):
-                    paint(corner + c * plane, ring, early, a[c], place0, strips, spare)
-                    paint(corner + c * plane, ring, late, b[c], place1, strips, spare)
+                    paint(corner + c * plane, ring, early, shares[0], a[c], place0, strips, spare)
+                    paint(corner + c * plane, ring, second, shares[1], b[c], place1, strips, spare)
 
             for y in range(upper, upper + tall):
                 row = sums + (y & mask) * pitch

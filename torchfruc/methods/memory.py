@@ -9,7 +9,7 @@ from torchfruc.ops.blocks import slice_size
 from torchfruc.ops.frames import working_dtype
 
 DEFAULT_MEMORY = 1 << 30
-_KERNEL_PIXELS = 1 << 22  # more than this at once only pushes frames out of the cache
+_KERNEL_PIXELS = 1 << 23  # more than this at once only pushes frames out of the cache
 
 
 def check_memory(max_memory: int) -> int:

@@ -60,7 +60,8 @@ class MotionField(Record):
                 f"{self.block_size} and {self.frame_size}."
             )
         grid = grid_size(self.frame_size, self.block_size)
-        if self.vectors.shape[1:] != (2, *grid) or self.costs.shape != self.vectors[:, 0].shape:
+        count = self.vectors.shape[:1]
+        if self.vectors.shape != (*count, 2, *grid) or self.costs.shape != (*count, *grid):
             raise ValueError(
                 f"{self.block_size} blocks on {self.frame_size} frames need vectors shaped "
                 f"(N, 2, {grid[0]}, {grid[1]}) and costs shaped (N, {grid[0]}, {grid[1]}), got "

@@ -138,6 +138,12 @@ def _nearest(field: Tensor, ticks: Tensor | int, block: int) -> Tensor:
     return vectors.take_along_dim(winner, dim=2)[:, :, 0]
 
 
+def _crossing(ahead: Tensor, back: Tensor, ticks: Tensor | int, block: int) -> Tensor:
+    """The motion through each block, from the two fields in turn."""
+    white = corners(ahead, (1, 1)).sum(0) % 2 == 0
+    return torch.where(white, _nearest(ahead, ticks, block), -_nearest(back, TICKS - ticks, block))
+
+
 def _empty_paths(forward: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     count, _two, rows, columns = forward.shape
     offsets = forward.new_empty(count, 4, rows, columns, dtype=torch.float32)
@@ -150,11 +156,7 @@ def _trace(
 ) -> tuple[Tensor, Tensor]:
     ahead, back = fixed_point(forward, 4), fixed_point(backward, 4)
     ticks = (t.float() * TICKS).round().long().view(-1, 1, 1, 1)
-    white = corners(ahead, (1, 1)).sum(0) % 2 == 0
-    motion = torch.where(
-        white, _nearest(ahead, ticks, block), -_nearest(back, TICKS - ticks, block)
-    )
-
+    motion = _crossing(ahead, back, ticks, block)
     origin = _centres(ahead, block) - _part(motion, ticks)
     mismatch = _length(_at(ahead, origin, block) - motion)
     mismatch += _length(_at(back, origin + motion, block) + motion)
@@ -177,19 +179,18 @@ def _acceleration(
     later = fixed_point(torch.cat([forward[1:], after]), 4)
     per_earlier, per_later, per_span = scales.view(-1, 3, 1, 1, 1).unbind(1)
 
-    votes = torch.zeros_like(ahead[:, :1])
-    for motion in (_nearest(ahead, TICKS // 2, block), -_nearest(back, TICKS // 2, block)):
-        origin = _centres(ahead, block) - _part(motion, TICKS // 2)
-        first = motion + _part(_at(earlier, origin, block), per_earlier)
-        second = _part(_at(later, origin + motion, block), per_later) - motion
-        doubt = TRUST * _length(second - first) // (JERK_ALLOWANCE + 2 * _length(motion))
-        trust = (TRUST - doubt).clamp(min=0)
-        limit = MAX_ACCELERATION * PHASES // 4
-        change = _part((first + second) * (PHASES // 4), per_span).clamp(-limit, limit)
-        votes = votes + torch.cat([change * trust, trust], dim=1)
+    motion = _crossing(ahead, back, TICKS // 2, block)
+    origin = _centres(ahead, block) - _part(motion, TICKS // 2)
+    first = motion + _part(_at(earlier, origin, block), per_earlier)
+    second = _part(_at(later, origin + motion, block), per_later) - motion
+    doubt = TRUST * _length(second - first) // (JERK_ALLOWANCE + 2 * _length(motion))
+    trust = (TRUST - doubt).clamp(min=0)
+    limit = MAX_ACCELERATION * PHASES // 4
+    change = _part((first + second) * (PHASES // 4), per_span).clamp(-limit, limit)
+    votes = torch.cat([change * trust, trust], dim=1)
 
     blur = constant([1, 4, 1, 4, 16, 4, 1, 4, 1], ahead.device)
     change, trust = (neighbours(votes) * blur).sum(4).split([2, 1], dim=1)
     # Nearly a weighted mean, but it fades to zero where nothing is trusted.
-    steps = (10 * change).div(2 * 36 * TRUST + 9 * trust, rounding_mode="trunc")
+    steps = (10 * change).div(36 * TRUST + 9 * trust, rounding_mode="trunc")
     return steps.float() / PHASES

@@ -52,7 +52,8 @@ def upconvert(
     """
     check_clip(clip)
     ratio = as_factor(factor)
-    times = [k / ratio for k in range(math.floor((clip.shape[-4] - 1) * ratio) + 1)]
+    count = math.floor((clip.shape[-4] - 1) * ratio) + 1
+    times = [Fraction(k * ratio.denominator, ratio.numerator) for k in range(count)]
     return resample(
         clip,
         times,
@@ -83,7 +84,9 @@ def resample(
     check_clip(clip)
     model, detector = resolve(method), as_detector(scene_cuts)
     count, length = clip.shape[:-4].numel(), clip.shape[-4]
-    if list(times) != sorted(times) or (times and not 0 <= times[0] <= times[-1] <= length - 1):
+    unit = math.lcm(*(time.denominator for time in times))  # whole ticks are quicker than fractions
+    ticks = [time.numerator * unit // time.denominator for time in times]
+    if [0, *ticks, (length - 1) * unit] != sorted([0, *ticks, (length - 1) * unit]):
         raise ValueError(f"times must rise, and lie from 0 to {length - 1}.")
     frames = clip.reshape(count * length, *clip.shape[-3:])
     chunk = pairs_at_once(frames, check_memory(max_memory))
@@ -95,7 +98,7 @@ def resample(
         if replace_repeats:
             kept = drop_repeats(kept, frames.__getitem__, detector)
         # On one timeline for all clips, so that no pair takes another clip's for its neighbour.
-        spans = list(intervals(((k, Fraction(k)) for k in kept), (first + t for t in times)))
+        spans = list(intervals(((k, k * unit) for k in kept), (first * unit + t for t in ticks)))
         for n, span in enumerate(spans):
             copies += [(slot + k, span.start) for k in range(span.copies)]
             nearby = spans[max(n - 1, 0) : n + 2] if model.uses_neighbours else [span]

@@ -75,7 +75,7 @@ def _stacked(pairs: list[Interval[Planes]]) -> Batch:
 
 
 def _copies(span: Interval[Planes]) -> Iterator[Frame]:
-    return itertools.repeat(Frame(span.start, span.time), span.copies)
+    return itertools.repeat(Frame(span.start, Fraction(span.time)), span.copies)
 
 
 def _in_order(
@@ -92,5 +92,5 @@ def _in_order(
                     ready[index, result.nth] = result, row
             result, row = ready.pop((n, nth))
             if on_cut and nth == 0 and result.cuts is not None and result.cuts[row]:
-                on_cut(pair.time + pair.duration)
+                on_cut(Fraction(pair.time + pair.duration))
             yield Frame(tuple(p[row] for p in result.planes), pair.time + phase * pair.duration)

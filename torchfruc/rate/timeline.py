@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 
 Number = int | float | str | Fraction
+Exact = int | Fraction
 Source = TypeVar("Source")
 
 _MAX_BETWEEN = 1 << 20  # new frames between two source frames
@@ -59,7 +60,7 @@ def as_fps(value: Number) -> Fraction:
     return ntsc if decimal and whole >= 12 and abs(rate - ntsc) < Fraction(1, 200) else rate
 
 
-def check_order(earlier: Fraction, later: Fraction) -> None:
+def check_order(earlier: Exact, later: Exact) -> None:
     """Refuse timestamps that do not rise."""
     if later <= earlier:
         raise ValueError(
@@ -83,14 +84,14 @@ class Interval(Generic[Source]):
 
     start: Source
     end: Source
-    time: Fraction
-    duration: Fraction
+    time: Exact
+    duration: Exact
     copies: int
     phases: list[Fraction]
 
 
 def intervals(
-    sources: Iterable[tuple[Source, Fraction]], times: Iterable[Fraction]
+    sources: Iterable[tuple[Source, Exact]], times: Iterable[Exact]
 ) -> Iterator[Interval[Source]]:
     """Share out rising output `times` among timed source frames, up to the last of those.
 
@@ -104,7 +105,7 @@ def intervals(
             check_order(current.time, time)
             current.end, current.duration = source, time - current.time
             while wanted is not None and wanted < time:
-                current.phases.append((wanted - current.time) / current.duration)
+                current.phases.append(Fraction(wanted - current.time, current.duration))
                 wanted = next(upcoming, None)
                 if len(current.phases) > _MAX_BETWEEN:
                     raise ValueError(
@@ -112,7 +113,7 @@ def intervals(
                         f"{_MAX_BETWEEN} new frames. Check that the timestamps are in seconds."
                     )
             yield current
-        current = Interval(source, source, time, Fraction(0), 0, [])
+        current = Interval(source, source, time, 0, 0, [])
         while wanted is not None and wanted <= time:
             current.copies += 1
             wanted = next(upcoming, None)
