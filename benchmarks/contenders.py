@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 import torch
+from reporting import use_threads
 from torch import Tensor
 
 import torchfruc
@@ -108,7 +109,7 @@ def peers(python: str) -> Iterator[list[Contender]]:
 
 
 def _upconvert(method: str, device: str, footage: Footage, factor: int, threads: int) -> Run:
-    torch.set_num_threads(threads)
+    use_threads(threads)
     clip, wait = footage.clip.contiguous().to(device), getattr(torch, device).synchronize
     wait()
     started = time.perf_counter()

@@ -10,6 +10,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TypeVar
 
+import torch
+
 import torchfruc
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
@@ -22,6 +24,13 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def use_threads(count: int) -> None:
+    """Set torch's thread count, and wait for the threads that this starts to stop spinning."""
+    if count != torch.get_num_threads():
+        torch.set_num_threads(count)
+        time.sleep(0.2)
 
 
 def best_of(rounds: int, trials: Mapping[Key, Callable[[], float]]) -> dict[Key, float]:

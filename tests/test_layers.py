@@ -9,7 +9,7 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning"},
+    {"limits", "tuning", "staging"},
     {"kernels"},
     {"ops"},
     {"stages"},

@@ -12,8 +12,8 @@ import pytest
 from footage import COMMAND, make, video
 
 import torchfruc
+from torchfruc.staging import staged
 from torchfruc.video.background import read_ahead, write_behind
-from torchfruc.video.staging import staged
 
 resource = pytest.importorskip("resource")
 

@@ -103,7 +103,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         help="for a tree: the format of every output (default: each input's own, or mp4)",
     )
     add("--overwrite", action="store_true", help="replace existing outputs")
-    add_input_options(parser)
+    add_input_options(parser, with_rate=True)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -139,10 +139,10 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
+    from torchfruc.staging import is_taken
     from torchfruc.video.convert import convert, exact_rates
     from torchfruc.video.formats import Encoding
     from torchfruc.video.resampler import Resampler
-    from torchfruc.video.staging import is_taken
     from torchfruc.video.tree import plan
 
     # A wrong setting is reported once, not for every file.

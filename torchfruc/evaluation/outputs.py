@@ -6,6 +6,8 @@ from pathlib import Path
 
 from PIL import Image
 
+from torchfruc.staging import check_destination, staged
+
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".pdf": "PDF"}
 
 
@@ -14,8 +16,6 @@ def picture_file(
     path: Path, sources: Iterable[str], *, overwrite: bool
 ) -> Iterator[Callable[[Image.Image], None]]:
     """Check a destination before the work starts, and give the function that saves to it."""
-    from torchfruc.video.staging import check_destination, staged
-
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path}: a picture's name must end in one of {' '.join(_FORMATS)}")
     for source in sources:

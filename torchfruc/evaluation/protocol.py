@@ -18,7 +18,7 @@ from torchfruc.evaluation.results import ClipScores, Evaluation, Score
 from torchfruc.evaluation.triplets import Triplets, find_triplets
 from torchfruc.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.registry import Method, resolve
-from torchfruc.ops.checks import check_frames
+from torchfruc.ops.checks import check_frames, usable_device
 from torchfruc.rate.clips import upconvert
 
 Source = str | os.PathLike[str] | Tensor
@@ -67,7 +67,10 @@ def evaluate(
     """
     models = {name: resolve(method) for name, method in _named(methods, "method").items()}
     trial = _Trial(
-        models, check_integer("factor", factor, 2, MAX_FACTOR), pairs_only, _usable(device)
+        models,
+        check_integer("factor", factor, 2, MAX_FACTOR),
+        pairs_only,
+        None if device is None else usable_device(device),
     )
     if first is not None:
         check_integer("first", first, 0, videos.MAX_FRAME)
@@ -218,12 +221,3 @@ def _triplets_in(source: Source) -> tuple[Triplets, tuple[str, ...]]:
 
 def _is_stefan(path: str | os.PathLike[str]) -> bool:
     return re.match(r"stefan(?![a-z])", Path(path).name.lower()) is not None
-
-
-def _usable(device: torch.device | str | None) -> torch.device | None:
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"device {str(device)!r} cannot be used ({reason})") from None
-    return None if device is None else torch.device(device)

@@ -4,6 +4,7 @@ Glue on this side of the ops uses NumPy: a parallel torch op leaves its OpenMP t
 for milliseconds, on the cores that the next kernel needs.
 """
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -70,10 +71,12 @@ def copy_frames(out: Tensor, slots: Sequence[int], batches: Sequence[Tensor]) ->
     bits = getattr(torch, f"uint{8 * out.itemsize}")  # NumPy has no bfloat16
     targets = out.view(bits).numpy()
     frames = [frame for batch in batches for frame in batch.view(bits).numpy()]
-    jobs = iter(list(zip(slots, frames, strict=True)))
+    rows = max(SMALL // targets[0, :, 0].nbytes, 1)
+    bands = [slice(top, top + rows) for top in range(0, out.shape[2], rows)]
+    jobs = itertools.product(zip(slots, frames, strict=True), bands)
 
     def work() -> None:
-        for slot, frame in jobs:
-            targets[slot] = frame
+        for (slot, frame), band in jobs:
+            targets[slot, :, band] = frame[:, band]
 
-    together(work, min(len(frames), 1 + len(frames) * targets[0].nbytes // SMALL))
+    together(work, 1 + len(frames) * targets[0].nbytes // SMALL)

@@ -18,7 +18,7 @@ def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
     """`ops.frames.value_range`, as (N, C, 2) float32."""
     count, channels = frame0.shape[:2]
     if frame0.dtype == np.uint8:
-        return np.tile(np.float32([0, 255]), (count, channels, 1))
+        return np.tile(np.array([0, 255], np.float32), (count, channels, 1))
     first = _extremes(frame0)
     if _consecutive(frame0, frame1):
         second = np.concatenate([first[1:], _extremes(frame1[-1:])])

@@ -17,7 +17,13 @@ from torchfruc.kernels.threads import run
 def vector_median(vectors: Tensor, size: int) -> Tensor:
     out = np.empty(vectors.shape, np.float32)
     args = (numbers(vectors), size, out)
-    run(_vector_median, len(out), *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
+    run(
+        _vector_median,
+        len(out) * out.shape[2],
+        *args,
+        scratch=3 * 8 * size * size,
+        alone=out.size < 4096,
+    )
     return torch.from_numpy(out)
 
 
@@ -52,13 +58,13 @@ def _vector_median(
     count = size * size
     xs = retype(address(scratch), np.float64)
     ys, sums = xs + count, xs + 2 * count
-    for n in claim(queue):
-        for j in range(rows):
-            for i in range(columns):
-                for down in range(size):
-                    y = clamp(j + down - size // 2, 0, rows - 1)
-                    for across in range(size):
-                        k, x = down * size + across, clamp(i + across - size // 2, 0, columns - 1)
-                        xs[k], ys[k] = vectors[n, 0, y, x], vectors[n, 1, y, x]
-                winner = _most_central(xs, ys, sums, count)
-                out[n, 0, j, i], out[n, 1, j, i] = xs[winner], ys[winner]
+    for task in claim(queue):
+        n, j = task // rows, task % rows
+        for i in range(columns):
+            for down in range(size):
+                y = clamp(j + down - size // 2, 0, rows - 1)
+                for across in range(size):
+                    k, x = down * size + across, clamp(i + across - size // 2, 0, columns - 1)
+                    xs[k], ys[k] = vectors[n, 0, y, x], vectors[n, 1, y, x]
+            winner = _most_central(xs, ys, sums, count)
+            out[n, 0, j, i], out[n, 1, j, i] = xs[winner], ys[winner]

@@ -136,7 +136,7 @@ def leaves_frame(place: Place, patch: Size, frame: Size) -> bool:
 def split_weights(
     early: Pointer, late: Pointer, place0: Place, place1: Place, t: float, patch: Size, frame: Size
 ) -> None:
-    """Share the weights in `early` between the frames, by time or to the only one that has the pixel."""
+    """Share the weights in `early` out by time, or to the only frame that has the pixel."""
     (height, width), zero = frame, splat(np.float32(0), 16)
     for x in range(0, patch[1], 16):
         inside0, inside1 = (
@@ -166,6 +166,11 @@ def _dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
 
 
 @inline
+def _floats(row: Pointer) -> Lanes:
+    return convert(load(row, 16), np.float32)
+
+
+@inline
 def _filter_row(row: Pointer, phase: int) -> Lanes:
     """Sixteen samples, times `_BYTE_GAIN` for bytes. Fixed point halves their cost."""
     if isinstance(row[0], np.uint8):
@@ -174,8 +179,9 @@ def _filter_row(row: Pointer, phase: int) -> Lanes:
         sums += filter_pairs(pixels, 2, reinterpret(splat(k[1], 16), np.int16))
         sums += filter_pairs(pixels, 4, reinterpret(splat(k[2], 16), np.int16))
         return convert(sums, np.float32)
-    a, b = convert(load(row, 16), np.float32), convert(load(row + 16, 16), np.float32)
-    shifts = a, slide(a, b, 1), slide(a, b, 2), slide(a, b, 3), slide(a, b, 4), slide(a, b, 5)
+    # Shuffles and unaligned loads use different parts of the processor, so use some of each.
+    a, b, c = _floats(row), _floats(row + 16), _floats(row + 3)
+    shifts = a, slide(a, b, 1), slide(a, b, 2), c, slide(a, b, 4), _floats(row + 5)
     return _dot(shifts, _taps(address(_FILTERS, phase), np.float32(1)))
 
 
@@ -190,7 +196,7 @@ def paint(
     strips: int,
     spare: Pointer,
 ) -> None:
-    """Add a patch of one plane, sampled at `place` and times `share * weights`, to the ring's `sums`."""
+    """Add a patch of one plane, sampled at `place` and times `share * weights`, to `sums`."""
     top, mask, pitch = ring
     corner, step = _region(plane, place[0] // PHASES - LEAD, place[1] // PHASES - LEAD, spare)
     gain = _BYTE_GAIN if isinstance(corner[0], np.uint8) else 1
@@ -202,7 +208,7 @@ def paint(
         source, out, weight = corner + 16 * strip, sums + 16 * strip, weights + 16 * PATCH * strip
         if place[0] % PHASES == 0 and place[1] % PHASES == 0:
             for y in range(mask + 1):
-                value = convert(load(source + ((y + LEAD) * step + LEAD), 16), np.float32)
+                value = _floats(source + ((y + LEAD) * step + LEAD))
                 at = out + ((top + y) & mask) * pitch
                 store(at, fma(value * share, load(weight + 16 * y, 16), load(at, 16)))
             continue

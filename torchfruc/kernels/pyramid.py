@@ -41,7 +41,8 @@ from torchfruc.tuning import (
 def _plan(height: int, width: int, effort: int) -> tuple[np.ndarray, np.ndarray, int]:
     """Each level's place in scratch memory, all passes as one list of steps, and the bytes used."""
     sizes = tuning.level_sizes(height, width)
-    levels, steps, used = [], [], 0
+    steps: list[int] = []
+    levels, used = [], 0
     for level, (tall, wide) in enumerate(sizes):
         pitch = pitch_for(64 + wide + AFTER)
         area, sweeps = pitch * (MATCH + tall + AFTER + 1), tuning.sweeps(effort, level, len(sizes))

@@ -42,7 +42,7 @@ def static_mask(
 
 @inline
 def _changed(a: Pointer, b: Pointer, x: int) -> bool:
-    return abs(np.int64(a[x]) - np.int64(b[x])) > STATIC_TOLERANCE
+    return max(a[x], b[x]) - min(a[x], b[x]) > STATIC_TOLERANCE
 
 
 @routine
@@ -168,7 +168,7 @@ def _mark_overlays(out: np.ndarray, a: np.ndarray, b: np.ndarray, witnesses: Poi
         for i in range(columns):
             nearby = 0
             for u in (max(i - 1, 0), i, min(i + 1, columns - 1)):
-                nearby += np.int64(up[u] + witnesses[j * columns + u] + down[u])
+                nearby += int(up[u] + witnesses[j * columns + u] + down[u])
             for y in range(8 * j, min(8 * j + 8, height) if nearby >= WITNESSES else 0):
                 for x in range(8 * i, min(8 * i + 8, width)):
                     address(out, y)[x] |= not _changed(address(a, y), address(b, y), x)

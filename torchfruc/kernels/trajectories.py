@@ -66,7 +66,7 @@ def _centre(index: int, bits: int) -> int:
 @inline
 def _at(field: np.ndarray, x: int, y: int, bits: int) -> tuple[int, int]:
     j, i = clamp(y >> bits, 0, field.shape[1] - 1), clamp(x >> bits, 0, field.shape[2] - 1)
-    return np.int64(address(field, 0, j)[i]), np.int64(address(field, 1, j)[i])
+    return address(field, 0, j)[i], address(field, 1, j)[i]
 
 
 @inline
@@ -92,7 +92,7 @@ def _nearest(field: np.ndarray, j: int, i: int, ticks: int, bits: int) -> tuple[
     real = (u <= min(column + 1, columns - 1)) & (v > -1) & (v <= min(row + 1, rows - 1))
     winner = least(where(real, miss << 4 | lane, -1)) & 15  # ties go to raster order
     at = (row - 1 + (winner >> 2)) * columns + first + (winner & 3)
-    return np.int64(xs[at]), np.int64(ys[at])
+    return xs[at], ys[at]
 
 
 @inline

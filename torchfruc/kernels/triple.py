@@ -204,7 +204,7 @@ def _sum_projected(
     for j in range(max((top - reach) // tall, 0), min((bottom + reach) // tall + 1, rows)):
         for i in range(columns):
             dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
-            x, y = np.int64(nudged * np.float32(dx)), np.int64(nudged * np.float32(dy))
+            x, y = int(nudged * np.float32(dx)), int(nudged * np.float32(dy))
             upper, lower = max(j * tall + y, top), min(min((j + 1) * tall, height) + y, bottom)
             left, right = max(i * wide + x, 0), min(min((i + 1) * wide, width) + x, width)
             if upper < lower and left < right:

@@ -9,7 +9,10 @@ from torchfruc.ops.blocks import slice_size
 from torchfruc.ops.frames import working_dtype
 
 DEFAULT_MEMORY = 1 << 30
-_KERNEL_PIXELS = 1 << 23  # more than this at once only pushes frames out of the cache
+
+# On a CPU, more pixels at once than these only push the temporaries out of the cache.
+_KERNEL_PIXELS = 1 << 23
+_TORCH_PIXELS = 1 << 18
 
 
 def check_memory(max_memory: int) -> int:
@@ -18,15 +21,13 @@ def check_memory(max_memory: int) -> int:
 
 
 def pairs_at_once(frames: Tensor, max_memory: int) -> int:
-    """The pairs of such (..., C, H, W) frames whose temporaries fit `max_memory` bytes; at least 1."""
+    """How many pairs of such (..., C, H, W) frames to take for `max_memory` bytes; at least 1."""
     channels, height, width = frames.shape[-3:]
-    pixels, sample = height * width, working_dtype(frames).itemsize
+    pixels, pixel = height * width, channels * working_dtype(frames).itemsize
     if frames.dtype != torch.float64 and uses_kernels(frames.device):
-        pair = pixels * (4 * channels * sample + 16)
-        return max(
-            min(max_memory // pair, max(_KERNEL_PIXELS // pixels, torch.get_num_threads())), 1
-        )
+        useful = max(_KERNEL_PIXELS // pixels, torch.get_num_threads())
+        return max(min(max_memory // (pixels * (4 * pixel + 16)), useful), 1)
     # Whole frames between the stages, and one band of patches with their indices.
-    band = min(16 * pixels, slice_size(frames.device) // 4)
-    pair = pixels * (12 * channels * sample + 64) + band * (10 * channels * sample + 48)
-    return max(max_memory // pair, 1)
+    band = min(16 * pixels, slice_size(frames.device) // 8)
+    fit = max_memory // (pixels * (12 * pixel + 64) + band * (10 * pixel + 48))
+    return max(min(fit, _TORCH_PIXELS // pixels) if frames.is_cpu else fit, 1)

@@ -105,7 +105,7 @@ class PyramidFRUC(Interpolator):
         return self._render(frame0, frame1, motion, as_times(t, frame0))[1]
 
     def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> PyramidAnalysis:
-        """Like calling the module, but keeps every intermediate. Leading dimensions become one N."""
+        """Like a call, but keeps every intermediate. Leading dimensions become one N."""
         a, b, t = as_batch(frame0, frame1, t)
         motion = self.estimate(a, b)
         paths, frame = self._render(a, b, motion, t)

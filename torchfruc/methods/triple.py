@@ -115,7 +115,7 @@ class TripleFRUC(Interpolator):
         return self._render_in_stages(frame0, frame1, motion, t).frame if frame is None else frame
 
     def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> TripleAnalysis:
-        """Like calling the module, but keeps every intermediate. Leading dimensions become one N."""
+        """Like a call, but keeps every intermediate. Leading dimensions become one N."""
         a, b, t = as_batch(frame0, frame1, t)
         return self._render_in_stages(a, b, self.estimate(a, b), t)
 
@@ -151,6 +151,8 @@ class TripleFRUC(Interpolator):
         )
         weights = bilateral_weights(motion.bilateral.costs, *shares)
         fields = [field.fitted(a) for field in (motion.bilateral, motion.forward, motion.backward)]
-        vectors = [field.vectors.detach() for field in fields]
+        bilateral, forward, backward = (field.vectors.detach() for field in fields)
         large, small = list(fields[0].block_size), list(fields[1].block_size)
-        return triple_render(a, b, *vectors, weights, t, large, small, obmc.overlap)
+        return triple_render(
+            a, b, bilateral, forward, backward, weights, t, large, small, obmc.overlap
+        )

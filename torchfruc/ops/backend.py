@@ -128,7 +128,7 @@ def _differentiate(op: Any, spec: Callable[..., Any]) -> None:
         ctx.settings = inputs[len(tensors) :]
 
     def backward(ctx: Any, grad: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        frame0, frame1, *constants = (*ctx.saved_tensors, *ctx.settings)
+        frame0, frame1, *constants = ctx.saved_tensors + ctx.settings
 
         def render(a: Tensor, b: Tensor) -> Tensor:
             result = spec(a, b, *constants)

@@ -56,7 +56,7 @@ def overlap_add(pieces: Tensor, block: tuple[int, ...] | list[int]) -> Tensor:
     """The sum of (N, C, height, width, h, w) patches laid out one block apart."""
     _, _, height, width, rows, columns = pieces.shape
     size = (rows - 1) * block[0] + height, (columns - 1) * block[1] + width
-    return F.fold(pieces.flatten(4).flatten(1, 3), size, (height, width), stride=block)
+    return F.fold(pieces.flatten(4).flatten(1, 3), size, (height, width), stride=tuple(block))
 
 
 def per_pixel(grid: Tensor, block: tuple[int, ...] | list[int], frames: Tensor) -> Tensor:

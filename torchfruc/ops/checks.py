@@ -91,3 +91,13 @@ def as_times(t: Time, frames: Tensor) -> Tensor:
     else:
         t = t.nan_to_num().clamp(0, 1)
     return t.to(frames.device, non_blocking=t.is_cpu).expand(math.prod(batch))
+
+
+def usable_device(device: str | torch.device) -> torch.device:
+    """The device of that name, if this machine can run on it."""
+    try:
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:  # by build and kind of device
+        reason = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"device {str(device)!r} cannot be used ({reason})") from None
+    return torch.device(device)

@@ -9,7 +9,7 @@ from torchfruc.ops.backend import kernels, uses_kernels
 
 
 def _plain(*tensors: Tensor) -> bool:
-    """Whether these are real CPU tensors that the kernels' threads may copy behind autograd's back."""
+    """Whether these are real CPU tensors, which may be copied without autograd knowing."""
     return (
         not torch.compiler.is_compiling()
         and all(type(x) is Tensor and not x.requires_grad for x in tensors)

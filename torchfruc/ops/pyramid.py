@@ -12,6 +12,9 @@ from torchfruc.ops.frames import luma
 from torchfruc.ops.search import empty_field
 from torchfruc.tuning import COARSE_BLOCK, MATCH, PROBES
 
+_WINDOW = [(x, y) for y in tuning.WIDE_ROWS for x in range(MATCH)]
+_WINDOW += [(x, y) for y in tuning.NARROW_ROWS for x in range(4, 12)]
+
 
 def pyramid_search(
     frame0: Tensor, frame1: Tensor, *, block_size: int = 8, effort: int = 2, smoothness: int = 7
@@ -20,7 +23,8 @@ def pyramid_search(
 
     On each level a block tries its neighbours' vectors and zero, then ever smaller steps around
     the best. The cost is the luma difference over a 16x16 window plus the distance to the eight
-    neighbours. Each pass reads only the previous one's field, so all blocks move at once.
+    neighbours. Each pass reads only the previous one's field, so all blocks move at once. On the
+    finest level, blocks are first offered the frame's pan, which keeps fences coherent.
 
     Args:
         frame0, frame1: (N, C, H, W)
@@ -107,26 +111,23 @@ class _Matcher:
         area, pitch = halves.shape[1] * halves.shape[2], halves.shape[2]
         self.halves = halves.flatten()
         self.strides = constant([1, pitch], device)
-        window = [(x, y) for y in tuning.WIDE_ROWS for x in range(MATCH)]
-        window += [(x, y) for y in tuning.NARROW_ROWS for x in range(4, 12)]
         self.window = constant(
-            [2 * (y + MATCH) * pitch + 2 * (x + MATCH) for x, y in window], device
+            [2 * (y + MATCH) * pitch + 2 * (x + MATCH) for x, y in _WINDOW], device
         )
-        self.low, self.high, self.first_inside, self.last_inside = constant(
-            [
-                (-MATCH, -MATCH),
-                (width, height),
-                (-MATCH // 2, -MATCH // 2),
-                (max(width - MATCH // 2, 0), max(height - MATCH // 2, 0)),
-            ],
-            device,
+        # The first and last (x, y) of a window's corner: with its centre in the frame, and at all.
+        half = MATCH // 2
+        self.inside = constant(
+            [(-half, -half), (max(width - half, 0), max(height - half, 0))], device
         )
+        self.bounds = constant([(-MATCH, -MATCH), (width, height)], device)
+        self.quarter_bounds = 4 * self.bounds
 
         # One row for each block of each image.
         home = corners(images.new_empty(self.grid), (block, block)) + (block - MATCH) // 2
         self.home = home.flatten(1).T.repeat(count, 1)[:, None]
-        image = torch.arange(len(self.home), device=device)[:, None] // home[0].numel()
-        self.own, self.other = image * area, (image + count // 2) % count * area
+        own = torch.arange(len(self.home), device=device)[:, None] // home[0].numel()
+        other = (own + count // 2) % count
+        self.planes = torch.stack([own, other, other]) * area
 
     def inherit(self, parent: Tensor) -> Tensor:
         """The vectors of the level above, doubled, on this level's grid."""
@@ -137,7 +138,7 @@ class _Matcher:
         return 2 * parent.clamp(-tuning.LONGEST_INHERITED, tuning.LONGEST_INHERITED)
 
     def follow_pan(self, field: Tensor) -> Tensor:
-        """Give the best vector for the frame as a whole to each block that it suits about as well."""
+        """Give the best vector for the frame as a whole to each block it suits about as well."""
         (rows, columns), vectors = self.grid, field.flatten(0, 2)
         odd = range(1, 2 * PROBES, 2)
         spots = [
@@ -161,9 +162,8 @@ class _Matcher:
 
         pans = pan.expand(-1, rows * columns, -1).flatten(0, 1)
         both = torch.stack([vectors, pans], dim=1)
-        own, shared = torch.cat([self._sads(both[part], part) for part in self._slices(2)]).split(
-            1, dim=1
-        )
+        sads = torch.cat([self._sads(both[part], part) for part in self._slices(2)])
+        own, shared = sads.split(1, dim=1)
         suits = shared <= own + (own >> 3) + tuning.PAN_MARGIN
         return torch.where(suits, pans, vectors).view(field.shape)
 
@@ -201,13 +201,11 @@ class _Matcher:
     def _sads(self, candidates: Tensor, rows: slice | Tensor) -> Tensor:
         # A vector that leaves the frame is judged at the nearest place where it does not.
         whole = candidates >> 2
-        landing = (self.home[rows] + whole).clamp(self.first_inside, self.last_inside)
-        source = (landing - whole).clamp(self.low, self.high)
-        target = torch.add(candidates, source, alpha=4).clamp(4 * self.low, 4 * self.high)
+        landing = (self.home[rows] + whole).clamp(*self.inside)
+        source = (landing - whole).clamp(*self.bounds)
+        target = torch.add(candidates, source, alpha=4).clamp(*self.quarter_bounds)
         # A quarter-pixel sample is the mean of the half-pixel ones on either side.
         places = (torch.stack([2 * source, target >> 1, (target + 1) >> 1]) * self.strides).sum(3)
-        places[0] += self.own[rows]
-        places[1:] += self.other[rows]
-        index = places[..., None] + self.window
+        index = (places + self.planes[:, rows])[..., None] + self.window
         a, below, above = self.halves.index_select(0, index.flatten()).view(index.shape)
         return (((below + above + 1) >> 1) - a).abs_().sum(2, dtype=torch.int32)

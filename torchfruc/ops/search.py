@@ -11,8 +11,6 @@ from torchfruc.ops.blocks import corners, pad, patches, slice_size
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
 
-_RANK_BITS = 20
-
 
 def bilateral_search(
     frame0: Tensor, frame1: Tensor, *, block_size: int = 16, search_range: int = 8
@@ -71,36 +69,39 @@ def empty_field(luma0: Tensor, luma1: Tensor, block: int, *_: object) -> tuple[T
 def _full_search(
     luma0: Tensor, luma1: Tensor, block: int, reach: int, mirrored: bool
 ) -> tuple[Tensor, Tensor]:
-    rows, columns = grid_size(luma0.shape[2:], (block, block))
     span = 2 * reach + 1
     steps = torch.arange(-reach, reach + 1, device=luma0.device)
     order = (steps[:, None] ** 2 + steps**2).flatten().argsort(stable=True)
-    ranks = order.argsort().view(span, span, 1)
+    ranks = order.argsort().float()[:, None]
 
-    windows0 = _windows(luma0, block, reach if mirrored else 0)
-    windows1 = _windows(luma1, block, reach)
-    blocks = windows1.shape[2]
-    per_block, budget = span * block * block, slice_size(luma0.device)
-    blocks_at_once = min(max(budget // per_block // 64 * 64, 64), blocks)
-    shifts_at_once = max(budget // (per_block * blocks_at_once), 1)
-
-    winners = []
-    for start in range(0, blocks, blocks_at_once):
-        a, b = (
-            _shifts(w[..., start : start + blocks_at_once], block) for w in (windows0, windows1)
-        )
-        best = None
-        for y in range(0, span, shifts_at_once):
-            stop = min(y + shifts_at_once, span)
-            mine = a[:, :, span - stop : span - y].flip(2, 3) if mirrored else a
-            sads = _sum_block((b[:, :, y:stop] - mine).abs_())
-            keys = torch.add(ranks[y:stop], sads, alpha=1 << _RANK_BITS).amin((0, 1))
-            best = keys if best is None else torch.minimum(best, keys)
-        winners.append(best)
-    keys = torch.cat(winners).view(-1, rows, columns)
-    shift = order[keys & ((1 << _RANK_BITS) - 1)]
+    windows = _windows(luma0, block, reach if mirrored else 0), _windows(luma1, block, reach)
+    at_once = max(2 * slice_size(luma0.device) // (span * max(block * block, 2 * span)), 1)
+    costs, winners = [], []
+    for a, b in zip(*(w.split(at_once + -at_once % 64, dim=2) for w in windows), strict=True):
+        sads = _all_sads(a, b, block).float()  # exact, and far quicker to reduce than integers
+        costs.append(sads.amin(0))
+        winners.append(torch.add(ranks, sads.sub_(costs[-1]), alpha=span**2, out=sads).amin(0))
+    shape = -1, *grid_size(luma0.shape[2:], (block, block))
+    shift = order[torch.cat(winners).long()].view(shape)
     vectors = torch.stack([shift % span, shift // span], dim=1) - reach
-    return vectors.float(), (keys >> _RANK_BITS).int()
+    return vectors.float(), torch.cat(costs).int().view(shape)
+
+
+def _all_sads(windows0: Tensor, windows1: Tensor, block: int) -> Tensor:
+    """(shifts, blocks). The shifts of `windows0`, if it has any, run the other way."""
+    a, b = _shifts(windows0, block, backward=True), _shifts(windows1, block, backward=False)
+    span, at_once = len(b), max(2 * slice_size(b.device) // b[0].numel(), 1)
+    fits = 255 * block**2 < 2**15
+    sads = b.new_empty(span, span, b.shape[4], dtype=torch.int16 if fits else torch.int32)
+    buffer = b.new_empty(b[:at_once].shape)
+    for y in range(0, span, at_once):
+        stop = min(y + at_once, span)
+        own = a[span - stop : span - y] if len(a) > 1 else a
+        own = own.flip(0) if len(own) > 1 else own
+        errors = torch.sub(b[y:stop], own, out=buffer[: stop - y]).abs_()
+        errors = errors.flatten(2, 3) if fits else errors.sum(2, dtype=torch.int16)
+        torch.sum(errors, 2, dtype=sads.dtype, out=sads[y:stop])
+    return sads.flatten(0, 1)
 
 
 def _windows(planes: Tensor, block: int, reach: int) -> Tensor:
@@ -111,14 +112,11 @@ def _windows(planes: Tensor, block: int, reach: int) -> Tensor:
     return padded.unfold(1, side, block).unfold(2, side, block).permute(3, 4, 0, 1, 2).flatten(2)
 
 
-def _shifts(windows: Tensor, block: int) -> Tensor:
-    """A view of the blocks at every shift. (block, block, y shifts, x shifts, blocks)"""
-    return windows.short().unfold(0, block, 1).unfold(1, block, 1).permute(3, 4, 0, 1, 2)
-
-
-def _sum_block(errors: Tensor) -> Tensor:
-    """Sum the first two dimensions, in int16 for as long as that cannot overflow."""
-    return errors.sum(0, dtype=torch.int16).sum(0, dtype=torch.int32)
+def _shifts(windows: Tensor, block: int, *, backward: bool) -> Tensor:
+    """The blocks at every shift, with x `backward` if so. (y, x, block, block, blocks)"""
+    across = windows.short().contiguous().unfold(1, block, 1).movedim(2, 3)
+    across = across.contiguous().flip(1) if backward else across
+    return across.unfold(0, block, 1).movedim(4, 2)
 
 
 def bilateral_sad(frame0: Tensor, frame1: Tensor, field: MotionField) -> MotionField:

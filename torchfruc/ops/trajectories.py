@@ -87,7 +87,7 @@ def measure_acceleration(
     usable = ((gaps >= 0.25) & (gaps <= 4)).all(1, keepdim=True)
     gaps = torch.where(usable, gaps.float(), 1)
     scales = torch.cat([1 / gaps, 2 / (2 + gaps.sum(1, keepdim=True))], dim=1) * usable
-    fields = (v.detach() for v in (forward.vectors, backward.vectors, before, after))
+    fields = forward.vectors.detach(), backward.vectors.detach(), before.detach(), after.detach()
     return _acceleration(*fields, (scales * TICKS).round().long(), block)
 
 

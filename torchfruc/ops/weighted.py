@@ -85,7 +85,7 @@ def _weighted_obmc(
 
     # The bands depend on the frame's size alone, so a sample's sums do not depend on its batch.
     rows, columns = weights.shape[1:]
-    band = max(slice_size(frames.device) // (4 * PATCH * PATCH * columns), 1)
+    band = max(slice_size(frames.device) // (8 * PATCH * PATCH * columns), 1)
     tall, wide, overhang = block // down, block // across, (PATCH - block) // down
     finished, carried = [], None
     for top in range(0, rows, band):
@@ -102,7 +102,9 @@ def _weighted_obmc(
     )
 
     frame = sums[:, :-1] / sums[:, -1:]
-    frame = torch.where(static[..., ::down, ::across], mix(*frames.chunk(2), t), frame)
+    frame = torch.where(
+        static[..., ::down, ::across], mix(frames[: len(t)], frames[len(t) :], t), frame
+    )
     lowest, highest = value_range(frame0, frame1)  # the filter overshoots at sharp edges
     frame = torch.where(frame < lowest, lowest, torch.where(frame > highest, highest, frame))
     return settle(frame, frame0, frame1, t)
@@ -151,5 +153,5 @@ def _filter(samples: Tensor, taps: Tensor, dim: int) -> Tensor:
     size, each = samples.shape[dim] - TAPS + 1, taps[:, :, None, None, None].unbind()
     total = samples.narrow(dim, 0, size) * each[0]
     for k in range(1, TAPS):
-        total = total + samples.narrow(dim, k, size) * each[k]
+        total += samples.narrow(dim, k, size) * each[k]
     return total

@@ -68,7 +68,7 @@ _Stamped = Iterator[tuple[Tensor, Fraction | None]]
 
 
 def _checked(items: Iterable[Any]) -> _Stamped:
-    """Each frame as a copy, since its producer may reuse the memory, with its time if it has one."""
+    """A copy of each frame, since its producer may reuse the memory, and its time if any."""
     last: tuple[Tensor, Fraction | None] | None = None
     for item in items:
         timed = isinstance(item, tuple | list) and len(item) == 2

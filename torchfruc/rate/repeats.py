@@ -18,9 +18,10 @@ _NOISE = 3 * _BLOCK * _BLOCK  # the SAD that lossy coding may add to any block o
 def drop_repeats(
     items: Iterable[Item], picture: Callable[[Item], Tensor], detector: nn.Module | None
 ) -> Iterator[Item]:
-    """The items whose (C, H, W) `picture` is new. Repeats stay in stills, before cuts and at the end.
+    """The items whose (C, H, W) `picture` is new.
 
-    Unlike the rest of the library, this waits for the device at every frame.
+    Repeats stay in a long still, before a cut and at the end. Unlike the rest of the library, this
+    waits for the device at every frame.
     """
     detector = detector or SceneCutDetector()
     shown: Tensor | None = None

@@ -14,12 +14,12 @@ from tqdm import tqdm
 
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 from torchfruc.rate.timeline import as_factor, as_fps
+from torchfruc.staging import check_destination, staged
 from torchfruc.video.background import read_ahead, write_behind
 from torchfruc.video.demuxer import PIPE
 from torchfruc.video.errors import VideoError, warn
 from torchfruc.video.formats import Encoding, Format, format_of
 from torchfruc.video.reader import Picture, VideoReader
-from torchfruc.video.staging import check_destination, staged
 from torchfruc.video.writer import VideoWriter
 
 if TYPE_CHECKING:

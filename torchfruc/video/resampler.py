@@ -7,6 +7,7 @@ from itertools import chain, count
 import torch
 
 from torchfruc import SceneCutDetector, get_method
+from torchfruc.ops.checks import usable_device
 from torchfruc.rate.stream import Frame, retime
 from torchfruc.video.pixels import Planes
 from torchfruc.video.reader import Picture
@@ -26,7 +27,7 @@ class Resampler:
     ) -> None:
         if cut_threshold is not None and not scene_cuts:
             raise ValueError("a cut threshold has no use with scene cuts turned off")
-        self._device = _usable(device)
+        self._device = usable_device(device)
         self._method = get_method(method).to(self._device) if isinstance(method, str) else method
         self._scene_cuts = (
             scene_cuts if cut_threshold is None else SceneCutDetector(threshold=cut_threshold)
@@ -60,12 +61,3 @@ class Resampler:
             self.source_frames += 1
             planes = (torch.from_numpy(group).to(self._device) for group in self._last.planes())
             yield Frame(tuple(planes), self._last.time)
-
-
-def _usable(device: str | torch.device) -> torch.device:
-    try:
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:  # by build and kind of device
-        reason = str(error).splitlines()[0].split(". ")[0]
-        raise ValueError(f"device {str(device)!r} cannot be used ({reason})") from None
-    return torch.device(device)

@@ -10,6 +10,7 @@ import av
 from av.container import OutputContainer
 from av.video.stream import VideoStream
 
+from torchfruc.staging import FRAME_PATTERN
 from torchfruc.video import tags
 from torchfruc.video.demuxer import PIPE
 from torchfruc.video.errors import VideoError, explained, warn
@@ -18,7 +19,6 @@ from torchfruc.video.formats import Encoding, Format
 from torchfruc.video.pixels import Planes, from_planes, is_transparent, layout_of
 from torchfruc.video.reader import VideoReader
 from torchfruc.video.rendition import Rendition, plan_rendition
-from torchfruc.video.staging import FRAME_PATTERN
 from torchfruc.video.tracks import Clock, Tracks, lasting_tags
 
 _MUXER_OPTIONS = {

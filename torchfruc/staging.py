@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from torchfruc.video.errors import VideoError
-
 FRAME_PATTERN = "%06d.png"
 
 _FRAME_NAME = re.compile(r"\d{6,}\.png")
@@ -28,7 +26,7 @@ def check_destination(source: Path | None, destination: Path, *, overwrite: bool
         real = source.resolve()
         if any(path.samefile(destination) for path in (real, real.parent)):
             what = "is" if real.samefile(destination) else "holds"
-            raise VideoError(f"{destination}: the output {what} the input; choose another name")
+            raise ValueError(f"{destination}: the output {what} the input; choose another name")
     if destination.is_dir():
         if not all(_FRAME_NAME.fullmatch(p.name) and p.is_file() for p in destination.iterdir()):
             raise FileExistsError(
