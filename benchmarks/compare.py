@@ -88,7 +88,7 @@ class Comparison:
         sources = ", ".join(f"{TIMED[size][1]} of `{Path(TIMED[size][0]).name}`" for size in sizes)
         method = (
             f"New frames: {sources}. "
-            f"The best of {rounds} interleaved runs at 2x, on 8-bit frames in memory with scene "
+            f"The best of {rounds} interleaved turns at 2x, on 8-bit frames in memory with scene "
             "cuts off; decoding and start-up are left out for everyone. Colour is 4:2:0 for the "
             "peers and full RGB, twice the samples, for torchfruc. minterpolate has no threads. "
             "In HD, DIS is timed on the first frames only."

@@ -1,19 +1,20 @@
-"""Time and peak memory of ``torchfruc convert``, file to file, as Markdown tables.
+"""Time and peak memory of ``torchfruc convert``, file to file.
 
     python benchmarks/convert.py [--clips DIR]
 
-Each figure is a whole process, start-up included. Needs ffmpeg, and Linux or macOS.
+The results replace the marked blocks of docs/benchmarks.md. Needs ffmpeg, and Linux or macOS.
 """
 
 import argparse
 import os
-import platform
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import NamedTuple
+
+from reporting import machine, table, write_block
 
 FFMPEG = ["ffmpeg", "-v", "error", "-nostdin", "-y"]
 FPS = 30
@@ -67,27 +68,29 @@ def minterpolate(source: Path) -> Cost:
     return measure([*FFMPEG, "-i", str(source), *doubled, *X264, f"{source}.out.mp4"])
 
 
-def time_table(source: Path, methods: list[str], frames: int) -> None:
-    """Print each method's time beside minterpolate's."""
+def time_table(source: Path, methods: list[str], frames: int) -> str:
+    """Each method's time beside minterpolate's."""
     peer = minterpolate(source).seconds
-    print(f"| 720p, {frames} frames at 2x | seconds | of minterpolate's time |\n|---|---|---|")
-    print(f"| ffmpeg minterpolate | {peer:.1f} | 1 |")
-    for method in methods:
-        seconds = ours(source, method).seconds
-        print(f"| `{method}` | {seconds:.1f} | {seconds / peer:.2f} |", flush=True)
+    times = {"ffmpeg minterpolate": peer} | {f"`{m}`": ours(source, m).seconds for m in methods}
+    rows = [[name, f"{seconds:.1f}", f"{seconds / peer:.2f}"] for name, seconds in times.items()]
+    headings = [f"720p, {frames} frames at 2x", "seconds", "of minterpolate's time"]
+    ffmpeg = subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
+    note = f"Whole processes, start-up included, both with x264 at CRF {CRF}, preset {PRESET}."
+    return f"{table(headings, rows)}\n\n{note} {machine(f'ffmpeg {ffmpeg}')}"
 
 
-def memory_table(short: Path, long: Path, methods: list[str], frames: int) -> None:
-    """Print each method's peak resident memory on a file and on one ten times longer."""
-    print(f"| 1080p at 2x, peak memory | {frames} frames | {10 * frames} frames | growth |")
-    print("|---|---|---|---|")
+def memory_table(short: Path, long: Path, methods: list[str], frames: int) -> str:
+    """Each method's peak resident memory on a file and on one ten times longer."""
+    rows = []
     for method in methods:
         low, high = (ours(source, method).peak_bytes / 1e9 for source in (short, long))
-        print(f"| `{method}` | {low:.2f} GB | {high:.2f} GB | {high / low - 1:+.1%} |", flush=True)
+        rows.append([f"`{method}`", f"{low:.2f} GB", f"{high:.2f} GB", f"{high / low - 1:+.1%}"])
+    headings = ["1080p at 2x, peak memory", f"{frames} frames", f"{10 * frames} frames", "growth"]
+    return table(headings, rows)
 
 
 def main() -> None:
-    """Make the inputs and print the tables."""
+    """Make the inputs and write the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add(
@@ -99,7 +102,6 @@ def main() -> None:
     add("--memory-frames", type=int, default=60, help="length of the shorter 1080p file")
     args = parser.parse_args()
 
-    print(f"{platform.machine()}, {os.cpu_count()} cores; x264 at CRF {CRF}, preset {PRESET}\n")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         warm_up = make_source(folder / "warm_up.mp4", None, 180, 3)
@@ -107,15 +109,14 @@ def main() -> None:
             ours(warm_up, method)
         if args.only != "memory":
             source = make_source(folder / "720.mp4", args.clips, 720, args.time_frames)
-            time_table(source, args.methods, args.time_frames)
-            print()
+            write_block("convert-time", time_table(source, args.methods, args.time_frames))
         if args.only != "time":
             frames = args.memory_frames
             short = make_source(folder / "short.mp4", args.clips, 1080, frames)
             long = folder / "long.mp4"
             loop = ["-stream_loop", "9", "-i", str(short), "-c", "copy", str(long)]
             subprocess.run([*FFMPEG, *loop], check=True)
-            memory_table(short, long, args.methods, frames)
+            write_block("convert-memory", memory_table(short, long, args.methods, frames))
 
 
 if __name__ == "__main__":

@@ -1,21 +1,20 @@
-"""Clips a second through a DataLoader, and the peak memory of a stream, as Markdown tables.
+"""Clips a second through a DataLoader, and the peak memory of a stream.
 
     python benchmarks/dataloader.py [--methods fast quality]
 
-Needs Linux or macOS.
+The results replace the marked blocks of docs/benchmarks.md. Needs Linux or macOS.
 """
 
 import argparse
 import itertools
 import multiprocessing
-import os
-import platform
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
+from reporting import machine, table, write_block
 from torch.utils.data import DataLoader
 
 import torchfruc
@@ -38,17 +37,20 @@ def clips_per_second(clips: list[torch.Tensor], method: str, workers: int, epoch
     return max(rates[1:])
 
 
-def loader_table(methods: list[str], count: int, epochs: int) -> None:
-    """Print each method's rate by the number of workers."""
+def loader_table(methods: list[str], count: int, epochs: int) -> str:
+    """Each method's rate by the number of workers."""
     scenes = [moving_scene(16, 224, 224, seed=seed) for seed in range(4)]
     clips = list(itertools.islice(itertools.cycle(scenes), count))
     alone = f"0 workers ({torch.get_num_threads()} threads)"
-    print(f"| 16x3x224x224 at 2x, clips a second | {alone} | 1 worker | 2 workers | 2 over 1 |")
-    print("|---|---|---|---|---|")
+    rows = []
     for method in methods:
         rates = [clips_per_second(clips, method, workers, epochs) for workers in WORKERS]
-        cells = " | ".join(f"{rate:.1f}" for rate in rates)
-        print(f"| `{method}` | {cells} | {rates[2] / rates[1]:.2f}x |", flush=True)
+        rows.append(
+            [f"`{method}`", *(f"{rate:.1f}" for rate in rates), f"{rates[2] / rates[1]:.2f}"]
+        )
+    headings = ["clips a second", alone, "1 worker", "2 workers", "2 over 1"]
+    note = f"16x3x224x224 uint8 clips at 2x; the best of {epochs} epochs of {count}. {machine()}"
+    return f"{table(headings, rows)}\n\n{note}"
 
 
 def stream_peak(method: str, frames: int) -> int:
@@ -61,22 +63,28 @@ def stream_peak(method: str, frames: int) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def memory_table(methods: list[str], frames: int) -> None:
-    """Print each method's peak on a stream and on one ten times longer, each in a new process."""
-    print(f"| 720p at 2x, peak memory | {frames} frames | {10 * frames} frames | growth |")
-    print("|---|---|---|---|")
+def memory_table(methods: list[str], frames: int) -> str:
+    """Each method's peak on a stream and on one ten times longer, each in a new process."""
+    rows = []
     # A spawned process would start with this one's peak as its own.
     context = multiprocessing.get_context("forkserver")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for method in methods:
             pool.submit(stream_peak, method, 4).result()  # compiling the kernels takes memory too
             low, high = pool.map(stream_peak, [method] * 2, [frames, 10 * frames])
-            cells = f"{low / 1e6:.0f} MB | {high / 1e6:.0f} MB | {high / low - 1:+.1%}"
-            print(f"| `{method}` | {cells} |", flush=True)
+            peaks = (f"{peak / 1e6:.0f} MB" for peak in (low, high))
+            rows.append([f"`{method}`", *peaks, f"{high / low - 1:+.1%}"])
+    headings = [
+        "peak memory of a 720p stream",
+        f"{frames} frames",
+        f"{10 * frames} frames",
+        "growth",
+    ]
+    return table(headings, rows)
 
 
 def main() -> None:
-    """Print the tables."""
+    """Write the tables."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add(
@@ -91,12 +99,10 @@ def main() -> None:
     add("--frames", type=int, default=60, help="length of the shorter stream")
     args = parser.parse_args()
 
-    print(f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}\n")
     if args.only != "memory":
-        loader_table(args.methods, args.clips, args.epochs)
-        print()
+        write_block("dataloader", loader_table(args.methods, args.clips, args.epochs))
     if args.only != "time":
-        memory_table(args.methods, args.frames)
+        write_block("stream-memory", memory_table(args.methods, args.frames))
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ import torchfruc
 from torchfruc.kernels.simd import LEVEL
 
 METHODS = ("paper", "fast", "quality")
-ROUNDS = 9
+ROUNDS = 5
 CIF, HD = "paper/foreman_cif.mp4", "extra/street_1080p.264"
 TARGETS = {  # how to make Numba compile for less than this processor has
     "avx2": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"},
@@ -39,9 +39,9 @@ def read(clips: Path, name: str, pairs: int, *, colour: bool = True) -> Footage:
     return Footage.read(clips / name, range(1, 2 * pairs + 2, 2), colour=colour)
 
 
-def timed(clip: Tensor, method: str, threads: int = 2) -> float:
+def timed(clip: Tensor, method: str, threads: int = 2, *, scene_cuts: bool = True) -> float:
     use_threads(threads)
-    return seconds(lambda: torchfruc.upconvert(clip, 2, method=method))
+    return seconds(lambda: torchfruc.upconvert(clip, 2, method=method, scene_cuts=scene_cuts))
 
 
 def ratio(slow: Callable[[], float], quick: Callable[[], float]) -> str:
@@ -61,8 +61,10 @@ def in_new_process(call: str, **environment: str) -> str:
 def against_minterpolate(clips: str, backend: str) -> str:
     cells = []
     for colour in (False, True):
-        footage = read(Path(clips), CIF, 4 if backend == "torch" else 50, colour=colour)
-        trials = {method: partial(timed, footage.clip, method) for method in METHODS}
+        footage = read(Path(clips), CIF, 10 if backend == "torch" else 50, colour=colour)
+        trials = {
+            method: partial(timed, footage.clip, method, scene_cuts=False) for method in METHODS
+        }
         trials["peer"] = lambda footage=footage: minterpolate(footage, 2, 1).seconds
         with torchfruc.use_backend(backend):
             best = best_of(5, trials)
@@ -78,29 +80,27 @@ def backends(clips: Path) -> str:
         for name, backend, env in [*runs, ("torch ops", "torch", {})]
     ]
     headings = [f"`{method}`, {kind}" for kind in ("grey", "colour") for method in METHODS]
-    note = "Foreman at CIF, two threads, scene cuts on; the peer runs in the same process."
+    note = "Foreman at CIF, two threads, scene cuts off; the peer runs in the same process."
     return f"{table(['times as fast as minterpolate', *headings], rows)}\n\n{note}"
 
 
 def scaling(clips: Path) -> str:
     cif, hd = read(clips, CIF, 50).clip, read(clips, HD, 8).clip
-    part, tiled = hd[:3], hd[:3].repeat(1, 1, 2, 5)
+    long = torch.cat([cif[:-1], cif.flip(0)[:-1]] * 5 + [cif[:1]])
     comparisons = {
         "float32 over uint8, CIF": ((cif / 255,), (cif,)),
         "float32 over uint8, 1080p": ((hd / 255,), (hd,)),
         "one thread over two, one 1080p pair": ((hd[:2], 1), (hd[:2], 2)),
         "one thread over two, eight 1080p pairs": ((hd, 1), (hd, 2)),
-        "ten times the pixels (1080p, tiled)": ((tiled,), (part,)),
-        "ten times the frames (50 CIF pairs)": (
-            (torch.cat([cif[:-1], cif.flip(0)[:-1]] * 5 + [cif[:1]]),),
-            (cif,),
-        ),
+        "ten times the pixels: CIF, tiled": ((cif.repeat(1, 1, 2, 5),), (cif,)),
+        "ten times the pixels: 1080p, tiled": ((hd[:3].repeat(1, 1, 2, 5),), (hd[:3],)),
+        "ten times the frames: 500 CIF pairs": ((long,), (cif,)),
     }
     rows = [
         [title, *(ratio(*(partial(timed, clip, m, *rest) for clip, *rest in two)) for m in METHODS)]
         for title, two in comparisons.items()
     ]
-    note = f"RGB through `upconvert` with its defaults; the best of {ROUNDS} interleaved runs."
+    note = f"RGB through `upconvert` with its defaults; the best of {ROUNDS} interleaved turns."
     return f"{table(['ratio of times', *(f'`{m}`' for m in METHODS)], rows)}\n\n{note}"
 
 

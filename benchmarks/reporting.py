@@ -15,7 +15,6 @@ import torch
 import torchfruc
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
-
 Key = TypeVar("Key")
 
 
@@ -33,12 +32,20 @@ def use_threads(count: int) -> None:
         time.sleep(0.2)
 
 
-def best_of(rounds: int, trials: Mapping[Key, Callable[[], float]]) -> dict[Key, float]:
-    """The least time that each trial reports. They take turns, so a busy spell slows them all."""
+def best_of(
+    rounds: int, trials: Mapping[Key, Callable[[], float]], *, turn_seconds: float = 0.4
+) -> dict[Key, float]:
+    """The least time that each trial reports. They take turns, so a busy spell slows them all.
+
+    A turn repeats its trial for a while: after idling, a core is slow to be given work again.
+    """
     best = dict.fromkeys(trials, math.inf)
     for _ in range(rounds):
         for key, trial in trials.items():
+            ends = time.perf_counter() + turn_seconds
             best[key] = min(best[key], trial())
+            while time.perf_counter() < ends:
+                best[key] = min(best[key], trial())
     return best
 
 

@@ -54,6 +54,6 @@ def search_rates(clip: Tensor) -> tuple[float, dict[str, float]]:
         "unilateral search, 8x8": (partial(ops.unilateral_search, a, b), a.numel() * 33**2),
         "bilateral search, 16x16": (partial(ops.bilateral_search, a, b), a.numel() * 17**2),
     }
-    best = best_of(30, {name: partial(seconds, job) for name, (job, _) in jobs.items()})
+    best = best_of(5, {name: partial(seconds, job) for name, (job, _) in jobs.items()})
     rates = {name: differences / best[name] for name, (_, differences) in jobs.items()}
     return rates.pop("peak"), rates

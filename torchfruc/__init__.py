@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchfruc.rate.clips import RateConverter, upconvert
     from torchfruc.rate.iterator import upconvert_stream
     from torchfruc.stages import SceneCutDetector
-    from torchfruc.video.convert import convert
+    from torchfruc.video.convert import convert as convert
 
 _HOMES = {
     "MotionField": "ops",
@@ -37,13 +37,12 @@ _HOMES = {
 }
 _SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms")
 
-__all__ = [
+__all__ = [  # without `convert`, so that `import *` needs no extra
     "MotionField",
     "PyramidFRUC",
     "RateConverter",
     "SceneCutDetector",
     "TripleFRUC",
-    "convert",
     "datasets",
     "evaluate",
     "evaluation",
@@ -69,7 +68,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, *_HOMES})
 
 
 if "torch" in sys.modules:  # nothing to save by waiting, and torch.export.load needs the custom ops

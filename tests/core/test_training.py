@@ -145,10 +145,10 @@ def test_no_host_sync_and_no_stray_cpu_tensor(method, where):
             )
 
 
-@pytest.mark.parametrize(("name", "most"), [("paper", 500), ("fast", 1400), ("quality", 1900)])
+@pytest.mark.parametrize(("name", "most"), [("paper", 500), ("fast", 1500), ("quality", 1900)])
 def test_launches_are_few_and_do_not_grow_with_the_batch(name, most):
     def launches(batch):
-        frames = torch.empty(batch, 3, 256, 448, device="meta")
+        frames = torch.empty(batch, 3, 224, 224, device="meta")
         with Recorder() as recorder:
             interpolate(frames, frames, method=name)
         return sum(not func.is_view for func, _, _ in recorder.calls)

@@ -27,7 +27,10 @@ def test_a_page_with_broken_markers_is_left_alone(benchmarks, text):
 
 def test_trials_take_turns_and_keep_their_best(benchmarks):
     clock = iter([5, 1, 3, 9, 4, 2]).__next__
-    assert benchmarks("reporting").best_of(3, {"a": clock, "b": clock}) == {"a": 3, "b": 1}
+    assert benchmarks("reporting").best_of(3, {"a": clock, "b": clock}, turn_seconds=0) == {
+        "a": 3,
+        "b": 1,
+    }
 
 
 @pytest.mark.parametrize("colour", [False, True])

@@ -67,7 +67,11 @@ def test_a_killed_run_leaves_the_input_and_the_earlier_output_whole(stop):
     Path("out.y4m").write_text("earlier")
     arguments = "in.mp4 out.y4m --factor 1000 --slow-motion --method blend --overwrite"
     with subprocess.Popen(
-        [*COMMAND, *arguments.split()], stderr=subprocess.PIPE, text=True
+        [*COMMAND, *arguments.split()],
+        stderr=subprocess.PIPE,
+        text=True,
+        # A shell's background job ignores SIGINT, and its children would inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         while not any(part.stat().st_size for part in Path().glob(".out.y4m.*.part")):
             assert process.poll() is None

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.compiler import Kernel
+from torchfruc.kernels.planes import nearest
 from torchfruc.kernels.simd import address
 from torchfruc.kernels.threads import run, together
 from torchfruc.tuning import FARTHEST
@@ -52,7 +53,7 @@ def _fixed_point(
     source, target, limit = address(values), address(out), np.float32(FARTHEST)
     for k in range(len(values)):
         bounded = min(source[k], limit) if source[k] > -limit else -limit  # NaN fails the test
-        target[k] = np.int32(np.rint(bounded * np.float32(steps)))
+        target[k] = nearest(bounded * np.float32(steps))
 
 
 def as_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchfruc import tuning
 from torchfruc.kernels.arrays import SMALL, pixels
 from torchfruc.kernels.compiler import Kernel, routine
-from torchfruc.kernels.planes import clamp
+from torchfruc.kernels.planes import clamp, nearest
 from torchfruc.kernels.search import match_blocks
 from torchfruc.kernels.simd import Pointer, address, retype
 from torchfruc.kernels.tasks import claim
@@ -149,5 +149,5 @@ def _sketch(
                 out[k] = 128
             for j in range(top, bottom + 1):
                 for k in range(j * columns + left, j * columns + right + 1):
-                    value = np.int32(np.rint(np.float32(detail[k]) * gain))
+                    value = nearest(np.float32(detail[k]) * gain)
                     out[k] = 128 + clamp(value, -SKETCH_LIMIT, SKETCH_LIMIT)

@@ -13,6 +13,7 @@ from torchfruc.kernels.simd import (
     Pointer,
     average,
     bitmask,
+    by_eights,
     convert,
     join,
     load,
@@ -136,7 +137,7 @@ def fetch_ahead(level: Level, block: int, j: int, i: int, vector: int) -> None:
 
 @inline
 def _window_sad(a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> int:
-    return total(sad(a[0], b[0]) + sad(a[1], b[1]) + (sad(a[2], b[2]) + sad(a[3], b[3])))
+    return total(by_eights(sad(a[0], b[0]) + sad(a[1], b[1]) + sad(a[2], b[2]) + sad(a[3], b[3])))
 
 
 @routine

@@ -1,5 +1,7 @@
 """Helpers that several kernels share: clamping, padding, and writing finished pixels."""
 
+from typing import Any
+
 import numpy as np
 
 from torchfruc.kernels.compiler import inline, routine
@@ -7,6 +9,7 @@ from torchfruc.kernels.simd import Lanes, Pointer, address, load, splat, store
 
 OVERRUN = 64  # bytes that a row operation may read or write past the row's end
 
+_NO_FRACTION = np.float32(3 << 22)  # a sum with this has no bits left for a fraction
 _ROUNDING_NOISE = np.float32(2**-18)
 
 
@@ -19,6 +22,15 @@ def pitch_for(width: int) -> int:
 def clamp(value: Lanes, lowest: int, highest: int) -> Lanes:
     """For a number or a vector."""
     return min(max(value, lowest), highest)
+
+
+@inline
+def nearest(value: Any) -> Any:
+    """Round a float32 under 2^22 to an int32, halves to even.
+
+    Not `np.rint`: for x86 before AVX, LLVM makes that an instruction that needs aligned memory.
+    """
+    return np.int32(value + _NO_FRACTION - _NO_FRACTION)
 
 
 @inline
@@ -73,7 +85,7 @@ def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int
             out[x] = a[x] if still else values[x]
     else:
         for x in range(width):
-            out[x] = np.int32(np.rint(values[x]))
+            out[x] = nearest(values[x])
 
 
 @routine

@@ -16,6 +16,7 @@ from torchfruc.kernels.simd import (
     Lanes,
     Pointer,
     address,
+    by_eights,
     iota,
     load,
     quad_sad,
@@ -33,7 +34,7 @@ TILE = 6
 MAX_RANGE = 127  # beyond it, a rank needs more than 16 bits
 SPARE_BYTES = 64 * TILE * (MAX_RANGE // 2 + 1)
 
-_SUMS = REGISTER // 4  # lanes in the result of `sad`
+_PARTIAL_SUMS = REGISTER // 2  # lanes in the result of `sad`
 _HAS_QUADS = LEVEL == "avx512"
 
 
@@ -61,7 +62,7 @@ def block_sad(a: Pointer, b: Pointer, pitch: int, block: int) -> int:
         inside = iota(np.uint8, 16) < block - x
         for y in range(block):
             first = load(a + (y * pitch + x), 16)
-            sums += sad(first, where(inside, load(b + (y * pitch + x), 16), first))
+            sums += by_eights(sad(first, where(inside, load(b + (y * pitch + x), 16), first)))
     return total(sums)
 
 
@@ -80,17 +81,33 @@ def scan_block(
 
 
 @inline
-def _sads(a: Pointer, b: Pointer, pitch: int, mirror: int, down: int) -> Lanes:
-    """Eq. 1 for a register's width of 8x8 blocks, `down` rows into a tile."""
-    sums = splat(np.uint32(0), _SUMS)
+def _row_sad(a: Pointer, b: Pointer, pitch: int, mirror: int, y: int, down: int) -> Lanes:
+    """Row y of a register's width of blocks, at the shift that is `down` rows into a tile."""
+    return sad(
+        load(a + (y - mirror * down) * pitch, REGISTER), load(b + (y + down) * pitch, REGISTER)
+    )
+
+
+@inline
+def _add_rows(
+    sums: tuple[Lanes, ...], a: Pointer, b: Pointer, pitch: int, mirror: int
+) -> tuple[Lanes, ...]:
+    """Eq. 1 over eight rows, for each shift of a tile."""
     for y in range(8):
-        first = load(a + (y - mirror * down) * pitch, REGISTER)
-        sums += sad(first, load(b + (y + down) * pitch, REGISTER))
+        sums = (
+            sums[0] + _row_sad(a, b, pitch, mirror, y, 0),
+            sums[1] + _row_sad(a, b, pitch, mirror, y, 1),
+            sums[2] + _row_sad(a, b, pitch, mirror, y, 2),
+            sums[3] + _row_sad(a, b, pitch, mirror, y, 3),
+            sums[4] + _row_sad(a, b, pitch, mirror, y, 4),
+            sums[5] + _row_sad(a, b, pitch, mirror, y, 5),
+        )
     return sums
 
 
 @inline
-def _keep(best: Lanes, sums: Lanes, block: int, rank: int) -> Lanes:
+def _keep(best: Lanes, partial: Lanes, block: int, rank: int) -> Lanes:
+    sums = by_eights(partial)
     if block == 16:
         sums += slide(sums, sums, 2)
     return min(best, sums << 16 | rank)
@@ -100,20 +117,18 @@ def _keep(best: Lanes, sums: Lanes, block: int, rank: int) -> Lanes:
 def _scan(
     a: Pointer, b: Pointer, pitch: int, block: int, reach: int, mirror: int, ranks: np.ndarray
 ) -> Lanes:
-    zero = splat(np.uint32(0), _SUMS)
-    best = zero - 1
+    zero = splat(np.uint16(0), _PARTIAL_SUMS)
+    best = by_eights(zero) - 1
     for x in range(2 * reach + 1):
         rank = address(ranks, x // 4) + (x % 2 * 2 + x // 2 % 2)
         for dy in range(-reach, reach + 1, TILE):
-            s0 = s1 = s2 = s3 = s4 = s5 = zero
+            sums: tuple[Lanes, ...] = (zero, zero, zero, zero, zero, zero)
+            shift = dy * pitch + x - reach
             for y in range(0, block, 8):
-                shift = dy * pitch + x - reach
                 p, q = a + (y * pitch - mirror * shift), b + (y * pitch + shift)
-                s0, s1 = s0 + _sads(p, q, pitch, mirror, 0), s1 + _sads(p, q, pitch, mirror, 1)
-                s2, s3 = s2 + _sads(p, q, pitch, mirror, 2), s3 + _sads(p, q, pitch, mirror, 3)
-                s4, s5 = s4 + _sads(p, q, pitch, mirror, 4), s5 + _sads(p, q, pitch, mirror, 5)
-            for k, sums in enumerate((s0, s1, s2, s3, s4, s5)):
-                best = _keep(best, sums, block, rank[4 * k])
+                sums = _add_rows(sums, p, q, pitch, mirror)
+            for k in range(TILE):
+                best = _keep(best, sums[k], block, rank[4 * k])
             rank = rank + 4 * TILE
     return best
 
@@ -183,11 +198,11 @@ def scan_register(
 
     `a` moves against `b` if `mirror` is 1.
     """
-    at_rest = splat(np.uint32(0), _SUMS)
+    at_rest = splat(np.uint16(0), _PARTIAL_SUMS)
     for y in range(block):
         at_rest += sad(load(a + y * pitch, REGISTER), load(b + y * pitch, REGISTER))
-    if total(at_rest) == 0:  # nothing beats a perfect match at rank 0
-        return at_rest
+    if total(by_eights(at_rest)) == 0:  # nothing beats a perfect match at rank 0
+        return by_eights(at_rest)
     # With `mirror` a constant, the compiler sees which loads are the same.
     if mirror:
         return _scan(a, b, pitch, block, reach, 1, ranks)

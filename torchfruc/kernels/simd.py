@@ -299,15 +299,26 @@ def filter_pairs(row: Any, start: Any, taps: Any) -> Any:
 
 @_primitive
 def sad(a: Any, b: Any) -> Any:
-    """The sum of |a - b| over each eight bytes, in the even lanes of a uint32 vector."""
-    result = Vector(types.uint32, a.count // 4)
+    """|a - b| for bytes, summed into uint16 lanes. Add up to 32, then use `by_eights`."""
+    result = Vector(types.uint16, a.count // 2)
 
     def emit(e: _Emitter, x: Any, y: Any) -> Any:
         if LEVEL == "portable":
-            sums = e.pair_sums(e.pair_sums(e.pair_sums(e.distance(x, y))))
-        else:
-            name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[a.count]
-            sums = e.call(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
+            return e.pair_sums(e.distance(x, y))
+        name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[a.count]
+        sums = e.call(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
+        return e.ir.bitcast(sums, e.type(result))
+
+    return result, emit
+
+
+@_primitive
+def by_eights(sads: Any) -> Any:
+    """What `sad` found in each eight bytes, in the even lanes of a uint32 vector."""
+    result = Vector(types.uint32, sads.count // 2)
+
+    def emit(e: _Emitter, value: Any) -> Any:
+        sums = e.pair_sums(e.pair_sums(value)) if LEVEL == "portable" else value
         return e.ir.bitcast(sums, e.type(result))
 
     return result, emit

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
-from torchfruc.kernels.planes import OVERRUN, clamp, copy_rows, settle_row
+from torchfruc.kernels.planes import OVERRUN, clamp, copy_rows, nearest, settle_row
 from torchfruc.kernels.simd import (
     Pointer,
     address,
@@ -180,7 +180,7 @@ def _sum_bilateral(
         for i in range(columns):
             box = max(i * wide - overlap, 0), upper, min((i + 1) * wide + overlap, width), lower
             dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
-            x, y = np.int64(np.rint(t * np.float32(dx))), np.int64(np.rint(t * np.float32(dy)))
+            x, y = int(nearest(t * np.float32(dx))), int(nearest(t * np.float32(dy)))
             if upper < lower:
                 _add_box(sums, frame0, frame1, t, box, (-x, -y), (dx - x, dy - y))
 
@@ -303,12 +303,8 @@ def _triple_render(
     _, channels, height, width = out.shape
     size = (channels + 1) * _STRIP * width
     f_bi = retype(address(scratch), np.float32)
-    f_f, f_b, weights, values = (
-        f_bi + size,
-        f_bi + 2 * size,
-        f_bi + 3 * size,
-        f_bi + 3 * size + width,
-    )
+    f_f, f_b, weights = f_bi + size, f_bi + 2 * size, f_bi + 3 * size
+    values = weights + width
     for task in claim(queue):
         n, top, bottom = _strip(task, height)
         a, b = frame0[n], frame1[n]
