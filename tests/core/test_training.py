@@ -92,7 +92,8 @@ def test_compile_as_one_graph(method):
     torch.compiler.reset()
     a, b = pair()
     compiled = torch.compile(get_method(method), fullgraph=True, backend="aot_eager")
-    assert compiled(a, b).equal(interpolate(a, b, method=method))
+    for t in (0.5, 0.25):  # the second makes t a symbol
+        assert compiled(a, b, t).equal(interpolate(a, b, t, method=method))
     a, b, t = torch.cat([a, b])[..., 3:], torch.cat([b, a])[..., 3:], torch.tensor([0.2, 0.9])
     assert compiled(a, b, t).equal(interpolate(a, b, t, method=method))
 

@@ -12,11 +12,14 @@ from torch import Tensor
 
 from torchfruc import tuning
 from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
-from torchfruc.kernels.compiler import Kernel, routine
+from torchfruc.kernels.compiler import Kernel, inline, routine
 from torchfruc.kernels.frames import value_range
 from torchfruc.kernels.patch import (
     EDGE_BYTES,
     SPAN,
+    Place,
+    Ring,
+    Size,
     leaves_frame,
     paint,
     split_weights,
@@ -31,7 +34,7 @@ from torchfruc.tuning import CELL, PATCH, PHASES
 
 _ONE = np.float32(1)
 _WEIGHTS = PATCH * PATCH  # floats in one frame's weights for a patch
-_CELLS = PATCH * PATCH // CELL
+_PATCH_BYTES = EDGE_BYTES + 4 * (2 * _WEIGHTS + _WEIGHTS // CELL)  # scratch memory before the ring
 
 
 @functools.cache
@@ -58,13 +61,20 @@ def weighted_obmc(
     count, channels, _, width = out.shape
     windows = _window(PATCH // down, PATCH // down), _window(PATCH // across, PATCH)
     pitch, parts = pitch_for(4 * (width + 2 * PATCH)) // 4, bands(count, weights.shape[1] // 8)
+    pictures = (
+        a,
+        b,
+        value_range(a, b),
+        *guides,
+        static.numpy().view(np.uint8)[:, 0, ::down, ::across],
+    )
     motion = fixed_point(offsets, PHASES), numbers(weights), numbers(t), block
+    args = *pictures, *motion, *windows, down, across, pitch, parts, out
     run(
         _weighted_obmc,
         count * parts,
-        *(a, b, value_range(a, b), *guides, static.numpy().view(np.uint8)[:, 0, ::down, ::across]),
-        *(*motion, *windows, down, across, pitch, parts, out),
-        scratch=EDGE_BYTES + 4 * (2 * _WEIGHTS + _CELLS + (channels + 1) * PATCH * pitch),
+        *args,
+        scratch=_PATCH_BYTES + 4 * (channels + 1) * PATCH * pitch,
     )
     return as_tensor(out, frame0.dtype)
 
@@ -98,6 +108,46 @@ def _finish_row(
         settle_row(address(out, c, y), row, a, b, width)
 
 
+@inline
+def _subsampled(place: Place, patch: Size) -> Place:
+    across, down = PATCH // patch[1] // 2, PATCH // patch[0] // 2  # half a step, and its logarithm
+    return (place[0] + across) >> across, (place[1] + down) >> down
+
+
+@inline
+def _add_patch(
+    sums: Pointer,
+    ring: Ring,
+    frames: tuple[np.ndarray, np.ndarray],
+    lumas: tuple[np.ndarray, np.ndarray],
+    places: tuple[Place, Place],
+    trust: float,
+    t: float,
+    shape: tuple[Size, Size, Pointer, Pointer],
+    spare: Pointer,
+) -> None:
+    """Paint one path. `shape` is the patch's size, the frame's, and the window down and across."""
+    (patch, size, rows, columns), channels = shape, len(frames[0])
+    early = retype(spare + EDGE_BYTES, np.float32)
+    late, cells, plane = early + _WEIGHTS, early + 2 * _WEIGHTS, patch[0] * ring[2]
+
+    weigh_cells(cells, *lumas, *places, trust, PATCH // patch[1], spare)
+    for x in range(0, patch[1], 16):
+        totals = sums + (channels * plane + x)
+        spread_weights(early + x * PATCH, totals, ring, cells + x, load(columns + x, 16), rows)
+
+    place0, place1 = _subsampled(places[0], patch), _subsampled(places[1], patch)
+    if leaves_frame(place0, patch, size) or leaves_frame(place1, patch, size):
+        split_weights(early, late, place0, place1, t, patch, size)
+        share0, share1 = _ONE, _ONE
+    else:
+        late, share0, share1 = early, _ONE - t, np.float32(t)
+    strips = -(-patch[1] // 16)
+    for c in range(channels):
+        paint(sums + c * plane, ring, early, share0, frames[0][c], place0, strips, spare)
+        paint(sums + c * plane, ring, late, share1, frames[1][c], place1, strips, spare)
+
+
 @Kernel
 def _weighted_obmc(
     queue: np.ndarray,
@@ -121,16 +171,13 @@ def _weighted_obmc(
     out: np.ndarray,
 ) -> None:
     _, channels, height, width = out.shape
-    spare, early = address(scratch), retype(address(scratch, EDGE_BYTES), np.float32)
-    late, cells = early + _WEIGHTS, early + 2 * _WEIGHTS
-    sums, plane, mask = cells + _CELLS, len(rows) * pitch, len(rows) - 1
-    reach, tall, wide, strips = (
-        (PATCH - block) // 2,
-        block // down,
-        block // across,
-        1 + 1 // across,
+    sums, plane, mask = (
+        retype(address(scratch, _PATCH_BYTES), np.float32),
+        len(rows) * pitch,
+        len(rows) - 1,
     )
-    patch, size = (PATCH // down, PATCH // across), (height, width)
+    reach, tall, wide = (PATCH - block) // 2, block // down, block // across
+    shape = (PATCH // down, PATCH // across), (height, width), address(rows), address(columns)
 
     for task in claim(queue):
         n = task // parts
@@ -150,27 +197,18 @@ def _weighted_obmc(
                 x, y = (i * block - reach) * PHASES, (j * block - reach) * PHASES
                 place0 = x + offsets[n, 0, j, i], y + offsets[n, 1, j, i]
                 place1 = x + offsets[n, 2, j, i], y + offsets[n, 3, j, i]
-                weigh_cells(
-                    cells, luma0[n], luma1[n], place0, place1, trust[n, j, i], across, spare
+                corner, ring, lumas = sums + i * wide, (upper, mask, pitch), (luma0[n], luma1[n])
+                _add_patch(
+                    corner,
+                    ring,
+                    (a, b),
+                    lumas,
+                    (place0, place1),
+                    trust[n, j, i],
+                    t,
+                    shape,
+                    address(scratch),
                 )
-
-                # For steps of 1, 2 and 4, `step // 2` is both half a step and its logarithm.
-                u, v = across // 2, down // 2
-                place0 = (place0[0] + u) >> u, (place0[1] + v) >> v
-                place1 = (place1[0] + u) >> u, (place1[1] + v) >> v
-                corner, ring = sums + i * wide, (upper, mask, pitch)
-                for x in range(0, patch[1], 16):
-                    totals, window = corner + (channels * plane + x), load(address(columns, x), 16)
-                    spread_weights(
-                        early + x * PATCH, totals, ring, cells + x, window, address(rows)
-                    )
-                second, shares = early, (_ONE - t, t)
-                if leaves_frame(place0, patch, size) or leaves_frame(place1, patch, size):
-                    split_weights(early, late, place0, place1, t, patch, size)
-                    second, shares = late, (_ONE, _ONE)
-                for c in range(channels):
-                    paint(corner + c * plane, ring, early, shares[0], a[c], place0, strips, spare)
-                    paint(corner + c * plane, ring, second, shares[1], b[c], place1, strips, spare)
 
             for y in range(upper, upper + tall):
                 row = sums + (y & mask) * pitch

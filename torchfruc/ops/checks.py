@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,7 +74,7 @@ def as_times(t: Time, frames: Tensor) -> Tensor:
     """
     dtype, batch = torch.promote_types(frames.dtype, torch.float32), frames.shape[:-3]
     if not isinstance(t, Tensor):
-        if getattr(t, "ndim", 0) == 0 and not isinstance(t, list | tuple):
+        if not isinstance(t, (list, tuple, np.ndarray)):
             value = check_share("t", t)  # type: ignore[arg-type]
             return torch.full(batch, value, dtype=dtype, device=frames.device).reshape(-1)
         t = torch.tensor(t, dtype=dtype, device="cpu")

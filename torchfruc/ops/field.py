@@ -19,7 +19,7 @@ class Record:
         if not isinstance(samples, slice):
             raise TypeError(f"Select samples with a slice such as [0:1], got [{samples!r}].")
         parts = vars(self)
-        batched = {k: v[samples] for k, v in parts.items() if isinstance(v, Tensor | Record)}
+        batched = {k: v[samples] for k, v in parts.items() if isinstance(v, (Tensor, Record))}
         return type(self)(**(parts | batched))
 
     def __repr__(self) -> str:

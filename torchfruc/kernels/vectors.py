@@ -1,0 +1,171 @@
+"""A vector type for Numba, and its operators.
+
+A `Vector` is an LLVM vector, so arithmetic on it is portable: LLVM maps it to the registers that
+the target has. Operators work lane by lane and without widening; a scalar on the right is converted
+to the lanes' type. `pointer + n` steps over n elements.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+I32 = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """`count` lanes of one scalar type, held in registers."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype} x {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        lane = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane, vector.count))
+
+
+class Emitter:
+    """An IR builder, with the few idioms that every primitive needs."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context, self.ir = context, builder
+
+    def type(self, numba_type: Any) -> Any:
+        return self.context.get_value_type(numba_type)
+
+    def call(self, name: str, result: Any, *args: Any) -> Any:
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        return self.ir.call(cgutils.get_or_insert_function(self.ir.module, signature, name), args)
+
+    def generic(self, name: str, *args: Any, result: Any = None) -> Any:
+        """Call an LLVM intrinsic that is overloaded on its first argument's vector type."""
+        vector = args[0].type
+        suffix = f"v{vector.count}{vector.element.intrinsic_name}"
+        return self.call(f"llvm.{name}.{suffix}", result or vector, *args)
+
+    def shuffle(self, low: Any, high: Any, lanes: Any) -> Any:
+        lanes = list(lanes)
+        return self.ir.shuffle_vector(low, high, ir.VectorType(I32, len(lanes))(lanes))
+
+    def spread(self, value: Any, source: Any, vector: Vector) -> Any:
+        """`value` as a `vector`: itself, or a scalar copied to every lane."""
+        if isinstance(source, Vector):
+            return value
+        scalar = self.context.cast(self.ir, value, source, vector.dtype)
+        first = self.ir.insert_element(self.type(vector)(ir.Undefined), scalar, I32(0))
+        return self.shuffle(first, first, [0] * vector.count)
+
+    def pair_sums(self, value: Any) -> Any:
+        bits = value.type.element.width
+        wide = ir.VectorType(ir.IntType(2 * bits), value.type.count // 2)
+        pairs = self.ir.bitcast(value, wide)
+        low = self.ir.and_(pairs, wide([(1 << bits) - 1] * wide.count))
+        return self.ir.add(low, self.ir.lshr(pairs, wide([bits] * wide.count)))
+
+    def distance(self, a: Any, b: Any) -> Any:
+        return self.ir.sub(self.generic("umax", a, b), self.generic("umin", a, b))
+
+
+def primitive(define: Callable[..., Any]) -> Any:
+    """Make an intrinsic of a function from argument types to (result type, emit(e, *values))."""
+
+    def typer(context: Any, *args: Any) -> Any:
+        result, emit = define(*args)
+
+        def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            value = emit(Emitter(context, builder), *cgutils.unpack_tuple(builder, values[0]))
+            return context.get_dummy_value() if result is types.none else value
+
+        return result(types.StarArgTuple.from_types(args)), codegen
+
+    typer.__name__ = define.__name__
+    return intrinsic(prefer_literal=True)(typer)
+
+
+def lane_kind(dtype: Any) -> str:
+    """f, s or u: float, signed or unsigned."""
+    return "f" if isinstance(dtype, types.Float) else "s" if dtype.signed else "u"
+
+
+# Operators
+
+_COMPARISONS = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}
+_INSTRUCTIONS = {  # for float, signed and unsigned lanes
+    operator.add: ("fadd", "add", "add"),
+    operator.sub: ("fsub", "sub", "sub"),
+    operator.mul: ("fmul", "mul", "mul"),
+    operator.truediv: ("fdiv", "", ""),
+    operator.lshift: ("", "shl", "shl"),
+    operator.rshift: ("", "ashr", "lshr"),
+}
+
+
+def _compare(e: Emitter, symbol: str, kind: str, a: Any, b: Any) -> Any:
+    method = {"f": e.ir.fcmp_ordered, "s": e.ir.icmp_signed, "u": e.ir.icmp_unsigned}[kind]
+    return method(symbol, a, b)
+
+
+def _apply(e: Emitter, function: Any, dtype: Any, a: Any, b: Any) -> Any:
+    if function in (operator.and_, operator.or_):
+        return getattr(e.ir, function.__name__)(a, b)
+    kind = lane_kind(dtype)
+    if function in _COMPARISONS:
+        return _compare(e, _COMPARISONS[function], kind, a, b)
+    if function in (min, max):
+        return e.ir.select(_compare(e, "<" if function is min else ">", kind, a, b), a, b)
+    return getattr(e.ir, _INSTRUCTIONS[function]["fsu".index(kind)])(a, b)
+
+
+def _define_operator(name: Any, function: Any) -> None:
+    def typer(a: Any, b: Any) -> Any:
+        if isinstance(a, Vector) and (a == b or isinstance(b, types.Number)):
+            return Vector(types.boolean, a.count) if function in _COMPARISONS else a
+        return None
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        e, (a, b) = Emitter(context, builder), signature.args
+        return _apply(e, function, a.dtype, values[0], e.spread(values[1], b, a))
+
+    type_callable(name)(lambda context: typer)
+    lower_builtin(name, Vector, Vector)(lower)
+    lower_builtin(name, Vector, types.Number)(lower)
+
+
+for _function in (*_INSTRUCTIONS, *_COMPARISONS, operator.and_, operator.or_, min, max):
+    _define_operator(_function, _function)
+_define_operator(operator.iadd, operator.add)
+
+
+@type_callable(abs)
+def _type_abs(context: Any) -> Any:
+    return lambda vector: vector if isinstance(vector, Vector) else None
+
+
+@lower_builtin(abs, Vector)
+def _lower_abs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    e = Emitter(context, builder)
+    if lane_kind(signature.return_type.dtype) == "f":
+        return e.generic("fabs", values[0])
+    return e.generic("abs", values[0], ir.IntType(1)(0))
+
+
+@type_callable(operator.add)
+def _type_step(context: Any) -> Any:
+    def typer(pointer: Any, count: Any) -> Any:
+        steps = isinstance(pointer, types.CPointer) and isinstance(count, types.Integer)
+        return pointer if steps else None
+
+    return typer
+
+
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _lower_step(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
