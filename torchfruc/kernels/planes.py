@@ -68,12 +68,16 @@ def extend(origin: Pointer, pitch: int, height: int, width: int, before: int, af
 
 
 @routine
-def pad(origin: Pointer, pitch: int, luma: np.ndarray, before: int, after: int) -> None:
-    """Copy a plane to `origin` and extend it. `before` must be a multiple of 16."""
+def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, end: int) -> None:
+    """Copy rows of a plane to column `left`, a multiple of 16. Its edges repeat all round."""
     height, width = luma.shape
-    for y in range(height):
-        copy_row(origin + y * pitch, address(luma, y), width)
-    extend(origin, pitch, height, width, before, after)
+    for y in range(first, end):
+        source, row = address(luma, clamp(y, 0, height - 1)), out + (y - first) * pitch
+        for x in range(0, left, 16):
+            store(row + x, splat(source[0], 16))
+        for x in range((left + width) // 16 * 16, pitch, 16):
+            store(row + x, splat(source[width - 1], 16))
+        copy_row(row + left, source, width)
 
 
 @routine

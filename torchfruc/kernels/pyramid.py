@@ -22,7 +22,7 @@ from torchfruc.kernels.matching import (
     halve,
     unpack,
 )
-from torchfruc.kernels.planes import pad, pitch_for
+from torchfruc.kernels.planes import pad_rows, pitch_for
 from torchfruc.kernels.simd import (
     Pointer,
     address,
@@ -36,6 +36,8 @@ from torchfruc.tuning import (
     MATCH,
 )
 
+_LEFT = 64  # margin left of a plane, which keeps its rows aligned
+
 
 @functools.lru_cache(maxsize=16)
 def _plan(height: int, width: int, effort: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -44,9 +46,11 @@ def _plan(height: int, width: int, effort: int) -> tuple[np.ndarray, np.ndarray,
     steps: list[int] = []
     levels, used = [], 0
     for level, (tall, wide) in enumerate(sizes):
-        pitch = pitch_for(64 + wide + AFTER)
+        pitch = pitch_for(_LEFT + wide + AFTER)
         area, sweeps = pitch * (MATCH + tall + AFTER + 1), tuning.sweeps(effort, level, len(sizes))
-        levels.append((used + MATCH * pitch + 64, tall, wide, pitch, area, len(steps), len(sweeps)))
+        levels.append(
+            (used + MATCH * pitch + _LEFT, tall, wide, pitch, area, len(steps), len(sweeps))
+        )
         for rings in sweeps:
             for ring in rings:
                 steps += [*((y << 16) + x for x, y in ring), END]
@@ -78,8 +82,9 @@ def _level(scratch: Pointer, plan: np.ndarray) -> Level:
 def _build(memory: Pointer, levels: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
     """Both frames' pyramids."""
     above = _level(memory, levels[0])
-    pad(above[0], above[4], source, np.int64(MATCH), np.int64(AFTER))
-    pad(above[1], above[4], target, np.int64(MATCH), np.int64(AFTER))
+    _, _, height, _, pitch, area = above
+    pad_rows(memory, pitch, np.int64(_LEFT), source, np.int64(-MATCH), height + AFTER)
+    pad_rows(memory + area, pitch, np.int64(_LEFT), target, np.int64(-MATCH), height + AFTER)
     for k in range(1, len(levels)):
         level = _level(memory, levels[k])
         halve(level[0], level[4], level[2], level[3], above[0], above[4])

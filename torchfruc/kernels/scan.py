@@ -16,9 +16,11 @@ from torchfruc.kernels.simd import (
     Lanes,
     Pointer,
     address,
+    bitmask,
     by_eights,
     iota,
     load,
+    lowest_bit,
     quad_sad,
     reinterpret,
     retype,
@@ -55,14 +57,14 @@ def candidates(reach: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @routine
-def block_sad(a: Pointer, b: Pointer, pitch: int, block: int) -> int:
-    """Eq. 1 for one block of any size."""
+def block_sad(a: Pointer, a_pitch: int, b: Pointer, b_pitch: int, block: int) -> int:
+    """Eq. 1 for one block of any size. Rows are read up to the next multiple of 16."""
     sums = splat(np.uint32(0), 4)
     for x in range(0, block, 16):
         inside = iota(np.uint8, 16) < block - x
         for y in range(block):
-            first = load(a + (y * pitch + x), 16)
-            sums += by_eights(sad(first, where(inside, load(b + (y * pitch + x), 16), first)))
+            first, second = load(a + (y * a_pitch + x), 16), load(b + (y * b_pitch + x), 16)
+            sums += by_eights(sad(first, where(inside, second, first)))
     return total(sums)
 
 
@@ -74,7 +76,7 @@ def scan_block(
     least, winner = 1 << 62, 0
     for rank in range(len(order)):
         shift = order[rank, 1] * pitch + order[rank, 0]
-        cost = block_sad(a + -mirror * shift, b + shift, pitch, block)
+        cost = block_sad(a + -mirror * shift, pitch, b + shift, pitch, block)
         if cost < least:
             least, winner = cost, rank
     return least, winner
@@ -157,20 +159,29 @@ def _half_tile(a: Pointer, b: Pointer, pitch: int, half: int) -> tuple[Lanes, ..
 
 @routine
 def _scan_quads(
-    a: Pointer, b: Pointer, pitch: int, reach: int, ranks: np.ndarray, spare: Pointer
+    a: Pointer, b: Pointer, pitch: int, reach: int, ranks: np.ndarray, best: Lanes, spare: Pointer
 ) -> Lanes:
     """`_scan` for unilateral 8x8 blocks, with an instruction that does twice the work.
 
-    The left halves go first and wait in `spare`, so that either half fits in the registers.
+    The left halves go first and wait in `spare`, so that either half fits in the registers. A tile
+    whose left halves already cost more than each block's `best` ends there.
     """
-    best, waiting = splat(np.uint32(0), 16) - 1, retype(spare, np.uint16)
-    for y in range(0, 2 * reach + 1, TILE):
-        row = b + ((y - reach) * pitch - reach)
+    waiting, tiles = retype(spare, np.uint16), ranks.shape[1] // TILE
+    best += slide(best, best, 15)
+    for turn in range(tiles):
+        outward = -(turn + 1) // 2 if turn % 2 else turn // 2  # to find a good match early
+        y = (reach // TILE + outward) % tiles * TILE
+        row, hopeful = b + ((y - reach) * pitch - reach), 0
+        limits = reinterpret(best >> 16 | best & 0xFFFF0000, np.uint16)
         for group in range(len(ranks)):
             left = _half_tile(a, row + 4 * group, pitch, 0)
+            lowest = left[0]
             for k in range(TILE):
                 store(waiting + 32 * (TILE * group + k), left[k])
-        for group in range(len(ranks)):
+                lowest = min(lowest, left[k])
+            hopeful |= (bitmask(lowest <= limits) != 0) << group
+        while hopeful:
+            group, hopeful = lowest_bit(hopeful), hopeful & (hopeful - 1)
             right = _half_tile(a, row + (4 * group + 4), pitch, 1)
             rank = retype(address(ranks, group, y), np.uint64)
             for k in range(TILE):
@@ -180,7 +191,9 @@ def _scan_quads(
                 even = sums << 16 | reinterpret(splat(rank[2 * k], 8), np.uint32)
                 odd = sums & 0xFFFF0000 | reinterpret(splat(rank[2 * k + 1], 8), np.uint32)
                 best = min(best, min(even, odd))
-    return min(best, slide(best, best, 1))
+        pairs = reinterpret(best, np.uint64)
+        best = min(best, reinterpret(pairs << 32 | pairs >> 32, np.uint32))
+    return best
 
 
 @routine
@@ -208,5 +221,5 @@ def scan_register(
         return _scan(a, b, pitch, block, reach, 1, ranks)
     if _HAS_QUADS:  # noqa: SIM102 (on its own, so that Numba drops the branch where it is false)
         if block == 8:
-            return _scan_quads(a, b, pitch, reach, ranks, spare)
+            return _scan_quads(a, b, pitch, reach, ranks, by_eights(at_rest) << 16, spare)
     return _scan(a, b, pitch, block, reach, 0, ranks)

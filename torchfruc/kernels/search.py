@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.arrays import SMALL, fixed_point, pixels
-from torchfruc.kernels.compiler import Kernel, inline
-from torchfruc.kernels.planes import OVERRUN, clamp, pad, pitch_for, share
+from torchfruc.kernels.compiler import Kernel, routine
+from torchfruc.kernels.planes import OVERRUN, clamp, pad_rows, pitch_for, share
 from torchfruc.kernels.scan import (
     MAX_RANGE,
     SPARE_BYTES,
@@ -16,22 +16,11 @@ from torchfruc.kernels.scan import (
     scan_block,
     scan_register,
 )
-from torchfruc.kernels.simd import (
-    REGISTER,
-    Pointer,
-    address,
-    retype,
-    store,
-)
+from torchfruc.kernels.simd import REGISTER, address, retype, store
 from torchfruc.kernels.tasks import claim
-from torchfruc.kernels.threads import bands, run
+from torchfruc.kernels.threads import run
 
-
-def _layout(luma: np.ndarray, block: int, reach: int) -> tuple[int, int, int, int]:
-    """Margins, pitch and size of a padded plane that any load of a search stays within."""
-    before, after = -(-(reach + TILE) // 16) * 16, reach + TILE + block
-    pitch = pitch_for(before + luma.shape[2] + after + 16)
-    return before, after, pitch, pitch * (before + luma.shape[1] + after + 1) + OVERRUN
+_BAND = 96  # rows of pixels in a task, whose padded copies stay in the cache
 
 
 def full_search(
@@ -48,7 +37,10 @@ def match_blocks(
     count, rows, columns = len(a), -(-a.shape[1] // block), -(-a.shape[2] // block)
     vectors = np.empty((count, 2, rows, columns), np.float32)
     costs = np.empty((count, rows, columns), np.int32)
-    layout, parts = _layout(a, block, reach), bands(count, rows // 4)
+    parts, margin = min(-(-rows * block // _BAND), rows), reach + TILE
+    left = -(-margin // 64) * 64
+    pitch = pitch_for(left + columns * block + margin + 16)
+    layout = margin, left, pitch, pitch * (-(-rows // parts) * block + 2 * margin + 1)
     args = (a, b, block, reach, int(mirrored), *candidates(reach), layout, parts, vectors, costs)
     quick = a.size * (2 * reach + 1) ** 2 < 16 * SMALL
     run(
@@ -64,21 +56,9 @@ def match_blocks(
 def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> Tensor:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     costs = np.empty((len(a), *vectors.shape[2:]), np.int32)
-    layout = _layout(a, block, block)
-    args = (a, b, fixed_point(vectors, 1), block, layout, costs)
-    run(_bilateral_sad, len(a), *args, scratch=2 * layout[3] + OVERRUN, alone=a.size < SMALL)
+    args = a, b, fixed_point(vectors, 1), block, costs
+    run(_bilateral_sad, len(a) * costs.shape[1], *args, alone=a.size < 4 * SMALL)
     return torch.from_numpy(costs)
-
-
-@inline
-def _pad_pair(
-    scratch: Pointer, luma0: np.ndarray, luma1: np.ndarray, layout: tuple[int, ...]
-) -> tuple[Pointer, Pointer]:
-    before, after, pitch, size = layout
-    a = scratch + (before * pitch + -(-before // 64) * 64)
-    pad(a, pitch, luma0, before, after)
-    pad(a + size, pitch, luma1, before, after)
-    return a, a + size
 
 
 @Kernel
@@ -97,17 +77,20 @@ def _full_search(
     vectors: np.ndarray,
     costs: np.ndarray,
 ) -> None:
-    _, rows, columns = costs.shape
-    pitch, keys = layout[2], retype(address(scratch), np.uint32)
+    """`layout` is a band's margin above and below, its margin on the left, its pitch and size."""
+    (_, rows, columns), (margin, left, pitch, size) = costs.shape, layout
+    keys, source = retype(address(scratch), np.uint32), address(scratch, SPARE_BYTES)
+    target = source + size
     packed = (block == 8 or block == 16) and reach <= MAX_RANGE
     for task in claim(queue):
-        n = task // parts
-        plane0, plane1 = _pad_pair(address(scratch, SPARE_BYTES), luma0[n], luma1[n], layout)
-        top, bottom = share(task % parts, parts, rows)
+        n, (top, bottom) = task // parts, share(task % parts, parts, rows)
+        first, end = top * block - margin, bottom * block + margin
+        pad_rows(source, pitch, left, luma0[n], first, end)
+        pad_rows(target, pitch, left, luma1[n], first, end)
         for j in range(top, bottom):
             for i in range(columns):
-                a, b = plane0 + (j * pitch + i) * block, plane1 + (j * pitch + i) * block
-                lane = i * block % REGISTER // 4
+                at = (j * block - first) * pitch + left + i * block
+                a, b, lane = source + at, target + at, i * block % REGISTER // 4
                 if not packed:
                     cost, rank = scan_block(a, b, pitch, block, mirror, order)
                 else:
@@ -118,24 +101,34 @@ def _full_search(
                 vectors[n, 0, j, i], vectors[n, 1, j, i] = order[rank, 0], order[rank, 1]
 
 
+@routine
+def _sad_at(a: np.ndarray, b: np.ndarray, x: int, y: int, dx: int, dy: int, block: int) -> int:
+    """Eq. 1 between the blocks at -v and +v from (x, y), in planes with no margin."""
+    height, width = a.shape
+    if abs(dx) <= min(x, width - x - block - -block % 16) and abs(dy) <= min(y, height - y - block):
+        p, q = address(a, y - dy, x - dx), address(b, y + dy, x + dx)
+        return block_sad(p, a.strides[0], q, b.strides[0], block)
+    cost = 0
+    for v in range(y, y + block):
+        p, q = address(a, clamp(v - dy, 0, height - 1)), address(b, clamp(v + dy, 0, height - 1))
+        for u in range(x, x + block):
+            first, second = p[clamp(u - dx, 0, width - 1)], q[clamp(u + dx, 0, width - 1)]
+            cost += abs(np.int64(first) - np.int64(second))
+    return cost
+
+
 @Kernel
 def _bilateral_sad(
     queue: np.ndarray,
-    scratch: np.ndarray,
+    _: np.ndarray,
     luma0: np.ndarray,
     luma1: np.ndarray,
     vectors: np.ndarray,
     block: int,
-    layout: tuple[int, ...],
     costs: np.ndarray,
 ) -> None:
-    _, height, width = luma0.shape
-    pitch = layout[2]
-    for n in claim(queue):
-        a, b = _pad_pair(address(scratch), luma0[n], luma1[n], layout)
-        for j in range(costs.shape[1]):
-            for i in range(costs.shape[2]):
-                x, y, dx, dy = i * block, j * block, vectors[n, 0, j, i], vectors[n, 1, j, i]
-                p = a + (clamp(y - dy, -block, height) * pitch + clamp(x - dx, -block, width))
-                q = b + (clamp(y + dy, -block, height) * pitch + clamp(x + dx, -block, width))
-                costs[n, j, i] = block_sad(p, q, pitch, block)
+    for task in claim(queue):
+        n, j = divmod(task, costs.shape[1])
+        for i in range(costs.shape[2]):
+            dx, dy = np.int64(vectors[n, 0, j, i]), np.int64(vectors[n, 1, j, i])
+            costs[n, j, i] = _sad_at(luma0[n], luma1[n], i * block, j * block, dx, dy, block)
