@@ -9,7 +9,7 @@ import pytest
 import torch
 from pictures import gap, inner, pan, steady
 
-from torchfruc import PyramidFRUC, RateConverter, upconvert, upconvert_stream
+from torchfruc import PyramidFRUC, RateConverter, interpolate, upconvert, upconvert_stream
 from torchfruc.rate.clips import resample
 from torchfruc.rate.timeline import as_factor, as_fps, intervals
 
@@ -125,3 +125,36 @@ def test_an_endless_stream_holds_few_frames():
         alive.append(weakref.ref(frame))
         assert len(read) <= count // 2 + 20
     assert sum(ref() is not None for ref in alive) <= 30
+
+
+def test_kernels_render_straight_into_the_clip(kernels):
+    model, seen = PyramidFRUC("fast"), []
+    model.obmc.register_forward_hook(lambda module, args, frames: seen.append(frames))
+    out = upconvert(lively(), 2, method=model)
+    assert [frames.is_set_to(out[1::2]) for frames in seen] == [True]
+
+
+def test_a_method_that_renders_twice_gets_two_results():
+    class Difference(torch.nn.Module):
+        def forward(self, a, b, t):
+            return interpolate(a, b, t, method="paper") - interpolate(a, b, t, method="fast")
+
+    clip = lively()
+    out = upconvert(clip, 2, method=Difference(), scene_cuts=False)
+    assert out[1::2].any()
+    assert out[1::2].equal(Difference()(clip[:-1], clip[1:], 0.5))
+
+
+def test_gradients_reach_a_method_with_weights_from_a_plain_clip():
+    class Brightened(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.gain = torch.nn.Parameter(torch.tensor(0.5))
+
+        def forward(self, a, b, t):
+            return interpolate(a * self.gain, b * self.gain, t, method="paper")
+
+    model = Brightened()
+    new = upconvert(lively(), 2, method=model, scene_cuts=False)[1::2].sum()
+    new.backward()
+    assert model.gain.grad.item() == pytest.approx(2 * new.item(), rel=1e-4)

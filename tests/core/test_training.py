@@ -6,6 +6,7 @@ import pytest
 import torch
 from pictures import gap, steady
 from torch._subclasses import FakeTensorMode
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -156,3 +157,9 @@ def test_launches_are_few_and_do_not_grow_with_the_batch(name, most):
 
     assert launches(1) <= most
     assert launches(4) <= 1.5 * launches(1)
+
+
+def test_a_traced_upconvert_works_on_other_frames():
+    first, other = (torch.cat(pair()).roll(shift, -1) for shift in (0, 9))
+    traced = make_fx(lambda clip: upconvert(clip, method="fast", scene_cuts=False))(first)
+    assert traced(other).equal(upconvert(other, method="fast", scene_cuts=False))

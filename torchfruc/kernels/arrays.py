@@ -56,9 +56,9 @@ def _fixed_point(
         target[k] = nearest(bounded * np.float32(steps))
 
 
-def as_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
-    """A kernel's output in the caller's dtype."""
-    return torch.from_numpy(array).to(dtype)
+def frames_like(frames: Tensor) -> Tensor:
+    """Room for a kernel's finished frames, in the dtype that `pixels` gives."""
+    return empty(frames.shape, torch.float32 if frames.is_floating_point() else frames.dtype)
 
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:

@@ -51,15 +51,21 @@ def copy_row(target: Pointer, source: Pointer, width: int) -> None:
     store(target + (width - 32), load(source + (width - 32), 32))
 
 
+@inline
+def _extend_row(row: Pointer, width: int, before: int, after: int) -> None:
+    """Repeat a row's ends. Each count is rounded up to a multiple of 16."""
+    first, last = splat(row[0], 16), splat(row[width - 1], 16)
+    for x in range(0, before, 16):
+        store(row + (-16 - x), first)
+    for x in range(0, after, 16):
+        store(row + (width + x), last)
+
+
 @routine
 def extend(origin: Pointer, pitch: int, height: int, width: int, before: int, after: int) -> None:
     """Repeat the edges of the byte plane at `origin` into its margins."""
     for y in range(height):
-        row = origin + y * pitch
-        for x in range(0, before, 16):
-            store(row + (-16 - x), splat(row[0], 16))
-        for x in range(0, after, 16):
-            store(row + (width + x), splat(row[width - 1], 16))
+        _extend_row(origin + y * pitch, width, before, after)
     corner, span = origin + -before, before + width + after
     for y in range(1, before + 1):
         copy_row(corner + -y * pitch, corner, span)
@@ -72,12 +78,9 @@ def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, 
     """Copy rows of a plane to column `left`, a multiple of 16. Its edges repeat all round."""
     height, width = luma.shape
     for y in range(first, end):
-        source, row = address(luma, clamp(y, 0, height - 1)), out + (y - first) * pitch
-        for x in range(0, left, 16):
-            store(row + x, splat(source[0], 16))
-        for x in range((left + width) // 16 * 16, pitch, 16):
-            store(row + x, splat(source[width - 1], 16))
-        copy_row(row + left, source, width)
+        row = out + ((y - first) * pitch + left)
+        copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
+        _extend_row(row, width, left, pitch - left - width - 15)
 
 
 @routine

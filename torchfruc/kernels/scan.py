@@ -57,14 +57,14 @@ def candidates(reach: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @routine
-def block_sad(a: Pointer, a_pitch: int, b: Pointer, b_pitch: int, block: int) -> int:
-    """Eq. 1 for one block of any size. Rows are read up to the next multiple of 16."""
+def block_sad(a: Pointer, b: Pointer, pitch: int, block: int) -> int:
+    """Eq. 1 for one block of any size."""
     sums = splat(np.uint32(0), 4)
     for x in range(0, block, 16):
         inside = iota(np.uint8, 16) < block - x
         for y in range(block):
-            first, second = load(a + (y * a_pitch + x), 16), load(b + (y * b_pitch + x), 16)
-            sums += by_eights(sad(first, where(inside, second, first)))
+            first = load(a + (y * pitch + x), 16)
+            sums += by_eights(sad(first, where(inside, load(b + (y * pitch + x), 16), first)))
     return total(sums)
 
 
@@ -76,7 +76,7 @@ def scan_block(
     least, winner = 1 << 62, 0
     for rank in range(len(order)):
         shift = order[rank, 1] * pitch + order[rank, 0]
-        cost = block_sad(a + -mirror * shift, pitch, b + shift, pitch, block)
+        cost = block_sad(a + -mirror * shift, b + shift, pitch, block)
         if cost < least:
             least, winner = cost, rank
     return least, winner

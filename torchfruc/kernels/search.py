@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.arrays import SMALL, fixed_point, pixels
-from torchfruc.kernels.compiler import Kernel, routine
-from torchfruc.kernels.planes import OVERRUN, clamp, pad_rows, pitch_for, share
+from torchfruc.kernels.compiler import Kernel
+from torchfruc.kernels.planes import clamp, pad_rows, pitch_for, share
 from torchfruc.kernels.scan import (
     MAX_RANGE,
     SPARE_BYTES,
@@ -21,6 +21,15 @@ from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
 
 _BAND = 96  # rows of pixels in a task, whose padded copies stay in the cache
+
+Layout = tuple[int, int, int, int]  # of a padded plane: rows above, columns left, pitch and size
+
+
+def _layout(height: int, width: int, *, margin: int) -> Layout:
+    """A plane with at least `margin` all round, and room for the widest load beyond that."""
+    left = -(-margin // 64) * 64
+    pitch = pitch_for(left + width + margin + 16)
+    return margin, left, pitch, pitch * (height + 2 * margin + 1)
 
 
 def full_search(
@@ -37,27 +46,20 @@ def match_blocks(
     count, rows, columns = len(a), -(-a.shape[1] // block), -(-a.shape[2] // block)
     vectors = np.empty((count, 2, rows, columns), np.float32)
     costs = np.empty((count, rows, columns), np.int32)
-    parts, margin = min(-(-rows * block // _BAND), rows), reach + TILE
-    left = -(-margin // 64) * 64
-    pitch = pitch_for(left + columns * block + margin + 16)
-    layout = margin, left, pitch, pitch * (-(-rows // parts) * block + 2 * margin + 1)
+    parts = min(-(-rows * block // _BAND), rows)
+    layout = _layout(-(-rows // parts) * block, columns * block, margin=reach + TILE)
     args = (a, b, block, reach, int(mirrored), *candidates(reach), layout, parts, vectors, costs)
     quick = a.size * (2 * reach + 1) ** 2 < 16 * SMALL
-    run(
-        _full_search,
-        count * parts,
-        *args,
-        scratch=SPARE_BYTES + 2 * layout[3] + OVERRUN,
-        alone=quick,
-    )
+    run(_full_search, count * parts, *args, scratch=SPARE_BYTES + 2 * layout[3], alone=quick)
     return vectors, costs
 
 
 def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> Tensor:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     costs = np.empty((len(a), *vectors.shape[2:]), np.int32)
-    args = a, b, fixed_point(vectors, 1), block, costs
-    run(_bilateral_sad, len(a) * costs.shape[1], *args, alone=a.size < 4 * SMALL)
+    layout = _layout(*a.shape[1:], margin=block)
+    args = a, b, fixed_point(vectors, 1), block, layout, costs
+    run(_bilateral_sad, len(a), *args, scratch=2 * layout[3], alone=a.size < SMALL)
     return torch.from_numpy(costs)
 
 
@@ -72,12 +74,11 @@ def _full_search(
     mirror: int,
     order: np.ndarray,
     ranks: np.ndarray,
-    layout: tuple[int, ...],
+    layout: Layout,
     parts: int,
     vectors: np.ndarray,
     costs: np.ndarray,
 ) -> None:
-    """`layout` is a band's margin above and below, its margin on the left, its pitch and size."""
     (_, rows, columns), (margin, left, pitch, size) = costs.shape, layout
     keys, source = retype(address(scratch), np.uint32), address(scratch, SPARE_BYTES)
     target = source + size
@@ -101,34 +102,25 @@ def _full_search(
                 vectors[n, 0, j, i], vectors[n, 1, j, i] = order[rank, 0], order[rank, 1]
 
 
-@routine
-def _sad_at(a: np.ndarray, b: np.ndarray, x: int, y: int, dx: int, dy: int, block: int) -> int:
-    """Eq. 1 between the blocks at -v and +v from (x, y), in planes with no margin."""
-    height, width = a.shape
-    if abs(dx) <= min(x, width - x - block - -block % 16) and abs(dy) <= min(y, height - y - block):
-        p, q = address(a, y - dy, x - dx), address(b, y + dy, x + dx)
-        return block_sad(p, a.strides[0], q, b.strides[0], block)
-    cost = 0
-    for v in range(y, y + block):
-        p, q = address(a, clamp(v - dy, 0, height - 1)), address(b, clamp(v + dy, 0, height - 1))
-        for u in range(x, x + block):
-            first, second = p[clamp(u - dx, 0, width - 1)], q[clamp(u + dx, 0, width - 1)]
-            cost += abs(np.int64(first) - np.int64(second))
-    return cost
-
-
 @Kernel
 def _bilateral_sad(
     queue: np.ndarray,
-    _: np.ndarray,
+    scratch: np.ndarray,
     luma0: np.ndarray,
     luma1: np.ndarray,
     vectors: np.ndarray,
     block: int,
+    layout: Layout,
     costs: np.ndarray,
 ) -> None:
-    for task in claim(queue):
-        n, j = divmod(task, costs.shape[1])
-        for i in range(costs.shape[2]):
-            dx, dy = np.int64(vectors[n, 0, j, i]), np.int64(vectors[n, 1, j, i])
-            costs[n, j, i] = _sad_at(luma0[n], luma1[n], i * block, j * block, dx, dy, block)
+    (_, height, width), (margin, left, pitch, size) = luma0.shape, layout
+    origin = address(scratch, margin * pitch + left)
+    for n in claim(queue):
+        pad_rows(address(scratch), pitch, left, luma0[n], -margin, height + margin)
+        pad_rows(address(scratch, size), pitch, left, luma1[n], -margin, height + margin)
+        for j in range(costs.shape[1]):
+            for i in range(costs.shape[2]):
+                x, y, dx, dy = i * block, j * block, vectors[n, 0, j, i], vectors[n, 1, j, i]
+                at0 = clamp(y - dy, -block, height) * pitch + clamp(x - dx, -block, width)
+                at1 = clamp(y + dy, -block, height) * pitch + clamp(x + dx, -block, width)
+                costs[n, j, i] = block_sad(origin + at0, origin + (size + at1), pitch, block)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
+from torchfruc.kernels.arrays import fixed_point, frames_like, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
 from torchfruc.kernels.planes import OVERRUN, copy_rows, settle_row
 from torchfruc.kernels.simd import (
@@ -57,13 +57,15 @@ def triple_render(
     large: list[int],
     small: list[int],
     overlap: int,
+    out: Tensor | None = None,
 ) -> Tensor:
     a, b = pixels(frame0), pixels(frame1)
-    out = np.empty(a.shape, a.dtype)
+    out = frames_like(frame0) if out is None else out
     fields = (fixed_point(bilateral, 2), *_with_reach(forward), *_with_reach(backward))
-    args = (a, b, numbers(t), *fields, numbers(weights), tuple(large), tuple(small), overlap, out)
+    geometry = tuple(large), tuple(small), overlap
+    args = (a, b, numbers(t), *fields, numbers(weights), *geometry, out.numpy())
     run(_triple_render, _strips(a), *args, scratch=3 * _sums_bytes(a) + 8 * a.shape[3])
-    return as_tensor(out, frame0.dtype)
+    return out.to(frame0.dtype)
 
 
 def _strips(frames: np.ndarray) -> int:

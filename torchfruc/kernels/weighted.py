@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfruc import tuning
-from torchfruc.kernels.arrays import as_tensor, fixed_point, numbers, pixels
+from torchfruc.kernels.arrays import fixed_point, frames_like, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
 from torchfruc.kernels.frames import value_range
 from torchfruc.kernels.patch import (
@@ -54,29 +54,21 @@ def weighted_obmc(
     block: int,
     down: int,
     across: int,
+    out: Tensor | None = None,
 ) -> Tensor:
     a, b = pixels(frame0, min_width=SPAN), pixels(frame1, min_width=SPAN)
     guides = pixels(luma0, min_width=SPAN)[:, 0], pixels(luma1, min_width=SPAN)[:, 0]
-    out = np.empty(frame0.shape, a.dtype)
+    flags = static.numpy().view(np.uint8)[:, 0, ::down, ::across]
+    out = frames_like(frame0) if out is None else out
     count, channels, _, width = out.shape
     windows = _window(PATCH // down, PATCH // down), _window(PATCH // across, PATCH)
     pitch, parts = pitch_for(4 * (width + 2 * PATCH)) // 4, bands(count, weights.shape[1] // 8)
-    pictures = (
-        a,
-        b,
-        value_range(a, b),
-        *guides,
-        static.numpy().view(np.uint8)[:, 0, ::down, ::across],
-    )
+    pictures = a, b, value_range(a, b), *guides, flags
     motion = fixed_point(offsets, PHASES), numbers(weights), numbers(t), block
-    args = *pictures, *motion, *windows, down, across, pitch, parts, out
-    run(
-        _weighted_obmc,
-        count * parts,
-        *args,
-        scratch=_PATCH_BYTES + 4 * (channels + 1) * PATCH * pitch,
-    )
-    return as_tensor(out, frame0.dtype)
+    args = *pictures, *motion, *windows, down, across, pitch, parts, out.numpy()
+    ring_bytes = 4 * (channels + 1) * PATCH * pitch
+    run(_weighted_obmc, count * parts, *args, scratch=_PATCH_BYTES + ring_bytes)
+    return out.to(frame0.dtype)
 
 
 @routine

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
+from torchfruc.ops.backend import rendering_into
 from torchfruc.ops.checks import Time, as_times, check_pair
-from torchfruc.ops.copying import allocate, place
+from torchfruc.ops.copying import allocate, place, room_for
 from torchfruc.ops.field import Record
 
 
@@ -55,8 +56,9 @@ class Interpolator(nn.Module):
         out = allocate(count, a)
         for start in range(0, count, chunk):
             part = slice(start, start + chunk)
-            frames = self.render(a[part], b[part], self.estimate(a[part], b[part]), times[part])
-            place(out, range(count)[part], frames)
+            motion, slots = self.estimate(a[part], b[part]), range(count)[part]
+            with rendering_into(room_for(out, slots)):
+                place(out, slots, self.render(a[part], b[part], motion, times[part]))
         return out.view(frame0.shape)
 
 

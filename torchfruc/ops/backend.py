@@ -11,9 +11,12 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _BACKENDS = ("auto", "torch", "numba")
+_KERNEL_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _backend = ContextVar("backend", default="auto")
+_room: ContextVar[Tensor | None] = ContextVar("room", default=None)
 _library = torch.library.Library("torchfruc", "DEF")
 
 Op = TypeVar("Op", bound=Callable[..., Any])
@@ -76,7 +79,42 @@ def kernels(module: str) -> ModuleType:
     return importlib.import_module(f"torchfruc.kernels.{module}")
 
 
-def twin(module: str, *, fake: Callable[..., Any], renders: bool = False) -> Callable[[Op], Op]:
+def plain(*tensors: Tensor) -> bool:
+    """Whether these are real CPU tensors, and neither autograd nor a tracer is watching them."""
+    return (
+        not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode())
+        and all(type(x) is Tensor and not x.requires_grad for x in tensors)
+        and uses_kernels(tensors[0].device)
+    )
+
+
+@contextlib.contextmanager
+def _offering(room: Tensor) -> Iterator[None]:
+    token = _room.set(room)
+    try:
+        yield
+    finally:
+        _room.reset(token)
+
+
+def rendering_into(room: Tensor | None) -> contextlib.AbstractContextManager[None]:
+    """Let the first kernel that finishes frames like `room` write them there, to save a copy."""
+    return contextlib.nullcontext() if room is None else _offering(room)
+
+
+def _take_room(frame0: Tensor, frame1: Tensor) -> Tensor | None:
+    room = _room.get()
+    if room is None or (room.shape, room.dtype) != (frame0.shape, frame0.dtype):
+        return None
+    if room.dtype not in _KERNEL_DTYPES or not plain(frame0, frame1):
+        return None
+    _room.set(None)
+    return room
+
+
+def twin(
+    module: str, *, fake: Callable[..., Any], renders: bool = False, finishes: bool = False
+) -> Callable[[Op], Op]:
     """Pair a function of tensors with the kernel of the same name in `torchfruc.kernels.<module>`.
 
     The pair becomes the custom op `torchfruc::<name>`, which `torch.compile` and `torch.export`
@@ -87,6 +125,7 @@ def twin(module: str, *, fake: Callable[..., Any], renders: bool = False) -> Cal
         fake: Makes empty outputs of the right shapes from the same arguments.
         renders: Whether the first two arguments are frames that the first output is a mix of.
             If so the op is differentiable in them, and float64 stays on the torch code.
+        finishes: Whether that mix is the finished frame. If so the kernel also takes `out`.
     """
 
     def decorate(spec: Op) -> Op:
@@ -110,9 +149,11 @@ def twin(module: str, *, fake: Callable[..., Any], renders: bool = False) -> Cal
             _differentiate(op, spec)
 
         def call(first: Tensor, *rest: Any) -> Any:
-            if torch.compiler.is_compiling() or first.is_cpu:
+            if torch.compiler.is_compiling():
                 return op(first, *rest)
-            return execute(first, *rest)
+            if finishes and (room := _take_room(first, rest[0])) is not None:
+                return getattr(kernels(module), name)(first, *rest, out=room)
+            return op(first, *rest) if first.is_cpu else execute(first, *rest)
 
         return cast(Op, functools.wraps(spec)(call))
 

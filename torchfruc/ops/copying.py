@@ -5,16 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import kernels, uses_kernels
-
-
-def _plain(*tensors: Tensor) -> bool:
-    """Whether these are real CPU tensors, which may be copied without autograd knowing."""
-    return (
-        not torch.compiler.is_compiling()
-        and all(type(x) is Tensor and not x.requires_grad for x in tensors)
-        and uses_kernels(tensors[0].device)
-    )
+from torchfruc.ops.backend import kernels, plain
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -32,21 +23,27 @@ def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
 def allocate(count: int, like: Tensor) -> Tensor:
     """Room for `count` frames like the (..., C, H, W) ones given."""
     shape = count, *like.shape[-3:]
-    return kernels("arrays").empty(shape, like.dtype) if _plain(like) else like.new_empty(shape)
+    return kernels("arrays").empty(shape, like.dtype) if plain(like) else like.new_empty(shape)
+
+
+def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:
+    """`out[slots]`, if that is a view that a kernel may write to."""
+    (_, targets), *others = runs(slots)
+    return out[targets] if not others and plain(out) else None
 
 
 def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
-    """`out[slots] = frames`."""
-    if _plain(out, frames):
-        kernels("arrays").copy_frames(out, slots, [frames])
-    else:
+    """`out[slots] = frames`, unless they were rendered there."""
+    if not plain(out, frames):
         for part, targets in runs(slots):
             out[targets] = frames[part]
+    elif (room := room_for(out, slots)) is None or not frames.is_set_to(room):
+        kernels("arrays").copy_frames(out, slots, [frames])
 
 
 def concatenate(batches: Sequence[Tensor]) -> Tensor:
     """`torch.cat`, into memory of its own."""
-    if not _plain(*batches):
+    if not plain(*batches):
         return torch.cat(list(batches))
     out = allocate(sum(map(len, batches)), batches[0])
     kernels("arrays").copy_frames(out, range(len(out)), batches)

@@ -19,6 +19,11 @@ def as_float(frames: Tensor) -> Tensor:
     return frames.to(working_dtype(frames))
 
 
+def empty_frame(frame0: Tensor, *_: object) -> Tensor:
+    """A finished frame of the shape that rendering returns."""
+    return frame0.new_empty(frame0.shape)
+
+
 def mix(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
     """(1 - t) a + t b, with one t per sample."""
     t = t.view(-1, *[1] * (a.ndim - 1))

@@ -107,15 +107,24 @@ def _all_sads(windows0: Tensor, windows1: Tensor, block: int) -> Tensor:
 def _windows(planes: Tensor, block: int, reach: int) -> Tensor:
     """Each block with `reach` pixels around it, blocks last. (side, side, N * h * w)"""
     rows, columns = grid_size(planes.shape[2:], (block, block))
-    padded = pad(planes[:, 0], reach, rows * block + 2 * reach, columns * block + 2 * reach)
     side = block + 2 * reach
-    return padded.unfold(1, side, block).unfold(2, side, block).permute(3, 4, 0, 1, 2).flatten(2)
+    extra = (side - 1) // block  # further blocks that a window reaches into
+    padded = pad(planes[:, 0], reach, (rows + extra) * block, (columns + extra) * block)
+    # Sort the frame by place in the block first, so that the large copy moves whole rows.
+    phases = padded.unfold(1, block, block).unfold(2, block, block).movedim((3, 4), (0, 1))
+    windows = phases.contiguous().unfold(3, rows, 1).unfold(4, columns, 1)
+    whole = (extra + 1) * block
+    return windows.permute(3, 0, 4, 1, 2, 5, 6).reshape(whole, whole, -1)[:side, :side]
 
 
 def _shifts(windows: Tensor, block: int, *, backward: bool) -> Tensor:
     """The blocks at every shift, with x `backward` if so. (y, x, block, block, blocks)"""
-    across = windows.short().contiguous().unfold(1, block, 1).movedim(2, 3)
-    across = across.contiguous().flip(1) if backward else across
+    windows = windows.short().contiguous()
+    if backward:
+        columns = torch.arange(len(windows), device=windows.device).unfold(0, block, 1).flip(0)
+        across = windows.index_select(1, columns.flatten()).unflatten(1, columns.shape)
+    else:
+        across = windows.unfold(1, block, 1).movedim(2, 3)
     return across.unfold(0, block, 1).movedim(4, 2)
 
 

@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from torchfruc.ops.backend import twin
-from torchfruc.ops.frames import settle
+from torchfruc.ops.frames import empty_frame, settle
 from torchfruc.ops.fusion import fuse
 from torchfruc.ops.overlap import obmc_spec
 from torchfruc.ops.projection import Projected, fill_holes, project_spec
 
 
-@twin("triple", fake=lambda frame0, *_: frame0.new_empty(frame0.shape), renders=True)
+@twin("triple", fake=empty_frame, renders=True, finishes=True)
 def triple_render(
     frame0: Tensor,
     frame1: Tensor,

@@ -9,7 +9,7 @@ from torchfruc.ops.backend import twin
 from torchfruc.ops.blocks import constant, corners, overlap_add, patches, slice_size
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import fixed_point, grid_size, subsampling
-from torchfruc.ops.frames import as_float, mix, settle, value_range
+from torchfruc.ops.frames import as_float, empty_frame, mix, settle, value_range
 from torchfruc.ops.trajectories import Trajectories
 from torchfruc.tuning import CELL, LEAD, PATCH, PHASES, TAPS
 
@@ -63,7 +63,7 @@ def weighted_obmc(
     return _weighted_obmc(frame0, frame1, *luma, static, *motion, paths.block_size, *steps)
 
 
-@twin("weighted", fake=lambda frame0, *_: frame0.new_empty(frame0.shape), renders=True)
+@twin("weighted", fake=empty_frame, renders=True, finishes=True)
 def _weighted_obmc(
     frame0: Tensor,
     frame1: Tensor,

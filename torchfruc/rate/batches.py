@@ -1,7 +1,7 @@
 """The engine under clips and streams: batches of pairs in, new frames out."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchfruc import ops
 from torchfruc.methods import Interpolator
+from torchfruc.ops.backend import rendering_into
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import runs
 from torchfruc.ops.frames import working_dtype
@@ -37,10 +38,19 @@ class Estimate(NamedTuple):
 
 
 class Batch:
-    """Pairs in order of time. Their motion is estimated once, and only if it is asked for."""
+    """Pairs in order of time. Their motion is estimated once, and only if it is asked for.
 
-    def __init__(self, pairs: list[Interval[Any]], starts: Planes, ends: Planes) -> None:
-        self.pairs, self.starts, self.ends = pairs, starts, ends
+    `room`, given some of the pairs and n, says where their nth new frames are to end up.
+    """
+
+    def __init__(
+        self,
+        pairs: list[Interval[Any]],
+        starts: Planes,
+        ends: Planes,
+        room: Callable[[slice, int], Tensor | None] = lambda *_: None,
+    ) -> None:
+        self.pairs, self.starts, self.ends, self.room = pairs, starts, ends, room
         self._estimate: Estimate | None = None
 
     def estimate(self, method: Interpolator, detector: nn.Module | None) -> Estimate:
@@ -94,10 +104,11 @@ def _render(
             t = constant(phases, batch.starts[0].device, working_dtype(batch.starts[0]))
             if cuts is not None:
                 t = torch.where(cuts[part], (t > 0.5).to(t.dtype), t)  # the nearer source frame
-            planes = tuple(
-                method.render(a[part], b[part], motion[part], t)
-                for a, b in zip(batch.starts, batch.ends, strict=True)
-            )
+            with rendering_into(batch.room(part, nth)):
+                planes = tuple(
+                    method.render(a[part], b[part], motion[part], t)
+                    for a, b in zip(batch.starts, batch.ends, strict=True)
+                )
             yield Rendered(part, nth, planes, None if cuts is None else cuts[part])
 
 

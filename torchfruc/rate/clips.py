@@ -1,7 +1,7 @@
 """Changing the frame rate of clips that are whole in memory."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
 from torchfruc.methods.registry import Method, get_method, resolve
 from torchfruc.ops.checks import check_frames
-from torchfruc.ops.copying import allocate, place, runs, take
+from torchfruc.ops.copying import allocate, place, room_for, runs, take
 from torchfruc.rate.batches import Batch, SceneCuts, as_detector, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, Number, as_factor, intervals
@@ -109,18 +109,20 @@ def resample(
     for part, sources in runs([source for _, source in copies]):
         place(out, [target for target, _ in copies[part]], frames[sources])
     groups = [jobs[start : start + chunk] for start in range(0, len(jobs), chunk)]
-    results = render_batches(_batches(frames, groups), model, detector)
+    results = render_batches((_batch(frames, group, out) for group in groups), model, detector)
     for group, (_, rendered) in zip(groups, results, strict=True):
         for part, nth, (new,), _ in rendered:
             place(out, [job.slot + nth for job in group[part]], new)
     return out.view(*clip.shape[:-4], len(times), *clip.shape[-3:])
 
 
-def _batches(frames: Tensor, groups: list[list[_Job]]) -> Iterator[Batch]:
-    for group in groups:
-        pairs = [job.pair for job in group]
-        starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
-        yield Batch(pairs, (take(frames, starts),), (take(frames, ends),))
+def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
+    def room(part: slice, nth: int) -> Tensor | None:
+        return room_for(out, [job.slot + nth for job in jobs[part]])
+
+    pairs = [job.pair for job in jobs]
+    starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
+    return Batch(pairs, (take(frames, starts),), (take(frames, ends),), room)
 
 
 class RateConverter(nn.Module):
