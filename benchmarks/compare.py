@@ -35,12 +35,12 @@ TIMED = {  # the clip for each size, and how many frames are made from it
 SOCCER = "extra/soccer_4cif_60fps.mp4"
 RATIOS = (
     ("paper", "minterpolate"),
+    ("paper", "minterpolate (command)"),
     ("paper", "MVTools"),
     ("fast", "MVTools"),
     ("fast", "MVUtensils"),
     ("quality", "MVTools"),
     ("quality", "MVUtensils"),
-    ("quality", "DIS"),
 )
 
 
@@ -112,7 +112,7 @@ class Comparison:
         alone = evaluate(paths, "quality", pairs_only=True)
         for clip, other in zip(result.clips, alone.clips, strict=True):
             clip.scores["quality from two frames"] = other.scores["quality"]
-        _add_peers(result, paths, self.peers)
+        _add_peers(result, paths, [peer for peer in self.peers if "command" not in peer.name])
 
         names = list(result.clips[0].scores)
         groups: list[tuple[str, ClipScores | Evaluation]] = [(c.name, c) for c in result.clips]
@@ -238,7 +238,7 @@ def main() -> None:
     )
     add("--sizes", nargs="+", choices=TIMED, default=list(TIMED))
     add("--threads", nargs="+", type=int, default=[1, 2], metavar="N", help="default: 1 2")
-    add("--rounds", type=int, default=3, metavar="N", help="runs to take the best of (default: 3)")
+    add("--rounds", type=int, default=5, metavar="N", help="runs to take the best of (default: 5)")
     add(
         "--page", type=Path, default=PAGE, help="the Markdown file to write (default: the manual's)"
     )

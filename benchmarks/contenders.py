@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import re
+import shutil
 import subprocess
 import tempfile
 import time
@@ -22,7 +24,7 @@ from torch import Tensor
 import torchfruc
 from torchfruc.video import VideoReader
 
-PEERS = ("minterpolate", "MVTools", "MVUtensils", "DIS")
+PEERS = ("minterpolate", "minterpolate (command)", "MVTools", "MVUtensils", "DIS")
 
 
 @dataclass(frozen=True)
@@ -95,8 +97,12 @@ def peers(python: str) -> Iterator[list[Contender]]:
     """The peers that are installed. Those for VapourSynth run under the given Python."""
     found = []
     if "minterpolate" in av.filter.filters_available:
-        ffmpeg = f"FFmpeg {av.ffmpeg_version_info}"
+        ffmpeg = f"FFmpeg {av.ffmpeg_version_info} in PyAV"
         found.append(Contender("minterpolate", minterpolate, ffmpeg))
+    if shutil.which("ffmpeg"):
+        number = subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
+        name, version = "minterpolate (command)", f"the ffmpeg command {number}"
+        found.append(Contender(name, minterpolate_command, version))
     with ExitStack() as stack:
         found += _vapoursynth(python, stack)
         try:
@@ -118,13 +124,17 @@ def _upconvert(method: str, device: str, footage: Footage, factor: int, threads:
     return Run(time.perf_counter() - started, result.cpu())
 
 
+def _raw_frames(footage: Footage) -> tuple[str, list[np.ndarray]]:
+    """FFmpeg's name for the layout, and each frame's bytes. minterpolate drops two at the end."""
+    frames = [np.concatenate(planes, axis=None) for planes in zip(*footage.planes, strict=True)]
+    return "gray" if len(footage.planes) == 1 else "yuv420p", frames + frames[-1:] * 2
+
+
 def minterpolate(footage: Footage, factor: int, threads: int) -> Run:
     """FFmpeg's filter at its defaults, with scene cuts off. It uses one thread."""
     length, height, width = footage.planes[0].shape
-    layout = "gray" if len(footage.planes) == 1 else "yuv420p"
-    frames = []
-    for n in range(length + 2):  # it drops the last frames, so the tail is padded
-        samples = np.concatenate([plane[min(n, length - 1)].ravel() for plane in footage.planes])
+    (layout, raw), frames = _raw_frames(footage), []
+    for n, samples in enumerate(raw):
         frames.append(av.VideoFrame.from_ndarray(samples.reshape(-1, width), format=layout))
         frames[-1].pts, frames[-1].time_base = n, Fraction(1)
     graph = av.filter.Graph()
@@ -144,6 +154,22 @@ def minterpolate(footage: Footage, factor: int, threads: int) -> Run:
     elapsed = time.perf_counter() - started
     luma = np.stack([frame.to_ndarray()[:height] for frame in [*made, frames[-1]]])
     return Run(elapsed, torch.from_numpy(luma)[:, None])
+
+
+def minterpolate_command(footage: Footage, factor: int, threads: int) -> Run:
+    """The same filter in the `ffmpeg` on the path, between raw files, by its own clock."""
+    length, height, width = footage.planes[0].shape
+    (layout, raw), count = _raw_frames(footage), (length - 1) * factor
+    with tempfile.TemporaryDirectory() as folder:
+        np.stack(raw).tofile(Path(folder) / "in")
+        command = (
+            f"ffmpeg -nostdin -benchmark -f rawvideo -pix_fmt {layout} -s {width}x{height} -r 1 "
+            f"-i in -vf minterpolate=fps={factor}:scd=none -frames:v {count} -f rawvideo out"
+        )
+        done = subprocess.run(command.split(), cwd=folder, capture_output=True, check=True)
+        made = np.fromfile(Path(folder) / "out", np.uint8).reshape(count, -1)
+    luma = np.vstack([made, raw[-1]])[:, : height * width].reshape(-1, 1, height, width)
+    return Run(float(re.findall(rb"rtime=([\d.]+)", done.stderr)[0]), torch.from_numpy(luma))
 
 
 def _dis(footage: Footage, factor: int, threads: int) -> Run:

@@ -10,11 +10,11 @@ import itertools
 import multiprocessing
 import resource
 import sys
-import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
-from reporting import machine, table, write_block
+from reporting import best_of, machine, seconds, table, write_block
 from torch.utils.data import DataLoader
 
 import torchfruc
@@ -26,15 +26,9 @@ WORKERS = (0, 1, 2)
 BATCH = 2
 
 
-def clips_per_second(clips: list[torch.Tensor], method: str, workers: int, epochs: int) -> float:
-    """The rate of the best epoch, after one that starts the workers and loads the kernels."""
-    dataset = TransformedDataset(clips, UpconvertFrameRate(2, method=method))
-    loader = DataLoader(dataset, BATCH, num_workers=workers, persistent_workers=workers > 0)
-    rates = []
-    for _ in range(1 + epochs):
-        started = time.perf_counter()
-        rates.append(sum(map(len, loader)) / (time.perf_counter() - started))
-    return max(rates[1:])
+def epoch_seconds(loader: DataLoader[torch.Tensor]) -> float:
+    """How long one pass over a loader takes."""
+    return seconds(lambda: sum(map(len, loader)))
 
 
 def loader_table(methods: list[str], count: int, epochs: int) -> str:
@@ -44,13 +38,19 @@ def loader_table(methods: list[str], count: int, epochs: int) -> str:
     alone = f"0 workers ({torch.get_num_threads()} threads)"
     rows = []
     for method in methods:
-        rates = [clips_per_second(clips, method, workers, epochs) for workers in WORKERS]
+        dataset = TransformedDataset(clips, UpconvertFrameRate(2, method=method))
+        loaders = [
+            DataLoader(dataset, BATCH, num_workers=n, persistent_workers=n > 0) for n in WORKERS
+        ]
+        trials = {loader: partial(epoch_seconds, loader) for loader in loaders}
+        best_of(1, trials)  # starts the workers and loads the kernels
+        rates = [count / best for best in best_of(epochs, trials).values()]
         rows.append(
             [f"`{method}`", *(f"{rate:.1f}" for rate in rates), f"{rates[2] / rates[1]:.2f}"]
         )
     headings = ["clips a second", alone, "1 worker", "2 workers", "2 over 1"]
-    note = f"16x3x224x224 uint8 clips at 2x; the best of {epochs} epochs of {count}. {machine()}"
-    return f"{table(headings, rows)}\n\n{note}"
+    note = f"16x3x224x224 uint8 clips at 2x; the best of {epochs} interleaved epochs of {count}."
+    return f"{table(headings, rows)}\n\n{note} {machine()}"
 
 
 def stream_peak(method: str, frames: int) -> int:
@@ -95,7 +95,7 @@ def main() -> None:
     )
     add("--only", choices=("time", "memory"))
     add("--clips", type=int, default=128, help="clips in an epoch")
-    add("--epochs", type=int, default=3, help="timed epochs, of which the best counts")
+    add("--epochs", type=int, default=5, help="timed epochs, of which the best counts")
     add("--frames", type=int, default=60, help="length of the shorter stream")
     args = parser.parse_args()
 

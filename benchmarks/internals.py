@@ -8,6 +8,7 @@ The results replace the marked blocks of docs/benchmarks.md. Needs Linux or macO
 import argparse
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from contenders import Footage, minterpolate
+from contenders import Footage, Run, minterpolate, minterpolate_command
 from reporting import PAGE, best_of, machine, seconds, table, use_threads, write_block
 from throughput import search_rates
 from torch import Tensor
@@ -59,28 +60,32 @@ def in_new_process(call: str, **environment: str) -> str:
 
 
 def against_minterpolate(clips: str, backend: str) -> str:
-    cells = []
+    """Each method's speed in grey and in colour: a line for each build of the peer."""
+    builds = [minterpolate, *([minterpolate_command] if shutil.which("ffmpeg") else [])]
+    cells: dict[Callable[..., Run], list[str]] = {build: [] for build in builds}
     for colour in (False, True):
         footage = read(Path(clips), CIF, 10 if backend == "torch" else 50, colour=colour)
-        trials = {
+        trials: dict[Any, Callable[[], float]] = {
             method: partial(timed, footage.clip, method, scene_cuts=False) for method in METHODS
         }
-        trials["peer"] = lambda footage=footage: minterpolate(footage, 2, 1).seconds
+        trials |= {build: lambda b=build, f=footage: b(f, 2, 1).seconds for build in builds}
         with torchfruc.use_backend(backend):
-            best = best_of(5, trials)
-        cells += [f"{best['peer'] / best[method]:.2f}" for method in METHODS]
-    return " ".join(cells)
+            best = best_of(ROUNDS, trials)
+        for build in builds:
+            cells[build] += [f"{best[build] / best[method]:.2f}" for method in METHODS]
+    return "\n".join(map(" ".join, cells.values()))
 
 
 def backends(clips: Path) -> str:
     lower = list(TARGETS)[["avx512", *TARGETS].index(LEVEL) :]
     runs = [(level, "numba", TARGETS[level] if level in lower else {}) for level in (LEVEL, *lower)]
-    rows = [
-        [name, *in_new_process(f"against_minterpolate({str(clips)!r}, {backend!r})", **env).split()]
-        for name, backend, env in [*runs, ("torch ops", "torch", {})]
-    ]
+    rows = []
+    for name, backend, env in [*runs, ("torch ops", "torch", {})]:
+        lines = in_new_process(f"against_minterpolate({str(clips)!r}, {backend!r})", **env)
+        for build, line in zip(("PyAV's", "the command"), lines.splitlines(), strict=False):
+            rows.append([f"{name} / {build}", *line.split()])
     headings = [f"`{method}`, {kind}" for kind in ("grey", "colour") for method in METHODS]
-    note = "Foreman at CIF, two threads, scene cuts off; the peer runs in the same process."
+    note = f"Foreman at CIF, two threads, scene cuts off; the best of {ROUNDS} interleaved turns."
     return f"{table(['times as fast as minterpolate', *headings], rows)}\n\n{note}"
 
 
@@ -188,9 +193,9 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--page", type=Path, default=PAGE)
     args = parser.parse_args()
-    write_block("internals-machine", machine(), args.page)
     for name in args.only:
         write_block(name, sections[name](args.clips.resolve()), args.page)
+    write_block("internals-machine", machine(), args.page)
 
 
 if __name__ == "__main__":

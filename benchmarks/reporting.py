@@ -18,6 +18,18 @@ PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
 Key = TypeVar("Key")
 
 
+def _ticks() -> tuple[int, int]:
+    """On Linux, how long the processors have worked, and how long a hypervisor held them back."""
+    stat = Path("/proc/stat")
+    if not stat.exists():
+        return 0, 0
+    user, nice, system, *_, stolen = map(int, stat.read_text().split()[1:9])
+    return user + nice + system, stolen
+
+
+_TICKS_AT_START = _ticks()
+
+
 def seconds(work: Callable[[], object]) -> float:
     """How long one call takes."""
     started = time.perf_counter()
@@ -61,7 +73,11 @@ def machine(*others: str) -> str:
     ours = [f"Python {platform.python_version()}", f"torchfruc {torchfruc.__version__}"]
     versions = [*ours, *(f"{name} {version(name)}" for name in ("torch", "numba")), *others]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return f"Measured on {_processor()}, {cores} cores, {platform.system()}; {', '.join(versions)}."
+    text = f"Measured on {_processor()}, {cores} cores, {platform.system()}; {', '.join(versions)}."
+    busy, stolen = (now - then for now, then in zip(_ticks(), _TICKS_AT_START, strict=True))
+    if (share := stolen / max(busy + stolen, 1)) >= 0.02:
+        text += f" It is a virtual machine, and lost {share:.0%} of its working time to the host."
+    return text
 
 
 def write_block(name: str, text: str, page: Path = PAGE) -> None:

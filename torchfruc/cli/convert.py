@@ -53,11 +53,8 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
-    add = (
-        parser.add_argument_group("frame rate")
-        .add_mutually_exclusive_group(required=True)
-        .add_argument
-    )
+    rate = parser.add_argument_group("frame rate")
+    add = rate.add_mutually_exclusive_group(required=True).add_argument
     add("--factor", metavar="N", help="output frames for each source frame: 2, 2.5, 5/2")
     add("--fps", metavar="RATE", help="output frame rate: 60, 59.94, 60000/1001")
 

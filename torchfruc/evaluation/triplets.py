@@ -38,10 +38,8 @@ def _search(folder: Path) -> Triplets:
         here = Path(parent).resolve()
         children[:] = [] if here in seen else sorted(c for c in children if not c.startswith("."))
         if here not in seen and (triplet := _triplet(here, set(files))):
-            name = (
-                Path(parent).relative_to(folder).as_posix() if Path(parent) != folder else here.name
-            )
-            triplets[name] = triplet
+            name = Path(parent).relative_to(folder).as_posix()
+            triplets[here.name if name == "." else name] = triplet
         seen.add(here)
     return triplets
 

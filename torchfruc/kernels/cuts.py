@@ -30,19 +30,8 @@ def _score(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
     sketches = np.empty((2, count, height // tall, width // wide), np.uint8)
     change, flat = np.empty(count, np.int64), np.empty(count, np.bool_)
     scratch = 4 * (width + 5 * (size + 6) ** 2)
-    run(
-        _sketch,
-        count,
-        a,
-        b,
-        tall,
-        wide,
-        sketches,
-        change,
-        flat,
-        scratch=scratch,
-        alone=a.size < SMALL,
-    )
+    args = a, b, tall, wide, sketches, change, flat
+    run(_sketch, count, *args, scratch=scratch, alone=a.size < SMALL)
 
     source, target = np.concatenate(sketches), np.concatenate(sketches[::-1])
     left = match_blocks(source, target, THUMBNAIL_BLOCK, THUMBNAIL_BLOCK, False)[1]

@@ -159,13 +159,8 @@ def measure(level: Level, group: Group, vectors: Lanes, lanes: int) -> Lanes:
     others = lanes & ~plain
     while plain:
         k, plain = lowest_bit(plain), plain & (plain - 1)
-        packed = spare + 128 * k
-        window = (
-            load(packed, 32),
-            load(packed + 32, 32),
-            load(packed + 64, 32),
-            load(packed + 96, 32),
-        )
+        at = spare + 128 * k
+        window = load(at, 32), load(at + 32, 32), load(at + 64, 32), load(at + 96, 32)
         sads[k] = _window_sad(window, _load_window(target + below[k], pitch))
 
     if others:

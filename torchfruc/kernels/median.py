@@ -16,14 +16,8 @@ from torchfruc.kernels.threads import run
 
 def vector_median(vectors: Tensor, size: int) -> Tensor:
     out = np.empty(vectors.shape, np.float32)
-    args = (numbers(vectors), size, out)
-    run(
-        _vector_median,
-        len(out) * out.shape[2],
-        *args,
-        scratch=3 * 8 * size * size,
-        alone=out.size < 4096,
-    )
+    args, tasks = (numbers(vectors), size, out), len(out) * out.shape[2]
+    run(_vector_median, tasks, *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
     return torch.from_numpy(out)
 
 

@@ -139,10 +139,8 @@ def split_weights(
     """Share the weights in `early` out by time, or to the only frame that has the pixel."""
     (height, width), zero = frame, splat(np.float32(0), 16)
     for x in range(0, patch[1], 16):
-        inside0, inside1 = (
-            _inside(place0[0] + x * PHASES, width),
-            _inside(place1[0] + x * PHASES, width),
-        )
+        inside0 = _inside(place0[0] + x * PHASES, width)
+        inside1 = _inside(place1[0] + x * PHASES, width)
         for y in range(patch[0]):
             first = inside0 if -PHASES < place0[1] + PHASES * y < PHASES * height else zero
             second = inside1 if -PHASES < place1[1] + PHASES * y < PHASES * height else zero
@@ -200,10 +198,8 @@ def paint(
     top, mask, pitch = ring
     corner, step = _region(plane, place[0] // PHASES - LEAD, place[1] // PHASES - LEAD, spare)
     gain = _BYTE_GAIN if isinstance(corner[0], np.uint8) else 1
-    across, down = (
-        place[0] % PHASES,
-        _taps(address(_FILTERS, place[1] % PHASES), np.float32(share / gain)),
-    )
+    across = place[0] % PHASES
+    down = _taps(address(_FILTERS, place[1] % PHASES), np.float32(share / gain))
     for strip in range(strips):
         source, out, weight = corner + 16 * strip, sums + 16 * strip, weights + 16 * PATCH * strip
         if place[0] % PHASES == 0 and place[1] % PHASES == 0:

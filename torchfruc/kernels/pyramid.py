@@ -23,18 +23,11 @@ from torchfruc.kernels.matching import (
     unpack,
 )
 from torchfruc.kernels.planes import pad_rows, pitch_for
-from torchfruc.kernels.simd import (
-    Pointer,
-    address,
-    retype,
-)
+from torchfruc.kernels.simd import Pointer, address, retype
 from torchfruc.kernels.sweep import END, follow_pan, inherit, sweep
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
-from torchfruc.tuning import (
-    COARSE_BLOCK,
-    MATCH,
-)
+from torchfruc.tuning import COARSE_BLOCK, MATCH
 
 _LEFT = 64  # margin left of a plane, which keeps its rows aligned
 
@@ -113,9 +106,8 @@ def _pyramid_search(
     new, sads = old + (rows + 3) * pitch, old + 2 * (rows + 3) * pitch
     for task in claim(queue):
         n, backward = task // 2, task % 2
-        _build(
-            memory, levels, luma1[n] if backward else luma0[n], luma0[n] if backward else luma1[n]
-        )
+        source, target = (luma1[n], luma0[n]) if backward else (luma0[n], luma1[n])
+        _build(memory, levels, source, target)
         old[0], above = ZERO, (block, np.int64(1), np.int64(1), pitch)
         for k in range(len(levels) - 1, -1, -1):
             level, spacing = _level(memory, levels[k]), COARSE_BLOCK if k else block

@@ -85,9 +85,8 @@ def scan_block(
 @inline
 def _row_sad(a: Pointer, b: Pointer, pitch: int, mirror: int, y: int, down: int) -> Lanes:
     """Row y of a register's width of blocks, at the shift that is `down` rows into a tile."""
-    return sad(
-        load(a + (y - mirror * down) * pitch, REGISTER), load(b + (y + down) * pitch, REGISTER)
-    )
+    source = load(a + (y - mirror * down) * pitch, REGISTER)
+    return sad(source, load(b + (y + down) * pitch, REGISTER))
 
 
 @inline
@@ -185,9 +184,8 @@ def _scan_quads(
             right = _half_tile(a, row + (4 * group + 4), pitch, 1)
             rank = retype(address(ranks, group, y), np.uint64)
             for k in range(TILE):
-                sums = reinterpret(
-                    right[k] + load(waiting + 32 * (TILE * group + k), 32), np.uint32
-                )
+                halves = right[k] + load(waiting + 32 * (TILE * group + k), 32)
+                sums = reinterpret(halves, np.uint32)
                 even = sums << 16 | reinterpret(splat(rank[2 * k], 8), np.uint32)
                 odd = sums & 0xFFFF0000 | reinterpret(splat(rank[2 * k + 1], 8), np.uint32)
                 best = min(best, min(even, odd))

@@ -53,9 +53,11 @@ def retype(pointer: Any, like: Any) -> Any:
 def load(pointer: Any, count: Any) -> Any:
     """`count` elements, from any alignment."""
     result = Vector(pointer.dtype, count.literal_value)
-    return result, lambda e, at, _: e.ir.load(
-        e.ir.bitcast(at, e.type(result).as_pointer()), align=1
-    )
+
+    def emit(e: Emitter, at: Any, _: Any) -> Any:
+        return e.ir.load(e.ir.bitcast(at, e.type(result).as_pointer()), align=1)
+
+    return result, emit
 
 
 @primitive
@@ -63,17 +65,18 @@ def store(pointer: Any, vector: Any) -> Any:
     """Write a vector, at any alignment."""
     if pointer.dtype != vector.dtype:
         raise TypeError(f"cannot store {vector} through {pointer}")
-    return types.none, lambda e, at, value: e.ir.store(
-        value, e.ir.bitcast(at, value.type.as_pointer()), align=1
-    )
+
+    def emit(e: Emitter, at: Any, value: Any) -> None:
+        e.ir.store(value, e.ir.bitcast(at, value.type.as_pointer()), align=1)
+
+    return types.none, emit
 
 
 @primitive
 def prefetch(pointer: Any) -> Any:
     """Start to bring a line into the second-level cache. Any address will do."""
-    return types.none, lambda e, at: e.call(
-        "llvm.prefetch.p0", ir.VoidType(), at, I32(0), I32(2), I32(1)
-    )
+    hints = I32(0), I32(2), I32(1)  # for reading, second level, data
+    return types.none, lambda e, at: e.call("llvm.prefetch.p0", ir.VoidType(), at, *hints)
 
 
 # Making and rearranging vectors
@@ -261,14 +264,10 @@ def quad_sad(a: Any, b: Any) -> Any:
 @primitive
 def least(vector: Any) -> Any:
     """The smallest of unsigned lanes."""
-    return types.int64, lambda e, value: e.ir.zext(
-        e.generic("vector.reduce.umin", value, result=value.type.element), ir.IntType(64)
-    )
+    return types.int64, lambda e, value: e.reduce("umin", value)
 
 
 @primitive
 def total(vector: Any) -> Any:
     """The sum of non-negative integer lanes, which must fit one lane."""
-    return types.int64, lambda e, value: e.ir.zext(
-        e.generic("vector.reduce.add", value, result=value.type.element), ir.IntType(64)
-    )
+    return types.int64, lambda e, value: e.reduce("add", value)

@@ -75,9 +75,8 @@ def _mark_bars(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
 def _cell(plane: np.ndarray, j: int, i: int, dx: int, dy: int) -> Lanes:
     """Cell (j, i), shifted, and held inside the frame."""
     right, bottom, pitch = plane.shape[1] - 8, plane.shape[0] - 8, plane.strides[0]
-    at = address(plane, clamp(min(8 * j, bottom) + dy, 0, bottom)) + clamp(
-        min(8 * i, right) + dx, 0, right
-    )
+    x, y = clamp(min(8 * i, right) + dx, 0, right), clamp(min(8 * j, bottom) + dy, 0, bottom)
+    at = address(plane, y) + x
     return join(_half_cell(at, pitch), _half_cell(at + 4 * pitch, pitch))
 
 
@@ -122,7 +121,7 @@ def _misses(cell: Lanes, plane: np.ndarray, j: int, i: int, dx: int, dy: int) ->
     """The bits of the pixels that this motion fails to explain. Rest explains none."""
     if dx == 0 and dy == 0:
         return -1
-    return bitmask(distance(cell, _cell(plane, j, i, dx, dy)) > UNEXPLAINED)
+    return bitmask(distance(cell, _cell(plane, j, i, np.int64(dx), np.int64(dy))) > UNEXPLAINED)
 
 
 @routine
@@ -149,12 +148,8 @@ def _count_witnesses(
             back = equal & _misses(second, a, j, i, -dx, -dy)
             if ahead | back:
                 v, u = j >> coarse, i >> coarse
-                ahead &= _misses(
-                    first, b, j, i, np.int64(forward[0, v, u]), np.int64(forward[1, v, u])
-                )
-                back &= _misses(
-                    second, a, j, i, np.int64(backward[0, v, u]), np.int64(backward[1, v, u])
-                )
+                ahead &= _misses(first, b, j, i, forward[0, v, u], forward[1, v, u])
+                back &= _misses(second, a, j, i, backward[0, v, u], backward[1, v, u])
             out[j * columns + i] = count_bits(ahead | back)
     return gain > 0
 
@@ -193,7 +188,7 @@ def _static_mask(
         if min(a.shape) < 8:
             continue
         dx, dy = _pan(a, b, forward[n], coarse, votes)
-        if (dx or dy) and _count_witnesses(
-            witnesses, a, b, forward[n], backward[n], coarse, dx, dy
-        ):
+        if dx == 0 and dy == 0:
+            continue
+        if _count_witnesses(witnesses, a, b, forward[n], backward[n], coarse, dx, dy):
             _mark_overlays(out[n], a, b, witnesses)

@@ -7,16 +7,7 @@ import numpy as np
 
 from torchfruc.kernels.compiler import inline, routine
 from torchfruc.kernels.planes import clamp, nearest
-from torchfruc.kernels.simd import (
-    Pointer,
-    address,
-    convert,
-    iota,
-    load,
-    splat,
-    store,
-    where,
-)
+from torchfruc.kernels.simd import Pointer, address, convert, iota, load, splat, store, where
 from torchfruc.tuning import NUDGE
 
 STRIP = 32
@@ -67,11 +58,8 @@ def _add_box(
     split = left + (right - left) // 4 * 4 if inside else left
     pitches = width, frame0.strides[1] // frame0.itemsize, frame1.strides[1] // frame1.itemsize
     for c in range(channels):
-        out, a, b = (
-            strip_row(sums, c, top, width),
-            address(frame0, c, top + y0),
-            address(frame1, c, top + y1),
-        )
+        out = strip_row(sums, c, top, width)
+        a, b = address(frame0, c, top + y0), address(frame1, c, top + y1)
         for x in range(left, split - 4, 8):
             _add_columns(out + x, a + (x + x0), b + (x + x1), t, rows, pitches, 8)
         if (split - left) % 8:

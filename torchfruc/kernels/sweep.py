@@ -117,16 +117,8 @@ def sweep(
             group, lanes = _row_group(level, grid, old, j, i, spare)
             at = old + (j * pitch + i)
             own = load(at, 16)
-            best = _better(
-                level,
-                group,
-                at,
-                pitch,
-                smoothness,
-                (own, splat(np.int32(END), 16), own),
-                own,
-                lanes,
-            )
+            best = own, splat(np.int32(END), 16), own  # at a cost that anything beats
+            best = _better(level, group, at, pitch, smoothness, best, own, lanes)
             for k in range(9):
                 vectors = _neighbour(at, pitch, k) if k < 8 else splat(np.int32(ZERO), 16)
                 fresh = lanes & ~bitmask(vectors == own)  # most neighbours repeat one another
@@ -138,9 +130,8 @@ def sweep(
             while step[0] != END:
                 centres = best[0]
                 while step[0] != END:
-                    best = _better(
-                        level, group, at, pitch, smoothness, best, centres + step[0], lanes
-                    )
+                    vectors = centres + step[0]
+                    best = _better(level, group, at, pitch, smoothness, best, vectors, lanes)
                     step = step + 1
                 step = step + 1
             store(new + (j * pitch + i), best[0])
@@ -151,13 +142,12 @@ def sweep(
 @routine
 def inherit(new: Pointer, grid: Grid, parent: Pointer, parent_grid: Grid) -> None:
     """The vectors of the level above, doubled, on this level's grid."""
-    (block, rows, columns, pitch), (_, last_row, last_column, _) = grid, parent_grid
+    (block, rows, columns, pitch), (_, parent_rows, parent_columns, _) = grid, parent_grid
     for j in range(rows):
-        above = parent + min((j * block + block // 2) // (2 * COARSE_BLOCK), last_row - 1) * pitch
+        v = min((j * block + block // 2) // (2 * COARSE_BLOCK), parent_rows - 1)
         for i in range(columns):
-            dx, dy = unpack(
-                above[min((i * block + block // 2) // (2 * COARSE_BLOCK), last_column - 1)]
-            )
+            u = min((i * block + block // 2) // (2 * COARSE_BLOCK), parent_columns - 1)
+            dx, dy = unpack(parent[v * pitch + u])
             dx = clamp(dx, -LONGEST_INHERITED, LONGEST_INHERITED)
             dy = clamp(dy, -LONGEST_INHERITED, LONGEST_INHERITED)
             new[j * pitch + i] = ZERO + 2 * ((dy << 16) + dx)
@@ -198,7 +188,5 @@ def follow_pan(level: Level, grid: Grid, field: Pointer, spare: Pointer) -> None
             vectors = load(field + (j * pitch + i), 16)
             lanes &= ~bitmask(vectors == pan)
             own, shared = measure(level, group, vectors, lanes), measure(level, group, pan, lanes)
-            store(
-                field + (j * pitch + i),
-                where(shared <= own + (own >> 3) + PAN_MARGIN, pan, vectors),
-            )
+            suits = shared <= own + (own >> 3) + PAN_MARGIN
+            store(field + (j * pitch + i), where(suits, pan, vectors))

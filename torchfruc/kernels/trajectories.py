@@ -73,9 +73,8 @@ def _at(field: np.ndarray, x: int, y: int, bits: int) -> tuple[int, int]:
 def _three_rows(plane: Pointer, row: int, rows: int, columns: int) -> Lanes:
     """Four values from each of the rows around `row`. The middle one is there twice, as filling."""
     above, middle = load(plane + max(row - 1, 0) * columns, 4), load(plane + row * columns, 4)
-    return join(
-        join(above, middle), join(load(plane + min(row + 1, rows - 1) * columns, 4), middle)
-    )
+    below = load(plane + min(row + 1, rows - 1) * columns, 4)
+    return join(join(above, middle), join(below, middle))
 
 
 @inline
@@ -161,6 +160,20 @@ def _vote(
     return ax * trust, ay * trust, trust
 
 
+@inline
+def _blurred(votes: Pointer, j: int, i: int, rows: int, columns: int) -> tuple[int, int, int]:
+    """The votes around block (j, i), weighted (1, 4, 1) each way."""
+    ax = ay = trust = 0
+    for down in range(-1, 2):
+        for across in range(-1, 2):
+            v, u = clamp(j + down, 0, rows - 1), clamp(i + across, 0, columns - 1)
+            vote, weight = votes + 3 * (v * columns + u), 16 >> 2 * (abs(down) + abs(across))
+            ax += weight * vote[0]
+            ay += weight * vote[1]
+            trust += weight * vote[2]
+    return ax, ay, trust
+
+
 @Kernel
 def _acceleration(
     queue: np.ndarray,
@@ -188,19 +201,7 @@ def _acceleration(
                 vote[0], vote[1], vote[2] = _vote(earlier, later, scales[n], j, i, dx, dy, bits)
         for j in range(top, bottom):
             for i in range(columns):
-                ax = ay = trust = 0
-                for down in range(-1, 2):
-                    for across in range(-1, 2):
-                        v, u = clamp(j + down, 0, rows - 1), clamp(i + across, 0, columns - 1)
-                        vote, blur = (
-                            votes + 3 * (v * columns + u),
-                            16 >> 2 * (abs(down) + abs(across)),
-                        )
-                        ax, ay, trust = (
-                            ax + blur * vote[0],
-                            ay + blur * vote[1],
-                            trust + blur * vote[2],
-                        )
+                ax, ay, trust = _blurred(votes, j, i, rows, columns)
                 divisor = 36 * TRUST + 9 * trust
                 out[n, 0, j, i] = int(10 * ax / divisor) / PHASES
                 out[n, 1, j, i] = int(10 * ay / divisor) / PHASES

@@ -10,15 +10,7 @@ from torch import Tensor
 from torchfruc.kernels.arrays import fixed_point, frames_like, numbers, pixels
 from torchfruc.kernels.compiler import Kernel, inline, routine
 from torchfruc.kernels.planes import OVERRUN, copy_rows, settle_row
-from torchfruc.kernels.simd import (
-    Pointer,
-    address,
-    load,
-    retype,
-    splat,
-    store,
-    where,
-)
+from torchfruc.kernels.simd import Pointer, address, load, retype, splat, store, where
 from torchfruc.kernels.strips import STRIP, Size, strip_row, sum_bilateral, sum_projected
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import run
@@ -198,10 +190,7 @@ def _triple_render(
                     for x in range(i * large[1], min((i + 1) * large[1], width)):
                         weights[x] = block_weights[n, y // large[0], i]
             for c in range(channels):
-                rows = (
-                    strip_row(f_bi, c, y, width),
-                    strip_row(f_f, c, y, width),
-                    strip_row(f_b, c, y, width),
-                )
+                at = (c * STRIP + y - top) * width
+                rows = f_bi + at, f_f + at, f_b + at
                 _fuse_row(values, weights, rows, (channels - c) * STRIP * width, width)
                 settle_row(address(out, n, c, y), values, address(a, c, y), address(b, c, y), width)

@@ -51,6 +51,11 @@ class Emitter:
         suffix = f"v{vector.count}{vector.element.intrinsic_name}"
         return self.call(f"llvm.{name}.{suffix}", result or vector, *args)
 
+    def reduce(self, name: str, value: Any) -> Any:
+        """Combine a vector's lanes into an int64."""
+        lane = self.generic(f"vector.reduce.{name}", value, result=value.type.element)
+        return self.ir.zext(lane, ir.IntType(64))
+
     def shuffle(self, low: Any, high: Any, lanes: Any) -> Any:
         lanes = list(lanes)
         return self.ir.shuffle_vector(low, high, ir.VectorType(I32, len(lanes))(lanes))

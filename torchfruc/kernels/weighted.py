@@ -112,23 +112,25 @@ def _add_patch(
     ring: Ring,
     frames: tuple[np.ndarray, np.ndarray],
     lumas: tuple[np.ndarray, np.ndarray],
-    places: tuple[Place, Place],
-    trust: float,
+    path: tuple[Place, Place, float],
     t: float,
     shape: tuple[Size, Size, Pointer, Pointer],
     spare: Pointer,
 ) -> None:
-    """Paint one path. `shape` is the patch's size, the frame's, and the window down and across."""
+    """Paint a `path`: its place in each frame, and the trust in it.
+
+    `shape` is the patch's size, the frame's, and the window down and across.
+    """
     (patch, size, rows, columns), channels = shape, len(frames[0])
     early = retype(spare + EDGE_BYTES, np.float32)
     late, cells, plane = early + _WEIGHTS, early + 2 * _WEIGHTS, patch[0] * ring[2]
 
-    weigh_cells(cells, *lumas, *places, trust, PATCH // patch[1], spare)
+    weigh_cells(cells, *lumas, *path, PATCH // patch[1], spare)
     for x in range(0, patch[1], 16):
         totals = sums + (channels * plane + x)
         spread_weights(early + x * PATCH, totals, ring, cells + x, load(columns + x, 16), rows)
 
-    place0, place1 = _subsampled(places[0], patch), _subsampled(places[1], patch)
+    place0, place1 = _subsampled(path[0], patch), _subsampled(path[1], patch)
     if leaves_frame(place0, patch, size) or leaves_frame(place1, patch, size):
         split_weights(early, late, place0, place1, t, patch, size)
         share0, share1 = _ONE, _ONE
@@ -163,17 +165,14 @@ def _weighted_obmc(
     out: np.ndarray,
 ) -> None:
     _, channels, height, width = out.shape
-    sums, plane, mask = (
-        retype(address(scratch, _PATCH_BYTES), np.float32),
-        len(rows) * pitch,
-        len(rows) - 1,
-    )
+    spare, sums = address(scratch), retype(address(scratch, _PATCH_BYTES), np.float32)
+    plane, mask = len(rows) * pitch, len(rows) - 1
     reach, tall, wide = (PATCH - block) // 2, block // down, block // across
     shape = (PATCH // down, PATCH // across), (height, width), address(rows), address(columns)
 
     for task in claim(queue):
         n = task // parts
-        a, b, t = frame0[n], frame1[n], times[n]
+        a, b, lumas, t = frame0[n], frame1[n], (luma0[n], luma1[n]), times[n]
         first, end = share(task % parts, parts, trust.shape[1])
         top, bottom = first * tall, min(end * tall, height)
         if t == 0 or t == 1:
@@ -189,18 +188,8 @@ def _weighted_obmc(
                 x, y = (i * block - reach) * PHASES, (j * block - reach) * PHASES
                 place0 = x + offsets[n, 0, j, i], y + offsets[n, 1, j, i]
                 place1 = x + offsets[n, 2, j, i], y + offsets[n, 3, j, i]
-                corner, ring, lumas = sums + i * wide, (upper, mask, pitch), (luma0[n], luma1[n])
-                _add_patch(
-                    corner,
-                    ring,
-                    (a, b),
-                    lumas,
-                    (place0, place1),
-                    trust[n, j, i],
-                    t,
-                    shape,
-                    address(scratch),
-                )
+                corner, path = sums + i * wide, (place0, place1, trust[n, j, i])
+                _add_patch(corner, (upper, mask, pitch), (a, b), lumas, path, t, shape, spare)
 
             for y in range(upper, upper + tall):
                 row = sums + (y & mask) * pitch

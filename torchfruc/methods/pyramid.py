@@ -85,9 +85,8 @@ class PyramidFRUC(Interpolator):
     def estimate(self, frame0: Tensor, frame1: Tensor) -> PyramidMotion:
         a, b = ops.luma(frame0, frame1)
         forward, backward = self.search(a, b)
-        return PyramidMotion(
-            forward, backward, None, self.static_mask(a, b, forward, backward), a, b
-        )
+        static = self.static_mask(a, b, forward, backward)
+        return PyramidMotion(forward, backward, None, static, a, b)
 
     def link(
         self, motion: PyramidMotion, before: PyramidMotion, after: PyramidMotion, gaps: Tensor
@@ -115,6 +114,5 @@ class PyramidFRUC(Interpolator):
         self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor
     ) -> tuple[Trajectories, Tensor]:
         paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
-        return paths, self.obmc(
-            a, b, paths, t, luma=(motion.luma0, motion.luma1), static=motion.static
-        )
+        frame = self.obmc(a, b, paths, t, luma=(motion.luma0, motion.luma1), static=motion.static)
+        return paths, frame

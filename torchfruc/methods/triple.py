@@ -146,9 +146,8 @@ class TripleFRUC(Interpolator):
             or motion.forward.block_size != motion.backward.block_size
         ):
             return None
-        shares = (
-            (fusion.reliable_weight, fusion.unreliable_weight) if self.output == "fused" else (0, 0)
-        )
+        fused = self.output == "fused"
+        shares = (fusion.reliable_weight, fusion.unreliable_weight) if fused else (0, 0)
         weights = bilateral_weights(motion.bilateral.costs, *shares)
         fields = [field.fitted(a) for field in (motion.bilateral, motion.forward, motion.backward)]
         bilateral, forward, backward = (field.vectors.detach() for field in fields)

@@ -60,9 +60,8 @@ def _picture(thumbnails: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     at = torch.arange(varied.shape[1], device=varied.device)
     first = torch.where(varied, at, len(at)).amin(1, keepdim=True) + 1
     last = torch.where(varied, at, -1).amax(1, keepdim=True) - 1
-    return torch.arange(-3, len(at) + 3, device=at.device).clamp(first, last), (first <= at) & (
-        at <= last
-    )
+    padded = torch.arange(-3, len(at) + 3, device=at.device)
+    return padded.clamp(first, last), (first <= at) & (at <= last)
 
 
 def _box(planes: Tensor, size: int) -> Tensor:

@@ -26,9 +26,8 @@ def bilateral_weights(costs: Tensor, reliable_weight: float, unreliable_weight: 
     """The bilateral frame's share of each block. (N, h, w)"""
     high = check_share("reliable_weight", reliable_weight)
     low = check_share("unreliable_weight", unreliable_weight)
-    return torch.full_like(costs, low, dtype=torch.float32).masked_fill(
-        reliable_blocks(costs), high
-    )
+    weights = torch.full_like(costs, low, dtype=torch.float32)
+    return weights.masked_fill(reliable_blocks(costs), high)
 
 
 def adaptive_fusion(

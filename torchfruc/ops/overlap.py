@@ -47,9 +47,8 @@ def obmc_spec(
     frame0: Tensor, frame1: Tensor, vectors: Tensor, t: Tensor, block: list[int], overlap: int
 ) -> Tensor:
     motion = fixed_point(vectors, 2)
-    start = (
-        corners(vectors, block) - overlap - (t.float().view(-1, 1, 1, 1) * motion).round().long()
-    )
+    travelled = (t.float().view(-1, 1, 1, 1) * motion).round().long()
+    start = corners(vectors, block) - overlap - travelled
     size = block[0] + 2 * overlap, block[1] + 2 * overlap
     a, b = patches(as_float(frame0), start, *size), patches(as_float(frame1), start + motion, *size)
     mean = overlap_add(mix(a, b, t), block) / overlap_add(torch.ones_like(a[:1, :1]), block)

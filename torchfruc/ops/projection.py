@@ -61,9 +61,9 @@ def project_spec(
     x, y = (home + per_pixel(step, block, source)).unbind(1)
     inside = (x >= 0) & (x < width) & (y >= 0) & (y < height)
     landing = torch.where(inside, y * width + x, height * width)  # one spare cell takes the rest
-    sums = values.new_zeros(count, channels + 1, height * width + 1).scatter_add(
-        2, landing.flatten(1)[:, None].expand(-1, channels + 1, -1), values.flatten(2)
-    )
+    index = landing.flatten(1)[:, None].expand(-1, channels + 1, -1)
+    sums = values.new_zeros(count, channels + 1, height * width + 1)
+    sums = sums.scatter_add(2, index, values.flatten(2))
     frame, hits = sums[..., :-1].unflatten(2, (height, width)).split([channels, 1], dim=1)
     return frame / hits.clamp(min=1), hits == 0
 

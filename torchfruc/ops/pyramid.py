@@ -41,9 +41,8 @@ def pyramid_search(
     settings = check_pyramid(block_size, effort, smoothness)
     vectors, costs = _pyramid_search(*luma(frame0, frame1), *settings)
     geometry = (settings[0], settings[0]), (frame0.shape[2], frame0.shape[3])
-    return MotionField(vectors[0], costs[0], *geometry), MotionField(
-        vectors[1], costs[1], *geometry
-    )
+    forward = MotionField(vectors[0], costs[0], *geometry)
+    return forward, MotionField(vectors[1], costs[1], *geometry)
 
 
 def check_pyramid(block_size: int, effort: int, smoothness: int) -> tuple[int, int, int]:

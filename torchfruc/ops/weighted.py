@@ -97,14 +97,11 @@ def _weighted_obmc(
         finished.append(sums[:, :, :-overhang])
         carried = sums[:, :, -overhang:]
     sums = torch.cat([*finished, sums[:, :, -overhang:]], dim=2)
-    sums = sums.narrow(2, reach // down, frame0.shape[2]).narrow(
-        3, reach // across, frame0.shape[3]
-    )
+    sums = sums.narrow(2, reach // down, frame0.shape[2])
+    sums = sums.narrow(3, reach // across, frame0.shape[3])
 
-    frame = sums[:, :-1] / sums[:, -1:]
-    frame = torch.where(
-        static[..., ::down, ::across], mix(frames[: len(t)], frames[len(t) :], t), frame
-    )
+    faded = mix(frames[: len(t)], frames[len(t) :], t)
+    frame = torch.where(static[..., ::down, ::across], faded, sums[:, :-1] / sums[:, -1:])
     lowest, highest = value_range(frame0, frame1)  # the filter overshoots at sharp edges
     frame = torch.where(frame < lowest, lowest, torch.where(frame > highest, highest, frame))
     return settle(frame, frame0, frame1, t)
@@ -132,10 +129,9 @@ def _paint(
     filters = constant(tuning.LANCZOS, device, dtype).T[:, places % PHASES]
     samples = _filter(_filter(samples, filters[:, :, 0], 3), filters[:, :, 1], 2)
 
-    x = places[:, 0, None, None, None] + PHASES * torch.arange(width, device=device).view(-1, 1, 1)
-    y = places[:, 1, None, None, None] + PHASES * torch.arange(height, device=device).view(
-        -1, 1, 1, 1
-    )
+    left, top = places[:, :, None, None, None].unbind(1)
+    x = left + PHASES * torch.arange(width, device=device).view(-1, 1, 1)
+    y = top + PHASES * torch.arange(height, device=device).view(-1, 1, 1, 1)
     inside = (x > -PHASES) & (x < PHASES * frames.shape[3])
     inside = inside & ((y > -PHASES) & (y < PHASES * frames.shape[2]))
     in_first, in_second = inside.to(dtype).chunk(2)

@@ -88,12 +88,10 @@ def _by_clock(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> Itera
     for first, start in itertools.islice(source, 1):
         if start is None:
             raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")
-        frames = (
-            Frame((f,), t or Fraction(0)) for f, t in itertools.chain([(first, start)], source)
-        )
-        for (frame,), time in retime(
-            frames, (start + k / fps for k in itertools.count()), **options
-        ):
+        stamped = itertools.chain([(first, start)], source)
+        frames = (Frame((f,), t or Fraction(0)) for f, t in stamped)
+        times = (start + k / fps for k in itertools.count())
+        for (frame,), time in retime(frames, times, **options):
             yield frame, time
 
 
