@@ -8,13 +8,11 @@ The results replace the marked blocks of docs/benchmarks.md. Needs Linux or macO
 import argparse
 import itertools
 import multiprocessing
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import torch
-from reporting import best_of, machine, seconds, table, write_block
+from reporting import best_of, machine, peak_bytes, seconds, table, write_block
 from torch.utils.data import DataLoader
 
 import torchfruc
@@ -59,15 +57,13 @@ def stream_peak(method: str, frames: int) -> int:
     to_and_fro = itertools.islice(itertools.cycle((0, 1, 2, 3, 2, 1)), frames)
     for _ in torchfruc.upconvert_stream((scene[k] for k in to_and_fro), 2, method=method):
         pass
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    return peak_bytes()
 
 
 def memory_table(methods: list[str], frames: int) -> str:
     """Each method's peak on a stream and on one ten times longer, each in a new process."""
     rows = []
-    # A spawned process would start with this one's peak as its own.
-    context = multiprocessing.get_context("forkserver")
+    context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for method in methods:
             pool.submit(stream_peak, method, 4).result()  # compiling the kernels takes memory too

@@ -7,7 +7,6 @@ The results replace the marked blocks of docs/benchmarks.md. Needs Linux or macO
 
 import argparse
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -19,7 +18,7 @@ from typing import Any
 
 import torch
 from contenders import Footage, Run, minterpolate, minterpolate_command
-from reporting import PAGE, best_of, machine, seconds, table, use_threads, write_block
+from reporting import PAGE, best_of, machine, peak_bytes, seconds, table, use_threads, write_block
 from throughput import search_rates
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -120,17 +119,12 @@ def throughput(clips: Path) -> str:
 
 
 def extra_memory(method: str, backend: str) -> str:
-    def peak() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
-
     a, b = torch.rand(2, 8, 3, 1080, 1920)
     with torchfruc.use_backend(backend):
         torchfruc.interpolate(a[:1, :, :64, :64], b[:1, :, :64, :64], method=method)
-        before = peak()
+        before = peak_bytes()
         out = torchfruc.interpolate(a, b, method=method)
-    return f"{(peak() - before - out.nbytes) / 1e9:.2f}"
+    return f"{(peak_bytes() - before - out.nbytes) / 1e9:.2f}"
 
 
 def memory(clips: Path) -> str:

@@ -1,6 +1,7 @@
 """Compiling kernels once, keeping them on disk, and sharing the work between processes."""
 
 import contextlib
+import gc
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
@@ -26,14 +27,22 @@ def _fingerprint() -> str:
 _FINGERPRINT = _fingerprint()
 
 
+def _helper(function: Callable[..., Any], **options: bool) -> Any:
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
+    # Numba would compile a copy for each constant passed. LLVM folds constants anyway.
+    template, unliteral = dispatcher.get_call_template, numba.types.unliteral
+    dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    return dispatcher
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Mark a helper that is compiled into the kernels that call it."""
-    return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return _helper(function, forceinline=True)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Mark a helper that is large enough to stay a function of its own."""
-    return numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    return _helper(function)
 
 
 class Kernel:
@@ -56,7 +65,7 @@ class Kernel:
         key = tuple((a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in args)
         if key not in self._entries:
             signature = tuple(_type_of(arg) for arg in args)
-            with _alone(self._dispatcher.stats.cache_path), _announced():
+            with _alone(self._dispatcher.stats.cache_path), _announced(), _without_gc():
                 self._entries[key] = self._dispatcher.compile(signature)
         return self._entries[key]
 
@@ -79,6 +88,18 @@ def _alone(folder: str | None) -> Iterator[None]:
                 lock = stack.enter_context(open(Path(folder) / "compile.lock", "w"))
                 fcntl.lockf(lock, fcntl.LOCK_EX)
         yield
+
+
+@contextlib.contextmanager
+def _without_gc() -> Iterator[None]:
+    """The compiler makes millions of objects, and each full collection also walks all of torch."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 class _Notice(event.Listener):

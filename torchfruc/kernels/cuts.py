@@ -125,9 +125,8 @@ def _sketch(
             moved += abs(a[k] - b[k])
         change[n], flat[n] = moved // size, False
 
-        one = np.int64(1)
-        top, bottom = _picture(a, b, rows, columns, columns, one)
-        left, right = _picture(a, b, columns, one, rows, columns)
+        top, bottom = _picture(a, b, rows, columns, columns, 1)
+        left, right = _picture(a, b, columns, 1, rows, columns)
         area = max(bottom + 1 - top, 0) * max(right + 1 - left, 0)
         for side in range(2):
             detail, out = a + side * size, address(sketches, side, n)

@@ -6,8 +6,18 @@ from torch import Tensor
 
 from torchfruc.kernels.arrays import SMALL, pixels
 from torchfruc.kernels.compiler import Kernel, inline
-from torchfruc.kernels.planes import copy_row, share
-from torchfruc.kernels.simd import Lanes, Pointer, address, convert, load, splat, store, where
+from torchfruc.kernels.planes import share
+from torchfruc.kernels.simd import (
+    Lanes,
+    Pointer,
+    address,
+    convert,
+    copy_row,
+    load,
+    splat,
+    store,
+    where,
+)
 from torchfruc.kernels.tasks import claim
 from torchfruc.kernels.threads import bands, run
 

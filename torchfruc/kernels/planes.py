@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchfruc.kernels.compiler import inline, routine
-from torchfruc.kernels.simd import Lanes, Pointer, address, load, splat, store
+from torchfruc.kernels.simd import Lanes, Pointer, address, copy_row, splat, store
 
 OVERRUN = 64  # bytes that a row operation may read or write past the row's end
 
@@ -37,18 +37,6 @@ def nearest(value: Any) -> Any:
 def share(part: int, parts: int, count: int) -> tuple[int, int]:
     """The start and end of one of `parts` equal shares of `count` rows."""
     return part * count // parts, (part + 1) * count // parts
-
-
-@inline
-def copy_row(target: Pointer, source: Pointer, width: int) -> None:
-    """Copy exactly `width` elements."""
-    if width < 32:
-        for x in range(width):
-            target[x] = source[x]
-        return
-    for x in range(0, width - 32, 32):
-        store(target + x, load(source + x, 32))
-    store(target + (width - 32), load(source + (width - 32), 32))
 
 
 @inline

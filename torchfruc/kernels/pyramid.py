@@ -76,8 +76,8 @@ def _build(memory: Pointer, levels: np.ndarray, source: np.ndarray, target: np.n
     """Both frames' pyramids."""
     above = _level(memory, levels[0])
     _, _, height, _, pitch, area = above
-    pad_rows(memory, pitch, np.int64(_LEFT), source, np.int64(-MATCH), height + AFTER)
-    pad_rows(memory + area, pitch, np.int64(_LEFT), target, np.int64(-MATCH), height + AFTER)
+    pad_rows(memory, pitch, _LEFT, source, -MATCH, height + AFTER)
+    pad_rows(memory + area, pitch, _LEFT, target, -MATCH, height + AFTER)
     for k in range(1, len(levels)):
         level = _level(memory, levels[k])
         halve(level[0], level[4], level[2], level[3], above[0], above[4])

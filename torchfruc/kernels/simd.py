@@ -73,6 +73,13 @@ def store(pointer: Any, vector: Any) -> Any:
 
 
 @primitive
+def copy_row(target: Any, source: Any, width: Any) -> Any:
+    """Copy exactly `width` elements between places that do not overlap."""
+    size = source.dtype.bitwidth // 8
+    return types.none, lambda e, to, start, count: cgutils.raw_memcpy(e.ir, to, start, count, size)
+
+
+@primitive
 def prefetch(pointer: Any) -> Any:
     """Start to bring a line into the second-level cache. Any address will do."""
     hints = I32(0), I32(2), I32(1)  # for reading, second level, data

@@ -93,10 +93,10 @@ def _pan(
     """The median motion of the cells that change."""
     for k in range(2 * _BINS):
         votes[k] = 0
-    voters, zero = 0, np.int64(0)
+    voters = 0
     for j in range(-(-a.shape[0] // 8)):
         for i in range(-(-a.shape[1] // 8)):
-            change = distance(_cell(a, j, i, zero, zero), _cell(b, j, i, zero, zero))
+            change = distance(_cell(a, j, i, 0, 0), _cell(b, j, i, 0, 0))
             moving = count_bits(bitmask(change > STATIC_TOLERANCE)) >= MOVING_PIXELS
             voters += moving
             for axis in range(2):
@@ -136,10 +136,10 @@ def _count_witnesses(
     dy: int,
 ) -> bool:
     """Count each cell's unexplained equal pixels. Returns whether the pan beats standing still."""
-    columns, gain, zero = -(-a.shape[1] // 8), 0, np.int64(0)
+    columns, gain = -(-a.shape[1] // 8), 0
     for j in range(-(-a.shape[0] // 8)):
         for i in range(columns):
-            first, second = _cell(a, j, i, zero, zero), _cell(b, j, i, zero, zero)
+            first, second = _cell(a, j, i, 0, 0), _cell(b, j, i, 0, 0)
             change, miss = distance(first, second), distance(first, _cell(b, j, i, dx, dy))
             gain += total(pair_sums(change)) - total(pair_sums(miss))
             equal = bitmask(change == 0)

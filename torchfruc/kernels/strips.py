@@ -3,6 +3,8 @@
 A strip is C + 1 float32 planes, the last of which counts the blocks that reached each pixel.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchfruc.kernels.compiler import inline, routine
@@ -14,6 +16,7 @@ STRIP = 32
 _ONE = np.float32(1)
 
 Size = tuple[int, int]
+Pitches = tuple[int, int, int]  # of the sums and the two frames
 
 
 @inline
@@ -27,16 +30,20 @@ def _clear(sums: Pointer, frame: np.ndarray) -> None:
         store(sums + i, splat(np.float32(0), 16))
 
 
-@inline
-def _add_columns(
-    out: Pointer, a: Pointer, b: Pointer, t: float, rows: int, pitches: tuple[int, ...], count: int
-) -> None:
-    """Add the mix of `count` columns of `a` and `b` to `out`."""
-    for y in range(rows):
-        first = convert(load(a + y * pitches[1], count), np.float32)
-        second = convert(load(b + y * pitches[2], count), np.float32)
-        at = out + y * pitches[0]
-        store(at, load(at, count) + (first * (_ONE - t) + second * t))
+def _column_adder(count: int) -> Callable[..., None]:
+    """A helper that adds the mix of `count` columns of `a` and `b` to `out`."""
+
+    def add(out: Pointer, a: Pointer, b: Pointer, t: float, rows: int, pitches: Pitches) -> None:
+        for y in range(rows):
+            first = convert(load(a + y * pitches[1], count), np.float32)
+            second = convert(load(b + y * pitches[2], count), np.float32)
+            at = out + y * pitches[0]
+            store(at, load(at, count) + (first * (_ONE - t) + second * t))
+
+    return inline(add)
+
+
+_add_eight, _add_four = _column_adder(8), _column_adder(4)
 
 
 @inline
@@ -61,10 +68,10 @@ def _add_box(
         out = strip_row(sums, c, top, width)
         a, b = address(frame0, c, top + y0), address(frame1, c, top + y1)
         for x in range(left, split - 4, 8):
-            _add_columns(out + x, a + (x + x0), b + (x + x1), t, rows, pitches, 8)
+            _add_eight(out + x, a + (x + x0), b + (x + x1), t, rows, pitches)
         if (split - left) % 8:
             x = split - 4
-            _add_columns(out + x, a + (x + x0), b + (x + x1), t, rows, pitches, 4)
+            _add_four(out + x, a + (x + x0), b + (x + x1), t, rows, pitches)
         for y in range(top, bottom if split < right else top):
             a = address(frame0, c, clamp(y + y0, 0, height - 1))
             b = address(frame1, c, clamp(y + y1, 0, height - 1))

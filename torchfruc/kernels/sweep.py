@@ -9,11 +9,12 @@ import numpy as np
 from torchfruc import tuning
 from torchfruc.kernels.compiler import inline, routine
 from torchfruc.kernels.matching import ALL, ZERO, Group, Level, fetch_ahead, gather, measure, unpack
-from torchfruc.kernels.planes import clamp, copy_row
+from torchfruc.kernels.planes import clamp
 from torchfruc.kernels.simd import (
     Lanes,
     Pointer,
     bitmask,
+    copy_row,
     iota,
     load,
     pair_sums,
@@ -157,7 +158,7 @@ def inherit(new: Pointer, grid: Grid, parent: Pointer, parent_grid: Grid) -> Non
 def _better_pan(level: Level, probes: Group, best: tuple[int, int], vector: int) -> tuple[int, int]:
     """The cheaper of `best`, which is a cost and a vector, and `vector`."""
     x, y = unpack(vector)
-    cost = total(measure(level, probes, splat(np.int32(vector), 16), np.int64(ALL)))
+    cost = total(measure(level, probes, splat(np.int32(vector), 16), ALL))
     cost += PAN_LENGTH_COST * (abs(x) + abs(y))
     return (cost, vector) if cost < best[0] else best
 

@@ -196,7 +196,7 @@ def _acceleration(
         top, bottom = share(task % parts, parts, rows)
         for j in range(max(top - 1, 0), min(bottom + 1, rows)):
             for i in range(columns):
-                dx, dy = _crossing(ahead, back, j, i, np.int64(TICKS // 2), bits)
+                dx, dy = _crossing(ahead, back, j, i, TICKS // 2, bits)
                 vote = votes + 3 * (j * columns + i)
                 vote[0], vote[1], vote[2] = _vote(earlier, later, scales[n], j, i, dx, dy, bits)
         for j in range(top, bottom):
