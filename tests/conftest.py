@@ -1,7 +1,9 @@
+import contextlib
 import importlib.util
 import os
 from pathlib import Path
 
+import levels
 import pytest
 import torch
 
@@ -33,6 +35,15 @@ def clips():
 def kernels():
     if importlib.util.find_spec("numba") is None:
         unavailable("Numba is not installed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def lower_level_runs(request, tmp_path_factory):
+    """These take minutes, so if their test is selected they start now, beside the others."""
+    wanted = any(item.name == "test_lower_instruction_sets" for item in request.session.items)
+    names = levels.lower_levels() if wanted and importlib.util.find_spec("numba") else []
+    with contextlib.ExitStack() as stack:
+        yield {n: stack.enter_context(levels.running(n, tmp_path_factory.mktemp(n))) for n in names}
 
 
 @pytest.fixture(params=["torch", "numba"])
