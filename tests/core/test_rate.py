@@ -127,9 +127,10 @@ def test_an_endless_stream_holds_few_frames():
     assert sum(ref() is not None for ref in alive) <= 30
 
 
-def test_kernels_render_straight_into_the_clip(kernels):
+def test_kernels_render_straight_into_the_clip(kernels, monkeypatch):
     model, seen = PyramidFRUC("fast"), []
-    model.obmc.register_forward_hook(lambda module, args, frames: seen.append(frames))
+    render = model.render
+    monkeypatch.setattr(model, "render", lambda *args: seen.append(render(*args)) or seen[-1])
     out = upconvert(lively(), 2, method=model)
     assert [frames.is_set_to(out[1::2]) for frames in seen] == [True]
 
@@ -158,3 +159,19 @@ def test_gradients_reach_a_method_with_weights_from_a_plain_clip():
     new = upconvert(lively(), 2, method=model, scene_cuts=False)[1::2].sum()
     new.backward()
     assert model.gain.grad.item() == pytest.approx(2 * new.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("how", ["module", "hook"])
+def test_a_frame_that_a_method_builds_on_is_not_overwritten(how):
+    gain, clip = torch.tensor(0.5, requires_grad=True), lively()
+
+    class Scaled(torch.nn.Module):
+        def forward(self, a, b, t):
+            return interpolate(a, b, t, method="fast") * gain
+
+    hooked = PyramidFRUC("fast")
+    hooked.obmc.register_forward_hook(lambda module, args, frames: frames * gain)
+    out = upconvert(clip, 2, method=Scaled() if how == "module" else hooked, scene_cuts=False)
+    out[1::2].sum().backward()
+    expected = interpolate(clip[:-1], clip[1:], method="fast").sum().item()
+    assert gain.grad.item() == pytest.approx(expected, rel=1e-4)

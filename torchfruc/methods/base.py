@@ -1,13 +1,14 @@
 """What every method has in common."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
-from torchfruc.ops.backend import rendering_into
+from torchfruc.ops.backend import offering
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.copying import allocate, place, room_for
 from torchfruc.ops.field import Record
@@ -23,6 +24,17 @@ class Interpolator(nn.Module):
     def uses_neighbours(self) -> bool:
         """Whether clips should pass the motion through `link`."""
         return False
+
+    def _rendering_into(self, room: Tensor | None) -> AbstractContextManager[None]:
+        """Let `render` finish its frames in `room`, unless a user's module or hook would see them.
+
+        Such code may keep those frames and return others, which would then overwrite them.
+        """
+        stock = room is not None and all(
+            type(module).__module__.startswith("torchfruc.") and not module._forward_hooks
+            for module in self.modules()
+        )
+        return offering(room) if stock else nullcontext()
 
     def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
         """The motion between (N, C, H, W) frames, as a record that slices by sample."""
@@ -57,7 +69,7 @@ class Interpolator(nn.Module):
         for start in range(0, count, chunk):
             part = slice(start, start + chunk)
             motion, slots = self.estimate(a[part], b[part]), range(count)[part]
-            with rendering_into(room_for(out, slots)):
+            with self._rendering_into(room_for(out, slots)):
                 place(out, slots, self.render(a[part], b[part], motion, times[part]))
         return out.view(frame0.shape)
 

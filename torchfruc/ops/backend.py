@@ -89,17 +89,13 @@ def plain(*tensors: Tensor) -> bool:
 
 
 @contextlib.contextmanager
-def _offering(room: Tensor) -> Iterator[None]:
+def offering(room: Tensor | None) -> Iterator[None]:
+    """Let the first kernel that finishes frames like `room` write them there, to save a copy."""
     token = _room.set(room)
     try:
         yield
     finally:
         _room.reset(token)
-
-
-def rendering_into(room: Tensor | None) -> contextlib.AbstractContextManager[None]:
-    """Let the first kernel that finishes frames like `room` write them there, to save a copy."""
-    return contextlib.nullcontext() if room is None else _offering(room)
 
 
 def _take_room(frame0: Tensor, frame1: Tensor) -> Tensor | None:

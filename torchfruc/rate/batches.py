@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from torchfruc import ops
 from torchfruc.methods import Interpolator
-from torchfruc.ops.backend import rendering_into
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import runs
 from torchfruc.ops.frames import working_dtype
@@ -104,7 +103,7 @@ def _render(
             t = constant(phases, batch.starts[0].device, working_dtype(batch.starts[0]))
             if cuts is not None:
                 t = torch.where(cuts[part], (t > 0.5).to(t.dtype), t)  # the nearer source frame
-            with rendering_into(batch.room(part, nth)):
+            with method._rendering_into(batch.room(part, nth)):
                 planes = tuple(
                     method.render(a[part], b[part], motion[part], t)
                     for a, b in zip(batch.starts, batch.ends, strict=True)
