@@ -31,6 +31,7 @@ def running(level, folder):
     """The process and its log. It has a cache of its own, so nobody waits while it compiles."""
     command = [sys.executable, "-c", SCRIPT, level, str(Path(__file__).with_name("kernels"))]
     settings = TARGETS[level] | {"OMP_NUM_THREADS": "1", "NUMBA_CACHE_DIR": str(folder)}
+    settings["PYTEST_ADDOPTS"] = ""  # a second -q would hide the summary, and any skips with it
     with (
         open(folder / "log", "w") as log,
         subprocess.Popen(command, env=os.environ | settings, stdout=log, stderr=log) as process,
