@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
-from contenders import PEERS, Contender, Footage, ours, peers
+from contenders import COMMAND, PEERS, Contender, Footage, ours, peers
 from reporting import PAGE, best_of, machine, table, write_block
 
 from torchfruc.evaluation import Evaluation, evaluate
@@ -35,7 +35,7 @@ TIMED = {  # the clip for each size, and how many frames are made from it
 SOCCER = "extra/soccer_4cif_60fps.mp4"
 RATIOS = (
     ("paper", "minterpolate"),
-    ("paper", "minterpolate (command)"),
+    ("paper", COMMAND),
     ("paper", "MVTools"),
     ("fast", "MVTools"),
     ("fast", "MVUtensils"),
@@ -112,7 +112,7 @@ class Comparison:
         alone = evaluate(paths, "quality", pairs_only=True)
         for clip, other in zip(result.clips, alone.clips, strict=True):
             clip.scores["quality from two frames"] = other.scores["quality"]
-        _add_peers(result, paths, [peer for peer in self.peers if "command" not in peer.name])
+        _add_peers(result, paths, [peer for peer in self.peers if peer.name != COMMAND])
 
         names = list(result.clips[0].scores)
         groups: list[tuple[str, ClipScores | Evaluation]] = [(c.name, c) for c in result.clips]

@@ -18,13 +18,14 @@ from typing import Any, NamedTuple
 import av
 import numpy as np
 import torch
-from reporting import use_threads
+from reporting import ffmpeg_version, use_threads
 from torch import Tensor
 
 import torchfruc
 from torchfruc.video import VideoReader
 
-PEERS = ("minterpolate", "minterpolate (command)", "MVTools", "MVUtensils", "DIS")
+COMMAND = "minterpolate (command)"  # a second build of that filter, so timed but not scored
+PEERS = ("minterpolate", COMMAND, "MVTools", "MVUtensils", "DIS")
 
 
 @dataclass(frozen=True)
@@ -100,9 +101,8 @@ def peers(python: str) -> Iterator[list[Contender]]:
         ffmpeg = f"FFmpeg {av.ffmpeg_version_info} in PyAV"
         found.append(Contender("minterpolate", minterpolate, ffmpeg))
     if shutil.which("ffmpeg"):
-        number = subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
-        name, version = "minterpolate (command)", f"the ffmpeg command {number}"
-        found.append(Contender(name, minterpolate_command, version))
+        version = f"the ffmpeg command {ffmpeg_version()}"
+        found.append(Contender(COMMAND, minterpolate_command, version))
     with ExitStack() as stack:
         found += _vapoursynth(python, stack)
         try:

@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from reporting import machine, table, write_block
+from reporting import ffmpeg_version, machine, table, write_block
 
 FFMPEG = ["ffmpeg", "-v", "error", "-nostdin", "-y"]
 FPS = 30
@@ -74,9 +74,8 @@ def time_table(source: Path, methods: list[str], frames: int) -> str:
     times = {"ffmpeg minterpolate": peer} | {f"`{m}`": ours(source, m).seconds for m in methods}
     rows = [[name, f"{seconds:.1f}", f"{seconds / peer:.2f}"] for name, seconds in times.items()]
     headings = [f"720p, {frames} frames at 2x", "seconds", "of minterpolate's time"]
-    ffmpeg = subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
     note = f"Whole processes, start-up included, both with x264 at CRF {CRF}, preset {PRESET}."
-    return f"{table(headings, rows)}\n\n{note} {machine(f'ffmpeg {ffmpeg}')}"
+    return f"{table(headings, rows)}\n\n{note} {machine(f'ffmpeg {ffmpeg_version()}')}"
 
 
 def memory_table(short: Path, long: Path, methods: list[str], frames: int) -> str:

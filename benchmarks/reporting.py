@@ -4,7 +4,6 @@ import math
 import os
 import platform
 import re
-import resource
 import subprocess
 import sys
 import time
@@ -43,6 +42,8 @@ def seconds(work: Callable[[], object]) -> float:
 def peak_bytes() -> int:
     """The most memory that this process has had resident."""
     if sys.platform == "darwin":
+        import resource  # Windows has none, and `compare.py` needs none
+
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # On Linux, `getrusage` starts from the peak of the parent process.
     return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
@@ -89,6 +90,11 @@ def machine(*others: str) -> str:
     if (share := stolen / max(busy + stolen, 1)) >= 0.02:
         text += f" It is a virtual machine, and lost {share:.0%} of its working time to the host."
     return text
+
+
+def ffmpeg_version() -> str:
+    """That of the `ffmpeg` on the path."""
+    return subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
 
 
 def write_block(name: str, text: str, page: Path = PAGE) -> None:

@@ -92,7 +92,7 @@ def _alone(folder: str | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _without_gc() -> Iterator[None]:
-    """The compiler makes millions of objects, and each full collection also walks all of torch."""
+    """The compiler makes many objects, and each full collection also walks all of torch."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -190,7 +190,7 @@ def _triple_render(
                     for x in range(i * large[1], min((i + 1) * large[1], width)):
                         weights[x] = block_weights[n, y // large[0], i]
             for c in range(channels):
-                at = (c * STRIP + y - top) * width
-                rows = f_bi + at, f_f + at, f_b + at
+                row = strip_row(f_bi, c, y, width)
+                rows = row, row + size, row + 2 * size  # the same row of `f_f` and `f_b`
                 _fuse_row(values, weights, rows, (channels - c) * STRIP * width, width)
                 settle_row(address(out, n, c, y), values, address(a, c, y), address(b, c, y), width)
