@@ -21,7 +21,7 @@ from contenders import COMMAND, PEERS, Contender, Footage, ours, peers
 from reporting import PAGE, best_of, machine, table, write_block
 
 from torchfruc.evaluation import Evaluation, evaluate
-from torchfruc.evaluation.charts import COLOURS, Chart
+from torchfruc.evaluation.pictures.charts import COLOURS, Chart
 from torchfruc.evaluation.protocol import score_frames
 from torchfruc.evaluation.results import ClipScores
 

@@ -24,7 +24,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchfruc
-from torchfruc.kernels.simd import LEVEL
+from torchfruc.kernels.cpu.runtime.simd import LEVEL
 
 METHODS = ("paper", "fast", "quality")
 ROUNDS = 5

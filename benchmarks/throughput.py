@@ -7,8 +7,8 @@ from reporting import best_of, seconds, use_threads
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.kernels.compiler import Kernel, inline
-from torchfruc.kernels.simd import (
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.simd import (
     LEVEL,
     REGISTER,
     Lanes,
@@ -19,7 +19,7 @@ from torchfruc.kernels.simd import (
     sad,
     store,
 )
-from torchfruc.kernels.threads import run
+from torchfruc.kernels.cpu.runtime.threads import run
 
 STEPS = 1 << 19
 QUADS = LEVEL == "avx512"  # the instruction that the 8x8 search uses there does twice the work

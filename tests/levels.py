@@ -14,14 +14,14 @@ SCRIPT = """
 import os, sys, pytest
 if hasattr(os, "nice"):
     os.nice(10)
-from torchfruc.kernels.simd import LEVEL
+from torchfruc.kernels.cpu.runtime.simd import LEVEL
 assert LEVEL == sys.argv[1], LEVEL
 sys.exit(pytest.main(["-q", "-x", "-p", "no:cacheprovider", "-k", "not torch-", sys.argv[2]]))
 """
 
 
 def lower_levels():
-    from torchfruc.kernels.simd import LEVEL
+    from torchfruc.kernels.cpu.runtime.simd import LEVEL
 
     return list(TARGETS)[: [*TARGETS, "avx512"].index(LEVEL)] or ["portable"]
 
@@ -29,7 +29,7 @@ def lower_levels():
 @contextlib.contextmanager
 def running(level, folder):
     """The process and its log. It has a cache of its own, so nobody waits while it compiles."""
-    command = [sys.executable, "-c", SCRIPT, level, str(Path(__file__).with_name("kernels"))]
+    command = [sys.executable, "-c", SCRIPT, level, str(Path(__file__).parent / "kernels/cpu")]
     settings = TARGETS[level] | {"OMP_NUM_THREADS": "1", "NUMBA_CACHE_DIR": str(folder)}
     settings["PYTEST_ADDOPTS"] = ""  # a second -q would hide the summary, and any skips with it
     with (

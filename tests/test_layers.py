@@ -9,7 +9,7 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning", "staging"},
+    {"limits", "tuning", "destinations", "moved"},
     {"kernels"},
     {"ops"},
     {"stages"},
@@ -23,7 +23,7 @@ HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 @pytest.mark.parametrize("name", sorted(HEIGHT))
 def test_imports_point_down(name):
-    files = [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/*.py")]
+    files = [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/**/*.py")]
     assert files
     for file in files:
         for line in re.findall(r"^\s*(?:from|import) torchfruc\b.*", file.read_text(), re.M):

@@ -17,7 +17,7 @@ import torch, torchfruc
 vectors = torch.ones(1, 2, 3, 3); vectors[..., 1, 1] = 9
 with torchfruc.use_backend("numba"):
     assert torchfruc.ops.vector_median(vectors).eq(1).all()
-from torchfruc.kernels.median import _vector_median
+from torchfruc.kernels.cpu.paper.median import _vector_median
 print("loaded" if _vector_median._dispatcher.stats.cache_hits else "compiled")
 """
 
@@ -55,7 +55,7 @@ def test_a_read_only_install(kernels, tmp_path):
     shutil.copytree(
         ROOT / "torchfruc", tmp_path / "torchfruc", ignore=shutil.ignore_patterns("__pycache__")
     )
-    blocked = tmp_path / "torchfruc/kernels/__pycache__"
+    blocked = tmp_path / "torchfruc/kernels/cpu/paper/__pycache__"
     blocked.touch()  # a file where the folder would go, which stops even root
     results = [finish(start(MEDIAN, tmp_path, XDG_CACHE_HOME=tmp_path / "cache")) for _ in range(2)]
     assert results == [("compiled", ""), ("loaded", "")]

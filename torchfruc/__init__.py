@@ -7,7 +7,11 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from torchfruc.moved import Redirect
+
 __version__ = "0.1.0"
+
+sys.meta_path.append(Redirect())
 
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms

@@ -171,7 +171,7 @@ class _File:
     @classmethod
     def scan(cls, source: Source) -> "_File":
         from torchfruc.video import VideoError, VideoReader
-        from torchfruc.video.demuxer import is_pipe
+        from torchfruc.video.reading.demuxer import is_pipe
         from torchfruc.video.tree import is_tree
 
         path = Path(source).absolute()
@@ -223,7 +223,7 @@ def _packet_stamps(video: "VideoReader") -> list[int] | None:
 
 def _seek(video: "VideoReader", stamps: "array[int]") -> Iterator["Picture"]:
     """The pictures with these timestamps, for as long as they come as listed."""
-    from torchfruc.video.timestamps import snap
+    from torchfruc.video.reading.timestamps import snap
 
     if not (video.demuxer and (tick := video.demuxer.video.time_base)):
         return

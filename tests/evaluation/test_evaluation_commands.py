@@ -9,8 +9,9 @@ import pytest
 from PIL import Image, ImageColor
 
 import torchfruc
-from torchfruc.evaluation import evaluate, inspection, psnr
-from torchfruc.evaluation.charts import COLOURS, Chart
+from torchfruc.evaluation import evaluate, psnr
+from torchfruc.evaluation.pictures import inspection
+from torchfruc.evaluation.pictures.charts import COLOURS, Chart
 
 
 @pytest.fixture(autouse=True)

@@ -12,7 +12,7 @@ import pytest
 from footage import COMMAND, make, video
 
 import torchfruc
-from torchfruc.staging import staged
+from torchfruc.destinations import staged
 from torchfruc.video.background import read_ahead, write_behind
 
 resource = pytest.importorskip("resource")

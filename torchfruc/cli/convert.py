@@ -106,8 +106,8 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
 def run(args: argparse.Namespace) -> int:
     """Convert one video or a tree of them."""
     from torchfruc.video.convert import convert
-    from torchfruc.video.formats import FORMATS
     from torchfruc.video.tree import is_tree
+    from torchfruc.video.writing.formats import FORMATS
 
     options: dict[str, Any] = vars(args) | {
         "encoder_options": dict(args.encoder_options or ()),
@@ -136,11 +136,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from torchfruc.staging import is_taken
+    from torchfruc.destinations import is_taken
     from torchfruc.video.convert import convert, exact_rates
-    from torchfruc.video.formats import Encoding
     from torchfruc.video.resampler import Resampler
     from torchfruc.video.tree import plan
+    from torchfruc.video.writing.formats import Encoding
 
     # A wrong setting is reported once, not for every file.
     exact_rates(args.factor, args.fps)

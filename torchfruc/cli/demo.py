@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
     from PIL.PngImagePlugin import PngInfo
 
     from torchfruc.evaluation import psnr
-    from torchfruc.evaluation.showcase import animation, side_by_side
+    from torchfruc.evaluation.pictures.showcase import animation, side_by_side
     from torchfruc.rate.clips import upconvert
 
     still, moving = args.output / "comparison.png", args.output / "animation.gif"

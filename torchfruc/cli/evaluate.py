@@ -68,8 +68,8 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
 def run(args: argparse.Namespace) -> int:
     """Evaluate and print the result."""
     from torchfruc.evaluation import evaluate
-    from torchfruc.evaluation.charts import plot_psnr
-    from torchfruc.evaluation.outputs import picture_file
+    from torchfruc.evaluation.pictures.charts import plot_psnr
+    from torchfruc.evaluation.pictures.files import picture_file
 
     with ExitStack() as stack:
         if args.plot:

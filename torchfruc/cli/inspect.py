@@ -64,8 +64,8 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 def run(args: argparse.Namespace) -> int:
     """Draw and save the picture."""
-    from torchfruc.evaluation.inspection import draw_analysis
-    from torchfruc.evaluation.outputs import picture_file
+    from torchfruc.evaluation.pictures.files import picture_file
+    from torchfruc.evaluation.pictures.inspection import draw_analysis
 
     inputs = [*args.sources, *filter(None, [args.truth])]
     with picture_file(args.output, inputs, overwrite=args.overwrite) as save:

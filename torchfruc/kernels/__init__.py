@@ -1,1 +1,1 @@
-"""Numba twins of the hot ops, for CPU tensors. Only `torchfruc.ops` calls them."""
+"""Faster twins of the ops, one folder for each back end. Only `ops.backend` loads them."""

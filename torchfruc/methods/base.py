@@ -1,17 +1,16 @@
 """What every method has in common."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
-from torchfruc.ops.backend import offering
 from torchfruc.ops.checks import Time, as_times, check_pair
-from torchfruc.ops.copying import allocate, place, room_for
+from torchfruc.ops.copying import allocate, into, place, room_for
 from torchfruc.ops.field import Record
+from torchfruc.ops.frames import Planes, luma
 
 
 class Interpolator(nn.Module):
@@ -25,16 +24,9 @@ class Interpolator(nn.Module):
         """Whether clips should pass the motion through `link`."""
         return False
 
-    def _rendering_into(self, room: Tensor | None) -> AbstractContextManager[None]:
-        """Let `render` finish its frames in `room`, unless a user's module or hook would see them.
-
-        Such code may keep those frames and return others, which would then overwrite them.
-        """
-        stock = room is not None and all(
-            type(module).__module__.startswith("torchfruc.") and not module._forward_hooks
-            for module in self.modules()
-        )
-        return offering(room) if stock else nullcontext()
+    def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
+        """What `estimate` and the cut detector are shown of the pairs in a clip."""
+        return luma(starts[0], ends[0])
 
     def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
         """The motion between (N, C, H, W) frames, as a record that slices by sample."""
@@ -48,7 +40,10 @@ class Interpolator(nn.Module):
         return motion
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
-        """The (N, C, H, W) frames at time t. They may be planes subsampled by 2 or 4."""
+        """The (N, C, H, W) frames at time t. They may be planes subsampled by 2 or 4.
+
+        If a subclass adds a keyword argument `out`, clips pass the place where the frames belong.
+        """
         raise NotImplementedError
 
     def forward(
@@ -69,8 +64,8 @@ class Interpolator(nn.Module):
         for start in range(0, count, chunk):
             part = slice(start, start + chunk)
             motion, slots = self.estimate(a[part], b[part]), range(count)[part]
-            with self._rendering_into(room_for(out, slots)):
-                place(out, slots, self.render(a[part], b[part], motion, times[part]))
+            room = room_for(out, slots)
+            place(out, slots, into(room, self.render, a[part], b[part], motion, times[part]))
         return out.view(frame0.shape)
 
 

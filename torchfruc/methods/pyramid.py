@@ -7,7 +7,8 @@ from torch import Tensor, nn
 from torchfruc import ops, stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.ops import MotionField, Trajectories
-from torchfruc.ops.checks import Time, as_times, check_pair
+from torchfruc.ops.checks import Time, as_times, check_out, check_pair
+from torchfruc.ops.copying import into
 from torchfruc.ops.field import Record
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
@@ -98,10 +99,17 @@ class PyramidFRUC(Interpolator):
         return dataclasses.replace(motion, acceleration=bend)
 
     def render(
-        self, frame0: Tensor, frame1: Tensor, motion: PyramidMotion, t: Time = 0.5
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        motion: PyramidMotion,
+        t: Time = 0.5,
+        *,
+        out: Tensor | None = None,
     ) -> Tensor:
         check_pair(frame0, frame1)
-        return self._render(frame0, frame1, motion, as_times(t, frame0))[1]
+        check_out(out, frame0)
+        return self._render(frame0, frame1, motion, as_times(t, frame0), out)[1]
 
     def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> PyramidAnalysis:
         """Like a call, but keeps every intermediate. Leading dimensions become one N."""
@@ -111,8 +119,8 @@ class PyramidFRUC(Interpolator):
         return PyramidAnalysis(**vars(motion), paths=paths, frame=frame)
 
     def _render(
-        self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor
+        self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor, out: Tensor | None = None
     ) -> tuple[Trajectories, Tensor]:
         paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
-        frame = self.obmc(a, b, paths, t, luma=(motion.luma0, motion.luma1), static=motion.static)
-        return paths, frame
+        luma = motion.luma0, motion.luma1
+        return paths, into(out, self.obmc, a, b, paths, t, luma=luma, static=motion.static)

@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from torchfruc import ops, stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.ops import MotionField, Projected
-from torchfruc.ops.checks import Time, as_times, check_pair
+from torchfruc.ops.checks import Time, as_times, check_out, check_pair
+from torchfruc.ops.copying import fill
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import settle
-from torchfruc.ops.fusion import bilateral_weights, reliable_blocks
-from torchfruc.ops.triple import triple_render
+from torchfruc.ops.paper.fusion import bilateral_weights, reliable_blocks
+from torchfruc.ops.paper.triple import triple_render
 
 _OUTPUTS = ("fused", "bilateral", "unilateral")
 
@@ -106,13 +107,25 @@ class TripleFRUC(Interpolator):
         forward, backward = self.unilateral_search(a, b), self.unilateral_search(b, a)
         return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw)
 
-    def render(self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Time = 0.5) -> Tensor:
+    def render(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        motion: TripleMotion,
+        t: Time = 0.5,
+        *,
+        out: Tensor | None = None,
+    ) -> Tensor:
         check_pair(frame0, frame1)
+        check_out(out, frame0)
         t = as_times(t, frame0)
         if self.output == "bilateral":
-            return settle(self.obmc(frame0, frame1, motion.bilateral, t), frame0, frame1, t)
-        frame = self._render_at_once(frame0, frame1, motion, t)
-        return self._render_in_stages(frame0, frame1, motion, t).frame if frame is None else frame
+            frame = settle(self.obmc(frame0, frame1, motion.bilateral, t), frame0, frame1, t)
+        elif (fused := self._render_at_once(frame0, frame1, motion, t, out)) is not None:
+            return fused
+        else:
+            frame = self._render_in_stages(frame0, frame1, motion, t).frame
+        return fill(out, frame)
 
     def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> TripleAnalysis:
         """Like a call, but keeps every intermediate. Leading dimensions become one N."""
@@ -132,7 +145,7 @@ class TripleFRUC(Interpolator):
         return TripleAnalysis(*fields, f_bi, f_f, f_b, f_i, reliable_blocks(fields[0].costs), frame)
 
     def _render_at_once(
-        self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor
+        self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor, out: Tensor | None
     ) -> Tensor | None:
         """The same frame from one op, unless a rendering stage is replaced or watched by a hook."""
         obmc, fusion = self.obmc, self.fusion
@@ -153,5 +166,5 @@ class TripleFRUC(Interpolator):
         bilateral, forward, backward = (field.vectors.detach() for field in fields)
         large, small = list(fields[0].block_size), list(fields[1].block_size)
         return triple_render(
-            a, b, bilateral, forward, backward, weights, t, large, small, obmc.overlap
+            a, b, bilateral, forward, backward, weights, t, large, small, obmc.overlap, out=out
         )

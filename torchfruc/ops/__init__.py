@@ -7,15 +7,15 @@ to Numba twins that give the same vectors, and pixels within one level.
 from torchfruc.ops.cuts import detect_cuts
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import luma
-from torchfruc.ops.fusion import adaptive_fusion
-from torchfruc.ops.median import vector_median
-from torchfruc.ops.overlap import obmc
-from torchfruc.ops.projection import Projected, fill_holes, project
-from torchfruc.ops.pyramid import pyramid_search
-from torchfruc.ops.search import bilateral_sad, bilateral_search, unilateral_search
-from torchfruc.ops.static import static_mask
-from torchfruc.ops.trajectories import Trajectories, measure_acceleration, trace
-from torchfruc.ops.weighted import weighted_obmc
+from torchfruc.ops.paper.fusion import adaptive_fusion
+from torchfruc.ops.paper.median import vector_median
+from torchfruc.ops.paper.overlap import obmc
+from torchfruc.ops.paper.projection import Projected, fill_holes, project
+from torchfruc.ops.paper.search import bilateral_sad, bilateral_search, unilateral_search
+from torchfruc.ops.pyramid.search import pyramid_search
+from torchfruc.ops.pyramid.static import static_mask
+from torchfruc.ops.pyramid.trajectories import Trajectories, measure_acceleration, trace
+from torchfruc.ops.pyramid.weighted import weighted_obmc
 
 __all__ = [
     "MotionField",

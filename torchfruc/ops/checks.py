@@ -67,6 +67,13 @@ def check_pair(frame0: Tensor, frame1: Tensor, layout: str = "(N, C, H, W)") -> 
     check_alike(frame0, frame1, "frame0 and frame1")
 
 
+def check_out(out: Tensor | None, frames: Tensor) -> None:
+    """Refuse room for new frames that is not like the `frames` they are made from."""
+    if out is not None:
+        check_frames(out, "out", "(N, C, H, W)")
+        check_alike(out, frames, "out and the frames")
+
+
 def as_times(t: Time, frames: Tensor) -> Tensor:
     """One time for each of `frames` (..., C, H, W), flattened to (N,), on their device.
 

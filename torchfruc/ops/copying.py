@@ -1,9 +1,12 @@
 """Moving whole frames in and out of batches."""
 
-from collections.abc import Iterator, Sequence
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfruc.ops.backend import kernels, plain
 
@@ -23,7 +26,9 @@ def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
 def allocate(count: int, like: Tensor) -> Tensor:
     """Room for `count` frames like the (..., C, H, W) ones given."""
     shape = count, *like.shape[-3:]
-    return kernels("arrays").empty(shape, like.dtype) if plain(like) else like.new_empty(shape)
+    return (
+        kernels("runtime.arrays").empty(shape, like.dtype) if plain(like) else like.new_empty(shape)
+    )
 
 
 def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:
@@ -38,7 +43,41 @@ def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
         for part, targets in runs(slots):
             out[targets] = frames[part]
     elif (room := room_for(out, slots)) is None or not frames.is_set_to(room):
-        kernels("arrays").copy_frames(out, slots, [frames])
+        kernels("runtime.arrays").copy_frames(out, slots, [frames])
+
+
+def into(out: Tensor | None, render: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor:
+    """The frames of `render(*args, **options)`, in `out` if that is given.
+
+    A function or module that has an `out` argument saves the copy. A module with a forward hook
+    does not get to: the hook may keep the frames that it is shown, and return others.
+    """
+    if out is None:
+        return render(*args, **options)
+    function = render
+    if isinstance(render, nn.Module):
+        if render._forward_hooks:
+            return fill(out, render(*args, **options))
+        function = render.forward
+    if _takes_out(getattr(function, "__func__", function)):
+        return render(*args, **options, out=out)
+    return fill(out, render(*args, **options))
+
+
+@functools.lru_cache(maxsize=64)
+def _takes_out(function: Callable[..., Any]) -> bool:
+    return "out" in inspect.signature(function, follow_wrapped=False).parameters
+
+
+def fill(out: Tensor | None, frames: Tensor) -> Tensor:
+    """`frames`, copied to `out` if that is given."""
+    if out is None:
+        return frames
+    if not plain(out, frames) or (out.shape, out.dtype) != (frames.shape, frames.dtype):
+        return out.copy_(frames)
+    if len(out):
+        place(out, range(len(out)), frames)
+    return out
 
 
 def concatenate(batches: Sequence[Tensor]) -> Tensor:
@@ -46,7 +85,7 @@ def concatenate(batches: Sequence[Tensor]) -> Tensor:
     if not plain(*batches):
         return torch.cat(list(batches))
     out = allocate(sum(map(len, batches)), batches[0])
-    kernels("arrays").copy_frames(out, range(len(out)), batches)
+    kernels("runtime.arrays").copy_frames(out, range(len(out)), batches)
     return out
 
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchfruc import tuning
 from torchfruc.limits import check_share
-from torchfruc.ops.backend import twin
 from torchfruc.ops.blocks import pick
 from torchfruc.ops.frames import luma
-from torchfruc.ops.search import unilateral_search
-from torchfruc.tuning import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
+from torchfruc.ops.paper.search import unilateral_search
+from torchfruc.ops.twins import twin
+from torchfruc.tuning import cuts as tuning
+from torchfruc.tuning.cuts import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
 
 CUT_THRESHOLD = 0.73
 
@@ -37,7 +37,7 @@ def detect_cuts(frame0: Tensor, frame1: Tensor, *, threshold: float = CUT_THRESH
     return _detect_cuts(*luma(frame0, frame1), check_share("threshold", threshold))
 
 
-@twin("cuts", fake=lambda luma0, *_: luma0.new_empty(luma0.shape[0], dtype=torch.bool))
+@twin(fake=lambda luma0, *_: luma0.new_empty(luma0.shape[0], dtype=torch.bool))
 def _detect_cuts(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
     pairs = torch.cat([luma0, luma1], dim=1)
     small, large = (_score(_thumbnails(pairs, size)) for size in tuning.THUMBNAIL_SIZES)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.tuning import FARTHEST
+from torchfruc.tuning.units import FARTHEST
 
 Size = tuple[int, int]
 

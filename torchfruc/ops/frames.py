@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import twin
 from torchfruc.ops.checks import check_pair
+from torchfruc.ops.twins import twin
+
+Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
 
 _HUGE = 1e30  # from here on a value counts as infinite, so that differences cannot overflow
 
@@ -64,7 +66,7 @@ def _empty_luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     return frame0.new_empty(shape, dtype=torch.uint8), frame0.new_empty(shape, dtype=torch.uint8)
 
 
-@twin("frames", fake=_empty_luma)
+@twin(fake=_empty_luma)
 def _luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     if frame0.dtype != torch.uint8:
         if frame0.dtype == torch.float64:

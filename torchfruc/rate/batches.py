@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchfruc import ops
 from torchfruc.methods import Interpolator
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.copying import runs
-from torchfruc.ops.frames import working_dtype
+from torchfruc.ops.copying import into, runs
+from torchfruc.ops.frames import Planes, working_dtype
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
 
-Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
 SceneCuts = bool | nn.Module
 
 
@@ -39,7 +37,8 @@ class Estimate(NamedTuple):
 class Batch:
     """Pairs in order of time. Their motion is estimated once, and only if it is asked for.
 
-    `room`, given some of the pairs and n, says where their nth new frames are to end up.
+    `room`, given some of the pairs and n, says where their nth new frames are to end up. Only
+    frames of one group of planes have one.
     """
 
     def __init__(
@@ -54,7 +53,7 @@ class Batch:
 
     def estimate(self, method: Interpolator, detector: nn.Module | None) -> Estimate:
         if self._estimate is None:
-            a, b = ops.luma(self.starts[0], self.ends[0])
+            a, b = method.guides(self.starts, self.ends)
             self._estimate = Estimate(method.estimate(a, b), detector(a, b) if detector else None)
         return self._estimate
 
@@ -103,11 +102,11 @@ def _render(
             t = constant(phases, batch.starts[0].device, working_dtype(batch.starts[0]))
             if cuts is not None:
                 t = torch.where(cuts[part], (t > 0.5).to(t.dtype), t)  # the nearer source frame
-            with method._rendering_into(batch.room(part, nth)):
-                planes = tuple(
-                    method.render(a[part], b[part], motion[part], t)
-                    for a, b in zip(batch.starts, batch.ends, strict=True)
-                )
+            out = batch.room(part, nth)
+            planes = tuple(
+                into(out, method.render, a[part], b[part], motion[part], t)
+                for a, b in zip(batch.starts, batch.ends, strict=True)
+            )
             yield Rendered(part, nth, planes, None if cuts is None else cuts[part])
 
 

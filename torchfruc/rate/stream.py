@@ -8,7 +8,8 @@ from typing import NamedTuple
 from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.copying import concatenate
-from torchfruc.rate.batches import Batch, Planes, Rendered, SceneCuts, as_detector, render_batches
+from torchfruc.ops.frames import Planes
+from torchfruc.rate.batches import Batch, Rendered, SceneCuts, as_detector, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, intervals
 

@@ -6,9 +6,9 @@ from torchfruc import ops
 from torchfruc.limits import check_share
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time
-from torchfruc.ops.median import check_median_size
-from torchfruc.ops.overlap import check_overlap
-from torchfruc.ops.search import check_search
+from torchfruc.ops.paper.median import check_median_size
+from torchfruc.ops.paper.overlap import check_overlap
+from torchfruc.ops.paper.search import check_search
 from torchfruc.stages.base import Stage
 
 

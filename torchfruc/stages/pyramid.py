@@ -5,7 +5,7 @@ from torch import Tensor
 from torchfruc import ops
 from torchfruc.ops import MotionField, Trajectories
 from torchfruc.ops.checks import Time
-from torchfruc.ops.pyramid import check_pyramid
+from torchfruc.ops.pyramid.search import check_pyramid
 from torchfruc.stages.base import Stage
 
 
@@ -77,5 +77,6 @@ class WeightedOBMC(Stage):
         *,
         luma: tuple[Tensor, Tensor],
         static: Tensor | None = None,
+        out: Tensor | None = None,
     ) -> Tensor:
-        return ops.weighted_obmc(frame0, frame1, paths, t, luma=luma, static=static)
+        return ops.weighted_obmc(frame0, frame1, paths, t, luma=luma, static=static, out=out)

@@ -11,6 +11,6 @@ except ModuleNotFoundError as error:
     ) from None
 
 from torchfruc.video.errors import VideoError, VideoWarning
-from torchfruc.video.reader import Picture, VideoReader
+from torchfruc.video.reading.reader import Picture, VideoReader
 
 __all__ = ["Picture", "VideoError", "VideoReader", "VideoWarning"]

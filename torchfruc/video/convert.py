@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
+from torchfruc.destinations import check_destination, staged
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 from torchfruc.rate.timeline import as_factor, as_fps
-from torchfruc.staging import check_destination, staged
 from torchfruc.video.background import read_ahead, write_behind
-from torchfruc.video.demuxer import PIPE
 from torchfruc.video.errors import VideoError, warn
-from torchfruc.video.formats import Encoding, Format, format_of
-from torchfruc.video.reader import Picture, VideoReader
-from torchfruc.video.writer import VideoWriter
+from torchfruc.video.reading.demuxer import PIPE
+from torchfruc.video.reading.reader import Picture, VideoReader
+from torchfruc.video.writing.formats import Encoding, Format, format_of
+from torchfruc.video.writing.writer import VideoWriter
 
 if TYPE_CHECKING:
     import torch

@@ -6,11 +6,12 @@ from itertools import chain, count
 
 import torch
 
-from torchfruc import SceneCutDetector, get_method
+from torchfruc.methods import get_method
 from torchfruc.ops.checks import usable_device
 from torchfruc.rate.stream import Frame, retime
+from torchfruc.stages import SceneCutDetector
 from torchfruc.video.pixels import Planes
-from torchfruc.video.reader import Picture
+from torchfruc.video.reading.reader import Picture
 
 
 class Resampler:

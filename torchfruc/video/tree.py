@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfruc.video.errors import VideoError
-from torchfruc.video.folders import is_image, is_numbered, natural_key
-from torchfruc.video.formats import FORMATS
+from torchfruc.video.reading.folders import is_image, is_numbered, natural_key
+from torchfruc.video.writing.formats import FORMATS
 
 _VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".divx", ".gif", ".apng"),

@@ -1,0 +1,1 @@
+"""Drawing results: charts, contact sheets and animations."""

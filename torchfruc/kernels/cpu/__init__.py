@@ -1,0 +1,1 @@
+"""Numba twins of the ops, each at the same path as its specification."""

@@ -1,0 +1,145 @@
+"""Twins of `ops.frames`: value ranges and luma."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.planes import share
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    convert,
+    copy_row,
+    load,
+    splat,
+    store,
+    where,
+)
+from torchfruc.kernels.cpu.runtime.tasks import claim
+from torchfruc.kernels.cpu.runtime.threads import bands, run
+
+_HUGE = np.float32(1e30)
+
+
+def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
+    """`ops.frames.value_range`, as (N, C, 2) float32."""
+    count, channels = frame0.shape[:2]
+    if frame0.dtype == np.uint8:
+        return np.tile(np.array([0, 255], np.float32), (count, channels, 1))
+    first = _extremes(frame0)
+    if _consecutive(frame0, frame1):
+        second = np.concatenate([first[1:], _extremes(frame1[-1:])])
+    else:
+        second = _extremes(frame1)
+    both = np.concatenate([first, second], axis=2)
+    white = np.float32(1 if frame0.dtype == np.float32 else 255)
+    return np.stack([both.min(2), np.maximum(both.max(2), white)], axis=2)
+
+
+def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+    a, b = pixels(frame0, min_width=16), pixels(frame1, min_width=16)
+    bounds = value_range(a, b)
+    lowest, highest = bounds.min((1, 2)), bounds.max((1, 2))
+    gain = np.float32(255) / (highest - lowest)
+    first, second = (np.empty((len(a), 1, *frame0.shape[2:]), np.uint8) for _ in range(2))
+    # In a clip each frame is in two pairs. Where both scale it alike, convert it once.
+    shared = np.zeros(len(a), np.bool_)
+    if _consecutive(a, b):
+        shared[1:] = (lowest[1:] == lowest[:-1]) & (gain[1:] == gain[:-1])
+    parts = bands(1, a.shape[2])
+    args = (a, b, lowest, gain, shared, parts, first, second)
+    run(_luma, len(a) * parts, *args, scratch=a.shape[3], alone=a.size < SMALL)
+    return torch.from_numpy(first), torch.from_numpy(second)
+
+
+def _consecutive(frame0: np.ndarray, frame1: np.ndarray) -> bool:
+    """Whether these are `clip[:-1]` and `clip[1:]`."""
+    step = frame1.ctypes.data - frame0.ctypes.data
+    return frame0.strides == frame1.strides and step == frame0.strides[0]
+
+
+def _extremes(frames: np.ndarray) -> np.ndarray:
+    """The least and the greatest of each plane's values and 0. (N, C, 2)"""
+    count, channels, height, width = frames.shape
+    if width < 16:
+        frames = frames.take(np.arange(16), axis=-1, mode="clip")
+    parts = bands(count * channels, height)
+    found = np.empty((count, channels, parts, 32), np.float32)
+    run(_scan, count * channels * parts, frames, found, alone=frames.size < SMALL)
+    return np.stack([found.min((2, 3)), found.max((2, 3))], axis=2)
+
+
+@Kernel
+def _scan(queue: np.ndarray, _: np.ndarray, frames: np.ndarray, found: np.ndarray) -> None:
+    _count, channels, height, width = frames.shape
+    parts = found.shape[2]
+    for task in claim(queue):
+        n, c, part = task // parts // channels, task // parts % channels, task % parts
+        lowest = highest = splat(np.float32(0), 16)
+        top, bottom = share(part, parts, height)
+        for y in range(top, bottom):
+            row = address(frames, n, c, y)
+            for x in range(0, width, 16):
+                values = _finite(load(row + min(x, width - 16), 16))
+                lowest, highest = min(lowest, values), max(highest, values)
+        store(address(found, n, c, part), lowest)
+        store(address(found, n, c, part, 16), highest)
+
+
+@inline
+def _finite(values: Lanes) -> Lanes:
+    floats = convert(values, np.float32)
+    return where(abs(floats) < _HUGE, floats, 0)
+
+
+@inline
+def _levels(row: Pointer, lowest: float, gain: float) -> Lanes:
+    """Sixteen values as 8-bit levels."""
+    if isinstance(row[0], np.uint8):
+        return convert(load(row, 16), np.uint16)
+    scaled = (_finite(load(row, 16)) - lowest) * gain + 0.5
+    return convert(convert(scaled, np.int32), np.uint16)
+
+
+@inline
+def _luma_row(out: Pointer, frame: np.ndarray, y: int, lowest: float, gain: float) -> None:
+    channels, _, width = frame.shape
+    for start in range(0, width, 16):
+        x = min(start, width - 16)
+        value = _levels(address(frame, 0, y, x), lowest, gain)
+        if channels == 3:
+            green = _levels(address(frame, 1, y, x), lowest, gain)
+            blue = _levels(address(frame, 2, y, x), lowest, gain)
+            value = (value * 77 + green * 150 + blue * 29 + 128) >> 8
+        store(out + x, convert(value, np.uint8))
+
+
+@Kernel
+def _luma(
+    queue: np.ndarray,
+    scratch: np.ndarray,
+    frame0: np.ndarray,
+    frame1: np.ndarray,
+    lowest: np.ndarray,
+    gain: np.ndarray,
+    shared: np.ndarray,
+    parts: int,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    count, _, height, width = first.shape
+    row = address(scratch)
+    for task in claim(queue):
+        n = task // parts
+        top, bottom = share(task % parts, parts, height)
+        for y in range(top, bottom):
+            if not shared[n]:
+                _luma_row(row, frame0[n], y, lowest[n], gain[n])
+                copy_row(address(first, n, 0, y), row, width)
+            _luma_row(row, frame1[n], y, lowest[n], gain[n])
+            copy_row(address(second, n, 0, y), row, width)
+            if n + 1 < count and shared[n + 1]:
+                copy_row(address(first, n + 1, 0, y), row, width)

@@ -1,0 +1,1 @@
+"""What all CPU kernels are built from: the compiler, threads, arrays and SIMD vectors."""

@@ -1,0 +1,91 @@
+"""Helpers that several kernels share: clamping, padding, and writing finished pixels."""
+
+from typing import Any
+
+import numpy as np
+
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, copy_row, splat, store
+
+OVERRUN = 64  # bytes that a row operation may read or write past the row's end
+
+_NO_FRACTION = np.float32(3 << 22)  # a sum with this has no bits left for a fraction
+_ROUNDING_NOISE = np.float32(2**-18)
+
+
+def pitch_for(width: int) -> int:
+    """Bytes from row to row: an odd number of cache lines, so rows spread over the cache's sets."""
+    return ((width + OVERRUN + 63) // 64 | 1) * 64
+
+
+@inline
+def clamp(value: Lanes, lowest: int, highest: int) -> Lanes:
+    """For a number or a vector."""
+    return min(max(value, lowest), highest)
+
+
+@inline
+def nearest(value: Any) -> Any:
+    """Round a float32 under 2^22 to an int32, halves to even.
+
+    Not `np.rint`: for x86 before AVX, LLVM makes that an instruction that needs aligned memory.
+    """
+    return np.int32(value + _NO_FRACTION - _NO_FRACTION)
+
+
+@inline
+def share(part: int, parts: int, count: int) -> tuple[int, int]:
+    """The start and end of one of `parts` equal shares of `count` rows."""
+    return part * count // parts, (part + 1) * count // parts
+
+
+@inline
+def _extend_row(row: Pointer, width: int, before: int, after: int) -> None:
+    """Repeat a row's ends. Each count is rounded up to a multiple of 16."""
+    first, last = splat(row[0], 16), splat(row[width - 1], 16)
+    for x in range(0, before, 16):
+        store(row + (-16 - x), first)
+    for x in range(0, after, 16):
+        store(row + (width + x), last)
+
+
+@routine
+def extend(origin: Pointer, pitch: int, height: int, width: int, before: int, after: int) -> None:
+    """Repeat the edges of the byte plane at `origin` into its margins."""
+    for y in range(height):
+        _extend_row(origin + y * pitch, width, before, after)
+    corner, span = origin + -before, before + width + after
+    for y in range(1, before + 1):
+        copy_row(corner + -y * pitch, corner, span)
+    for y in range(height, height + after):
+        copy_row(corner + y * pitch, corner + (height - 1) * pitch, span)
+
+
+@routine
+def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, end: int) -> None:
+    """Copy rows of a plane to column `left`, a multiple of 16. Its edges repeat all round."""
+    height, width = luma.shape
+    for y in range(first, end):
+        row = out + ((y - first) * pitch + left)
+        copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
+        _extend_row(row, width, left, pitch - left - width - 15)
+
+
+@routine
+def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int) -> None:
+    """`ops.frames.settle` for one row: `values` are float32, the others in the frames' dtype."""
+    if isinstance(out[0], np.float32):
+        for x in range(width):
+            still = (a[x] == b[x]) & (abs(values[x] - a[x]) <= _ROUNDING_NOISE * abs(a[x]))
+            out[x] = a[x] if still else values[x]
+    else:
+        for x in range(width):
+            out[x] = nearest(values[x])
+
+
+@routine
+def copy_rows(out: np.ndarray, frame: np.ndarray, top: int, bottom: int) -> None:
+    """Rows of a (C, H, W) source frame, for t = 0 and t = 1."""
+    for c in range(out.shape[0]):
+        for y in range(top, bottom):
+            copy_row(address(out, c, y), address(frame, c, y), out.shape[2])

@@ -1,0 +1,280 @@
+"""What kernels can do with pointers and `vectors`, beyond the operators.
+
+Only the SADs name instructions. Nothing here checks bounds. Each primitive takes its arguments'
+types, and returns the result's type with a function that emits the code.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+
+from torchfruc.kernels.cpu.runtime.vectors import I32, Emitter, Vector, lane_kind, primitive
+
+# For annotations: these exist only inside compiled code.
+Pointer = Any
+Lanes = Any
+
+_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+LEVEL = "avx512" if "+avx512bw" in _FEATURES else "avx2" if "+avx2" in _FEATURES else "portable"
+REGISTER = {"avx512": 64, "avx2": 32, "portable": 16}[LEVEL]  # bytes
+
+
+# Memory
+
+
+@primitive
+def address(array: Any, *index: Any) -> Any:
+    """A pointer to `array[index]`; missing indices are 0."""
+
+    def emit(e: Emitter, value: Any, *at: Any) -> Any:
+        view = e.context.make_array(array)(e.context, e.ir, value)
+        pointer = e.ir.bitcast(view.data, ir.IntType(8).as_pointer())
+        for i, kind, stride in zip(
+            at, index, cgutils.unpack_tuple(e.ir, view.strides), strict=False
+        ):
+            step = e.ir.mul(e.context.cast(e.ir, i, kind, types.intp), stride)
+            pointer = e.ir.gep(pointer, [step])
+        return e.ir.bitcast(pointer, view.data.type)
+
+    return types.CPointer(array.dtype), emit
+
+
+@primitive
+def retype(pointer: Any, like: Any) -> Any:
+    """The same address, as a pointer to a NumPy scalar type or to what `like` points to."""
+    result = types.CPointer(like.dtype)
+    return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
+
+
+@primitive
+def load(pointer: Any, count: Any) -> Any:
+    """`count` elements, from any alignment."""
+    result = Vector(pointer.dtype, count.literal_value)
+
+    def emit(e: Emitter, at: Any, _: Any) -> Any:
+        return e.ir.load(e.ir.bitcast(at, e.type(result).as_pointer()), align=1)
+
+    return result, emit
+
+
+@primitive
+def store(pointer: Any, vector: Any) -> Any:
+    """Write a vector, at any alignment."""
+    if pointer.dtype != vector.dtype:
+        raise TypeError(f"cannot store {vector} through {pointer}")
+
+    def emit(e: Emitter, at: Any, value: Any) -> None:
+        e.ir.store(value, e.ir.bitcast(at, value.type.as_pointer()), align=1)
+
+    return types.none, emit
+
+
+@primitive
+def copy_row(target: Any, source: Any, width: Any) -> Any:
+    """Copy exactly `width` elements between places that do not overlap."""
+    size = source.dtype.bitwidth // 8
+    return types.none, lambda e, to, start, count: cgutils.raw_memcpy(e.ir, to, start, count, size)
+
+
+@primitive
+def prefetch(pointer: Any) -> Any:
+    """Start to bring a line into the second-level cache. Any address will do."""
+    hints = I32(0), I32(2), I32(1)  # for reading, second level, data
+    return types.none, lambda e, at: e.call("llvm.prefetch.p0", ir.VoidType(), at, *hints)
+
+
+# Making and rearranging vectors
+
+
+@primitive
+def splat(scalar: Any, count: Any) -> Any:
+    """`count` copies of a scalar, in its own type."""
+    result = Vector(types.unliteral(scalar), count.literal_value)
+    return result, lambda e, value, _: e.spread(value, scalar, result)
+
+
+@primitive
+def iota(dtype: Any, count: Any) -> Any:
+    """0, 1, 2, ..."""
+    result = Vector(dtype.dtype, count.literal_value)
+    return result, lambda e, *_: e.type(result)(list(range(result.count)))
+
+
+@primitive
+def convert(vector: Any, dtype: Any) -> Any:
+    """Each lane's value in another type. Floats are truncated, and must fit."""
+    result = Vector(dtype.dtype, vector.count)
+    source, target = lane_kind(vector.dtype), lane_kind(result.dtype)
+    if source == "f":
+        name = "bitcast" if target == "f" else "fptosi"
+    elif target == "f":
+        name = f"{source}itofp"
+    elif result.dtype.bitwidth > vector.dtype.bitwidth:
+        name = "sext" if source == "s" else "zext"
+    else:
+        name = "trunc"
+    return result, lambda e, value, _: getattr(e.ir, name)(value, e.type(result))
+
+
+@primitive
+def reinterpret(vector: Any, dtype: Any) -> Any:
+    """The same bits, as lanes of another type."""
+    result = Vector(dtype.dtype, vector.count * vector.dtype.bitwidth // dtype.dtype.bitwidth)
+    return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
+
+
+@primitive
+def join(low: Any, high: Any) -> Any:
+    """Two vectors end to end."""
+    result = Vector(low.dtype, 2 * low.count)
+    return result, lambda e, a, b: e.shuffle(a, b, range(result.count))
+
+
+@primitive
+def slide(low: Any, high: Any, start: Any) -> Any:
+    """One vector's worth of `join(low, high)`, from lane `start`."""
+    first = start.literal_value
+    return low, lambda e, a, b, _: e.shuffle(a, b, range(first, first + low.count))
+
+
+@primitive
+def repeat(vector: Any, times: Any) -> Any:
+    """Each lane `times` over."""
+    result = Vector(vector.dtype, vector.count * times.literal_value)
+    lanes = [lane // times.literal_value for lane in range(result.count)]
+    return result, lambda e, value, _: e.shuffle(value, value, lanes)
+
+
+# Arithmetic
+
+
+@primitive
+def where(mask: Any, yes: Any, no: Any) -> Any:
+    """Choose lane by lane; `no` may be a scalar."""
+    return yes, lambda e, m, a, b: e.ir.select(m, a, e.spread(b, no, yes))
+
+
+@primitive
+def bitmask(mask: Any) -> Any:
+    """A comparison's lanes as the bits of an integer, the first lane lowest."""
+    bits = ir.IntType(mask.count)
+    return types.int64, lambda e, value: e.ir.zext(e.ir.bitcast(value, bits), ir.IntType(64))
+
+
+@primitive
+def count_bits(bits: Any) -> Any:
+    """How many bits of an int64 are set."""
+    return types.int64, lambda e, value: e.ir.ctpop(value)
+
+
+@primitive
+def lowest_bit(bits: Any) -> Any:
+    """The position of the lowest set bit of an int64 that is not 0."""
+    return types.int64, lambda e, value: e.ir.cttz(value, ir.IntType(1)(1))
+
+
+@primitive
+def fma(a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, fused where the processor can."""
+    return a, lambda e, x, y, z: e.generic("fmuladd", x, e.spread(y, b, a), e.spread(z, c, a))
+
+
+@primitive
+def average(a: Any, b: Any) -> Any:
+    """(a + b + 1) >> 1 for bytes, without overflow."""
+
+    def emit(e: Emitter, x: Any, y: Any) -> Any:
+        wide = e.type(Vector(types.uint16, a.count))
+        one = wide([1] * a.count)
+        both = e.ir.add(e.ir.add(e.ir.zext(x, wide), e.ir.zext(y, wide)), one)
+        return e.ir.trunc(e.ir.lshr(both, one), x.type)
+
+    return a, emit
+
+
+@primitive
+def distance(a: Any, b: Any) -> Any:
+    """|a - b| for unsigned lanes."""
+    return a, lambda e, x, y: e.distance(x, y)
+
+
+@primitive
+def pair_sums(vector: Any) -> Any:
+    """Sums of neighbouring non-negative lanes, in half as many lanes of twice the width."""
+    wide = types.Integer.from_bitwidth(2 * vector.dtype.bitwidth, signed=False)
+    return Vector(wide, vector.count // 2), lambda e, value: e.pair_sums(value)
+
+
+@primitive
+def filter_pairs(row: Any, start: Any, taps: Any) -> Any:
+    """row[i + start] * taps[2i] + row[i + start + 1] * taps[2i + 1]: bytes and int16 to int32."""
+    count, first = taps.count // 2, start.literal_value
+    result = Vector(types.int32, count)
+
+    def emit(e: Emitter, pixels: Any, _: Any, factors: Any) -> Any:
+        zero = row.count  # a lane of the second operand, to widen each byte with
+        lanes = [k for i in range(first, first + count) for k in (i, zero, i + 1, zero)]
+        pairs = e.ir.bitcast(e.shuffle(pixels, pixels.type(None), lanes), factors.type)
+        wide = e.type(Vector(types.int32, taps.count))
+        products = e.ir.mul(e.ir.sext(pairs, wide), e.ir.sext(factors, wide))
+        even, odd = (e.shuffle(products, products, range(k, taps.count, 2)) for k in (0, 1))
+        return e.ir.add(even, odd)
+
+    return result, emit
+
+
+@primitive
+def sad(a: Any, b: Any) -> Any:
+    """|a - b| for bytes, summed into uint16 lanes. Add up to 32, then use `by_eights`."""
+    result = Vector(types.uint16, a.count // 2)
+
+    def emit(e: Emitter, x: Any, y: Any) -> Any:
+        if LEVEL == "portable":
+            return e.pair_sums(e.distance(x, y))
+        name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[a.count]
+        sums = e.call(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
+        return e.ir.bitcast(sums, e.type(result))
+
+    return result, emit
+
+
+@primitive
+def by_eights(sads: Any) -> Any:
+    """What `sad` found in each eight bytes, in the even lanes of a uint32 vector."""
+    result = Vector(types.uint32, sads.count // 2)
+
+    def emit(e: Emitter, value: Any) -> Any:
+        sums = e.pair_sums(e.pair_sums(value)) if LEVEL == "portable" else value
+        return e.ir.bitcast(sums, e.type(result))
+
+    return result, emit
+
+
+@primitive
+def quad_sad(a: Any, b: Any) -> Any:
+    """AVX-512 only: in each eight bytes, four SADs of four bytes, against `b` from 0, 1, 2 and 3.
+
+    The first two take the low half of `a`, and the others the high half.
+    """
+    result = Vector(types.uint16, 32)
+
+    def emit(e: Emitter, x: Any, y: Any) -> Any:
+        args = e.ir.bitcast(x, y.type), y, I32(0b11100100)
+        return e.call("llvm.x86.avx512.dbpsadbw.512", e.type(result), *args)
+
+    return result, emit
+
+
+@primitive
+def least(vector: Any) -> Any:
+    """The smallest of unsigned lanes."""
+    return types.int64, lambda e, value: e.reduce("umin", value)
+
+
+@primitive
+def total(vector: Any) -> Any:
+    """The sum of non-negative integer lanes, which must fit one lane."""
+    return types.int64, lambda e, value: e.reduce("add", value)

@@ -1,0 +1,1 @@
+"""The steps of Naderi and Rahmati's method."""

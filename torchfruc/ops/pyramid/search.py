@@ -1,0 +1,210 @@
+"""Coarse-to-fine block matching to a quarter pixel, with a smoothness cost."""
+
+import torch
+from torch import Tensor
+
+from torchfruc.limits import check_integer
+from torchfruc.ops.blocks import constant, corners, neighbours, pad, slice_size
+from torchfruc.ops.field import MotionField, grid_size
+from torchfruc.ops.frames import luma
+from torchfruc.ops.paper.search import empty_field
+from torchfruc.ops.twins import twin
+from torchfruc.tuning import search as tuning
+from torchfruc.tuning.search import COARSE_BLOCK, MATCH, PROBES
+
+_WINDOW = [(x, y) for y in tuning.WIDE_ROWS for x in range(MATCH)]
+_WINDOW += [(x, y) for y in tuning.NARROW_ROWS for x in range(4, 12)]
+
+
+def pyramid_search(
+    frame0: Tensor, frame1: Tensor, *, block_size: int = 8, effort: int = 2, smoothness: int = 7
+) -> tuple[MotionField, MotionField]:
+    """The forward and backward fields of a pair, followed down a pyramid of halved frames.
+
+    On each level a block tries its neighbours' vectors and zero, then ever smaller steps around
+    the best. The cost is the luma difference over a 16x16 window plus the distance to the eight
+    neighbours. Each pass reads only the previous one's field, so all blocks move at once. On the
+    finest level, blocks are first offered the frame's pan, which keeps fences coherent.
+
+    Args:
+        frame0, frame1: (N, C, H, W)
+        block_size: The spacing of the vectors, 8 or 16 pixels.
+        effort: 1 or 2. The higher makes more passes.
+        smoothness: The weight of the distance to the neighbours, from 0 to 1000.
+
+    Example:
+        >>> frame = torch.rand(1, 1, 48, 48, generator=torch.Generator().manual_seed(0))
+        >>> forward, backward = pyramid_search(frame, frame.roll(3, dims=-1))
+        >>> forward.vectors[0, :, 2, 2], backward.vectors[0, :, 2, 2]
+        (tensor([3., 0.]), tensor([-3.,  0.]))
+    """
+    settings = check_pyramid(block_size, effort, smoothness)
+    vectors, costs = _pyramid_search(*luma(frame0, frame1), *settings)
+    geometry = (settings[0], settings[0]), (frame0.shape[2], frame0.shape[3])
+    forward = MotionField(vectors[0], costs[0], *geometry)
+    return forward, MotionField(vectors[1], costs[1], *geometry)
+
+
+def check_pyramid(block_size: int, effort: int, smoothness: int) -> tuple[int, int, int]:
+    """The settings of a pyramid search, if it supports them."""
+    if block_size not in (8, 16):
+        raise ValueError(f"block_size must be 8 or 16, got {block_size!r}.")
+    return (
+        int(block_size),
+        check_integer("effort", effort, 1, tuning.MAX_EFFORT),
+        check_integer("smoothness", smoothness, 0, 1000),
+    )
+
+
+def _empty_fields(luma0: Tensor, luma1: Tensor, block: int, *_: int) -> tuple[Tensor, Tensor]:
+    vectors, costs = empty_field(luma0, luma1, block)
+    return vectors.new_empty(2, *vectors.shape), costs.new_empty(2, *costs.shape)
+
+
+@twin(fake=_empty_fields)
+def _pyramid_search(
+    luma0: Tensor, luma1: Tensor, block: int, effort: int, smoothness: int
+) -> tuple[Tensor, Tensor]:
+    images = [torch.cat([luma0, luma1])[:, 0].short()]  # both directions make one batch
+    for size in tuning.level_sizes(*luma0.shape[2:])[1:]:
+        images.append(_halve(images[-1], *size))
+
+    field = images[0].new_zeros(len(images[0]), 1, 1, 2, dtype=torch.int64)  # (2N, h, w, 2)
+    for level in reversed(range(len(images))):
+        matcher = _Matcher(images[level], COARSE_BLOCK if level else block, smoothness)
+        field = matcher.inherit(field)
+        if level == 0:
+            field = matcher.follow_pan(field)
+        for sweep in tuning.sweeps(effort, level, len(images)):
+            field, sads = matcher.sweep(field, sweep)
+    return (field.movedim(3, 1).float() / 4).unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
+
+
+def _halve(images: Tensor, height: int, width: int) -> Tensor:
+    """Blur by (1, 3, 3, 1) / 8 and keep every second pixel."""
+    taps = pad(images, 1, 2 * height + 2, 2 * width + 2)
+    for dim in (1, 2):
+        a, b, c, d = taps.unfold(dim, 4, 2).unbind(-1)
+        taps = torch.add(a + d, b + c, alpha=3)
+    return (taps + 32) >> 6
+
+
+def _upsample(images: Tensor) -> Tensor:
+    """Put the mean of each two neighbours between them, first across and then down."""
+    for dim in (2, 1):
+        here, beyond = images.unfold(dim, 2, 1).unbind(-1)
+        images = torch.stack([here, (here + beyond + 1) >> 1], dim + 1).flatten(dim, dim + 1)
+    return images
+
+
+class _Matcher:
+    """One level of the pyramid. Image n is matched against image n + N, and the other way round."""
+
+    def __init__(self, images: Tensor, block: int, smoothness: int) -> None:
+        count, height, width = images.shape
+        device = images.device
+        self.block, self.smoothness = block, smoothness
+        self.grid = grid_size((height, width), (block, block))
+
+        halves = _upsample(pad(images, MATCH, height + 2 * MATCH + 2, width + 2 * MATCH + 2))
+        area, pitch = halves.shape[1] * halves.shape[2], halves.shape[2]
+        self.halves = halves.flatten()
+        self.strides = constant([1, pitch], device)
+        self.window = constant(
+            [2 * (y + MATCH) * pitch + 2 * (x + MATCH) for x, y in _WINDOW], device
+        )
+        # The first and last (x, y) of a window's corner: with its centre in the frame, and at all.
+        half = MATCH // 2
+        self.inside = constant(
+            [(-half, -half), (max(width - half, 0), max(height - half, 0))], device
+        )
+        self.bounds = constant([(-MATCH, -MATCH), (width, height)], device)
+        self.quarter_bounds = 4 * self.bounds
+
+        # One row for each block of each image.
+        home = corners(images.new_empty(self.grid), (block, block)) + (block - MATCH) // 2
+        self.home = home.flatten(1).T.repeat(count, 1)[:, None]
+        own = torch.arange(len(self.home), device=device)[:, None] // home[0].numel()
+        other = (own + count // 2) % count
+        self.planes = torch.stack([own, other, other]) * area
+
+    def inherit(self, parent: Tensor) -> Tensor:
+        """The vectors of the level above, doubled, on this level's grid."""
+        for dim, count in enumerate(self.grid, start=1):
+            centres = torch.arange(count, device=parent.device) * self.block + self.block // 2
+            above = (centres // (2 * COARSE_BLOCK)).clamp(max=parent.shape[dim] - 1)
+            parent = parent.index_select(dim, above)
+        return 2 * parent.clamp(-tuning.LONGEST_INHERITED, tuning.LONGEST_INHERITED)
+
+    def follow_pan(self, field: Tensor) -> Tensor:
+        """Give the best vector for the frame as a whole to each block it suits about as well."""
+        (rows, columns), vectors = self.grid, field.flatten(0, 2)
+        odd = range(1, 2 * PROBES, 2)
+        spots = [
+            j * rows // (2 * PROBES) * columns + i * columns // (2 * PROBES)
+            for j in odd
+            for i in odd
+        ]
+        firsts = torch.arange(0, len(vectors), rows * columns, device=field.device)
+        probes = (firsts[:, None] + constant(spots, field.device)).flatten()
+
+        def cheapest(candidates: Tensor) -> Tensor:
+            each = candidates[:, None].expand(-1, len(spots), -1, -1).flatten(0, 1)
+            sads = self._sads(each, probes).unflatten(0, (-1, len(spots))).sum(1)
+            costs = sads + tuning.PAN_LENGTH_COST * candidates.abs().sum(2)
+            return candidates.take_along_dim(costs.argmin(1).view(-1, 1, 1), dim=1)
+
+        steps = constant(tuning.PAN_STEPS, field.device).expand(len(field), -1, -1)
+        pan = cheapest(torch.cat([vectors[probes].unflatten(0, (-1, len(spots))), steps], dim=1))
+        for ring in tuning.PAN_RINGS:
+            pan = cheapest(pan + constant([(0, 0), *ring], field.device))
+
+        pans = pan.expand(-1, rows * columns, -1).flatten(0, 1)
+        both = torch.stack([vectors, pans], dim=1)
+        sads = torch.cat([self._sads(both[part], part) for part in self._slices(2)])
+        own, shared = sads.split(1, dim=1)
+        suits = shared <= own + (own >> 3) + tuning.PAN_MARGIN
+        return torch.where(suits, pans, vectors).view(field.shape)
+
+    def _slices(self, candidates: int) -> list[slice]:
+        """All blocks, in as many at once as may try this many candidates."""
+        size = max(slice_size(self.home.device) // (2 * candidates * len(self.window)), 1)
+        return [slice(start, start + size) for start in range(0, len(self.home), size)]
+
+    def sweep(self, field: Tensor, rings: tuning.Sweep) -> tuple[Tensor, Tensor]:
+        """One pass over all blocks: the new field and its SADs."""
+        nine = neighbours(field.movedim(3, 1)).movedim(1, 4).flatten(0, 2)
+        around = torch.cat([nine[:, :4], nine[:, 5:]], dim=1)
+        first = torch.cat([nine[:, 4:5], around, torch.zeros_like(nine[:, :1])], dim=1)
+        steps = [constant([(0, 0), *ring], field.device) for ring in rings]
+        most = max(first.shape[1], *(len(step) for step in steps))
+
+        vectors, sads = [], []
+        for rows in self._slices(most):
+            best, sad = self._best(first[rows], around[rows], rows)
+            for step in steps:
+                best, sad = self._best(best + step, around[rows], rows)
+            vectors.append(best)
+            sads.append(sad)
+        return torch.cat(vectors).view(field.shape), torch.cat(sads).view(field.shape[:3])
+
+    def _best(self, candidates: Tensor, around: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """The cheapest of (M, K, 2) candidates, the first on a tie, and its SAD."""
+        sads = self._sads(candidates, rows)
+        apart = (candidates[:, :, None] - around[:, None]).abs_().sum(3)
+        roughness = apart.clamp_(max=tuning.DISTANCE_CAP).sum(2)
+        costs = torch.add(roughness * self.smoothness, sads, alpha=tuning.SAD_WEIGHT)
+        winner = costs.argmin(1, keepdim=True)
+        return candidates.gather(1, winner[..., None].expand(-1, 1, 2)), sads.gather(1, winner)
+
+    def _sads(self, candidates: Tensor, rows: slice | Tensor) -> Tensor:
+        # A vector that leaves the frame is judged at the nearest place where it does not.
+        whole = candidates >> 2
+        landing = (self.home[rows] + whole).clamp(*self.inside)
+        source = (landing - whole).clamp(*self.bounds)
+        target = torch.add(candidates, source, alpha=4).clamp(*self.quarter_bounds)
+        # A quarter-pixel sample is the mean of the half-pixel ones on either side.
+        places = (torch.stack([2 * source, target >> 1, (target + 1) >> 1]) * self.strides).sum(3)
+        index = (places + self.planes[:, rows])[..., None] + self.window
+        a, below, above = self.halves.index_select(0, index.flatten()).view(index.shape)
+        return (((below + above + 1) >> 1) - a).abs_().sum(2, dtype=torch.int32)

@@ -1,0 +1,1 @@
+"""The fixed numbers that all back ends read, one topic a file. They serve all footage."""

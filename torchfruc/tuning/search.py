@@ -1,0 +1,65 @@
+"""The pyramid search."""
+
+TOP_SIZE = 64  # the pyramid halves the frame until its longer side fits this
+COARSE_BLOCK = 8  # grid spacing on every level but the finest
+MATCH = 16  # side of the matching window
+
+# The window is read sparsely, and more densely in the middle: less than half the loads of a
+# full one, and vectors that belong to the block's centre.
+WIDE_ROWS = (2, 6, 9, 13)  # all 16 columns
+NARROW_ROWS = (4, 5, 7, 8, 10, 11)  # columns 4 to 11
+
+LONGEST_INHERITED = 8000  # with the steps after it, a vector still fits 15 bits
+SAD_WEIGHT = 8  # cost = SAD_WEIGHT * SAD + smoothness * summed distance to the neighbours
+DISTANCE_CAP = 64  # a neighbour further off than this belongs to another object
+
+Ring = tuple[tuple[int, int], ...]  # (x, y) steps tried around the best vector so far
+Sweep = tuple[Ring, ...]  # one pass over a field: neighbours and zero, then these rings
+
+
+def _cross(step: int) -> Ring:
+    return ((-step, 0), (step, 0), (0, -step), (0, step))
+
+
+def _square(step: int, reach: int = 1) -> Ring:
+    span = range(-reach * step, reach * step + 1, step)
+    return tuple((x, y) for y in span for x in span if x or y)
+
+
+_CROSSES = (_cross(4), _cross(2))
+_SQUARES = (_square(4), _square(2))
+_OPENING = (_square(4, reach=5), _square(2))
+
+# The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
+# finest level: on coarser ones a fence aliases, and seems to move another way.
+PROBES = 4  # blocks a side; the kernel holds them in one vector
+PAN_STEPS = tuple(step for length in range(2, 50, 2) for step in _cross(length))
+PAN_RINGS = (_square(4), _square(2))
+PAN_LENGTH_COST = 16  # of motions that a periodic pattern cannot tell apart, the shortest wins
+PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this and an eighth
+
+# For each effort, the sweeps on the finest level, the one above it, and all coarser ones.
+_SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
+    1: (((_cross(2), _cross(1)),), (_CROSSES,), (_SQUARES, _SQUARES)),
+    2: (
+        (_CROSSES, (_cross(1),)),
+        (_SQUARES, _SQUARES),
+        ((_square(8), *_SQUARES), _SQUARES, _SQUARES),
+    ),
+}
+MAX_EFFORT = max(_SWEEPS)
+
+
+def sweeps(effort: int, level: int, levels: int) -> tuple[Sweep, ...]:
+    """The passes to make on `level` (0 is the finest) of a pyramid of `levels`."""
+    usual = _SWEEPS[effort][min(level, 2)]
+    return (_OPENING, *usual) if level == levels - 1 else usual
+
+
+def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
+    """The size of each pyramid level, finest first."""
+    sizes = [(height, width)]
+    while max(height, width) > TOP_SIZE:
+        height, width = (height + 1) // 2, (width + 1) // 2
+        sizes.append((height, width))
+    return sizes

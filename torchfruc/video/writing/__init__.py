@@ -1,0 +1,1 @@
+"""From frames to a file that is dressed as its source."""

@@ -1,0 +1,246 @@
+"""Everything beside the picture: sound, subtitles, chapters, cover art and attachments."""
+
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import av
+from av.audio.stream import AudioStream
+from av.container import OutputContainer
+from av.packet import Packet
+from av.stream import AttachmentStream, Stream
+from av.subtitles.stream import SubtitleStream
+
+from torchfruc.video.errors import explained, warn
+from torchfruc.video.reading.demuxer import Demuxer, is_cover
+from torchfruc.video.writing.formats import Format
+
+Recode = Callable[[Packet | None], list[Packet]]
+"""From a source packet, or None at the end, to the packets to write."""
+
+# FFmpeg would put more into MP4, such as PCM and Vorbis, than players can take out.
+_MP4_AUDIO = ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus")
+_OPUS_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+_STALE_TAGS = (
+    *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
+    *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate"),
+)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Maps the source's seconds to the output's: (time - zero) * stretch."""
+
+    zero: Fraction
+    stretch: Fraction
+
+    def __call__(self, time: Fraction) -> Fraction:
+        return (time - self.zero) * self.stretch
+
+    def move(self, packet: Packet, stream: Stream) -> None:
+        """Give a packet to a stream, once the header has fixed that stream's time base."""
+        old, new = packet.time_base, stream.time_base
+        assert new is not None
+        pts, dts = packet.pts, packet.dts
+        packet.pts = None if pts is None else round(self(pts * old) / new)
+        packet.dts = None if dts is None else round(self(dts * old) / new)
+        if pts is not None and packet.pts is not None and packet.duration:
+            packet.duration = round(self((pts + packet.duration) * old) / new) - packet.pts
+        packet.time_base, packet.stream = new, stream
+
+
+class Tracks:
+    """Adds a source's other streams to an output, and writes them in step with the picture.
+
+    It reads the file through a demuxer of its own, so it shares nothing with the decoding thread.
+    """
+
+    def __init__(
+        self, source: Demuxer, output: OutputContainer, format: Format, clock: Clock
+    ) -> None:
+        self._source, self._output, self._format, self._clock = source, output, format, clock
+        self._routes: dict[int, tuple[Stream, Recode]] = {}
+        self._last_dts: dict[int, int] = {}
+        self._reached: Fraction | None = None
+        output.metadata.update(lasting_tags(source.container.metadata))
+        self._add_chapters()
+        for stream in source.container.streams:
+            if stream is not source.video:
+                self._add(stream)
+        self._packets = self._routed_packets()
+
+    def write_until(self, time: Fraction | None) -> None:
+        """Write packets up to a time on the output's clock, or all that are left."""
+        while time is None or self._reached is None or self._reached <= time:
+            if (routed := next(self._packets, None)) is None:
+                return
+            stream, packet = routed
+            self._clock.move(packet, stream)
+            if packet.dts is not None:
+                # Muxers refuse a timestamp that repeats, which real files have.
+                last = self._last_dts.get(stream.index)
+                if last is not None and packet.dts <= last and stream.type == "audio":
+                    packet.pts = packet.dts = last + 1
+                self._last_dts[stream.index] = packet.dts
+                self._reached = packet.dts * packet.time_base
+            self._output.mux(packet)
+
+    def _routed_packets(self) -> Iterator[tuple[Stream, Packet]]:
+        if not self._routes:
+            return
+        for packet in self._source.packets():
+            if packet.stream_index in self._routes:
+                stream, recode = self._routes[packet.stream_index]
+                with explained(self._source.name, f"{_label(packet.stream)} is corrupt"):
+                    packets = recode(packet)
+                yield from ((stream, recoded) for recoded in packets)
+        for stream, recode in self._routes.values():
+            yield from ((stream, recoded) for recoded in recode(None))
+
+    def _add_chapters(self) -> None:
+        chapters = self._source.container.chapters()
+        if chapters and not self._format.audio_encoder:
+            return self._warn(f"the chapters are left out: {self._format.name} cannot hold them")
+        for chapter in chapters:
+            tick = chapter["time_base"] or Fraction(1)
+            chapter["start"] = max(0, round(self._clock(chapter["start"] * tick) / tick))
+            chapter["end"] = max(0, round(self._clock(chapter["end"] * tick) / tick))
+        self._output.set_chapters(chapters)
+
+    def _add(self, stream: Stream) -> None:
+        """Copy a stream, or else convert it, or else say that it is left out."""
+        format, label = self._format, _label(stream)
+        if stream.type == "data" and stream.name == "bin_data" and self._output.chapters():
+            return  # MP4's own copy of the chapters
+        if stream.type == "audio" and self._clock.stretch != 1:
+            return self._warn(f"{label} is left out: slow motion has no sound")
+        if stream.type in ("video", "data") and not is_cover(stream):
+            return self._warn(f"{label} is left out: it does not follow the new frame rate")
+        if format.name == "mkv" and (is_cover(stream) or isinstance(stream, AttachmentStream)):
+            return self._attach(stream)
+
+        added: Stream
+        if _can_copy(stream, format):
+            added = self._output.add_stream_from_template(stream, opaque=True)
+            recode: Recode = _copy_cover if is_cover(stream) else _copy
+        elif isinstance(stream, AudioStream) and stream.codec_context and format.audio_encoder:
+            added, recode = _convert_audio(stream, self._output, format.audio_encoder)
+            self._warn(f"{label} is converted to {added.name} to fit {format.name}")
+        elif isinstance(stream, SubtitleStream) and _is_text(stream) and format.subtitle_encoder:
+            added, recode = _convert_subtitles(stream, self._output, format.subtitle_encoder)
+            self._warn(f"{label} is converted to {added.name} to fit {format.name}")
+        else:
+            return self._warn(f"{label} is left out: {format.name} cannot hold it")
+        added.metadata.update(lasting_tags(stream.metadata))
+        added.disposition = stream.disposition
+        self._routes[stream.index] = added, recode
+
+    def _attach(self, stream: Stream) -> None:
+        """Matroska keeps cover art as it keeps fonts, as an attached file."""
+        if isinstance(stream, AttachmentStream):
+            name, mimetype, data = stream.name, stream.mimetype, stream.data
+        else:
+            kind = "jpeg" if stream.name == "mjpeg" else stream.name
+            name, mimetype = stream.metadata.get("filename", f"cover.{kind}"), f"image/{kind}"
+            cover = self._source.reopened()
+            data = bytes(next(p for p in cover.packets() if p.stream_index == stream.index))
+            cover.close()
+        self._output.add_attachment(name or "file", mimetype or "application/octet-stream", data)
+
+    def _warn(self, message: str) -> None:
+        warn(self._source.name, message)
+
+
+def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
+    """The tags that still hold after conversion."""
+    return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE_TAGS)}
+
+
+def _label(stream: Stream) -> str:
+    kind = "cover art" if is_cover(stream) else stream.type
+    codec = stream.codec_context.codec.canonical_name if stream.codec_context else None
+    details = ", ".join(filter(None, (codec, stream.language)))
+    return f"{kind} stream {stream.index}" + (f" ({details})" if details else "")
+
+
+def _is_text(stream: SubtitleStream) -> bool:
+    return stream.codec_context is not None and stream.codec_context.codec.text_sub
+
+
+def _can_copy(stream: Stream, format: Format) -> bool:
+    """Try it: a muxer tells what it takes only when it writes its header."""
+    if not format.audio_encoder or stream.codec_context is None:
+        return False
+    codec = stream.codec_context.codec.canonical_name
+    if is_cover(stream):
+        return format.name == "mp4" and codec in ("mjpeg", "png")
+    if format.name == "mp4" and stream.type == "audio" and codec not in _MP4_AUDIO:
+        return False
+    try:
+        with av.open(io.BytesIO(), "w", format=format.muxer) as trial:
+            trial.add_stream_from_template(stream, opaque=True)
+            trial.start_encoding()
+            return True
+    except (ValueError, av.FFmpegError):
+        return False
+
+
+def _copy(packet: Packet | None) -> list[Packet]:
+    return [] if packet is None else [packet]
+
+
+def _copy_cover(packet: Packet | None) -> list[Packet]:
+    if packet is not None:
+        packet.pts = packet.dts = 0
+    return _copy(packet)
+
+
+def _convert_audio(
+    source: AudioStream, output: OutputContainer, encoder: str
+) -> tuple[Stream, Recode]:
+    rates = av.Codec(encoder, "w").audio_rates or [source.rate]
+    rate = source.rate if source.rate in rates else 48000
+    layout = source.layout.name
+    if encoder != "flac" or "channels" in layout:
+        layout = _OPUS_LAYOUTS[min(source.channels, 8) - 1]
+    stream = output.add_stream(encoder, rate, layout=layout)
+    assert isinstance(stream, AudioStream)
+    if encoder == "flac":
+        stream.format = av.AudioFormat("s16" if source.format.bits <= 16 else "s32")
+    else:
+        stream.bit_rate = 96_000 * stream.channels
+
+    end = Fraction(0)
+
+    def recode(packet: Packet | None) -> list[Packet]:
+        nonlocal end
+        packets = []
+        for frame in source.decode(packet):
+            tick = frame.time_base or Fraction(1, frame.rate)
+            if frame.pts is None:  # as on the samples that WMA holds back
+                frame.pts = round(end / tick)
+            end = frame.pts * tick + Fraction(frame.samples, frame.rate)
+            packets += stream.encode(frame)
+        return packets + (stream.encode(None) if packet is None else [])
+
+    return stream, recode
+
+
+def _convert_subtitles(
+    source: SubtitleStream, output: OutputContainer, encoder: str
+) -> tuple[Stream, Recode]:
+    source.codec_context.open(strict=False)
+    stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
+    stream.codec_context.subtitle_header = source.codec_context.subtitle_header
+
+    def recode(packet: Packet | None) -> list[Packet]:
+        if packet is None or not (cue := source.codec_context.decode2(packet)):
+            return []
+        out = stream.codec_context.encode_subtitle(cue)
+        out.pts, out.dts, out.duration = packet.pts, packet.pts, packet.duration
+        out.time_base = packet.time_base
+        return [out]
+
+    return stream, recode
