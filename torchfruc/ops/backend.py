@@ -3,8 +3,11 @@
 import contextlib
 import functools
 import importlib
+import importlib.util
+import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
@@ -13,8 +16,12 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-_BACKENDS = ("auto", "torch", "numba")
+_BACKENDS = ("auto", "torch", "numba", "triton")
+_FOLDERS = {"numba": "cpu", "triton": "gpu"}
 _backend = ContextVar("backend", default="auto")
+
+_trusted: dict[torch.device, bool] = {}  # whether "auto" may use Triton there, once that is known
+_checking = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -22,8 +29,9 @@ def use_backend(name: str) -> Iterator[None]:
     """Choose the implementation of the ops, in this thread, for the length of a `with` block.
 
     Args:
-        name: `"auto"` runs CPU tensors on the Numba kernels and all others on the torch ops.
-            `"torch"` never uses the kernels. `"numba"` raises where they cannot run.
+        name: `"auto"` runs CPU tensors on the Numba kernels, CUDA and ROCm tensors on the Triton
+            kernels if those pass a check on first use, and all others on the torch ops. `"torch"`
+            never uses the kernels. `"numba"` and `"triton"` raise where they cannot run.
 
     Example:
         >>> import torch, torchfruc
@@ -34,13 +42,18 @@ def use_backend(name: str) -> Iterator[None]:
     """
     if name not in _BACKENDS:
         raise ValueError(f"Unknown back end {name!r}. Choose one of {', '.join(_BACKENDS)}.")
-    if name == "numba" and (problem := _kernel_problem()):
+    if name in _FOLDERS and (problem := (_kernel_problem if name == "numba" else _gpu_problem)()):
         raise RuntimeError(f"{problem} Fix that, or use the back end 'auto' or 'torch'.")
     token = _backend.set(name)
     try:
         yield
     finally:
         _backend.reset(token)
+
+
+def current_backend() -> str:
+    """The name that this thread last gave to `use_backend`."""
+    return _backend.get()
 
 
 @functools.cache
@@ -54,35 +67,125 @@ def _kernel_problem() -> str | None:
     )
 
 
-def uses_kernels(device: torch.device) -> bool:
-    """Whether tensors on `device` go to the kernels now."""
+@functools.cache
+def _gpu_problem() -> str | None:
+    try:
+        importlib.import_module("triton")
+    except (ImportError, OSError) as error:
+        return f"The GPU kernels need Triton, which failed to load ({error})."
+    return None
+
+
+def _chosen(device: torch.device) -> str:
+    """The back end that tensors on `device` go to now."""
     backend = _backend.get()
     if backend == "numba" and device.type != "cpu":
         raise RuntimeError(
             f"The 'numba' back end takes CPU tensors, got {device}. Move them with .cpu(), or "
             "use the back end 'auto'."
         )
-    if backend == "torch" or device.type != "cpu":
-        return False
+    if backend == "triton" and not kernels("runtime.launching", "triton").runs_on(device):
+        raise RuntimeError(
+            f"The 'triton' back end takes CUDA and ROCm tensors, got {device}. Move them with "
+            ".cuda(), or use the back end 'auto'. It takes CPU tensors, slowly, if "
+            "TRITON_INTERPRET=1 is set before Python starts."
+        )
+    if backend != "auto":
+        return backend
+    if _is_gpu(device):
+        return "triton" if _passes_check(device) else "torch"
+    if device.type != "cpu":
+        return "torch"
     if problem := _kernel_problem():
         warnings.warn(f"{problem} Using the slower torch ops.", RuntimeWarning, stacklevel=1)
-    return not problem
+    return "torch" if problem else "numba"
 
 
-def kernels(module: str) -> ModuleType:
-    """A module of `torchfruc.kernels.cpu`. Numba loads on the first call."""
-    return importlib.import_module(f"torchfruc.kernels.cpu.{module}")
+def _is_gpu(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_available()  # fake tensors may claim one
+
+
+def capturing(device: torch.device) -> bool:
+    """Whether work on `device` is being recorded in a CUDA graph."""
+    return device.type == "cuda" and _is_gpu(device) and torch.cuda.is_current_stream_capturing()
+
+
+def _passes_check(device: torch.device) -> bool:
+    """Whether the Triton kernels build on `device` and agree with the torch ops."""
+    if device in _trusted:
+        return _trusted[device]
+    if _gpu_problem() or capturing(device):  # the check waits for the device, which a graph cannot
+        return False
+    # A new thread is free of the caller's autocast, inference mode, transforms and tracers.
+    with _checking, ThreadPoolExecutor(1) as thread:
+        if device not in _trusted:
+            check = importlib.import_module("torchfruc.ops.selfcheck").check_kernels
+            error = thread.submit(check, device).exception()
+            if isinstance(error, torch.OutOfMemoryError):
+                raise error
+            _trusted[device] = error is None
+            if error:
+                _warn_of(error, device)
+    return _trusted[device]
+
+
+def _warn_of(error: BaseException, device: torch.device) -> None:
+    warnings.warn(
+        f"The Triton kernels do not work on {device} ({type(error).__name__}: {error}). Using "
+        "the slower torch ops.",
+        RuntimeWarning,
+        stacklevel=1,
+    )
+
+
+def uses_kernels(device: torch.device) -> bool:
+    """Whether tensors on `device` go to kernels now, Numba's or Triton's."""
+    return _chosen(device) != "torch"
+
+
+def kernels(module: str, backend: str = "numba") -> ModuleType:
+    """A module of a back end's folder in `torchfruc.kernels`. Its compiler loads on first use."""
+    return importlib.import_module(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}")
+
+
+@functools.cache
+def _exists(module: str, backend: str) -> bool:
+    return importlib.util.find_spec(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}") is not None
 
 
 def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., Any] | None:
     """The twin of the op `name` in `torchfruc.ops.<module>` that `device` is to run now, if any."""
-    return getattr(kernels(module), name) if uses_kernels(device) else None
+    backend = _chosen(device)
+    if backend == "torch" or not _exists(module, backend):
+        return None
+    kernel = getattr(kernels(module, backend), name, None)
+    if kernel and backend == "triton" and _backend.get() == "auto":
+        return functools.partial(_attempt, kernel, name, device)
+    return kernel
 
 
-def plain(*tensors: Tensor) -> bool:
-    """Whether these are real CPU tensors, and neither autograd nor a tracer is watching them."""
+def _attempt(
+    kernel: Callable[..., Any], name: str, device: torch.device, *args: Any, **options: Any
+) -> Any:
+    """Run a Triton twin, or the torch code if it needs a build, for a new dtype say, that fails."""
+    try:
+        return kernel(*args, **options)
+    except kernels("runtime.launching", "triton").LaunchError as error:
+        _trusted[device] = False
+        _warn_of(error, device)
+    result = getattr(torch.ops.torchfruc, name)(*args)
+    return result if options.get("out") is None else options["out"].copy_(result)
+
+
+def unwatched(*tensors: Tensor) -> bool:
+    """Whether these are real tensors for kernels, and neither autograd nor a tracer is watching."""
     return (
         not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode())
         and all(type(x) is Tensor and not x.requires_grad for x in tensors)
         and uses_kernels(tensors[0].device)
     )
+
+
+def plain(*tensors: Tensor) -> bool:
+    """Whether these are `unwatched` tensors for the CPU kernels."""
+    return unwatched(*tensors) and _chosen(tensors[0].device) == "numba"

@@ -1,10 +1,16 @@
 """Cutting frames into blocks and putting them back. Outside a frame, its edge repeats."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._guards import active_fake_mode
 from torch.nn import functional as F
+
+from torchfruc.ops.backend import capturing
+
+_captured: dict[Any, Tensor] = {}  # tables that a CUDA graph may read at any time
 
 
 def slice_size(device: torch.device) -> int:
@@ -12,9 +18,30 @@ def slice_size(device: torch.device) -> int:
     return 1 << 20 if device.type == "cpu" else 1 << 26
 
 
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor` on `device`. Only CUDA may go on without waiting: MPS would read freed memory."""
+    return tensor.to(device, non_blocking=tensor.is_cpu and device.type == "cuda")
+
+
 def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64) -> Tensor:
-    """A small table on `device`, copied there without waiting."""
-    return torch.tensor(values, dtype=dtype, device="cpu").to(device, non_blocking=True)
+    """A small table that stays on `device`, so that only its first use uploads it. Read only."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode():
+        return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
+    key = _frozen(values), device, dtype
+    if capturing(device):
+        return _captured.setdefault(key, _table(*key))
+    return _table(*key)
+
+
+def _frozen(values: Any) -> Any:
+    return tuple(map(_frozen, values)) if isinstance(values, (list, tuple, range)) else values
+
+
+@functools.lru_cache(maxsize=4096)
+def _table(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
+    # It outlives the caller's modes, and the copy is waited for since any stream may read it.
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.tensor(values, dtype=dtype, device="cpu").to(device)
 
 
 def pad(planes: Tensor, before: int, height: int, width: int) -> Tensor:

@@ -1,0 +1,55 @@
+"""Defining Triton kernels and starting them."""
+
+import inspect
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import triton
+from torch import Tensor
+
+INTERPRETED: bool = triton.knobs.runtime.interpret
+
+# The interpreter pays for each operation of each program, so it is given wider programs.
+widening = 64 if INTERPRETED else 1
+_interpreter = threading.Lock()  # it keeps its state in globals
+
+
+class LaunchError(RuntimeError):
+    """A kernel could not be built or started."""
+
+
+def runs_on(device: torch.device) -> bool:
+    """Whether kernels can be started on tensors of `device`."""
+    return device.type == "cuda" or (INTERPRETED and device.type == "cpu")
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, but the values of sizes and addresses never call for another build."""
+    parameters = inspect.signature(function).parameters.values()
+    plain = [p.name for p in parameters if p.annotation is not triton.language.constexpr]
+    return triton.jit(function, do_not_specialize=plain, do_not_specialize_on_alignment=plain)
+
+
+def spread(items: int, lanes: int) -> tuple[int, int]:
+    """How many programs `items` need, and how many each takes: `lanes`, on a GPU."""
+    lanes = max(min(lanes * widening, triton.next_power_of_2(items)), lanes)
+    return -(-items // lanes), lanes
+
+
+def strided(frames: Tensor) -> tuple[Any, ...]:
+    """A tensor and its strides, as arguments."""
+    return frames, *frames.stride()
+
+
+def launch(program: Any, count: int, *args: Any, **constants: Any) -> None:
+    """Start `count` programs on the current stream of the first argument's device.
+
+    Products and sums are rounded one by one, as in the torch ops, unless a kernel says `tl.fma`.
+    """
+    try:
+        with _interpreter if INTERPRETED else torch.cuda.device(args[0].device):
+            program[(count,)](*args, **constants, enable_fp_fusion=False)
+    except Exception as error:  # from the compiler, the assembler, the C compiler or the driver
+        raise LaunchError(f"{program.__name__} failed: {error}") from error
