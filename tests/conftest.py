@@ -9,6 +9,9 @@ import torch
 
 import torchfruc
 
+if not torch.cuda.is_available():  # Triton reads this once, and torchvision imports it
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
 
 

@@ -1,6 +1,6 @@
-"""Imports point down the layers of docs/architecture.md."""
+"""The layout of docs/architecture.md: where files are, and which may import which."""
 
-import re
+import ast
 from pathlib import Path
 
 import pytest
@@ -19,23 +19,86 @@ LAYERS = [
     {"cli", "__main__"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+APART = {  # what lies under the first name imports nothing under the others
+    "video.reading": ["video.writing", "video.convert"],
+    "video": ["transforms", "datasets", "evaluation"],
+    "ops.paper": ["ops.pyramid"],
+    "kernels.cpu": ["kernels.gpu"],
+    "kernels.gpu": ["kernels.cpu"],
+    "kernels.cpu.runtime": ["kernels.cpu.paper", "kernels.cpu.pyramid"],
+}
+MOST_FILES = 15
 
 
-@pytest.mark.parametrize("name", sorted(HEIGHT))
-def test_imports_point_down(name):
-    files = [*PACKAGE.glob(f"{name}.py"), *PACKAGE.glob(f"{name}/**/*.py")]
-    assert files
-    for file in files:
-        for line in re.findall(r"^\s*(?:from|import) torchfruc\b.*", file.read_text(), re.M):
-            top = re.findall(r"\w+", line.partition("torchfruc")[2])
-            for used in top[1:] if top[0] == "import" else top[:1]:
-                assert HEIGHT.get(used, HEIGHT["rate"]) <= HEIGHT[name], f"{file}: {line}"
-                assert used != "kernels" or name == "kernels", "only ops.backend loads the kernels"
+def imported(tree):
+    """The dotted names that a module takes from the package, less its prefix."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for name in node.names:
+                package, _, rest = (prefix + name.name).partition(".")
+                if package == "torchfruc":
+                    yield rest
+
+
+TREES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+IMPORTS = [(module, used) for module, tree in TREES.items() for used in imported(tree)]
+
+
+def under(name, *folders):
+    return any(f"{name}.".startswith(f"{folder}.") for folder in folders)
+
+
+def functions(module):
+    return [node for node in TREES[module].body if isinstance(node, ast.FunctionDef)]
+
+
+def test_imports_point_down():
+    """A name from the top of the package has no height: that would hide where it comes from."""
+    for module, used in IMPORTS:
+        assert used.split(".")[0] in HEIGHT or under(module, "cli"), f"{module} imports {used}"
+        height = HEIGHT.get(used.split(".")[0], 0)
+        assert height <= HEIGHT[module.split(".")[0]], f"{module} imports {used}"
+
+
+def test_only_the_back_end_loads_kernels():
+    assert not [m for m, used in IMPORTS if under(used, "kernels") and not under(m, "kernels")]
+
+
+@pytest.mark.parametrize("part", APART)
+def test_parts_stay_apart(part):
+    assert not [(m, used) for m, used in IMPORTS if under(m, part) and under(used, *APART[part])]
+
+
+def test_scoring_does_not_draw():
+    drawing = {m for m, used in IMPORTS if under(used, "evaluation.pictures")}
+    assert drawing and all(under(module, "evaluation.pictures", "cli") for module in drawing)
+
+
+def test_each_op_has_its_twin_at_the_same_path():
+    twinned = [
+        (module.removeprefix("ops."), function.name.lstrip("_").removesuffix("_spec"))
+        for module in TREES
+        for function in functions(module)
+        if any(ast.unparse(mark).startswith("twin(") for mark in function.decorator_list)
+    ]
+    assert ("paper.search", "full_search") in twinned
+    for path, name in twinned:
+        assert name in [function.name for function in functions(f"kernels.cpu.{path}")], path
+
+
+def test_folders_stay_small():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert len(list(folder.glob("[a-z]*.py"))) <= MOST_FILES, folder
 
 
 def test_every_part_has_a_layer():
-    parts = {path.stem for path in PACKAGE.iterdir()} - {"__init__", "__pycache__", "py"}
-    assert parts == set(HEIGHT)
+    assert {module.split(".")[0] for module in TREES} == set(HEIGHT)
 
 
 def test_every_public_name_resolves():
