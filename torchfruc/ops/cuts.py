@@ -61,7 +61,7 @@ def _picture(thumbnails: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     first = torch.where(varied, at, len(at)).amin(1, keepdim=True) + 1
     last = torch.where(varied, at, -1).amax(1, keepdim=True) - 1
     padded = torch.arange(-3, len(at) + 3, device=at.device)
-    return padded.clamp(first, last), (first <= at) & (at <= last)
+    return torch.minimum(torch.maximum(padded, first), last), (first <= at) & (at <= last)
 
 
 def _box(planes: Tensor, size: int) -> Tensor:

@@ -8,7 +8,7 @@ from torchfruc.ops.twins import twin
 
 Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
 
-_HUGE = 1e30  # from here on a value counts as infinite, so that differences cannot overflow
+HUGE = 1e30  # from here on a value counts as infinite, so that differences cannot overflow
 
 
 def working_dtype(frames: Tensor) -> torch.dtype:
@@ -33,7 +33,7 @@ def mix(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
 
 
 def _finite(frames: Tensor) -> Tensor:
-    return torch.where(frames.abs() < _HUGE, frames, 0)
+    return torch.where(frames.abs() < HUGE, frames, 0)
 
 
 def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,12 +61,13 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     return _luma(frame0, frame1)
 
 
-def _empty_luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+def empty_luma(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
+    """Two pictures of the shape that `luma` returns."""
     shape = frame0.shape[0], 1, *frame0.shape[2:]
     return frame0.new_empty(shape, dtype=torch.uint8), frame0.new_empty(shape, dtype=torch.uint8)
 
 
-@twin(fake=_empty_luma)
+@twin(fake=empty_luma)
 def _luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     if frame0.dtype != torch.uint8:
         if frame0.dtype == torch.float64:
@@ -75,10 +76,11 @@ def _luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
         lowest, highest = lowest.amin(1, keepdim=True), highest.amax(1, keepdim=True)
         gain = torch.full_like(highest, 255) / (highest - lowest)
         frame0, frame1 = ((_finite(f.float()) - lowest) * gain + 0.5 for f in (frame0, frame1))
-    return _grey(frame0.int()), _grey(frame1.int())
+    return grey(frame0.int()), grey(frame1.int())
 
 
-def _grey(levels: Tensor) -> Tensor:
+def grey(levels: Tensor) -> Tensor:
+    """int32 levels of one channel or of R, G and B, as uint8 luma."""
     if levels.shape[1] == 3:
         red, green, blue = levels.split(1, dim=1)
         levels = (77 * red + 150 * green + 29 * blue + 128) >> 8

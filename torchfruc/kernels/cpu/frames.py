@@ -21,7 +21,7 @@ from torchfruc.kernels.cpu.runtime.simd import (
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import bands, run
 
-_HUGE = np.float32(1e30)
+HUGE = np.float32(1e30)
 
 
 def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
@@ -30,7 +30,7 @@ def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
     if frame0.dtype == np.uint8:
         return np.tile(np.array([0, 255], np.float32), (count, channels, 1))
     first = _extremes(frame0)
-    if _consecutive(frame0, frame1):
+    if consecutive(frame0, frame1):
         second = np.concatenate([first[1:], _extremes(frame1[-1:])])
     else:
         second = _extremes(frame1)
@@ -47,7 +47,7 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     first, second = (np.empty((len(a), 1, *frame0.shape[2:]), np.uint8) for _ in range(2))
     # In a clip each frame is in two pairs. Where both scale it alike, convert it once.
     shared = np.zeros(len(a), np.bool_)
-    if _consecutive(a, b):
+    if consecutive(a, b):
         shared[1:] = (lowest[1:] == lowest[:-1]) & (gain[1:] == gain[:-1])
     parts = bands(1, a.shape[2])
     args = (a, b, lowest, gain, shared, parts, first, second)
@@ -55,7 +55,7 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(first), torch.from_numpy(second)
 
 
-def _consecutive(frame0: np.ndarray, frame1: np.ndarray) -> bool:
+def consecutive(frame0: np.ndarray, frame1: np.ndarray) -> bool:
     """Whether these are `clip[:-1]` and `clip[1:]`."""
     step = frame1.ctypes.data - frame0.ctypes.data
     return frame0.strides == frame1.strides and step == frame0.strides[0]
@@ -92,7 +92,7 @@ def _scan(queue: np.ndarray, _: np.ndarray, frames: np.ndarray, found: np.ndarra
 @inline
 def _finite(values: Lanes) -> Lanes:
     floats = convert(values, np.float32)
-    return where(abs(floats) < _HUGE, floats, 0)
+    return where(abs(floats) < HUGE, floats, 0)
 
 
 @inline

@@ -1,0 +1,76 @@
+"""What the pyramid method sees of a pair."""
+
+import pytest
+import torch
+from pictures import gap, steady
+
+from torchfruc import ops, use_backend
+from torchfruc.ops.pyramid.guide import guide
+
+UNITS = {
+    "uint8": lambda x: x,
+    "unit": lambda x: x / 255,
+    "half": lambda x: (x / 255).half(),
+    "small": lambda x: x / 1e5,
+    "offset": lambda x: (x.int() + 3000).to(torch.uint16),
+    "fill": lambda x: torch.where(x > 150, -9999, x / 7),
+    "nan": lambda x: torch.where(x > 150, torch.nan, x / 7),
+}
+
+
+def assert_twins_agree(frame0, frame1):
+    with use_backend("torch"):
+        specified = guide(frame0, frame1)
+    assert all(map(torch.equal, specified, guide(frame0, frame1)))
+
+
+@pytest.mark.parametrize("size", [(1, 1), (7, 5), (20, 17), (99, 135)])
+def test_the_guides_twin_agrees(kernels, size):
+    clip = steady(3, 3, 1, height=size[0], width=size[1], channels=4)
+    clip[:, 0] //= 16  # little luma, so that colour and alpha are needed
+    for channels in (1, 2, 3, 4):
+        for unit in UNITS.values():
+            frames = unit(clip[:, :channels])
+            assert_twins_agree(frames[:-1], frames[1:])
+    for step in (1, 2, 4):
+        for frames in (clip, UNITS["offset"](clip)):
+            groups = frames[:, :1], frames[:, 1:3, ::step, ::step], frames[:, 3:]
+            assert_twins_agree(tuple(g[:-1] for g in groups), tuple(g[1:] for g in groups))
+
+
+@pytest.mark.parametrize("unit", ["uint8", "unit", "half"])
+@pytest.mark.parametrize("dimming", [1, 12])
+def test_ordinary_pictures_give_their_luma(backend, unit, dimming):
+    clip = (steady(2, 3, 1) // 4 * 3 + steady(2, 3, 1, channels=3, seed=1) // 4) // dimming
+    frames = UNITS[unit](clip)
+    assert all(map(torch.equal, guide(frames[:1], frames[1:]), ops.luma(clip[:1], clip[1:])))
+
+
+@pytest.mark.parametrize(
+    ("scale", "offset", "dtype"),
+    [(1e-9, 0, torch.float32), (0.1, 280, torch.float32), (1e-3, 1e9, torch.float64)],
+)
+def test_any_unit_is_stretched_to_eight_bits(backend, scale, offset, dtype):
+    clip = steady(2, 3, 1)
+    frames = clip.to(dtype) * scale + offset
+    assert gap(torch.cat(guide(frames[:1], frames[1:])), clip) <= 1
+
+
+@pytest.mark.parametrize("fill", [-9999, 65535, 9.97e36, torch.nan, torch.inf])
+def test_a_fill_value_leaves_the_rest_its_contrast(backend, fill):
+    frames = steady(2, 3, 1) / 50
+    frames[..., :70] = frames[..., 30, 80] = fill
+    rest = torch.cat(guide(frames[:1], frames[1:]))[..., :30, 70:].float()
+    assert (rest.max() - rest.min()) > 150
+
+
+def test_a_noisy_extra_channel_is_left_out(backend):
+    clip = steady(2, 1, 0)
+    noisy = torch.cat([clip, torch.randint_like(clip, 256)], dim=1)
+    assert torch.cat(guide(noisy[:1], noisy[1:])).equal(clip)
+
+
+def test_groups_of_planes_are_checked():
+    picture = steady(1)
+    with pytest.raises(ValueError, match=r"\(Y, UV\)"):
+        guide((picture, picture), (picture, picture))

@@ -1,0 +1,173 @@
+"""Twin of `ops.levels`. In a clip, each frame is surveyed once, and as a rule scaled once."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfruc.kernels.cpu.frames import HUGE, consecutive
+from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.planes import clamp, share
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    convert,
+    copy_row,
+    load,
+    splat,
+    store,
+    where,
+)
+from torchfruc.kernels.cpu.runtime.tasks import claim
+from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.tuning import guide as tuning
+
+_WHOLE = np.float32(1 << 23)  # a sum with this has no bits left for a fraction
+
+
+def levels(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+    a, b = pixels(frame0, min_width=16), pixels(frame1, min_width=16)
+    found = (maxima.max(1).T for maxima in survey_pair(a, b, frame0.shape[3]))
+    black, gain = _scale(*found, a.dtype == np.float32, centred)
+    shared = np.zeros(len(a), np.bool_)
+    if consecutive(a, b):
+        shared[1:] = (black[1:] == black[:-1]) & (gain[1:] == gain[:-1])
+    first, second = (np.empty(frame0.shape, np.uint8) for _ in range(2))
+    parts = bands(1, a.shape[2])
+    args = a, b, black, gain, shared, parts, first, second
+    run(_levels, len(a) * parts, *args, scratch=a.shape[3], alone=a.size < SMALL)
+    return torch.from_numpy(first), torch.from_numpy(second)
+
+
+def _scale(
+    first: np.ndarray, second: np.ndarray, floats: bool, centred: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value that becomes 0 in each pair, and the levels to a unit."""
+    *extremes, off_level = np.maximum(first, second)
+    lowest, highest = inliers(*extremes)
+    span = highest - lowest
+    white = np.maximum(lowest + highest if centred else highest, 1 if floats else 255)
+    if centred:
+        return np.zeros_like(white), 255 / white
+    black = np.minimum(lowest, 0)
+    flat = (first[0] + first[1] <= 0) | (second[0] + second[1] <= 0)
+    bytes_ = (off_level <= tuning.OFF_LEVEL) & (white - black == 1) & (span > 1 / 512)
+    usual = flat | bytes_ | (2 * span >= white - black)
+    span = np.where(usual, white - black, np.maximum(span, tuning.LEAST_SPAN if floats else 255))
+    return np.where(usual, black, lowest), 255 / span
+
+
+def inliers(
+    below: np.ndarray, above: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`ops.levels.inliers`."""
+    span = low + high
+    below, above = (
+        np.where(
+            (span > 0) & (end - near > tuning.FENCE * span), near + tuning.HEADROOM * span, end
+        )
+        for end, near in ((below, low), (above, high))
+    )
+    return -below, above
+
+
+def survey_pair(a: np.ndarray, b: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """`ops.levels.survey` of both frames, which were `width` wide before any padding."""
+    first = _survey(a, width)
+    if consecutive(a, b):
+        return first, np.concatenate([first[1:], _survey(b[-1:], width)])
+    return first, _survey(b, width)
+
+
+def _survey(frames: np.ndarray, width: int) -> np.ndarray:
+    count, channels, height, _ = frames.shape
+    step = tuning.survey_step(height, width)
+    rows = frames[:, :, ::step]
+    if width < 18:
+        rows = rows.take(np.arange(18), axis=-1, mode="clip")
+    found = np.empty((count, channels, 5, 16), np.float32)
+    run(_maxima, count * channels, rows, step, found, alone=rows.size < SMALL)
+    return found.max(3)
+
+
+@inline
+def _floats(row: Pointer) -> Lanes:
+    return convert(load(row, 16), np.float32)
+
+
+@inline
+def _between(before: Lanes, value: Lanes, after: Lanes) -> Lanes:
+    return ((before < value) & (value < after)) | ((after < value) & (value < before))
+
+
+@Kernel
+def _maxima(
+    queue: np.ndarray, _: np.ndarray, rows: np.ndarray, step: int, found: np.ndarray
+) -> None:
+    _count, channels, height, width = rows.shape
+    for task in claim(queue):
+        n, c = task // channels, task % channels
+        below = above = low = high = off_level = splat(-HUGE, 16)
+        for y in range(height):
+            row = address(rows, n, c, y)
+            up, down = (
+                address(rows, n, c, max(y - 1, 0)),
+                address(rows, n, c, min(y + 1, height - 1)),
+            )
+            for start in range(0, width, 16):
+                values = _floats(row + min(start, width - 16))
+                finite = abs(values) < HUGE
+                below = max(below, where(finite, values * -1, -HUGE))
+                above = max(above, where(finite, values, -HUGE))
+                level = clamp(values, 0, 1) * 255
+                off = abs(level + _WHOLE - _WHOLE - level)
+                off_level = max(off_level, where(finite, off, -HUGE))
+
+                x = min(start + step, width - step - 16)
+                values = _floats(row + x)
+                slope = _between(_floats(row + (x - step)), values, _floats(row + (x + step)))
+                slope = slope & _between(_floats(up + x), values, _floats(down + x))
+                slope = slope & (abs(values) < HUGE)
+                low = max(low, where(slope, values * -1, -HUGE))
+                high = max(high, where(slope, values, -HUGE))
+        for k, lanes in enumerate((below, above, low, high, off_level)):
+            store(address(found, n, c, k), lanes)
+
+
+@inline
+def _scale_row(out: Pointer, row: Pointer, width: int, black: float, gain: float) -> None:
+    for start in range(0, width, 16):
+        x = min(start, width - 16)
+        values = _floats(row + x)
+        scaled = where(abs(values) < HUGE, clamp((values - black) * gain + 0.5, 0, 255), 0)
+        store(out + x, convert(convert(scaled, np.int32), np.uint8))
+
+
+@Kernel
+def _levels(
+    queue: np.ndarray,
+    scratch: np.ndarray,
+    frame0: np.ndarray,
+    frame1: np.ndarray,
+    black: np.ndarray,
+    gain: np.ndarray,
+    shared: np.ndarray,
+    parts: int,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    count, channels, height, width = first.shape
+    row, padded = address(scratch), frame0.shape[3]
+    for task in claim(queue):
+        n = task // parts
+        top, bottom = share(task % parts, parts, height)
+        for c in range(channels):
+            for y in range(top, bottom):
+                if not shared[n]:
+                    _scale_row(row, address(frame0, n, c, y), padded, black[n], gain[n])
+                    copy_row(address(first, n, c, y), row, width)
+                _scale_row(row, address(frame1, n, c, y), padded, black[n], gain[n])
+                copy_row(address(second, n, c, y), row, width)
+                if n + 1 < count and shared[n + 1]:
+                    copy_row(address(first, n + 1, c, y), row, width)

@@ -1,0 +1,17 @@
+"""The 8-bit pictures that the pyramid method and the cut detector work on."""
+
+FENCE = 2  # a value this many ranges beyond those found on slopes is an outlier
+HEADROOM = 1 / 8  # of that range, kept free so that outliers still stand out
+OFF_LEVEL = 1 / 8  # a float this far from a multiple of 1/255, in levels, did not come from uint8
+LEAST_SPAN = 1e-30
+
+RUN = 16  # pixels of a row whose changes are summed
+COLOUR_NOISE = 8 * RUN  # change of colour or alpha in a run that may go unseen
+LEAST_HIDDEN = 1 << 14  # levels times pixels that a tint must reveal to be used
+TINTS = ((0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))  # of U, V
+BACKDROPS = (0, 1, -1)  # weights of half the transparency
+
+
+def survey_step(height: int, width: int) -> int:
+    """Every how many rows a frame is looked at."""
+    return min(max(min(height, width) // 32, 1), 8)
