@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchfruc.methods import PyramidFRUC, TripleFRUC, get_method, interpolate, list_methods
     from torchfruc.ops import MotionField
     from torchfruc.ops.backend import use_backend
-    from torchfruc.rate.clips import RateConverter, upconvert
+    from torchfruc.rate.clips import RateConverter, resample, upconvert
     from torchfruc.rate.iterator import upconvert_stream
     from torchfruc.stages import SceneCutDetector
     from torchfruc.video.convert import convert as convert
@@ -35,6 +35,7 @@ _HOMES = {
     "get_method": "methods",
     "interpolate": "methods",
     "list_methods": "methods",
+    "resample": "rate.clips",
     "upconvert": "rate.clips",
     "upconvert_stream": "rate.iterator",
     "use_backend": "ops.backend",
@@ -54,6 +55,7 @@ __all__ = [  # without `convert`, so that `import *` needs no extra
     "interpolate",
     "list_methods",
     "ops",
+    "resample",
     "stages",
     "transforms",
     "upconvert",

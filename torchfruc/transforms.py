@@ -24,10 +24,11 @@ from torchvision import tv_tensors
 from torchvision.transforms import v2
 
 from torchfruc.limits import MAX_FACTOR, check_integer
+from torchfruc.methods.layouts import unpack_clip
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.rate.batches import SceneCuts, as_detector
-from torchfruc.rate.clips import check_clip, resample
+from torchfruc.rate.clips import resample
 from torchfruc.rate.timeline import Number, as_factor, as_fraction
 
 __all__ = ["RandomSpeed", "UpconvertFrameRate"]
@@ -179,7 +180,7 @@ def _find_clips(sample: Any) -> list[Tensor]:
             f"Got {', '.join(found) or 'nothing'}. Join single frames with torch.stack."
         )
     for clip in clips:
-        check_clip(clip)
+        unpack_clip(clip, "TCHW")
     if len(lengths := {clip.shape[-4] for clip in clips}) > 1:
         raise ValueError(
             f"The videos of a sample must have the same number of frames, got {sorted(lengths)}. "

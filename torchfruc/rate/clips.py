@@ -1,45 +1,42 @@
 """Changing the frame rate of clips that are whole in memory."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from fractions import Fraction
-from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 
-from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
+from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method, resolve
-from torchfruc.ops.checks import check_frames
-from torchfruc.ops.copying import allocate, place, room_for, runs, take
-from torchfruc.rate.batches import Batch, SceneCuts, as_detector, render_batches
-from torchfruc.rate.repeats import drop_repeats
-from torchfruc.rate.timeline import Interval, Number, as_factor, intervals
-
-_LAYOUT = "(..., T, C, H, W)"
-
-
-class _Job(NamedTuple):
-    pair: Interval[int]
-    slot: int  # where its first new frame goes
+from torchfruc.rate.batches import SceneCuts, as_detector
+from torchfruc.rate.schedule import frames_at
+from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 
 
 def upconvert(
-    clip: Tensor,
+    clip: Frames,
     factor: Number = 2,
     *,
     method: Method = "quality",
+    layout: str | None = None,
+    loop: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
-) -> Tensor:
+) -> Frames:
     """A clip at `factor` times its frame rate: floor((T - 1) * factor) + 1 frames.
 
     Output frame k is at source time k / factor. One that falls on a source frame is that frame.
 
     Args:
-        clip: (..., T, C, H, W)
+        clip: A tensor or a NumPy array, or a list of frames or PIL images. The result has the same
+            form. (..., T, C, H, W)
         factor: Any positive ratio: 2, 2.5, `Fraction(60, 25)` or `"1001/400"`.
         method: A name from `list_methods`, or a module called as `(frame0, frame1, t)`.
+        layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one they are
+            taken as `"TCHW"`, with a warning if they look like `"CTHW"`.
+        loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
         scene_cuts: Whether to show the nearer source frame across a cut. A `SceneCutDetector`
             sets the threshold.
         replace_repeats: Whether to interpolate over frames that repeat the one before.
@@ -49,80 +46,71 @@ def upconvert(
         >>> import torch
         >>> upconvert(torch.zeros(5, 3, 32, 32), 2.5).shape
         torch.Size([11, 3, 32, 32])
+        >>> upconvert(np.zeros((5, 32, 32, 3), np.uint8), 3, layout="THWC", loop=True).shape
+        (15, 32, 32, 3)
     """
-    check_clip(clip)
-    ratio = as_factor(factor)
-    count = math.floor((clip.shape[-4] - 1) * ratio) + 1
-    times = [Fraction(k * ratio.denominator, ratio.numerator) for k in range(count)]
-    return resample(
-        clip,
-        times,
+    frames, restore = unpack_clip(clip, layout)
+    out = resample(
+        frames,
+        even_times(frames.shape[-4], as_factor(factor), loop),
         method=method,
+        layout="TCHW",
+        loop=loop,
         scene_cuts=scene_cuts,
         replace_repeats=replace_repeats,
         max_memory=max_memory,
     )
-
-
-def check_clip(clip: Tensor) -> None:
-    """Refuse anything but clips of at least one frame."""
-    check_frames(clip, "clip", _LAYOUT)
-    if clip.shape[-4] == 0:
-        raise ValueError(f"clip must have at least one frame, got shape {tuple(clip.shape)}.")
+    return restore(out)
 
 
 def resample(
-    clip: Tensor,
-    times: Sequence[Fraction],
+    clip: Frames,
+    times: Iterable[Number] | Tensor,
     *,
     method: Method = "quality",
+    layout: str | None = None,
+    loop: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
-) -> Tensor:
-    """The frames of a clip at rising `times`, counted in source frames. No others are computed."""
-    check_clip(clip)
-    model, detector = resolve(method), as_detector(scene_cuts)
-    count, length = clip.shape[:-4].numel(), clip.shape[-4]
-    unit = math.lcm(*(time.denominator for time in times))  # whole ticks are quicker than fractions
-    ticks = [time.numerator * unit // time.denominator for time in times]
-    if [0, *ticks, (length - 1) * unit] != sorted([0, *ticks, (length - 1) * unit]):
-        raise ValueError(f"times must rise, and lie from 0 to {length - 1}.")
-    frames = clip.reshape(count * length, *clip.shape[-3:])
-    chunk = pairs_at_once(frames, check_memory(max_memory))
-    out = allocate(count * len(times), frames)
+) -> Frames:
+    """The frames that `upconvert` would give at any `times`. No others are computed.
 
-    jobs, copies, slot = [], [], 0
-    for first in range(0, len(frames), length):
-        kept: Iterable[int] = range(first, first + length)
-        if replace_repeats:
-            kept = drop_repeats(kept, frames.__getitem__, detector)
-        # On one timeline for all clips, so that no pair takes another clip's for its neighbour.
-        spans = list(intervals(((k, k * unit) for k in kept), (first * unit + t for t in ticks)))
-        for n, span in enumerate(spans):
-            copies += [(slot + k, span.start) for k in range(span.copies)]
-            nearby = spans[max(n - 1, 0) : n + 2] if model.uses_neighbours else [span]
-            if span.duration and any(other.phases for other in nearby):
-                jobs.append(_Job(span, slot + span.copies))
-            slot += span.copies + len(span.phases)
+    Args:
+        times: Counted in source frames, from 0 to T - 1, in any order. In a loop, any time will do.
+        clip, method, layout, loop, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
 
-    for part, sources in runs([source for _, source in copies]):
-        place(out, [target for target, _ in copies[part]], frames[sources])
-    groups = [jobs[start : start + chunk] for start in range(0, len(jobs), chunk)]
-    results = render_batches((_batch(frames, group, out) for group in groups), model, detector)
-    for group, (_, rendered) in zip(groups, results, strict=True):
-        for part, nth, (new,), _ in rendered:
-            place(out, [job.slot + nth for job in group[part]], new)
-    return out.view(*clip.shape[:-4], len(times), *clip.shape[-3:])
+    Example:
+        >>> import torch
+        >>> ramp = torch.arange(4.0).view(4, 1, 1, 1)
+        >>> resample(ramp, [2.5, 0.25, 3], method="blend", scene_cuts=False).flatten()
+        tensor([2.5000, 0.2500, 3.0000])
+    """
+    frames, restore = unpack_clip(clip, layout)
+    out = frames_at(
+        frames,
+        _exact(times, None if loop else frames.shape[-4] - 1),
+        resolve(method),
+        as_detector(scene_cuts),
+        loop=loop,
+        replace_repeats=replace_repeats,
+        max_memory=check_memory(max_memory),
+    )
+    return restore(out)
 
 
-def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
-    def room(part: slice, nth: int) -> Tensor | None:
-        return room_for(out, [job.slot + nth for job in jobs[part]])
-
-    pairs = [job.pair for job in jobs]
-    starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
-    return Batch(pairs, (take(frames, starts),), (take(frames, ends),), room)
+def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]:
+    """Checked times, from 0 to `last` if there is one."""
+    if isinstance(times, str) or not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
+        raise TypeError(f"times must be one list for all clips, such as [1.5, 2], got {times!r}.")
+    values = times.tolist() if isinstance(times, Tensor | np.ndarray) else times
+    exact = [as_fraction(time, "Each time") for time in values]
+    if last is not None and (outside := [time for time in exact if not 0 <= time <= last]):
+        raise ValueError(
+            f"times are counted in source frames and must lie from 0 to {last}, got "
+            f"{float(outside[0])}. Multiply seconds by the frame rate, or pass loop=True."
+        )
+    return exact
 
 
 class RateConverter(nn.Module):
@@ -134,28 +122,36 @@ class RateConverter(nn.Module):
         torch.Size([2, 10, 3, 32, 32])
     """
 
+    layout: str | None = None  # for pickles that lack these
+    loop = False
+
     def __init__(
         self,
         method: Method = "quality",
         factor: Number = 2,
         *,
+        layout: str | None = None,
+        loop: bool = False,
         scene_cuts: SceneCuts = True,
         replace_repeats: bool = False,
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__()
+        channel_dim(layout)
         self.method, self.detector = get_method(method), as_detector(scene_cuts)
         self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)
-        self.replace_repeats = replace_repeats
+        self.layout, self.loop, self.replace_repeats = layout, loop, replace_repeats
 
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
 
-    def forward(self, clip: Tensor) -> Tensor:
+    def forward(self, clip: Frames) -> Frames:
         return upconvert(
             clip,
             self.factor,
             method=self.method,
+            layout=self.layout,
+            loop=self.loop,
             scene_cuts=self.detector or False,
             replace_repeats=self.replace_repeats,
             max_memory=self.max_memory,

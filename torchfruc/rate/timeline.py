@@ -60,6 +60,19 @@ def as_fps(value: Number) -> Fraction:
     return ntsc if decimal and whole >= 12 and abs(rate - ntsc) < Fraction(1, 200) else rate
 
 
+def frame_count(length: int, numerator: int, denominator: int, loop: bool) -> int:
+    """How many frames a clip has at such a factor: up to its last one, or until a loop repeats."""
+    if loop:
+        return (length * numerator + denominator - 1) // denominator
+    return (length - 1) * numerator // denominator + 1
+
+
+def even_times(length: int, factor: Fraction, loop: bool) -> list[Fraction]:
+    """The times of a clip's frames at `factor` times its rate, counted in source frames."""
+    p, q = factor.as_integer_ratio()
+    return [Fraction(k * q, p) for k in range(frame_count(length, p, q, loop))]
+
+
 def check_order(earlier: Exact, later: Exact) -> None:
     """Refuse timestamps that do not rise."""
     if later <= earlier:

@@ -1,0 +1,91 @@
+"""Which pairs of a clip in memory to work on, and where their new frames go."""
+
+import math
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+from torch import Tensor, nn
+
+from torchfruc.methods import Interpolator
+from torchfruc.methods.memory import pairs_at_once
+from torchfruc.ops.copying import allocate, place, room_for, runs, take
+from torchfruc.rate.batches import Batch, render_batches
+from torchfruc.rate.repeats import drop_repeats
+from torchfruc.rate.timeline import Exact, Interval, intervals
+
+
+class _Job(NamedTuple):
+    pair: Interval[int]
+    slots: list[int]  # where its new frames go
+
+
+def frames_at(
+    clip: Tensor,
+    times: Sequence[Fraction],
+    method: Interpolator,
+    detector: nn.Module | None,
+    *,
+    loop: bool,
+    replace_repeats: bool,
+    max_memory: int,
+) -> Tensor:
+    """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order."""
+    count, length = clip.shape[:-4].numel(), clip.shape[-4]
+    frames = clip.reshape(count * length, *clip.shape[-3:])
+    around = int(method.uses_neighbours)
+    # A loop is laid out with its end before it and its start after it.
+    margin = (around + 1) * (length if replace_repeats else 1) if loop else 0
+    unit, ticks = _ticks([time % length for time in times] if loop else times)
+    order = sorted(range(len(ticks)), key=ticks.__getitem__)
+
+    jobs, copies = [], []
+    for number in range(count):
+        # On one timeline for all clips, so that no pair takes another clip's for its neighbour.
+        origin = number * (length + 2 * margin) * unit
+        kept: Iterable[tuple[int, int]] = [
+            (number * length + k % length, origin + k * unit)
+            for k in range(-margin, length + margin)
+        ]
+        if replace_repeats:
+            kept = drop_repeats(kept, lambda source: frames[source[0]], detector)
+        spans = list(intervals(kept, (origin + ticks[k] for k in order)))
+        slots = (number * len(order) + k for k in order)
+        for n, span in enumerate(spans):
+            copies += [(next(slots), span.start) for _ in range(span.copies)]
+            nearby = spans[max(n - around, 0) : n + around + 1]
+            if span.duration and any(other.phases for other in nearby):
+                jobs.append(_Job(span, [next(slots) for _ in span.phases]))
+
+    out = allocate(count * len(times), frames)
+    for part, sources in runs([source for _, source in copies]):
+        place(out, [target for target, _ in copies[part]], frames[sources])
+    chunk = pairs_at_once(frames, max_memory)
+    groups = [jobs[start : start + chunk] for start in range(0, len(jobs), chunk)]
+    results = render_batches((_batch(frames, group, out) for group in groups), method, detector)
+    for group, (_, rendered) in zip(groups, results, strict=True):
+        for new in rendered:
+            place(out, [job.slots[new.nth] for job in group[new.pairs]], new.planes[0])
+    return out.view(*clip.shape[:-4], len(times), *clip.shape[-3:])
+
+
+def _ticks(times: Sequence[Fraction]) -> tuple[int, Sequence[Exact]]:
+    """A unit, and the times in it. Whole ticks are quicker than fractions, unless they are huge."""
+    denominators = {time.denominator for time in times}
+    if len(denominators) > 64:
+        return 1, times
+    unit = math.lcm(*denominators)
+    return unit, [time.numerator * unit // time.denominator for time in times]
+
+
+def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
+    def room(part: slice, nth: int) -> Tensor | None:
+        return room_for(out, [job.slots[nth] for job in jobs[part]])
+
+    def planar(indices: list[int]) -> Tensor:
+        taken = take(frames, indices)
+        return taken if taken.stride(-1) == 1 else taken.contiguous()
+
+    pairs = [job.pair for job in jobs]
+    starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
+    return Batch(pairs, (planar(starts),), (planar(ends),), room)
