@@ -3,9 +3,11 @@
 import copy
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from pictures import as_dtype, gap, inner, pan, psnr, steady
+from PIL import Image
 
 import torchfruc
 from torchfruc import get_method, interpolate, upconvert
@@ -63,6 +65,20 @@ def test_any_size_and_memory_layout(method, size):
         lambda x: x.mT.contiguous().mT,
     ):
         assert interpolate(layout(a), layout(b), method=method).equal(expected)
+
+
+def test_a_frame_comes_back_as_it_was_held():
+    a, b = pair()
+    expected = interpolate(a, b).movedim(0, -1).numpy()
+    arrays = [frame.movedim(0, -1).numpy().copy() for frame in (a, b)]
+    out = interpolate(*arrays, layout="HWC")
+    assert isinstance(out, np.ndarray)
+    assert out.flags.c_contiguous
+    assert np.array_equal(out, expected)
+    assert interpolate(*map(Image.fromarray, arrays)) == Image.fromarray(expected)
+    a, b = (frame[None].contiguous(memory_format=torch.channels_last) for frame in (a, b))
+    for out in (interpolate(a, b), get_method("paper")(a, b)):
+        assert out.is_contiguous(memory_format=torch.channels_last)
 
 
 def test_an_empty_batch(backend, method):

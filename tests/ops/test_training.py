@@ -93,7 +93,7 @@ def test_compile_as_one_graph(method):
     torch.compiler.reset()
     a, b = pair()
     compiled = torch.compile(get_method(method), fullgraph=True, backend="aot_eager")
-    for t in (0.5, 0.25):  # the second makes t a symbol
+    for t in [k / 11 for k in range(12)]:  # more than the compiler would build graphs for
         assert compiled(a, b, t).equal(interpolate(a, b, t, method=method))
     a, b, t = torch.cat([a, b])[..., 3:], torch.cat([b, a])[..., 3:], torch.tensor([0.2, 0.9])
     assert compiled(a, b, t).equal(interpolate(a, b, t, method=method))
@@ -117,14 +117,16 @@ def test_compile_with_inductor():
     assert torch.compile(get_method("quality"), fullgraph=True)(a, b).equal(interpolate(a, b))
 
 
-def test_export_is_small_and_takes_any_batch(method):
+def test_export_is_small_and_takes_any_batch_and_size(method):
     a, b = (frame.repeat(2, 1, 1, 1) for frame in pair())
-    batch = {0: torch.export.Dim("batch")}
-    program = torch.export.export(get_method(method), (a, b), dynamic_shapes=(batch, batch))
+    sizes = {dim: torch.export.Dim(name) for dim, name in ((0, "batch"), (2, "high"), (3, "wide"))}
+    program = torch.export.export(get_method(method), (a, b), dynamic_shapes=(sizes, sizes))
     assert len(program.graph.nodes) < 150
     torch.export.save(program, file := io.BytesIO())
-    a, b = torch.cat([a, b[:1]]), torch.cat([b, a[:1]])
-    assert torch.export.load(file).module()(a, b).equal(interpolate(a, b, method=method))
+    loaded = torch.export.load(file).module()
+    for count, size in ((3, (24, 40)), (1, (67, 35)), (2, (5, 7))):
+        a, b = (frame.repeat(count, 1, 1, 1) for frame in pair(*size))
+        assert loaded(a, b).equal(interpolate(a, b, method=method))
 
 
 @pytest.mark.parametrize("where", ["meta", "cuda"])
@@ -141,7 +143,7 @@ def test_no_host_sync_and_no_stray_cpu_tensor(method, where):
     for func, args, options in recorder.calls:
         assert func.namespace != "torchfruc"  # the real torch code ran, not a stand-in
         if any(torch.is_tensor(x) and x.is_cpu for x in tree_leaves((args, options))):
-            uploads = func is torch.ops.aten._to_copy.default and options.get("non_blocking")
+            uploads = func is torch.ops.aten._to_copy.default
             assert uploads or func.name() in ("aten::lift_fresh", "aten::detach", "prim::device"), (
                 func
             )

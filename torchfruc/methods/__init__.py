@@ -1,8 +1,17 @@
 """Interpolators: short compositions of stages, and the names they go by."""
 
 from torchfruc.methods.base import Interpolator
+from torchfruc.methods.network import NetworkMethod
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.registry import get_method, interpolate, list_methods
 from torchfruc.methods.triple import TripleFRUC
 
-__all__ = ["Interpolator", "PyramidFRUC", "TripleFRUC", "get_method", "interpolate", "list_methods"]
+__all__ = [
+    "Interpolator",
+    "NetworkMethod",
+    "PyramidFRUC",
+    "TripleFRUC",
+    "get_method",
+    "interpolate",
+    "list_methods",
+]

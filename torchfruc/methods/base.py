@@ -5,12 +5,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.fx.experimental import _config as shape_config
 
+from torchfruc.methods.layouts import stored_like
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
-from torchfruc.ops.checks import Time, as_times, check_pair
-from torchfruc.ops.copying import allocate, into, place, room_for
+from torchfruc.ops.backend import unwatched
+from torchfruc.ops.checks import Time, check_pair, live_times
+from torchfruc.ops.copying import allocate, into, place, reshaped, room_for
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes, luma
+from torchfruc.ops.tracking import tracked
 
 
 class Interpolator(nn.Module):
@@ -18,6 +22,8 @@ class Interpolator(nn.Module):
 
     A subclass defines `estimate` and `render`, and `link` if it looks beyond a pair.
     """
+
+    needs_rgb = False  # whether video files must be converted, instead of going plane by plane
 
     @property
     def uses_neighbours(self) -> bool:
@@ -58,22 +64,48 @@ class Interpolator(nn.Module):
         """
         a, b, times = as_batch(frame0, frame1, t)
         count, budget = a.shape[0], check_memory(max_memory)
-        if torch.compiler.is_compiling() or count <= (chunk := pairs_at_once(a, budget)):
-            return self.render(a, b, self.estimate(a, b), times).reshape(frame0.shape)
-        out = allocate(count, a)
-        for start in range(0, count, chunk):
-            part = slice(start, start + chunk)
-            motion, slots = self.estimate(a[part], b[part]), range(count)[part]
-            room = room_for(out, slots)
-            place(out, slots, into(room, self.render, a[part], b[part], motion, times[part]))
-        return out.view(frame0.shape)
+        if (motion := offered(self, frame0, frame1)) is not None:
+            out = self.render(a, b, motion, times)
+        elif torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
+            # Otherwise torch sets apart the sizes whose grid has a single row or column of blocks.
+            with shape_config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
+                out = self.render(a, b, self.estimate(a, b), times)
+        elif torch.compiler.is_compiling() or count <= (chunk := pairs_at_once(a, budget)):
+            out = self.render(a, b, self.estimate(a, b), times)
+        elif unwatched(a, b) and not tracked(times):
+            out = allocate(count, a)
+            for start in range(0, count, chunk):
+                part = slice(start, start + chunk)
+                motion, slots = self.estimate(a[part], b[part]), range(count)[part]
+                room = room_for(out, slots)
+                place(out, slots, into(room, self.render, a[part], b[part], motion, times[part]))
+        else:
+            parts = zip(a.split(chunk), b.split(chunk), times.split(chunk), strict=True)
+            out = torch.cat([self.render(x, y, self.estimate(x, y), at) for x, y, at in parts])
+        return stored_like(reshaped(out, frame0.shape), frame0)
+
+
+def offering(method: Interpolator, motion: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
+    """`frame0`, carrying the `motion` that `method` is to use if it is called on this very pair.
+
+    A clip's motion so reaches a method through code that knows only `(frame0, frame1, t)`.
+    """
+    carrier = frame0.view_as(frame0)
+    carrier._offer = method, motion, frame1  # type: ignore[attr-defined]
+    return carrier
+
+
+def offered(method: Interpolator, frame0: Tensor, frame1: Tensor) -> Any:
+    """The motion from `offering`, if there is any."""
+    owner, motion, other = getattr(frame0, "_offer", (None, None, None))
+    return motion if owner is method and other is frame1 else None
 
 
 def as_batch(frame0: Tensor, frame1: Tensor, t: Time) -> tuple[Tensor, Tensor, Tensor]:
     """Checked frames as (N, C, H, W) and their times as (N,)."""
     check_pair(frame0, frame1, "(..., C, H, W)")
     shape = math.prod(frame0.shape[:-3]), *frame0.shape[-3:]
-    return frame0.reshape(shape), frame1.reshape(shape), as_times(t, frame0)
+    return frame0.reshape(shape), frame1.reshape(shape), live_times(t, frame0)
 
 
 def stage(given: nn.Module | None, default: type[nn.Module], **settings: int) -> nn.Module:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchfruc import ops, stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import into
@@ -98,6 +99,7 @@ class PyramidFRUC(Interpolator):
         bend = self.acceleration(motion.forward, motion.backward, *outer, gaps)
         return dataclasses.replace(motion, acceleration=bend)
 
+    @sloped(1 / 16)
     def render(
         self,
         frame0: Tensor,

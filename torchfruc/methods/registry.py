@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from functools import partial
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchfruc.methods.base import Interpolator
-from torchfruc.methods.baselines import Blend, Repeat, Wrapped
+from torchfruc.methods.baselines import Blend, Repeat
+from torchfruc.methods.layouts import Frames, unpack_frames
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
+from torchfruc.methods.wrappers import Wrapped, for_clips
 from torchfruc.ops.checks import Time
 
 Method = str | nn.Module
@@ -39,10 +41,8 @@ def get_method(method: Method) -> nn.Module:
 
 
 def resolve(method: Method) -> Interpolator:
-    """Any method as an `Interpolator`, to call but not to keep or change."""
-    if isinstance(method, nn.Module):
-        return method if isinstance(method, Interpolator) else Wrapped(method)
-    return _SHARED[_known(method)]
+    """Any method as an `Interpolator` whose steps do all that its call does. Not to be changed."""
+    return for_clips(method) if isinstance(method, nn.Module) else _SHARED[_known(method)]
 
 
 def _known(name: object) -> str:
@@ -55,19 +55,21 @@ def _known(name: object) -> str:
 
 
 def interpolate(
-    frame0: Tensor,
-    frame1: Tensor,
+    frame0: Frames,
+    frame1: Frames,
     t: Time = 0.5,
     *,
     method: Method = "quality",
+    layout: str | None = None,
     max_memory: int = DEFAULT_MEMORY,
-) -> Tensor:
-    """The frame at time t between two others, in their shape, dtype and device.
+) -> Frames:
+    """The frame at time t between two others, in their container, shape, dtype and device.
 
     Args:
-        frame0, frame1: (..., C, H, W)
+        frame0, frame1: Tensors or NumPy arrays shaped (..., C, H, W), or PIL images.
         t: From 0 (frame0) to 1 (frame1): a number, or one per sample.
         method: A name from `list_methods`, or a module called as `(frame0, frame1, t)`.
+        layout: `"HWC"` if the channels come last. The default is `"CHW"`.
         max_memory: Bytes to spend on temporaries. Larger batches go in chunks.
 
     Example:
@@ -76,4 +78,11 @@ def interpolate(
         >>> interpolate(frames[0], frames[1], torch.tensor([0.2, 0.4, 0.6, 0.8])).shape
         torch.Size([4, 3, 48, 64])
     """
-    return resolve(method)(frame0, frame1, t, max_memory=max_memory)
+    model = method if isinstance(method, nn.Module) else resolve(method)
+    if not isinstance(model, Interpolator):
+        model = Wrapped(model)
+    # A subclass's `forward` need not take a budget that nobody gave.
+    budget = {} if max_memory == DEFAULT_MEMORY else {"max_memory": max_memory}
+    a, restore = unpack_frames(frame0, layout, "frame0")
+    b, _ = unpack_frames(frame1, layout, "frame1")
+    return restore(model(a, b, t, **budget))

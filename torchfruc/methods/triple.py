@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from torchfruc import ops, stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import fill
@@ -107,6 +108,7 @@ class TripleFRUC(Interpolator):
         forward, backward = self.unilateral_search(a, b), self.unilateral_search(b, a)
         return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw)
 
+    @sloped(1 / 4)  # wide, since blocks move by whole pixels
     def render(
         self,
         frame0: Tensor,

@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
+from torchfruc.ops.tracking import transformed
+
 _BACKENDS = ("auto", "torch", "numba", "triton")
 _FOLDERS = {"numba": "cpu", "triton": "gpu"}
 _backend = ContextVar("backend", default="auto")
@@ -181,6 +183,7 @@ def unwatched(*tensors: Tensor) -> bool:
     """Whether these are real tensors for kernels, and neither autograd nor a tracer is watching."""
     return (
         not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode())
+        and not transformed()
         and all(type(x) is Tensor and not x.requires_grad for x in tensors)
         and uses_kernels(tensors[0].device)
     )

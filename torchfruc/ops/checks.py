@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfruc.limits import check_share, check_size
+from torchfruc.ops.blocks import constant, upload
+from torchfruc.ops.tracking import clamped, transformed, warn_if_tracked
 
 Time = float | Sequence[float] | Tensor
 
@@ -34,11 +37,12 @@ def check_frames(frames: Tensor, name: str, layout: str = "(..., C, H, W)") -> N
     if channels >= 8 and height >= 8 and width in (1, 3, 4):
         raise ValueError(
             f"{name} must be shaped {layout}, but {tuple(frames.shape)} looks like it has its "
-            "channels last. Move them with .movedim(-1, -3)."
+            'channels last. Move them with .movedim(-1, -3), or pass layout="THWC" (or "HWC").'
         )
     if channels == 0:
         raise ValueError(f"{name} needs at least one channel, got {tuple(frames.shape)}.")
-    check_size(height, width)
+    if not torch.compiler.is_exporting():  # the comparisons would narrow a dynamic size
+        check_size(height, width)
 
 
 def check_alike(first: Tensor, second: Tensor, names: str) -> None:
@@ -75,30 +79,61 @@ def check_out(out: Tensor | None, frames: Tensor) -> None:
 
 
 def as_times(t: Time, frames: Tensor) -> Tensor:
+    """`live_times`, for code that has no derivative in t."""
+    times = live_times(t, frames)
+    advice = "It gets one from a method's call or `render`, on float frames. Or pass it detached."
+    warn_if_tracked("t", times, advice)
+    return times.detach() if times.requires_grad or transformed() else times
+
+
+def live_times(t: Time, frames: Tensor) -> Tensor:
     """One time for each of `frames` (..., C, H, W), flattened to (N,), on their device.
 
-    Times that are already on an accelerator are clamped to [0, 1]: a check would wait for it.
+    Times on an accelerator or in a graph are clamped to [0, 1]: a check would wait for them.
     """
     dtype, batch = torch.promote_types(frames.dtype, torch.float32), frames.shape[:-3]
-    if not isinstance(t, Tensor):
-        if not isinstance(t, (list, tuple, np.ndarray)):
-            value = check_share("t", t)  # type: ignore[arg-type]
-            return torch.full(batch, value, dtype=dtype, device=frames.device).reshape(-1)
-        t = torch.tensor(t, dtype=dtype, device="cpu")
-    if t.numel() != 1 and (
-        t.numel() != math.prod(batch) or t.shape[0] not in (t.numel(), *batch[:1])
-    ):
+    count, device, compiling = math.prod(batch), frames.device, torch.compiler.is_compiling()
+    if not isinstance(t, (Tensor, list, tuple, np.ndarray)):
+        value = check_share("t", t)  # type: ignore[arg-type]
+        if compiling:  # `full` would fix the value in the graph
+            return torch.ones(count, dtype=dtype, device=device) * value
+        return _in_range(torch.full((count,), value, dtype=dtype, device=device))
+    times = _as_tensor(t, dtype)
+    checked = not compiling and hasattr(times, "_in_range")
+    if checked and (times.shape, times.dtype, times.device) == ((count,), dtype, device):
+        return times
+    size = times.numel()
+    if size != 1 and (size != count or times.shape[0] not in (size, *batch[:1])):
         raise ValueError(
             f"t must be a number or hold one time per sample, shaped {tuple(batch)}; got shape "
-            f"{tuple(t.shape)}. For several times between two frames, use upconvert."
+            f"{tuple(times.shape)}. For several times between two frames, use upconvert."
         )
-    t = t.detach().reshape(-1).to(dtype)
-    if type(t) is Tensor and t.is_cpu and not torch.compiler.is_compiling():
-        for value in t.tolist():
-            check_share("t", value)
+    times = times.reshape(-1).to(dtype)
+    if type(times) is Tensor and times.is_cpu and not (compiling or transformed()):
+        values = [check_share("t", value) for value in times.tolist()]
+        if not (frames.is_cpu or isinstance(t, Tensor) or times.requires_grad):
+            times = constant(values, device, dtype)
     else:
-        t = t.nan_to_num().clamp(0, 1)
-    return t.to(frames.device, non_blocking=t.is_cpu).expand(math.prod(batch))
+        times = clamped(times.nan_to_num(), 0, 1)
+    return _in_range(upload(times, device).expand(count))
+
+
+def _in_range(times: Tensor) -> Tensor:
+    """Mark times on an accelerator as checked, so that later stages do not clamp them again."""
+    if not (times.is_cpu or torch.compiler.is_compiling()):
+        times._in_range = True  # type: ignore[attr-defined]
+    return times
+
+
+def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:
+    """Nested numbers as a tensor, keeping the derivatives of tensors and the symbols of a graph."""
+    if isinstance(values, Tensor):
+        return values
+    if isinstance(values, (list, tuple)) and values:
+        return torch.stack([_as_tensor(value, dtype).to("cpu", dtype) for value in values])
+    if isinstance(values, float):
+        return torch.ones((), dtype=dtype, device="cpu") * values
+    return torch.tensor(values, dtype=dtype, device="cpu")
 
 
 def usable_device(device: str | torch.device) -> torch.device:

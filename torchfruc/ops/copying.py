@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfruc.ops.backend import kernels, plain
+from torchfruc.ops.backend import kernels, plain, unwatched
+from torchfruc.ops.tracking import transformed
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -31,19 +32,32 @@ def allocate(count: int, like: Tensor) -> Tensor:
     )
 
 
+def reshaped(frames: Tensor, shape: Sequence[int]) -> Tensor:
+    """New `frames` in another shape, as a tensor that may be changed in place.
+
+    Autograd forbids that for a view made under `no_grad`, once the change has a gradient.
+    """
+    if frames.requires_grad or transformed() or torch.compiler.is_compiling():
+        return frames.view(shape)
+    return torch.ops.aten._unsafe_view(frames, shape)
+
+
 def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:
     """`out[slots]`, if that is a view that a kernel may write to."""
     (_, targets), *others = runs(slots)
-    return out[targets] if not others and plain(out) else None
+    return out[targets] if not others and unwatched(out) else None
 
 
 def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
     """`out[slots] = frames`, unless they were rendered there."""
-    if not plain(out, frames):
+    room = room_for(out, slots) if unwatched(frames) else None
+    if room is not None and frames.is_set_to(room):
+        return
+    if plain(out, frames):
+        kernels("runtime.arrays").copy_frames(out, slots, [frames])
+    else:
         for part, targets in runs(slots):
             out[targets] = frames[part]
-    elif (room := room_for(out, slots)) is None or not frames.is_set_to(room):
-        kernels("runtime.arrays").copy_frames(out, slots, [frames])
 
 
 def into(out: Tensor | None, render: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor:

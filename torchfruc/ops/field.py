@@ -1,31 +1,75 @@
 """The record that carries block motion between stages."""
 
 import dataclasses
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+from torch.utils.data._utils.collate import default_collate_fn_map
 
+from torchfruc.ops.tracking import warn_if_tracked
 from torchfruc.tuning.units import FARTHEST
 
 Size = tuple[int, int]
 
 
 class Record:
-    """Base of the dataclasses that hold batched tensors. It prints shapes, and slices by sample."""
+    """Base of the dataclasses that hold batched tensors.
 
-    def __getitem__(self, samples: slice) -> Self:
-        if not isinstance(samples, slice):
-            raise TypeError(f"Select samples with a slice such as [0:1], got [{samples!r}].")
-        parts = vars(self)
-        batched = {k: v[samples] for k, v in parts.items() if isinstance(v, (Tensor, Record))}
-        return type(self)(**(parts | batched))
+    A record prints shapes and slices by sample. The default collate joins the samples of several.
+    """
+
+    def __getitem__(self, samples: slice | Tensor) -> Self:
+        if not (isinstance(samples, slice) or (isinstance(samples, Tensor) and samples.ndim == 1)):
+            raise TypeError(
+                f"Select samples with a slice such as [0:1] or a 1-D tensor, got [{samples!r}]."
+            )
+        return _combine(lambda tensor: tensor[samples], self)
+
+    def to(self, *args: Any, **options: Any) -> Self:
+        """As `Tensor.to`, for each tensor. As in a module, only floats change their dtype."""
+
+        def move(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point():
+                return tensor.to(*args, **options)
+            device = tensor.new_empty(0).to(*args, **options).device
+            return tensor.to(device, non_blocking=options.get("non_blocking", False))
+
+        return _combine(move, self)
+
+    def pin_memory(self) -> Self:
+        """As `Tensor.pin_memory`. A DataLoader calls it."""
+        return _combine(Tensor.pin_memory, self)
 
     def __repr__(self) -> str:
         parts = vars(self)
         shown = (f"{k}={list(v.shape) if isinstance(v, Tensor) else v}" for k, v in parts.items())
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    """A record like `first`, with `function` of the tensors that are in the same place in all."""
+    if all(type(other) is type(first) for other in others):
+        if isinstance(first, Record):
+            fields = {key: [vars(r)[key] for r in (first, *others)] for key in vars(first)}
+            return type(first)(**{key: _combine(function, *v) for key, v in fields.items()})
+        if type(first) is tuple and any(isinstance(part, (Tensor, Record)) for part in first):
+            return tuple(_combine(function, *parts) for parts in zip(first, *others, strict=True))
+        if isinstance(first, Tensor):
+            return function(first, *others)
+        if all(other == first for other in others):
+            return first
+    shown = [list(x.shape) if isinstance(x, Tensor) else x for x in (first, *others)]
+    raise ValueError(f"Records in one batch must have the same sizes and parts, got {shown}.")
+
+
+def _collate(records: Sequence[Record], **_: Any) -> Record:
+    return _combine(lambda *tensors: torch.cat(tensors), *records)
+
+
+default_collate_fn_map[Record] = _collate
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -52,7 +96,7 @@ class MotionField(Record):
 
     def __post_init__(self) -> None:
         if not all(
-            isinstance(size, tuple) and len(size) == 2 and min(size) > 0
+            isinstance(size, tuple) and len(size) == 2 and size[0] > 0 and size[1] > 0
             for size in (self.block_size, self.frame_size)
         ):
             raise ValueError(
@@ -102,16 +146,21 @@ def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
             f"The motion is for {len(motion)} samples on {motion.device}, but there are "
             f"{len(frames)} frames on {frames.device}. Estimate it from these frames."
         )
-    down, across = (
-        [step for step in (1, 2, 4) if (side + step - 1) // step == given]
-        for side, given in zip(full, frames.shape[2:], strict=True)
-    )
+    warn_if_tracked("the motion", motion, "Vectors are rounded to positions; pass them detached.")
+    down, across = _step(full[0], frames.shape[2]), _step(full[1], frames.shape[3])
     if not down or not across:
         raise ValueError(
             f"The motion is for frames of size {tuple(full)}, or a half or a quarter of it, got "
             f"{tuple(frames.shape[2:])}. Estimate it from these frames."
         )
-    return down[0], across[0]
+    return down, across
+
+
+def _step(side: int, given: int) -> int | None:
+    for step in (1, 2, 4):  # no more comparisons than it takes: each narrows a dynamic size
+        if (side + step - 1) // step == given:
+            return step
+    return None
 
 
 def fixed_point(vectors: Tensor, steps: int) -> Tensor:

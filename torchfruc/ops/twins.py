@@ -1,5 +1,6 @@
 """Joining an op's torch code to its kernels, as one custom op."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -7,26 +8,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import kernel_for, plain
+from torchfruc.limits import check_size
+from torchfruc.ops import derivatives
+from torchfruc.ops.backend import kernel_for, plain, unwatched, uses_kernels
+from torchfruc.ops.derivatives import Op
+from torchfruc.ops.tracking import transformed
 
-_KERNEL_DTYPES = (torch.uint8, torch.uint16, torch.float32)
+_NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
-
-Op = Callable[..., Any]
 
 
 def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
     """Pair a function of tensors with the kernels of the same name, at the same path.
 
-    Together they become the custom op `torchfruc::<name>`, which `torch.compile` and
-    `torch.export` treat as one node. The caller checks the arguments: kernels trust them.
+    Together they become the custom op `torchfruc::<name>`, which `torch.compile`, `torch.export`
+    and `torch.func` treat as one node. The caller checks the arguments: kernels trust them.
 
     An op that returns finished frames may be called with `out=`, which its kernels must take too.
 
     Args:
         fake: Makes empty outputs of the right shapes from the same arguments.
-        renders: Whether the first two arguments are frames that the first output is a mix of.
-            If so the op is differentiable in them, and float64 stays on the torch code.
+        renders: Whether the first two arguments are frames, in which the first output is piecewise
+            linear, and every tensor holds independent samples in its first dimension. If so the op
+            is differentiable in the frames, and float64 stays on the torch code. A back end may
+            have its backward pass in the folder's `adjoint.py`, as `name(grad, *args)`.
     """
 
     def decorate(spec: Op) -> Op:
@@ -36,24 +41,27 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
         def execute(first: Tensor, *rest: Any) -> Any:
             if first.numel() == 0:
                 return fake(first, *rest)
+            if renders:
+                check_size(*first.shape[2:])  # an exported program has not checked it
             kernel = kernel_for(module, name, first.device)
             if kernel and not (renders and first.dtype == torch.float64):
                 return kernel(first, *rest)
-            result = spec(first, *rest)
+            with _without_autocast(first.device):
+                result = spec(first, *rest)
             if isinstance(result, Tensor):
                 return result.contiguous()
             return tuple(part.contiguous() for part in result)
 
-        _library.define(name + torch.library.infer_schema(spec, mutates_args=()))
-        _library.impl(name, execute, "CompositeExplicitAutograd")
-        op = getattr(torch.ops.torchfruc, name).default
-        torch.library.register_fake(op, fake, lib=_library)
+        schema = torch.library.infer_schema(spec, mutates_args=())
+        op = _define(name, schema, execute, fake, by_sample=renders)
         if renders:
-            _differentiate(op, spec)
+            _differentiate(op, spec, fake, module, name, schema)
+        else:
+            _library.impl(name, derivatives.without_derivatives(op), "Autograd")
 
         def call(first: Tensor, *rest: Any, out: Tensor | None = None) -> Any:
             if out is None:
-                direct = not (torch.compiler.is_compiling() or first.is_cpu)
+                direct = _runs_directly(first, rest[0] if renders else first)
                 return execute(first, *rest) if direct else op(first, *rest)
             if _writable(out, first, rest[0]) and (kernel := kernel_for(module, name, out.device)):
                 return kernel(first, *rest, out=out)
@@ -64,27 +72,64 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
     return decorate
 
 
+def _runs_directly(first: Tensor, second: Tensor) -> bool:
+    """Whether the torch code can run in the open, where meta and fake tensors exercise it too."""
+    if first.is_cpu or torch.compiler.is_compiling() or transformed():
+        return False
+    return not (uses_kernels(first.device) or derivatives.differentiated(first, second))
+
+
 def _writable(out: Tensor, frame0: Tensor, frame1: Tensor) -> bool:
     """Whether a kernel can finish its frames in `out` itself."""
-    fits = out.dtype in _KERNEL_DTYPES and out.numel() > 0 and out.stride(-1) == 1
-    return fits and plain(out, frame0, frame1)
+    if out.dtype == torch.float64 or not out.numel() or not unwatched(out, frame0, frame1):
+        return False
+    return not plain(out) or (out.dtype in _NUMBA_DTYPES and out.stride(-1) == 1)
 
 
-def _differentiate(op: Any, spec: Callable[..., Any]) -> None:
-    """Give `op` the gradient of its torch code, which runs only in the backward pass."""
+def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
+    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if on else contextlib.nullcontext()
 
-    def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        tensors = [value for value in inputs if isinstance(value, Tensor)]
-        ctx.save_for_backward(*tensors)
-        ctx.settings = inputs[len(tensors) :]
 
-    def backward(ctx: Any, grad: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        frame0, frame1, *constants = ctx.saved_tensors + ctx.settings
+def _define(name: str, schema: str, execute: Op, fake: Op, *, by_sample: bool) -> Any:
+    _library.define(name + schema)
+    _library.impl(name, execute, "CompositeExplicitAutograd")
+    op = getattr(torch.ops.torchfruc, name).default
+    torch.library.register_fake(op, fake, lib=_library)
+    torch.library.register_vmap(op, derivatives.vmap_rule(op, by_sample=by_sample), lib=_library)
+    return op
 
-        def render(a: Tensor, b: Tensor) -> Tensor:
-            result = spec(a, b, *constants)
-            return result if isinstance(result, Tensor) else result[0]
 
-        return (*torch.func.vjp(render, frame0, frame1)[1](grad), *[None] * len(constants))
+def _differentiate(op: Op, spec: Op, fake: Op, module: str, name: str, schema: str) -> None:
+    """Define the adjoint and the tangent of a rendering op, and the derivatives of all three."""
+    home = ".".join([*module.split(".")[:-1], "adjoint"])
 
-    torch.library.register_autograd(op, backward, setup_context=remember, lib=_library)
+    def no_grads(grad: Tensor, frame0: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+        return frame0.new_empty(frame0.shape), frame0.new_empty(frame0.shape)
+
+    def no_change(change0: Tensor, change1: Tensor, *args: Any) -> Tensor:
+        return derivatives.first_output(fake(*args))
+
+    def pull(grad: Tensor, frame0: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+        if grad.numel() == 0:
+            return no_grads(grad, frame0)
+        if frame0.dtype != torch.float64 and (kernel := kernel_for(home, name, grad.device)):
+            return tuple(part.to(frame0.dtype) for part in kernel(grad, frame0, *rest))
+        with _without_autocast(grad.device):
+            return derivatives.adjoint_of(spec, grad, frame0, *rest)
+
+    def push(*args: Any) -> Tensor:
+        with _without_autocast(args[0].device):
+            return derivatives.tangent_of(spec, *args) if args[0].numel() else no_change(*args)
+
+    inputs = schema[1 : schema.rindex(") ->")]
+    pulls = f"(Tensor grad, {inputs}) -> (Tensor, Tensor)"
+    pushes = f"(Tensor change0, Tensor change1, {inputs}) -> Tensor"
+    adjoint = _define(f"{name}_adjoint", pulls, pull, no_grads, by_sample=True)
+    tangent = _define(f"{name}_tangent", pushes, push, no_change, by_sample=True)
+    for each, rule in (
+        (op, (2, 0, tangent, adjoint)),
+        (tangent, (2, 2, tangent, adjoint)),
+        (adjoint, (1, 1, adjoint, tangent)),
+    ):
+        _library.impl(each, derivatives.with_derivatives(each, *rule), "Autograd")

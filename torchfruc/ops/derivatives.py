@@ -1,0 +1,151 @@
+"""Derivatives and `vmap` for the custom ops.
+
+Once its motion is fixed, a rendering op is piecewise linear in its two frames. Two more ops
+therefore give every derivative, of any order and in either mode: `<name>_tangent` is that linear
+map, and `<name>_adjoint` its transpose. Both take the op's own arguments after theirs, so nothing
+but the inputs is kept for the backward pass.
+"""
+
+import contextvars
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd.forward_ad import _set_fwd_grad_enabled
+from torch.autograd.function import _SingleLevelFunction
+from torch.utils._pytree import tree_map
+
+from torchfruc.ops.blocks import slice_size
+from torchfruc.ops.tracking import transformed
+
+Op = Callable[..., Any]
+
+_GROWTH = 16  # the torch code keeps about this many values for each that it renders
+
+
+def adjoint_of(spec: Op, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
+    """The gradients of both frames, from the torch code `spec(*args)`."""
+    return _in_slices(lambda g, *part: _pullback(spec, *part)[1](g), grad, *args)
+
+
+def tangent_of(spec: Op, change0: Tensor, change1: Tensor, *args: Any) -> Tensor:
+    """How the torch code `spec(*args)` changes with its frames."""
+
+    def push(first: Tensor, second: Tensor, *part: Any) -> tuple[Tensor, ...]:
+        frame, pull = _pullback(spec, *part)
+        return torch.func.vjp(pull, frame)[1]((first, second))  # forward mode does not nest
+
+    return _in_slices(push, change0, change1, *args)[0]
+
+
+def first_output(result: Tensor | Sequence[Tensor]) -> Tensor:
+    """The frames that a rendering op returned."""
+    return result if isinstance(result, Tensor) else result[0]
+
+
+def _pullback(spec: Op, frame0: Tensor, frame1: Tensor, *rest: Any) -> tuple[Any, ...]:
+    return torch.func.vjp(lambda a, b: first_output(spec(a, b, *rest)), frame0, frame1)
+
+
+def _in_slices(function: Op, frames: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    """Call `function` on a few samples at a time, and join its results."""
+    size = max(slice_size(frames.device) // (_GROWTH * frames[0].numel()), 1)
+    results = [
+        function(*(x[n : n + size] if isinstance(x, Tensor) else x for x in (frames, *rest)))
+        for n in range(0, len(frames), size)
+    ]
+    return tuple(torch.cat(parts).contiguous() for parts in zip(*results, strict=True))
+
+
+def without_derivatives(op: Op) -> Op:
+    """The autograd kernel of an op whose results are decisions."""
+
+    def kernel(*args: Any) -> Any:
+        with torch._C._AutoDispatchBelowAutograd():
+            return op(*args)
+
+    return kernel
+
+
+def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
+    """The autograd kernel of an op that is linear in its first `varying` arguments.
+
+    `jvp` and `vjp` take tangents or gradients, and then the arguments from number `start` on.
+    `torch.library.register_autograd` would leave out forward mode and `torch.func`. This kernel
+    acts as torch's own do, once for each level of transform, in compiled and exported graphs too.
+    """
+    below = without_derivatives(op)
+
+    class Linear(_SingleLevelFunction):
+        @staticmethod
+        def forward(*args: Any) -> Any:
+            with torch.enable_grad(), _set_fwd_grad_enabled(True):  # for the outer levels
+                return below(*args)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            tensors = [x if isinstance(x, Tensor) else None for x in inputs[start:]]
+            ctx.save_for_backward(*tensors)
+            ctx.save_for_forward(*tensors)
+            ctx.settings = [None if isinstance(x, Tensor) else x for x in inputs[start:]]
+            extras = () if isinstance(output, Tensor) or varying == 1 else output[1:]
+            ctx.mark_non_differentiable(*extras)
+            ctx.extras = len(extras)
+            ctx.scope = contextvars.copy_context()  # with the choice of back end
+
+        @staticmethod
+        def backward(ctx: Any, *grads: Any) -> tuple[Tensor | None, ...]:
+            found = _resume(ctx, vjp, grads[: len(grads) - ctx.extras])
+            return *found, *[None] * (start + len(ctx.settings) - varying)
+
+        @staticmethod
+        def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor | None, ...]:
+            with _set_fwd_grad_enabled(torch._C._are_functorch_transforms_active()):
+                return *_resume(ctx, jvp, tangents[:varying]), *[None] * ctx.extras
+
+    def kernel(*args: Any) -> Any:
+        if not differentiated(*args[:varying]):
+            return below(*args)
+        with enable_single_level_autograd_function():
+            return Linear.apply(*args)
+
+    return kernel
+
+
+def differentiated(*frames: Tensor) -> bool:
+    """Whether a derivative may have to pass through these frames."""
+    wanted = torch.is_grad_enabled() and any(frame.requires_grad for frame in frames)
+    return wanted or (transformed() and frames[0].is_floating_point())
+
+
+def _resume(ctx: Any, op: Op, changes: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    pairs = zip(ctx.saved_tensors, ctx.settings, strict=True)
+    args = [setting if tensor is None else tensor.detach() for tensor, setting in pairs]
+    result = ctx.scope.copy().run(op, *changes, *args)
+    return (result,) if isinstance(result, Tensor) else tuple(result)
+
+
+def vmap_rule(op: Op, *, by_sample: bool) -> Op:
+    """One call for all, if every tensor holds independent samples in its first dimension."""
+
+    def rule(info: Any, dims: Sequence[Any], *args: Any) -> tuple[Any, int]:
+        count = info.batch_size
+
+        def select(pick: Callable[[Tensor], Tensor]) -> list[Any]:
+            return [
+                pick(x.expand(count, *x.shape) if dim is None else x.movedim(dim, 0)).contiguous()
+                if isinstance(x, Tensor)
+                else x
+                for x, dim in zip(args, dims, strict=True)
+            ]
+
+        if by_sample:
+            result = op(*select(lambda x: x.flatten(0, 1)))
+            return tree_map(lambda x: x.unflatten(0, (count, x.shape[0] // count)), result), 0
+        results = [op(*select(operator.itemgetter(n))) for n in range(count)]
+        return tree_map(lambda *parts: torch.stack(parts), *results), 0
+
+    return rule

@@ -1,0 +1,39 @@
+"""Whether autograd or a `torch.func` transform is following a tensor."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def transformed() -> bool:
+    """Whether a `torch.func` transform or forward mode is on: a tensor may hide others."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def tracked(tensor: Tensor) -> bool:
+    """Whether a derivative with respect to `tensor` is being taken, in either mode."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if torch.compiler.is_compiling() or not transformed():
+        return False
+    inner = torch.func.debug_unwrap(tensor, recurse=False)
+    batched = torch._C._functorch.is_batchedtensor(tensor)
+    if not batched and forward_ad.unpack_dual(tensor).tangent is not None:
+        return True
+    return inner is not tensor and tracked(inner)
+
+
+def warn_if_tracked(name: str, tensor: Tensor, advice: str = "") -> None:
+    """Say that `tensor` gets no derivative, if it asks for one."""
+    if tracked(tensor):
+        message = f"No derivative reaches {name} here. {advice or 'Pass it detached.'}"
+        warnings.warn(message, stacklevel=3)
+
+
+def clamped(tensor: Tensor, lowest: float, highest: float) -> Tensor:
+    """`Tensor.clamp`, but a value that lies on a bound keeps its derivative."""
+    if not (tensor.requires_grad or transformed()):
+        return tensor.clamp(lowest, highest)
+    return torch.where(tensor < lowest, lowest, torch.where(tensor > highest, highest, tensor))
