@@ -1,12 +1,12 @@
-"""Scene cuts, judged by the error that motion compensation leaves."""
+"""Scene cuts, judged by the error that motion compensation leaves, and by the pairs around."""
 
 import torch
 from torch import Tensor
 
 from torchfruc.limits import check_share
 from torchfruc.ops.blocks import pick
-from torchfruc.ops.frames import luma
 from torchfruc.ops.paper.search import unilateral_search
+from torchfruc.ops.pyramid.guide import guide
 from torchfruc.ops.twins import twin
 from torchfruc.tuning import cuts as tuning
 from torchfruc.tuning.cuts import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
@@ -15,12 +15,13 @@ CUT_THRESHOLD = 0.73
 
 
 def detect_cuts(frame0: Tensor, frame1: Tensor, *, threshold: float = CUT_THRESHOLD) -> Tensor:
-    """Whether each pair's frames belong to different shots.
+    """Whether each pair's frames, seen by themselves, belong to different shots.
 
     Both frames are reduced to sketches: thumbnails without letterbox bars, band-passed and scaled
-    to a fixed contrast, so that fades and dark shots look like any other. A cut is a pair where
-    block matching leaves more than `threshold` of the detail unexplained, at two thumbnail sizes.
-    If a frame is blank, a cut is a large jump in brightness.
+    to a fixed contrast, so that fades and dark shots look like any other. A cut is a pair whose
+    light and dark areas have moved, and where block matching leaves more than `threshold` of the
+    detail unexplained, at two thumbnail sizes. If a frame is blank, a cut is a large jump in
+    brightness. Clips go on to compare each such pair with those around it.
 
     Args:
         frame0, frame1: (N, C, H, W)
@@ -34,14 +35,65 @@ def detect_cuts(frame0: Tensor, frame1: Tensor, *, threshold: float = CUT_THRESH
         >>> detect_cuts(torch.cat([one, one]), torch.cat([one.roll(5, -1), other]))
         tensor([False,  True])
     """
-    return _detect_cuts(*luma(frame0, frame1), check_share("threshold", threshold))
+    return _detect_cuts(*guide(frame0, frame1), check_share("threshold", threshold))
 
 
 @twin(fake=lambda luma0, *_: luma0.new_empty(luma0.shape[0], dtype=torch.bool))
 def _detect_cuts(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
+    return _cut_evidence(luma0, luma1, threshold)[:, 0] != tuning.NO_CUT
+
+
+def cut_evidence(frame0: Tensor, frame1: Tensor, *, threshold: float = CUT_THRESHOLD) -> Tensor:
+    """What `confirm_cuts` needs to know of each pair, as (N, 3) int32.
+
+    The columns are its verdict (`NO_CUT`, `SUSPECT` or `SURE`), and the mean size and the mean of
+    the change from one small thumbnail to the other.
+    """
+    return _cut_evidence(*guide(frame0, frame1), check_share("threshold", threshold))
+
+
+@twin(fake=lambda luma0, *_: luma0.new_empty(luma0.shape[0], 3, dtype=torch.int32))
+def _cut_evidence(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
     pairs = torch.cat([luma0, luma1], dim=1)
-    small, large = (_score(_thumbnails(pairs, size)) for size in tuning.THUMBNAIL_SIZES)
-    return torch.minimum(small, large) > threshold
+    small, large = (_thumbnails(pairs, size) for size in tuning.THUMBNAIL_SIZES)
+    difference = (small[:, 1] - small[:, 0]).flatten(1)
+    change, shift = (d.sum(1) // d.shape[1] for d in (difference.abs(), difference))
+
+    (coarse, flat, inside), (fine, _, _) = _score(small), _score(large)
+    score = torch.minimum(coarse, fine) * _rearranged(small, inside, shift)
+    suspect = torch.where(flat, (change >= tuning.FLAT_JUMP).float(), score) > threshold
+    sure = suspect & ~flat & ((score - tuning.SURE_SCORE) * change.float() > tuning.SURE_CHANGE)
+    return torch.stack([suspect.long() + sure, change, shift], dim=1).int()
+
+
+def _empty_verdicts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tuple[Tensor, ...]:
+    return own.new_empty(own.shape[0], dtype=torch.bool), gaps.new_empty(gaps.shape)
+
+
+@twin(fake=_empty_verdicts)
+def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
+    """Which pairs are cuts. A cut changes more than the pairs around it; fast action does not.
+
+    Nor is a flash a cut: there the whole picture turns brighter, or darker, and at once back.
+
+    Args:
+        own, before, after: The `cut_evidence` of each pair and of its neighbours. (N, 3)
+        gaps: The neighbours' durations over the pair's; 0 for one that is missing. (N, 2)
+
+    Returns:
+        True for a cut (N,), and `gaps` with both 0 where motion cannot be followed to both sides.
+    """
+    verdict, change, shift = own[:, :, None].unbind(1)
+    present = gaps > 0
+    verdicts, changes, shifts = (torch.stack([before, after], dim=2) * present[:, None]).unbind(1)
+    more, less = tuning.OVER_BOTH
+    stands_out = (less * change > more * changes).all(1, keepdim=True)
+    stands_out |= ((change > tuning.OVER_ONE * changes) & present).any(1, keepdim=True)
+    undone = (2 * shifts * shift < -shift * shift).any(1, keepdim=True)
+    flash = undone & (16 * shift.abs() >= 15 * change)
+    cuts = ((verdict == tuning.SURE) | ((verdict == tuning.SUSPECT) & stands_out)) & ~flash
+    smooth = (present & (verdict + verdicts == tuning.NO_CUT)).all(1, keepdim=True)
+    return cuts[:, 0], gaps * smooth
 
 
 def _thumbnails(pairs: Tensor, size: int) -> Tensor:
@@ -68,8 +120,25 @@ def _box(planes: Tensor, size: int) -> Tensor:
     return planes.unfold(2, size, 1).sum(4).unfold(3, size, 1).sum(4)
 
 
-def _score(thumbnails: Tensor) -> Tensor:
-    """The share of detail that matching leaves unexplained: (N, 2, h, w) to (N,)."""
+def _rearranged(thumbnails: Tensor, inside: Tensor, shift: Tensor) -> Tensor:
+    """Whether the frames differ by more than a change of brightness and contrast, and noise."""
+    area = inside.sum((2, 3), keepdim=True).clamp(min=1)
+    centred = (thumbnails - (thumbnails * inside).sum((2, 3), keepdim=True) // area) * inside
+    spreads = centred.abs().sum((2, 3), keepdim=True) // area
+    plain, scaled = (
+        (planes[:, :1] - planes[:, 1:]).abs().sum((2, 3), keepdim=True) // area
+        for planes in (centred, centred * spreads.flip(1))
+    )
+    noise = tuning.LEAST_CHANGE + shift.abs().clamp(max=tuning.FADE_NOISE) // 2
+    moved = 2 * scaled >= spreads[:, :1] * spreads[:, 1:]  # unrelated shots reach about 1.4
+    return moved.flatten() & (plain.flatten() >= noise)
+
+
+def _score(thumbnails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For (N, 2, h, w) pairs, the share of detail that matching leaves unexplained. (N,)
+
+    Also whether a frame has no detail (N,), and the picture between the bars (N, 1, h, w).
+    """
     (y, rows), (x, columns) = _picture(thumbnails, 2), _picture(thumbnails, 3)
     padded = pick(thumbnails, x[:, None], y[:, :, None])
     inside = rows[:, None, :, None] & columns[:, None, None]
@@ -85,7 +154,5 @@ def _score(thumbnails: Tensor) -> Tensor:
     whole = unilateral_search(source, blank, block_size=block, search_range=0).costs
     left, whole = (c.view(len(sketches), -1).sum(1) for c in (torch.minimum(left, whole), whole))
 
-    change = (thumbnails[:, 0] - thumbnails[:, 1]).abs().sum((1, 2)) // thumbnails[0, 0].numel()
     flat = (energy <= tuning.FLAT_DETAIL * area).flatten(1).any(1)
-    unexplained = left.float() / whole.clamp(min=1).float() * (change >= tuning.LEAST_CHANGE)
-    return torch.where(flat, (change >= tuning.FLAT_JUMP).float(), unexplained)
+    return left.float() / whole.clamp(min=1).float(), flat, inside

@@ -1,18 +1,22 @@
 """The engine under clips and streams: batches of pairs in, new frames out."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
 from torchfruc.methods import Interpolator
+from torchfruc.methods.alpha import Premultiplied
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import into, runs
+from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.frames import Planes, working_dtype
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
+from torchfruc.tuning.cuts import NO_CUT, SURE
 
 SceneCuts = bool | nn.Module
 
@@ -29,110 +33,181 @@ def as_detector(scene_cuts: SceneCuts) -> nn.Module | None:
     return scene_cuts
 
 
+def reach(method: Interpolator, detector: nn.Module | None) -> int:
+    """How many pairs on each side can change a pair's new frames."""
+    return int(method.uses_neighbours or _is_ours(detector))
+
+
+def _is_ours(detector: nn.Module | None) -> bool:
+    forward = None if detector is None else detector.forward
+    return getattr(forward, "__func__", None) is SceneCutDetector.forward
+
+
+def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
+    """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
+    if _is_ours(detector):
+        found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
+        if not (detector._forward_hooks or detector._forward_pre_hooks):
+            return found
+    else:
+        found = constant([NO_CUT, 0, 0], a.device, torch.int32).expand(a.shape[0], 3)
+    flags = detector(a, b)[:, None]
+    final = flags * constant([SURE, 0, 0], a.device, torch.int32)
+    return torch.where(flags == (found[:, :1] != NO_CUT), found, final)
+
+
 class Estimate(NamedTuple):
     motion: Any
     cuts: Tensor | None  # (N,), left on the device so that nothing waits for it
 
 
-class Batch:
-    """Pairs in order of time. Their motion is estimated once, and only if it is asked for.
+def analyse(
+    starts: Planes, ends: Planes, gaps: Tensor, method: Interpolator, detector: nn.Module | None
+) -> Estimate:
+    """The motion and cuts of pairs that no others adjoin. `gaps` is as in `confirm_cuts`."""
+    a, b = method.guides(starts, ends)
+    own = None if detector is None else _evidence(detector, a, b)
+    cuts, links = _judge(own, own, own, gaps)
+    motion = method.estimate(a, b)
+    if method.uses_neighbours:
+        motion = method.link(motion, motion[:1], motion[:1], links)
+    return Estimate(motion, cuts)
+
+
+def _judge(
+    before: Tensor | None, own: Tensor | None, after: Tensor | None, gaps: Tensor
+) -> tuple[Tensor | None, Tensor]:
+    """`confirm_cuts`, from the evidence of three batches in a row."""
+    if before is None or own is None or after is None:
+        return None, gaps * (gaps > 0).all(1, keepdim=True)
+    chain = torch.cat([before[-1:], own, after[:1]])
+    return confirm_cuts(own, chain[:-2], chain[2:], gaps)
+
+
+def draw(
+    method: Interpolator,
+    starts: Planes,
+    ends: Planes,
+    motion: Any,
+    t: Tensor,
+    cuts: Tensor | None,
+    *,
+    nearer: Tensor | None = None,
+    out: Tensor | None = None,
+) -> Planes:
+    """The frames at t, or across a cut the `nearer` source frame: 0 or 1, by default from t."""
+    if cuts is not None:
+        t = torch.where(cuts, (t > 0.5).to(t.dtype) if nearer is None else nearer, t)
+    if isinstance(method, Premultiplied):
+        return method.render_groups(starts, ends, motion, t)
+    pairs = zip(starts, ends, strict=True)
+    return tuple(into(out, method.render, a, b, motion, t) for a, b in pairs)
+
+
+class Batch(NamedTuple):
+    """Pairs in order of time.
 
     `room`, given some of the pairs and n, says where their nth new frames are to end up. Only
     frames of one group of planes have one.
     """
 
-    def __init__(
-        self,
-        pairs: list[Interval[Any]],
-        starts: Planes,
-        ends: Planes,
-        room: Callable[[slice, int], Tensor | None] = lambda *_: None,
-    ) -> None:
-        self.pairs, self.starts, self.ends, self.room = pairs, starts, ends, room
-        self._estimate: Estimate | None = None
+    pairs: list[Interval[Any]]
+    starts: Planes
+    ends: Planes
+    room: Callable[[slice, int], Tensor | None] = lambda *_: None
 
-    def estimate(self, method: Interpolator, detector: nn.Module | None) -> Estimate:
-        if self._estimate is None:
-            a, b = method.guides(self.starts, self.ends)
-            self._estimate = Estimate(method.estimate(a, b), detector(a, b) if detector else None)
-        return self._estimate
+
+class _Study:
+    """What is learnt of a batch: once, and only if it is asked for."""
+
+    def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
+        self.batch, self.method, self.detector = batch, method, detector
+
+    @functools.cached_property
+    def guides(self) -> tuple[Tensor, Tensor]:
+        return self.method.guides(self.batch.starts, self.batch.ends)
+
+    @functools.cached_property
+    def evidence(self) -> Tensor | None:
+        return None if self.detector is None else _evidence(self.detector, *self.guides)
+
+    @functools.cached_property
+    def motion(self) -> Any:
+        return self.method.estimate(*self.guides)
 
 
 class Rendered(NamedTuple):
-    """The `nth` new frame of each of a batch's `pairs`."""
+    """The `nth` new frame of each of a batch's `pairs`, with those pairs' cuts and motion."""
 
     pairs: slice
     nth: int
     planes: Planes
     cuts: Tensor | None
+    motion: Any
 
 
 def render_batches(
     batches: Iterable[Batch], method: Interpolator, detector: nn.Module | None
 ) -> Iterator[tuple[Batch, Iterator[Rendered]]]:
     """Each batch with its new frames, which are made as they are drawn."""
-    if not method.uses_neighbours:
-        for batch in batches:
-            yield batch, _render(None, batch, None, method, detector)
+    studies = (_Study(batch, method, detector) for batch in batches)
+    if not reach(method, detector):
+        for study in studies:
+            yield study.batch, _render(None, study, None)
         return
     previous = None
-    for current, upcoming in itertools.pairwise(itertools.chain(batches, [None])):
+    for current, upcoming in itertools.pairwise(itertools.chain(studies, [None])):
         assert current is not None
-        yield current, _render(previous, current, upcoming, method, detector)
+        yield current.batch, _render(previous, current, upcoming)
         previous = current
 
 
-def _render(
-    previous: Batch | None,
-    batch: Batch,
-    upcoming: Batch | None,
-    method: Interpolator,
-    detector: nn.Module | None,
-) -> Iterator[Rendered]:
-    most = max(len(pair.phases) for pair in batch.pairs)
-    if not most:
+def _render(previous: _Study | None, study: _Study, upcoming: _Study | None) -> Iterator[Rendered]:
+    batch, method = study.batch, study.method
+    wanted = [n for n, pair in enumerate(batch.pairs) if pair.phases]
+    if not wanted:
         return
-    motion, cuts = batch.estimate(method, detector)
-    if method.uses_neighbours:
-        motion = _link(previous, batch, upcoming, method, detector)
-    for nth in range(most):
-        due = [n for n, pair in enumerate(batch.pairs) if nth < len(pair.phases)]
-        for _, part in runs(due):
-            phases = [float(pair.phases[nth]) for pair in batch.pairs[part]]
-            t = constant(phases, batch.starts[0].device, working_dtype(batch.starts[0]))
-            if cuts is not None:
-                t = torch.where(cuts[part], (t > 0.5).to(t.dtype), t)  # the nearer source frame
-            out = batch.room(part, nth)
-            planes = tuple(
-                into(out, method.render, a[part], b[part], motion[part], t)
-                for a, b in zip(batch.starts, batch.ends, strict=True)
-            )
-            yield Rendered(part, nth, planes, None if cuts is None else cuts[part])
+    device, dtype = batch.starts[0].device, working_dtype(batch.starts[0])
+    gaps = constant(_gaps(previous, batch, upcoming), device, torch.float32)
+    before, after = previous or study, upcoming or study
+    cuts, links = _judge(before.evidence, study.evidence, after.evidence, gaps)
+
+    numbers = range(len(batch.pairs))
+    for run in [slice(None)] if method.uses_neighbours else (run for _, run in runs(wanted)):
+        if method.uses_neighbours:
+            motion = method.link(study.motion, before.motion[-1:], after.motion[:1], links)
+        else:  # pairs that are only there as neighbours need no motion
+            motion = method.estimate(*(guide[run] for guide in study.guides))
+        pairs = batch.pairs[run]
+        for nth in range(max(len(pair.phases) for pair in pairs)):
+            for _, rows in runs([n for n, pair in enumerate(pairs) if nth < len(pair.phases)]):
+                due = numbers[run][rows]
+                part = slice(due[0], due[-1] + 1, due.step)
+                phases = [float(pair.phases[nth]) for pair in pairs[rows]]
+                t = constant(phases, device, dtype)
+                nearer = constant([float(phase > 0.5) for phase in phases], device, dtype)
+                starts, ends = (tuple(p[part] for p in side) for side in (batch.starts, batch.ends))
+                known = Estimate(motion[rows], None if cuts is None else cuts[part])
+                out = batch.room(part, nth)
+                planes = draw(
+                    method, starts, ends, known.motion, t, known.cuts, nearer=nearer, out=out
+                )
+                yield Rendered(part, nth, planes, known.cuts, known.motion)
 
 
-def _link(
-    previous: Batch | None,
-    batch: Batch,
-    upcoming: Batch | None,
-    method: Interpolator,
-    detector: nn.Module | None,
-) -> Any:
-    """The batch's motion, refined by each pair's neighbours unless an end or a cut intervenes."""
-    chain = [previous.pairs[-1] if previous else None, *batch.pairs]
-    chain.append(upcoming.pairs[0] if upcoming else None)
-    gaps = [
-        (float(before.duration / pair.duration), float(after.duration / pair.duration))
-        if before and pair and after and _touch(before, pair) and _touch(pair, after)
-        else (0.0, 0.0)
-        for before, pair, after in zip(chain, chain[1:], chain[2:], strict=False)
+def _gaps(
+    previous: _Study | None, batch: Batch, upcoming: _Study | None
+) -> list[tuple[float, float]]:
+    """For each pair, the durations of those before and after it over its own; 0 for none."""
+    chain = [previous.batch.pairs[-1] if previous else None, *batch.pairs]
+    chain.append(upcoming.batch.pairs[0] if upcoming else None)
+    return [
+        (
+            float(before.duration / pair.duration) if before and _touch(before, pair) else 0.0,
+            float(after.duration / pair.duration) if after and _touch(pair, after) else 0.0,
+        )
+        for before, pair, after in zip(chain, batch.pairs, chain[2:], strict=False)
     ]
-    own = batch.estimate(method, detector)
-    before, after = ((other or batch).estimate(method, detector) for other in (previous, upcoming))
-    links = constant(gaps, batch.starts[0].device, torch.float32)
-    if before.cuts is not None and own.cuts is not None and after.cuts is not None:
-        near_cut = torch.cat([before.cuts[-1:], own.cuts, after.cuts[:1]]).unfold(0, 3, 1).any(1)
-        links = links.masked_fill(near_cut[:, None], 0)
-    return method.link(own.motion, before.motion[-1:], after.motion[:1], links)
 
 
 def _touch(first: Interval[Any], second: Interval[Any]) -> bool:

@@ -16,7 +16,10 @@ _NOISE = 3 * _BLOCK * _BLOCK  # the SAD that lossy coding may add to any block o
 
 
 def drop_repeats(
-    items: Iterable[Item], picture: Callable[[Item], Tensor], detector: nn.Module | None
+    items: Iterable[Item],
+    picture: Callable[[Item], Tensor],
+    detector: nn.Module | None,
+    dropped: Callable[[Item], None] | None = None,
 ) -> Iterator[Item]:
     """The items whose (C, H, W) `picture` is new.
 
@@ -38,6 +41,9 @@ def drop_repeats(
             continue
         if held and detector(shown, frame).item():
             yield from held
+        elif dropped:
+            for repeat in held:
+                dropped(repeat)
         held.clear()
         shown, repeats = frame, 0
         yield item

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchfruc.methods import Interpolator
 from torchfruc.methods.memory import pairs_at_once
 from torchfruc.ops.copying import allocate, place, room_for, runs, take
-from torchfruc.rate.batches import Batch, render_batches
+from torchfruc.rate.batches import Batch, reach, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Exact, Interval, intervals
 
@@ -33,7 +33,7 @@ def frames_at(
     """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order."""
     count, length = clip.shape[:-4].numel(), clip.shape[-4]
     frames = clip.reshape(count * length, *clip.shape[-3:])
-    around = int(method.uses_neighbours)
+    around = reach(method, detector)
     # A loop is laid out with its end before it and its start after it.
     margin = (around + 1) * (length if replace_repeats else 1) if loop else 0
     unit, ticks = _ticks([time % length for time in times] if loop else times)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
+from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.copying import concatenate
@@ -13,6 +14,7 @@ from torchfruc.rate.batches import Batch, Rendered, SceneCuts, as_detector, rend
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, intervals
 
+CONTEXT = 1  # source frames on each side of a pair that can change its new frames, repeats aside
 _MOST_PAIRS = 8  # in a batch; the stream reads up to two batches ahead
 
 
@@ -28,18 +30,24 @@ def retime(
     times: Iterable[Fraction],
     *,
     method: Method = "quality",
+    alpha: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
     on_cut: Callable[[Fraction], None] | None = None,
+    on_repeat: Callable[[Fraction], None] | None = None,
 ) -> Iterator[Frame]:
     """The frame at each of the rising `times`, up to the last source frame's.
 
-    `on_cut` is told the time of the first frame after each cut that a new frame falls across.
+    `on_cut` is told the time of the first frame after each cut that a new frame falls across,
+    and `on_repeat` that of each repeat that is replaced.
     """
     model, detector = resolve(method), as_detector(scene_cuts)
+    if alpha:
+        model = Premultiplied(model)
     if replace_repeats:
-        frames = drop_repeats(frames, lambda frame: frame.planes[0], detector)
+        dropped = None if on_repeat is None else lambda frame: on_repeat(frame.time)
+        frames = drop_repeats(frames, lambda frame: frame.planes[0], detector, dropped)
     final: list[Interval[Planes]] = []
     batches = _batches(intervals(frames, times), max_memory, final)
     for batch, rendered in render_batches(batches, model, detector):

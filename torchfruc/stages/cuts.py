@@ -11,6 +11,8 @@ from torchfruc.stages.base import Stage
 class SceneCutDetector(Stage):
     """`ops.detect_cuts`: (N, C, H, W) pairs to (N,) flags. Pass one as `scene_cuts`.
 
+    In a clip, a flagged pair is a cut only if it also stands out from the pairs around it.
+
     Args:
         threshold: From 0 to 1; higher finds fewer cuts.
     """

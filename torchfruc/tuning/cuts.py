@@ -5,8 +5,14 @@ THUMBNAIL_BLOCK = 16  # side of a block, and the search range
 BAR_SPREAD = 2 * 16  # an outer row or column that varies no more than this is a letterbox bar
 SKETCH_GAIN, SKETCH_LIMIT = 64, 48  # the mean detail is scaled to the first, then cut to the second
 FLAT_DETAIL = 9 * 49  # less mean detail than this is none: a sixteenth of a level
-LEAST_CHANGE = 16  # mean change below which frames are alike, whatever their noise does
+LEAST_CHANGE = 16  # mean change, less that of the brightness, which noise may make
+FADE_NOISE = 48  # half of a change of brightness up to this is put down to noise as well
 FLAT_JUMP = 64 * 16  # mean change that makes a cut when a frame has no detail to match
+
+# A pair that looks like a cut by itself is one if it changes this much more than its neighbours.
+OVER_BOTH, OVER_ONE = (4, 3), 3  # a ratio, and a factor
+SURE_SCORE, SURE_CHANGE = 0.7, 6 * 16  # or if its score above the first, times its change, is this
+NO_CUT, SUSPECT, SURE = range(3)
 
 
 def thumbnail_cell(height: int, width: int, size: int) -> tuple[int, int]:

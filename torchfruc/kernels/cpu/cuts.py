@@ -1,9 +1,10 @@
-"""Twin of `ops.cuts`. Only pairs that look like cuts in the small thumbnail get the large one."""
+"""Twins of `ops.cuts`. Each test is run only on the pairs that the cheaper ones leave in doubt."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfruc.kernels.cpu.frames import each_frame
 from torchfruc.kernels.cpu.paper.search import match_blocks
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
@@ -14,54 +15,163 @@ from torchfruc.kernels.cpu.runtime.threads import run
 from torchfruc.tuning import cuts as tuning
 from torchfruc.tuning.cuts import (
     BAR_SPREAD,
+    FADE_NOISE,
     FLAT_DETAIL,
+    LEAST_CHANGE,
+    NO_CUT,
+    OVER_BOTH,
+    OVER_ONE,
     SKETCH_GAIN,
     SKETCH_LIMIT,
+    SURE,
+    SUSPECT,
     THUMBNAIL_BLOCK,
 )
 
 
 def detect_cuts(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
+    return cut_evidence(luma0, luma1, threshold)[:, 0] != NO_CUT
+
+
+def cut_evidence(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     small, large = tuning.THUMBNAIL_SIZES
-    cuts = _score(a, b, small) > np.float32(threshold)
-    if cuts.any():
-        cuts[cuts] = _score(a[cuts], b[cuts], large) > np.float32(threshold)
-    return torch.from_numpy(cuts)
+    first, second = each_frame(lambda frames: _thumbnails(frames, small), a, b)
+    evidence = np.empty((len(a), 3), np.int32)
+    run(_compare, len(a), first, second, evidence, alone=True)
+    rearranged, change = evidence[:, 0].copy(), evidence[:, 1].astype(np.float32)
+    evidence[:, 0] = NO_CUT
+
+    pairs, limit = np.flatnonzero(rearranged | (change >= tuning.FLAT_JUMP)), np.float32(threshold)
+    if len(pairs):
+        score, flat = _score(first[pairs], second[pairs])
+        score = np.where(flat, change[pairs] >= tuning.FLAT_JUMP, score * (rearranged[pairs] > 0))
+        if (doubt := (score > limit) & ~flat).any():
+            fine = _score(_thumbnails(a[pairs[doubt]], large), _thumbnails(b[pairs[doubt]], large))
+            score[doubt] = np.minimum(score[doubt], fine[0])
+        sure = ~flat & ((score - tuning.SURE_SCORE) * change[pairs] > tuning.SURE_CHANGE)
+        evidence[pairs, 0] = (score > limit) * (1 + sure)
+    return torch.from_numpy(evidence)
 
 
-def _score(a: np.ndarray, b: np.ndarray, size: int) -> np.ndarray:
-    count, height, width = a.shape
+def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
+    cuts, links = np.empty(len(own), np.bool_), np.empty(gaps.shape, np.float32)
+    run(_confirm, 1, own.numpy(), before.numpy(), after.numpy(), gaps.numpy(), cuts, links)
+    return torch.from_numpy(cuts), torch.from_numpy(links)
+
+
+@Kernel
+def _confirm(
+    queue: np.ndarray,
+    _: np.ndarray,
+    own: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    gaps: np.ndarray,
+    cuts: np.ndarray,
+    links: np.ndarray,
+) -> None:
+    for n in range(len(own)):
+        verdict, change, shift = own[n, 0], own[n, 1], own[n, 2]
+        over_both, over_one, undone, smooth = change > 0, False, False, verdict == NO_CUT
+        for side in range(2):
+            other = after if side else before
+            smooth &= gaps[n, side] > 0 and other[n, 0] == NO_CUT
+            if gaps[n, side] > 0:
+                over_both &= OVER_BOTH[1] * change > OVER_BOTH[0] * other[n, 1]
+                over_one |= change > OVER_ONE * other[n, 1]
+                undone |= 2 * other[n, 2] * shift < -shift * shift
+        flash = undone and 16 * abs(shift) >= 15 * change
+        cuts[n] = (
+            verdict == SURE or (verdict == SUSPECT and (over_both or over_one))
+        ) and not flash
+        links[n, 0], links[n, 1] = gaps[n, 0] * smooth, gaps[n, 1] * smooth
+
+
+def _thumbnails(frames: np.ndarray, size: int) -> np.ndarray:
+    count, height, width = frames.shape
     tall, wide = tuning.thumbnail_cell(height, width, size)
-    sketches = np.empty((2, count, height // tall, width // wide), np.uint8)
-    change, flat = np.empty(count, np.int64), np.empty(count, np.bool_)
-    scratch = 4 * (width + 5 * (size + 6) ** 2)
-    args = a, b, tall, wide, sketches, change, flat
-    run(_sketch, count, *args, scratch=scratch, alone=a.size < SMALL)
+    out = np.empty((count, height // tall, width // wide), np.int32)
+    run(_shrink, count, frames, tall, wide, out, scratch=2 * width, alone=frames.size < 4 * SMALL)
+    return out
+
+
+def _score(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`ops.cuts._score` and its blank pairs. The thumbnails are used up."""
+    count = len(first)
+    sketches, flat = np.empty((2, *first.shape), np.uint8), np.empty(count, np.bool_)
+    run(_sketch, count, first, second, sketches, flat, scratch=8 * first[0].size, alone=count < 8)
 
     source, target = np.concatenate(sketches), np.concatenate(sketches[::-1])
     left = match_blocks(source, target, THUMBNAIL_BLOCK, THUMBNAIL_BLOCK, False)[1]
     whole = match_blocks(source, np.full_like(source, 128), THUMBNAIL_BLOCK, 0, False)[1]
     left, whole = (c.reshape(2, count, -1).sum((0, 2)) for c in (np.minimum(left, whole), whole))
-    unexplained = left.astype(np.float32) / np.maximum(whole, 1).astype(np.float32)
-    return np.where(flat, change >= tuning.FLAT_JUMP, unexplained * (change >= tuning.LEAST_CHANGE))
+    return left.astype(np.float32) / np.maximum(whole, 1).astype(np.float32), flat
+
+
+@Kernel
+def _shrink(
+    queue: np.ndarray, scratch: np.ndarray, luma: np.ndarray, tall: int, wide: int, out: np.ndarray
+) -> None:
+    (_, rows, columns), sums = out.shape, retype(address(scratch), np.uint16)  # tall is up to 256
+    share = 16 / (tall * wide)
+    for n in claim(queue):
+        for j in range(rows):
+            for x in range(columns * wide):
+                sums[x] = 0
+            for y in range(j * tall, (j + 1) * tall):
+                row = address(luma, n, y)
+                for x in range(columns * wide):
+                    sums[x] += row[x]
+            for i in range(columns):
+                cell = 0
+                for x in range(i * wide, (i + 1) * wide):
+                    cell += sums[x]
+                out[n, j, i] = int(cell * share + 1e-9)  # exact, and quicker than dividing
 
 
 @routine
-def _thumbnail(out: Pointer, luma: np.ndarray, tall: int, wide: int, sums: Pointer) -> None:
-    rows, columns = luma.shape[0] // tall, luma.shape[1] // wide
-    for j in range(rows):
-        for x in range(columns * wide):
-            sums[x] = 0
-        for y in range(j * tall, (j + 1) * tall):
-            row = address(luma, y)
-            for x in range(columns * wide):
-                sums[x] += row[x]
-        for i in range(columns):
-            cell = 0
-            for x in range(i * wide, (i + 1) * wide):
-                cell += sums[x]
-            out[j * columns + i] = int(16 * cell / (tall * wide))
+def _box(a: Pointer, b: Pointer, rows: int, columns: int) -> tuple[int, int, int, int]:
+    """The top, bottom, left and right of the picture."""
+    top, bottom = _picture(a, b, rows, columns, columns, 1)
+    left, right = _picture(a, b, columns, 1, rows, columns)
+    return top, bottom, left, right
+
+
+@routine
+def _mean_size(
+    a: Pointer, b: Pointer, columns: int, box: tuple[int, int, int, int], p: int, q: int, r: int
+) -> int:
+    """The mean of |p a + q b + r| within `box`."""
+    (top, bottom, left, right), size = box, 0
+    for j in range(top, bottom + 1):
+        for k in range(j * columns + left, j * columns + right + 1):
+            size += int(abs(np.int32(p * a[k] + q * b[k] + r)))
+    return size // max(max(bottom + 1 - top, 0) * max(right + 1 - left, 0), 1)
+
+
+@Kernel
+def _compare(
+    queue: np.ndarray, _: np.ndarray, first: np.ndarray, second: np.ndarray, out: np.ndarray
+) -> None:
+    """Whether each pair is `ops.cuts._rearranged`, its change and its shift."""
+    _count, rows, columns = first.shape
+    for n in claim(queue):
+        a, b, change, shift = address(first, n), address(second, n), 0, 0
+        for k in range(rows * columns):
+            change += abs(b[k] - a[k])
+            shift += b[k] - a[k]
+        change, shift = change // (rows * columns), shift // (rows * columns)
+        box = _box(a, b, rows, columns)
+        mean0 = _mean_size(a, b, columns, box, 1, 0, 0)
+        mean1 = _mean_size(a, b, columns, box, 0, 1, 0)
+        spread0 = _mean_size(a, b, columns, box, 1, 0, -mean0)
+        spread1 = _mean_size(a, b, columns, box, 0, 1, -mean1)
+        offset = mean1 * spread0 - mean0 * spread1
+        moved = 2 * _mean_size(a, b, columns, box, spread1, -spread0, offset) >= spread0 * spread1
+        noise = LEAST_CHANGE + min(abs(shift), FADE_NOISE) // 2
+        out[n, 0] = moved and _mean_size(a, b, columns, box, 1, -1, mean1 - mean0) >= noise
+        out[n, 1], out[n, 2] = change, shift
 
 
 @routine
@@ -111,31 +221,19 @@ def _band_pass(
 def _sketch(
     queue: np.ndarray,
     scratch: np.ndarray,
-    luma0: np.ndarray,
-    luma1: np.ndarray,
-    tall: int,
-    wide: int,
+    first: np.ndarray,
+    second: np.ndarray,
     sketches: np.ndarray,
-    change: np.ndarray,
     flat: np.ndarray,
 ) -> None:
     _, _, rows, columns = sketches.shape
-    size = rows * columns
-    a = retype(address(scratch), np.int32)
-    b, spare = a + size, a + 2 * size
+    size, spare = rows * columns, retype(address(scratch), np.int32)
     for n in claim(queue):
-        _thumbnail(a, luma0[n], tall, wide, spare)
-        _thumbnail(b, luma1[n], tall, wide, spare)
-        moved = 0
-        for k in range(size):
-            moved += abs(a[k] - b[k])
-        change[n], flat[n] = moved // size, False
-
-        top, bottom = _picture(a, b, rows, columns, columns, 1)
-        left, right = _picture(a, b, columns, 1, rows, columns)
+        a, b, flat[n] = address(first, n), address(second, n), False
+        top, bottom, left, right = _box(a, b, rows, columns)
         area = max(bottom + 1 - top, 0) * max(right + 1 - left, 0)
         for side in range(2):
-            detail, out = a + side * size, address(sketches, side, n)
+            detail, out = b if side else a, address(sketches, side, n)
             energy = _band_pass(detail, columns, (top, bottom, left, right), spare)
             flat[n] |= energy <= FLAT_DETAIL * area
             gain = np.float32(SKETCH_GAIN * area) / np.float32(max(energy, 1))

@@ -1,5 +1,7 @@
 """Twins of `ops.frames`: value ranges and luma."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -29,36 +31,65 @@ def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
     count, channels = frame0.shape[:2]
     if frame0.dtype == np.uint8:
         return np.tile(np.array([0, 255], np.float32), (count, channels, 1))
-    first = _extremes(frame0)
-    if consecutive(frame0, frame1):
-        second = np.concatenate([first[1:], _extremes(frame1[-1:])])
-    else:
-        second = _extremes(frame1)
-    both = np.concatenate([first, second], axis=2)
+    both = np.concatenate(each_frame(_extremes, frame0, frame1), axis=2)
     white = np.float32(1 if frame0.dtype == np.float32 else 255)
     return np.stack([both.min(2), np.maximum(both.max(2), white)], axis=2)
 
 
-def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+def luma(frame0: Tensor, frame1: Tensor, overlap: bool = False) -> tuple[Tensor, Tensor]:
     a, b = pixels(frame0, min_width=16), pixels(frame1, min_width=16)
     bounds = value_range(a, b)
     lowest, highest = bounds.min((1, 2)), bounds.max((1, 2))
-    gain = np.float32(255) / (highest - lowest)
-    first, second = (np.empty((len(a), 1, *frame0.shape[2:]), np.uint8) for _ in range(2))
-    # In a clip each frame is in two pairs. Where both scale it alike, convert it once.
-    shared = np.zeros(len(a), np.bool_)
-    if consecutive(a, b):
-        shared[1:] = (lowest[1:] == lowest[:-1]) & (gain[1:] == gain[:-1])
-    parts = bands(1, a.shape[2])
-    args = (a, b, lowest, gain, shared, parts, first, second)
-    run(_luma, len(a) * parts, *args, scratch=a.shape[3], alone=a.size < SMALL)
+    scales = np.stack([lowest, np.float32(255) / (highest - lowest)], axis=1)
+    return to_bytes(_luma, a, b, scales, (1, *frame0.shape[2:]), overlap)
+
+
+def to_bytes(
+    kernel: Kernel,
+    a: np.ndarray,
+    b: np.ndarray,
+    scales: np.ndarray,
+    shape: tuple[int, ...],
+    overlap: bool,
+) -> tuple[Tensor, Tensor]:
+    """Both frames of each pair as uint8 of that `shape`, by the pair's black and gain.
+
+    In a clip that is scaled alike throughout, each frame is converted once. With `overlap` the
+    results are then views of one clip too.
+    """
+
+    def convert(frames: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        out, parts = np.empty((len(frames), *shape), np.uint8), bands(len(frames), shape[1])
+        args = frames, scales, parts, out
+        run(kernel, len(frames) * parts, *args, scratch=a.shape[3], alone=frames.size < SMALL)
+        return out
+
+    if (clip := as_clip(a, b)) is None or (scales != scales[0]).any():
+        first, second = convert(a, scales), convert(b, scales)
+    else:
+        out = convert(clip, np.concatenate([scales, scales[:1]]))
+        first, second = out[:-1], out[1:] if overlap else out[1:].copy()
     return torch.from_numpy(first), torch.from_numpy(second)
 
 
-def consecutive(frame0: np.ndarray, frame1: np.ndarray) -> bool:
-    """Whether these are `clip[:-1]` and `clip[1:]`."""
+def as_clip(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray | None:
+    """The clip of which these are `clip[:-1]` and `clip[1:]`, if there is one."""
     step = frame1.ctypes.data - frame0.ctypes.data
-    return frame0.strides == frame1.strides and step == frame0.strides[0]
+    if frame0.strides != frame1.strides or step != frame0.strides[0]:
+        return None
+    return np.lib.stride_tricks.as_strided(
+        frame0, (len(frame0) + 1, *frame0.shape[1:]), frame0.strides
+    )
+
+
+def each_frame(
+    function: Callable[[np.ndarray], np.ndarray], frame0: np.ndarray, frame1: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`function` of both frames of each pair. It sees the inner frames of a clip only once."""
+    if (clip := as_clip(frame0, frame1)) is None:
+        return function(frame0), function(frame1)
+    found = function(clip)
+    return found[:-1], found[1:]
 
 
 def _extremes(frames: np.ndarray) -> np.ndarray:
@@ -121,25 +152,16 @@ def _luma_row(out: Pointer, frame: np.ndarray, y: int, lowest: float, gain: floa
 def _luma(
     queue: np.ndarray,
     scratch: np.ndarray,
-    frame0: np.ndarray,
-    frame1: np.ndarray,
-    lowest: np.ndarray,
-    gain: np.ndarray,
-    shared: np.ndarray,
+    frames: np.ndarray,
+    scales: np.ndarray,
     parts: int,
-    first: np.ndarray,
-    second: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    count, _, height, width = first.shape
+    _, _, height, width = out.shape
     row = address(scratch)
     for task in claim(queue):
         n = task // parts
         top, bottom = share(task % parts, parts, height)
         for y in range(top, bottom):
-            if not shared[n]:
-                _luma_row(row, frame0[n], y, lowest[n], gain[n])
-                copy_row(address(first, n, 0, y), row, width)
-            _luma_row(row, frame1[n], y, lowest[n], gain[n])
-            copy_row(address(second, n, 0, y), row, width)
-            if n + 1 < count and shared[n + 1]:
-                copy_row(address(first, n + 1, 0, y), row, width)
+            _luma_row(row, frames[n], y, scales[n, 0], scales[n, 1])
+            copy_row(address(out, n, 0, y), row, width)

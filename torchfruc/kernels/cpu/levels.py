@@ -1,10 +1,9 @@
 """Twin of `ops.levels`. In a clip, each frame is surveyed once, and as a rule scaled once."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.frames import HUGE, consecutive
+from torchfruc.kernels.cpu.frames import HUGE, each_frame, to_bytes
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.planes import clamp, share
@@ -20,24 +19,19 @@ from torchfruc.kernels.cpu.runtime.simd import (
     where,
 )
 from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.kernels.cpu.runtime.threads import run
 from torchfruc.tuning import guide as tuning
 
 _WHOLE = np.float32(1 << 23)  # a sum with this has no bits left for a fraction
 
 
-def levels(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
+def levels(
+    frame0: Tensor, frame1: Tensor, centred: bool, overlap: bool = False
+) -> tuple[Tensor, Tensor]:
     a, b = pixels(frame0, min_width=16), pixels(frame1, min_width=16)
-    found = (maxima.max(1).T for maxima in survey_pair(a, b, frame0.shape[3]))
-    black, gain = _scale(*found, a.dtype == np.float32, centred)
-    shared = np.zeros(len(a), np.bool_)
-    if consecutive(a, b):
-        shared[1:] = (black[1:] == black[:-1]) & (gain[1:] == gain[:-1])
-    first, second = (np.empty(frame0.shape, np.uint8) for _ in range(2))
-    parts = bands(1, a.shape[2])
-    args = a, b, black, gain, shared, parts, first, second
-    run(_levels, len(a) * parts, *args, scratch=a.shape[3], alone=a.size < SMALL)
-    return torch.from_numpy(first), torch.from_numpy(second)
+    first, second = each_frame(lambda frames: survey(frames, frame0.shape[3]).max(1), a, b)
+    scales = np.stack(_scale(first.T, second.T, a.dtype == np.float32, centred), axis=1)
+    return to_bytes(_levels, a, b, scales, frame0.shape[1:], overlap)
 
 
 def _scale(
@@ -72,15 +66,8 @@ def inliers(
     return -below, above
 
 
-def survey_pair(a: np.ndarray, b: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """`ops.levels.survey` of both frames, which were `width` wide before any padding."""
-    first = _survey(a, width)
-    if consecutive(a, b):
-        return first, np.concatenate([first[1:], _survey(b[-1:], width)])
-    return first, _survey(b, width)
-
-
-def _survey(frames: np.ndarray, width: int) -> np.ndarray:
+def survey(frames: np.ndarray, width: int) -> np.ndarray:
+    """`ops.levels.survey` of frames that were `width` wide before any padding."""
     count, channels, height, _ = frames.shape
     step = tuning.survey_step(height, width)
     rows = frames[:, :, ::step]
@@ -148,26 +135,19 @@ def _scale_row(out: Pointer, row: Pointer, width: int, black: float, gain: float
 def _levels(
     queue: np.ndarray,
     scratch: np.ndarray,
-    frame0: np.ndarray,
-    frame1: np.ndarray,
-    black: np.ndarray,
-    gain: np.ndarray,
-    shared: np.ndarray,
+    frames: np.ndarray,
+    scales: np.ndarray,
     parts: int,
-    first: np.ndarray,
-    second: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    count, channels, height, width = first.shape
-    row, padded = address(scratch), frame0.shape[3]
+    _, channels, height, width = out.shape
+    row = address(scratch)
     for task in claim(queue):
         n = task // parts
         top, bottom = share(task % parts, parts, height)
         for c in range(channels):
             for y in range(top, bottom):
-                if not shared[n]:
-                    _scale_row(row, address(frame0, n, c, y), padded, black[n], gain[n])
-                    copy_row(address(first, n, c, y), row, width)
-                _scale_row(row, address(frame1, n, c, y), padded, black[n], gain[n])
-                copy_row(address(second, n, c, y), row, width)
-                if n + 1 < count and shared[n + 1]:
-                    copy_row(address(first, n + 1, c, y), row, width)
+                _scale_row(
+                    row, address(frames, n, c, y), frames.shape[3], scales[n, 0], scales[n, 1]
+                )
+                copy_row(address(out, n, c, y), row, width)

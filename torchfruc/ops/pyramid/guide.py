@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfruc.ops.blocks import constant, per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import subsampling
-from torchfruc.ops.frames import Planes, empty_luma, grey
+from torchfruc.ops.frames import Planes, empty_luma, grey, overlapping
 from torchfruc.ops.levels import levels
 from torchfruc.ops.twins import twin
 from torchfruc.tuning import guide as tuning
@@ -44,7 +44,7 @@ def guide(frame0: Tensor | Planes, frame1: Tensor | Planes) -> tuple[Tensor, Ten
     chromas = levels(chroma0, chroma1, centred=True) if chroma0.shape[1] else none
     alphas = levels(alpha0, alpha1) if alpha0.shape[1] else none
     steps = subsampling(picture0, picture0.shape[2:], chroma0) if len(starts) > 1 else (1, 1)
-    return _guide(*pictures, *chromas, *alphas, *steps)
+    return overlapping(_guide, *pictures, *chromas, *alphas, *steps)
 
 
 def _check_groups(groups: Planes) -> None:

@@ -1,6 +1,7 @@
 """Twin of `ops.pyramid.guide`. Other mixes are tried only for pairs whose luma hides enough."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import luma
@@ -37,8 +38,10 @@ def guide(
     alpha1: Tensor,
     down: int,
     across: int,
+    overlap: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    guides = luma(picture0, picture1)
+    grey = overlap and picture0.shape[1] == 1
+    guides = (picture0, picture1) if grey else luma(picture0, picture1, overlap)
     starts = [pixels(planes) for planes in (picture0, chroma0, alpha0)]
     ends = [pixels(planes) for planes in (picture1, chroma1, alpha1)]
     count, _, height, width = picture0.shape
@@ -58,9 +61,12 @@ def guide(
         backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1]) * outline[pairs]
         mixes = _TINTS[_best(found[:, : len(_TINTS), 0])] + _BACKDROPS[backdrop]
         pairs, mixes = pairs[mixes.any(1)], mixes[mixes.any(1)]
-        for planes, out in zip((starts, ends), guides, strict=True):
-            run(_mix, len(pairs), *planes, down, across, pairs, mixes, out.numpy(), scratch=scratch)
-    return guides
+    if not len(pairs):
+        return guides
+    first, second = (picture.numpy().copy() for picture in guides)
+    for planes, out in ((starts, first), (ends, second)):
+        run(_mix, len(pairs), *planes, down, across, pairs, mixes, out, scratch=scratch)
+    return torch.from_numpy(first), torch.from_numpy(second)
 
 
 def _best(hidden: np.ndarray) -> np.ndarray:
