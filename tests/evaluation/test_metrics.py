@@ -48,3 +48,18 @@ def test_mismatches_are_refused(scene):
         ssim(scene / 255, scene)
     with pytest.raises(ValueError, match="white"):
         psnr(scene, scene, peak=0)
+
+
+def test_volume_ssim_is_that_of_a_three_dimensional_window():
+    a = torch.rand(3, 14, 17, dtype=torch.float64)
+    b = a * 0.8 + 0.1 * torch.rand_like(a)
+    taps = torch.exp(-((torch.arange(-5.0, 6) / 1.5) ** 2) / 2).double()
+    window = torch.einsum("i,j,k->ijk", taps, taps, taps) / taps.sum() ** 3
+
+    def mean(x):
+        return torch.conv3d(torch.nn.ReplicationPad3d(5)(x[None]), window[None, None])
+
+    x, y = mean(a), mean(b)
+    light = (2 * x * y + 0.01**2) / (x * x + y * y + 0.01**2)
+    shape = (2 * (mean(a * b) - x * y) + 0.03**2) / (mean(a * a + b * b) - x * x - y * y + 0.03**2)
+    assert ssim(a, b, volume=True).item() == pytest.approx((light * shape).mean().item(), abs=1e-5)

@@ -16,8 +16,8 @@ def expected(frames):
     return tuple(metric(middle, frames[1]).item() for metric in (psnr, ssim, mean_absolute_error))
 
 
-def scores(folder):
-    (clip,) = evaluate(folder).clips
+def scores(folder, **options):
+    (clip,) = evaluate(folder, **options).clips
     return dict(zip(clip.frames, clip.scores["quality"], strict=True))
 
 
@@ -69,3 +69,82 @@ def test_triplets_and_the_demo_need_no_video_extra(scene, write_images):
     assert done.returncode == 0, done.stderr
     assert "mean absolute error" in done.stdout and f"{expected(scene[:3])[0]:.2f}" in done.stdout
     assert Path("demo/comparison.png").exists()
+
+
+def test_septuplets_give_their_fourth_frame_from_the_odd_ones(scene, write_images):
+    write_images("set/sequences/00001/0266", scene[:7], [f"im{n}" for n in range(1, 8)])
+    write_images("set/sequences/00001/0268", scene[1:8], [f"im{n}" for n in range(1, 8)])
+    Path("set/sep_testlist.txt").write_text("00001/0266\n")
+    wide = psnr(torchfruc.upconvert(scene[:7:2], scene_cuts=False)[3], scene[3]).item()
+    assert {name: score.psnr for name, score in scores("set").items()} == {"00001/0266": wide}
+    assert scores("set", pairs_only=True) == {"00001/0266": expected(scene[2:5])}
+    assert wide != expected(scene[2:5])[0]
+    assert list(scores("set/sequences")) == ["00001/0266", "00001/0268"]
+
+
+def test_the_vimeo_test_archive_divides_its_triplets(scene, write_images):
+    write_images("outer/set/input/00001/0389", scene[:3:2], ["im1", "im3"])
+    write_images("outer/set/target/00001/0389", scene[1:2], ["im2"])
+    Path("outer/set/tri_testlist.txt").write_text("00001/0389")
+    for source in ("outer", "outer/set", "outer/set/tri_testlist.txt"):
+        assert scores(source) == {"00001/0389": expected(scene[:3])}
+
+
+def test_both_ucf101_layouts(scene, write_images, error_of):
+    names = ["frame_00", "frame_01_gt", "frame_02", "frame_01_ours"]
+    write_images("three/1", scene[:4], names)
+    assert scores("three") == {"1": expected(scene[:3])}
+    write_images("five/0", scene[[0, 2, 4, 6, 3]], [f"frame{n}" for n in "0123t"])
+    assert scores("five", pairs_only=True) == {"0": expected(scene[2:5])}
+    write_images("three/11", scene[:3:2], names[::2])
+    assert "frame_01_gt.png: missing" in error_of("eval three")
+
+
+@pytest.mark.parametrize(
+    ("lists", "images"), [(".", "test"), ("eval_modes", "."), (".", "data/SNU-FILM/test")]
+)
+def test_snu_film_has_a_row_for_each_level(scene, write_images, error_of, lists, images):
+    write_images(f"snu/{images}/GOPRO_test/a b", scene[:9], [f"{n:03}" for n in range(9)])
+    Path("snu", lists).mkdir(exist_ok=True)
+    gaps = {"easy": 1, "medium": 2, "hard": 3, "extreme": 4}
+    for level, gap in gaps.items():
+        paths = [f"data/SNU-FILM/test/GOPRO_test/a b/{n:03}.png" for n in (4 - gap, 4, 4 + gap)]
+        Path("snu", lists, f"test-{level}.txt").write_text(" ".join(paths) + "\n")
+    assert {clip.name: clip.scores["quality"] for clip in evaluate("snu").clips} == {
+        f"snu/{level}": [expected(scene[4 - gap :: gap])] for level, gap in gaps.items()
+    }
+    assert scores(f"snu/{lists}/test-hard.txt") == {"a b/004.png": expected(scene[1::3])}
+    Path(f"snu/{images}/GOPRO_test/a b/008.png").unlink()
+    assert "test-extreme.txt, line 1" in error_of("eval snu")
+
+
+def test_middlebury_archives_in_folders_of_their_own(scene, write_images):
+    for name in ("Urban", "Army"):
+        write_images(f"set/twoframes/other-data/{name}", scene[:3:2], ["frame10", "frame11"])
+    write_images("set/other-gt-interp/other-gt-interp/Urban", scene[1:2], ["frame10i11"])
+    assert scores("set/twoframes/other-data") == {"Urban": expected(scene[:3])}
+    assert "frame10i11.png: twoframes/other-data/Army" in str(evaluate("set", "blend"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_lists_in_any_encoding_and_letter_case(scene, write_images, encoding):
+    write_images("set/Sequences/Café/one", scene[:3], ["IM1", "Im2", "im3"])
+    write_images("set/Sequences/Café/two", scene[3:6])
+    Path("set/Sequences/Café/one/im3.png").rename("set/Sequences/Café/one/im3.PNG")
+    Path("set/TRI_TestList.TXT").write_bytes("CAFÉ\\One \r\n\r\n".encode(encoding))
+    assert scores("set") == {"CAFÉ/One": expected(scene[:3])}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"\xef\xbb\xbf\r\n", "the list is empty"),
+        (b"one\ncaf\xe9\n", "line 2: not Unicode"),
+        (b"one\ntwo\n", "missing from its triplet (tri_testlist.txt, line 2)"),
+        (b"one/im1.png one/im2.png\n", "line 1: expected a folder or three images"),
+    ],
+)
+def test_broken_lists_name_the_line(scene, write_images, error_of, content, message):
+    write_images("one", scene[:3])
+    Path("tri_testlist.txt").write_bytes(content)
+    assert message in error_of("eval tri_testlist.txt")

@@ -14,7 +14,8 @@ Drop frames, rebuild them, and report PSNR and SSIM for each clip and on average
 The defaults are the paper's protocol: counting from 0, keep frames 1, 3, ... 101,
 rebuild those between with scene cuts off, and compare the stored Y plane. The
 paper's Stefan sequence had 90 frames, so a 352-pixel-wide clip of that name stops
-at frame 89 unless --last is given. Folders of triplets are compared in RGB.
+at frame 89 unless --last is given. Triplets are compared in RGB: give the folder
+of Vimeo90K, UCF101, SNU-FILM or Middlebury as it was unpacked, or a list file.
 """
 
 _EXAMPLES = """\
@@ -23,6 +24,7 @@ examples:
   torchfruc eval foreman_352x288.yuv --method paper quality --plot psnr.png
   torchfruc eval match_60fps.mp4 --factor 4 --first 0 --last end --json
   torchfruc eval vimeo_triplet/ --method fast quality
+  torchfruc eval SNU-FILM/test-hard.txt --volume-ssim
 """
 
 
@@ -41,7 +43,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "sources",
         metavar="SOURCE",
         nargs="+",
-        help="a video, raw .yuv, a folder of frames, or a Vimeo90K or Middlebury folder",
+        help="a video, raw .yuv, a folder of frames, or a folder or list file of triplets",
     )
 
     add = parser.add_argument_group("protocol").add_argument
@@ -56,6 +58,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     add("--first", metavar="N", type=int, help="the first frame to keep (default: 1)")
     add("--last", metavar="N", type=_last, help="the last frame to read, or 'end' (default: 101)")
     add("--pairs-only", action="store_true", help="use two frames only, without their neighbours")
+    add("--volume-ssim", action="store_true", help="SSIM across the channels, as RIFE reports it")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
 
     add = parser.add_argument_group("output").add_argument
@@ -85,6 +88,7 @@ def run(args: argparse.Namespace) -> int:
             device=args.device,
             size=args.size,
             pixel_format=args.pixel_format,
+            volume_ssim=args.volume_ssim,
             on_clip=(lambda name: say(f"scoring {name}")) if sys.stderr.isatty() else None,
         )
         print(result.to_json() if args.json else result)

@@ -1,27 +1,30 @@
 """The paper's experiment: drop frames, rebuild them, and compare them with the originals."""
 
+import contextlib
 import itertools
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
 from torchfruc.evaluation import videos
 from torchfruc.evaluation.images import read_images
-from torchfruc.evaluation.metrics import mean_absolute_error, peak_of, psnr, ssim
+from torchfruc.evaluation.metrics import mean_absolute_error, psnr, ssim
+from torchfruc.evaluation.peaks import Peak
 from torchfruc.evaluation.results import ClipScores, Evaluation, Score
-from torchfruc.evaluation.triplets import Triplets, find_triplets
+from torchfruc.evaluation.samples import read_samples, truth_is_between
+from torchfruc.evaluation.sources import Source, find_sources, is_path, named
+from torchfruc.evaluation.triplets import TripletSet
 from torchfruc.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.registry import Method, resolve
-from torchfruc.ops.checks import check_frames, usable_device
-from torchfruc.rate.clips import upconvert
-
-Source = str | os.PathLike[str] | Tensor
+from torchfruc.ops.checks import usable_device
+from torchfruc.rate.clips import resample, upconvert
 
 FIRST, LAST = 1, 101
 _STEFAN_LAST = 89  # the paper's copy had 90 frames; the one that is distributed today has 300
@@ -40,21 +43,25 @@ def evaluate(
     size: str | None = None,
     pixel_format: str = "yuv420p",
     peak: float | None = None,
+    volume_ssim: bool = False,
     on_clip: Callable[[str], None] | None = None,
 ) -> Evaluation:
     """Keep one frame in `factor`, rebuild the others with scene cuts off, and score them.
 
     Args:
         sources: Videos (files, raw .yuv or folders of frames), scored on their stored Y plane;
-            or folders of triplets, scored in RGB; or (T, C, H, W) tensors, scored on all channels.
-        methods: Names from `list_methods`, or modules. A mapping names the results, here as in
-            `sources`.
+            or folders and list files of triplets, scored in RGB; or (T, C, H, W) tensors or a
+            `Dataset` of (frame0, truth, frame1), scored on all channels.
+        methods: Names from `list_methods`, or modules, which run in eval mode and are then put
+            back. A mapping names the results, here as in `sources`.
         first: The first frame to keep, from 0. The paper's is 1, or 0 if the clip is too short.
         last: The last frame to read, or "end". The paper's is 101, and 89 for its Stefan sequence.
         pairs_only: Whether to hide the neighbouring frames from methods that would use them.
-        device: Where to run the methods. By default, where the frames are.
+        device: Where to run the methods. By default, where their weights or the frames are.
         size, pixel_format: Of raw .yuv. The size defaults to a "WxH" in the file's name.
         peak: The value of white in tensors, such as 1023. By default 1, or the integer maximum.
+            Values that do not fit it bring a warning.
+        volume_ssim: Whether SSIM's window spans the channels, as in `ssim(volume=True)`.
         on_clip: Told each source's name as its turn comes.
 
     Example:
@@ -65,54 +72,103 @@ def evaluate(
         >>> result.mean("quality").psnr > result.mean("blend").psnr
         True
     """
-    models = {name: resolve(method) for name, method in _named(methods, "method").items()}
+    chosen = named(methods, "method")
     trial = _Trial(
-        models,
+        {name: resolve(method) for name, method in chosen.items()},
         check_integer("factor", factor, 2, MAX_FACTOR),
         pairs_only,
         None if device is None else usable_device(device),
+        volume_ssim,
     )
     if first is not None:
         check_integer("first", first, 0, videos.MAX_FRAME)
     if last not in (None, "end"):
         check_integer("last", last, (first or 0) + factor, videos.MAX_FRAME)
 
-    named = _named(sources, "clip")
-    sets = {name: _triplets_in(source) for name, source in named.items()}
+    found = find_sources(sources)
     kinds = {
-        "all" if isinstance(source, Tensor) else "RGB" if sets[name][0] else "luma"
-        for name, source in named.items()
+        "all" if isinstance(source, Tensor) else "luma" if is_path(source) else "triplets"
+        for source in found.values()
     }
     if len(kinds) > 1:
         raise ValueError("Videos, triplets and tensors share no mean. Evaluate each kind alone.")
-    if kinds == {"RGB"} and (factor, first, last) != (2, None, None):
-        raise ValueError("A triplet has one true frame, so factor, first and last do not apply.")
+    if (channels := kinds.pop()) == "triplets":
+        if (factor, first, last) != (2, None, None):
+            raise ValueError(
+                "A triplet has one true frame, so factor, first and last do not apply."
+            )
+        channels = "RGB" if all(isinstance(x, TripletSet) for x in found.values()) else "all"
 
     clips = []
-    for name, source in named.items():
-        if on_clip:
-            on_clip(name)
-        if isinstance(source, Tensor):
-            clips.append(trial.on_frames(name, source, first, last, peak_of(source, peak)))
-        elif sets[name][0]:
-            clips.append(trial.on_triplets(name, *sets[name]))
-        else:
-            with videos.open_video(source, size, pixel_format) as video:
-                end, notes = last, []
-                if last is None and video.width == 352 and _is_stefan(source):
-                    end = _STEFAN_LAST
-                    notes.append(f"stops at frame {end}, like the paper's copy; --last overrides.")
-                if video.layout.is_rgb:
-                    notes.append("stored as RGB, so scored on its BT.601 luma.")
-                frames, white = map(videos.luma, video), 2**video.layout.bits - 1
-                clips.append(trial.on_frames(name, frames, first, end, white, tuple(notes)))
-    return Evaluation(clips, list(models), factor, kinds.pop(), pairs_only)
+    with _in_eval_mode([method for method in chosen.values() if isinstance(method, nn.Module)]):
+        for name, source in found.items():
+            if on_clip:
+                on_clip(name)
+            scale, doubts, white = Peak(peak), [], None
+            if isinstance(source, Tensor):
+                clip = trial.on_frames(name, source, first, last, scale.see(source))
+            elif isinstance(source, TripletSet):
+                images = ((key, read_images(*paths)) for key, paths in source.triplets.items())
+                clip, white = trial.on_triplets(name, images, lambda _: 255, source.notes), 255
+            elif is_path(source):
+                clip, white = trial.on_video(name, source, first, last, size, pixel_format)
+            else:
+                samples = _watch_order(read_samples(source), doubts)
+                clip = trial.on_triplets(name, samples, scale.see)
+            if white is None and (doubt := scale.doubt()):
+                doubts.append(doubt)
+            elif white and peak not in (None, white):
+                doubts.append(f"scored with the file's own peak of {white}; peak= is for tensors.")
+            for doubt in doubts:
+                warnings.warn(f"{name}: {doubt}", stacklevel=2)
+            volume = ["SSIM's window spans the channels."] * volume_ssim
+            clips.append(replace(clip, notes=(*clip.notes, *doubts, *volume)))
+    return Evaluation(clips, list(chosen), factor, channels, pairs_only)
 
 
-def score_frames(frames: Tensor, truth: Tensor, peak: float | None = None) -> list[Score]:
+def score_frames(
+    frames: Tensor, truth: Tensor, peak: float | None = None, *, volume_ssim: bool = False
+) -> list[Score]:
     """Every metric for each of the (..., C, H, W) frames."""
-    metrics = (metric(frames, truth, peak=peak) for metric in (psnr, ssim, mean_absolute_error))
-    return [Score(*row) for row in torch.stack(list(metrics), -1).view(-1, 3).tolist()]
+    metrics = [
+        psnr(frames, truth, peak=peak),
+        ssim(frames, truth, peak=peak, volume=volume_ssim),
+        mean_absolute_error(frames, truth, peak=peak),
+    ]
+    return [Score(*row) for row in torch.stack(metrics, -1).view(-1, 3).tolist()]
+
+
+@contextlib.contextmanager
+def _in_eval_mode(modules: list[nn.Module]) -> Iterator[None]:
+    """Without gradients. Afterwards each part is in its own mode again, frozen ones included."""
+    modes = {part: part.training for module in modules for part in module.modules()}
+    try:
+        for module in modules:
+            with contextlib.suppress(NotImplementedError):  # an exported module has one mode
+                module.eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, training in modes.items():
+            if part.training != training:
+                part.train(training)  # a module may do more there than set the flag
+        for part, training in modes.items():
+            part.training = training
+
+
+def _watch_order(
+    samples: Iterable[tuple[str, Tensor]], doubts: list[str]
+) -> Iterator[tuple[str, Tensor]]:
+    """Pass the samples on, and add to `doubts` if most seem to be out of order."""
+    between = []
+    for name, clip in samples:
+        between.append(truth_is_between(clip))
+        yield name, clip
+    if 4 * sum(between) < len(between):
+        doubts.append(
+            "the second frame of most samples does not look like the one between the others. "
+            "The order must be (frame0, truth, frame1)."
+        )
 
 
 @dataclass(frozen=True)
@@ -123,6 +179,27 @@ class _Trial:
     factor: int
     pairs_only: bool
     device: torch.device | None
+    volume_ssim: bool
+
+    def on_video(
+        self,
+        name: str,
+        path: str | os.PathLike[str],
+        first: int | None,
+        last: int | Literal["end"] | None,
+        size: str | None,
+        pixel_format: str,
+    ) -> tuple[ClipScores, int]:
+        """The scores, and the white that they are for."""
+        with videos.open_video(path, size, pixel_format) as video:
+            notes = []
+            if last is None and video.width == 352 and _is_stefan(path):
+                last = _STEFAN_LAST
+                notes.append(f"stops at frame {last}, like the paper's copy; --last overrides.")
+            if video.layout.is_rgb:
+                notes.append("stored as RGB, so scored on its BT.601 luma.")
+            frames, white = map(videos.luma, video), 2**video.layout.bits - 1
+            return self.on_frames(name, frames, first, last, white, tuple(notes)), white
 
     def on_frames(
         self,
@@ -149,22 +226,51 @@ class _Trial:
         numbers = [first + 1 + k + k // (self.factor - 1) for k in range(count)]
         return ClipScores(name, numbers, scores, self.factor, notes)
 
-    def on_triplets(self, name: str, triplets: Triplets, notes: tuple[str, ...]) -> ClipScores:
-        clips = ((read_images(*paths), slice(None)) for paths in triplets.values())
-        return ClipScores(name, list(triplets), self._score(clips, 255), notes=notes)
+    def on_triplets(
+        self,
+        name: str,
+        triplets: Iterable[tuple[str, Tensor]],
+        peak: Callable[[Tensor], float],
+        notes: tuple[str, ...] = (),
+    ) -> ClipScores:
+        scores: dict[str, list[Score]] = {method: [] for method in self.models}
+        names, wide = [], False
+        for key, clip in triplets:
+            names.append(key)
+            white = peak(clip)
+            if self.pairs_only and len(clip) > 3:
+                clip = clip[1:-1]
+            middle, wide = len(clip) // 2, wide or len(clip) > 3
+            kept = torch.cat([clip[:middle], clip[middle + 1 :]])
+            for method, model in self.models.items():
+                frames = self._placed(kept, model)
+                new = resample(
+                    frames, [middle - 0.5], method=model, layout="TCHW", scene_cuts=False
+                )
+                scores[method] += self._compare(new[0], clip[middle], white)
+        if not names:
+            raise ValueError(f"{name}: the data set is empty")
+        if wide:
+            notes = *notes, "the middle frame from two on each side; --pairs-only takes one."
+        return ClipScores(name, names, scores, notes=notes)
 
-    @torch.no_grad()
     def _score(self, clips: Iterable[tuple[Tensor, slice]], peak: float) -> dict[str, list[Score]]:
         scores: dict[str, list[Score]] = {name: [] for name in self.models}
         for clip, pairs in clips:
-            clip = clip.to(self.device)
             kept, truth = clip[:: self.factor], self._dropped(clip)[pairs]
             if self.pairs_only:
                 kept = torch.stack([kept[:-1], kept[1:]], dim=1)
             for name, model in self.models.items():
-                rebuilt = upconvert(kept, self.factor, method=model, scene_cuts=False)
-                scores[name] += score_frames(self._dropped(rebuilt)[pairs], truth, peak)
+                frames = self._placed(kept, model)
+                new = upconvert(frames, self.factor, method=model, layout="TCHW", scene_cuts=False)
+                scores[name] += self._compare(self._dropped(new)[pairs], truth, peak)
         return scores
+
+    def _placed(self, frames: Tensor, model: nn.Module) -> Tensor:
+        return frames.to(self.device or next(model.parameters(), frames).device)
+
+    def _compare(self, frames: Tensor, truth: Tensor, peak: float) -> list[Score]:
+        return score_frames(frames, truth.to(frames.device), peak, volume_ssim=self.volume_ssim)
 
     def _dropped(self, clips: Tensor) -> Tensor:
         """The frames between the kept ones, as (pairs, factor - 1, C, H, W)."""
@@ -182,41 +288,6 @@ def _stretches(frames: Iterable[Tensor], factor: int) -> Iterator[tuple[Tensor, 
             held, start = held[-2 * factor - 1 :], 1
     if len(held) > factor:
         yield torch.stack(held[: len(held) - (len(held) - 1) % factor]), slice(start, None)
-
-
-def _named(items: Any, what: str) -> dict[str, Any]:
-    """One item, several or a mapping, as a mapping with distinct names."""
-    if not isinstance(items, Mapping):
-        single = isinstance(items, str | Tensor | nn.Module) or not isinstance(items, Iterable)
-        listed = [items] if single else list(items)
-        names = [_name(item) for item in listed]
-        items = {
-            f"{name} ({names[: n + 1].count(name)})" if names.count(name) > 1 else name: item
-            for n, (name, item) in enumerate(zip(names, listed, strict=True))
-        }
-    if not items:
-        raise ValueError(f"Nothing to evaluate. Pass at least one {what}.")
-    return dict(items)
-
-
-def _name(item: object) -> str:
-    if not isinstance(item, str | os.PathLike):
-        return type(item).__name__
-    path = Path(os.path.abspath(item))
-    return path.name if path.is_dir() else path.stem
-
-
-def _triplets_in(source: Source) -> tuple[Triplets, tuple[str, ...]]:
-    """Check a source before any work starts, and find its triplets if it has any."""
-    if isinstance(source, Tensor):
-        check_frames(source, "A clip", "(T, C, H, W)")
-    elif not isinstance(source, str | os.PathLike):
-        raise TypeError(f"A source must be a path or a tensor, got {type(source).__name__}.")
-    elif os.path.isdir(source):
-        return find_triplets(Path(source))
-    elif source != "-" and not os.path.exists(source):
-        raise FileNotFoundError(f"{source}: no such file or folder")
-    return {}, ()
 
 
 def _is_stefan(path: str | os.PathLike[str]) -> bool:

@@ -25,7 +25,7 @@ def _average(scores: Iterable[Score]) -> Score:
 
 @dataclass(frozen=True, repr=False)
 class ClipScores:
-    """The result for one video, tensor or folder of triplets.
+    """The result for one video, tensor or set of triplets.
 
     Attributes:
         frames: The number of each rebuilt frame, counted from 0, or the name of each triplet.
@@ -59,7 +59,7 @@ class Evaluation:
 
     Attributes:
         clips: In the order given.
-        channels: What was compared: "luma" for videos, "RGB" for triplets, "all" for tensors.
+        channels: What was compared: "luma" for videos, "RGB" for images, "all" for tensors.
         pairs_only: Whether each frame was made from two frames alone.
     """
 
@@ -95,7 +95,9 @@ class Evaluation:
             _block("", [[row[1] for row in rows], [row[2] for row in rows]], ["frames", "rebuilt"]),
         ]
         means = [[of.mean(name, phase=k) for *_, of, k in rows] for name in self.methods]
-        for metric in ("psnr", "ssim", "mae")[: 3 if self.channels == "RGB" else 2]:
+        for metric in ("psnr", "ssim", "mae")[
+            : 3 if isinstance(self.clips[0].frames[0], str) else 2
+        ]:
             title, digits = _COLUMNS[metric]
             cells = [[f"{getattr(s, metric):.{digits}f}" for s in column] for column in means]
             blocks.append(_block(title, cells, self.methods))

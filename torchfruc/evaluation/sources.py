@@ -1,0 +1,88 @@
+"""Naming what `evaluate` is given, and checking it before any work starts."""
+
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeGuard
+
+from torch import Tensor, nn
+from torch.utils.data import Dataset, IterableDataset
+
+from torchfruc.evaluation.triplets import find_triplets
+from torchfruc.ops.checks import check_frames
+
+Source = str | os.PathLike[str] | Tensor | Dataset[Any]
+
+
+def is_path(source: object) -> TypeGuard[str | os.PathLike[str]]:
+    """Whether a source names a file or a folder."""
+    return isinstance(source, str | os.PathLike)
+
+
+def find_sources(sources: Any) -> dict[str, Any]:
+    """For each row of the table: a tensor, a video's path, a `TripletSet` or a data set."""
+    if isinstance(sources, IterableDataset):
+        sources = _streamed(sources)
+    rows = {}
+    for name, source in named(sources, "clip").items():
+        sets = {}
+        if isinstance(source, Tensor):
+            check_frames(source, "A clip", "(T, C, H, W)")
+        elif is_path(source):
+            if source != "-" and not os.path.exists(source):
+                raise FileNotFoundError(f"{source}: no such file or folder")
+            sets = find_triplets(Path(source))
+        elif not isinstance(source, Dataset) and not _is_indexed(source):
+            raise TypeError(
+                f"A source must be a path or a tensor, or a Dataset of triplets, got "
+                f"{type(source).__name__}. Of a DataLoader, pass its .dataset."
+            )
+        rows |= {f"{name}{part}": found for part, found in sets.items()} or {name: source}
+    return rows
+
+
+def named(items: Any, what: str) -> dict[str, Any]:
+    """One item, several or a mapping, as a mapping with distinct names."""
+    if not isinstance(items, Mapping):
+        single = isinstance(items, str | Tensor | nn.Module | Dataset)
+        listed = [items] if single or not isinstance(items, Iterable) else list(items)
+        names = [_name(item) for item in listed]
+        items = {
+            f"{name} ({names[: n + 1].count(name)})" if names.count(name) > 1 else name: item
+            for n, (name, item) in enumerate(zip(names, listed, strict=True))
+        }
+    if not items:
+        raise ValueError(f"Nothing to evaluate. Pass at least one {what}.")
+    return dict(items)
+
+
+def _name(item: object) -> str:
+    if not is_path(item):
+        return type(item).__name__
+    path = Path(os.path.abspath(item))
+    return path.name if path.is_dir() else path.stem
+
+
+def _is_indexed(source: object) -> bool:
+    """Whether this is a data set in all but its base class."""
+    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
+    return indexed and not isinstance(source, Iterable)
+
+
+def _streamed(dataset: Iterable[Any]) -> Iterable[Any]:
+    """A stream of triplets is one source. One of paths or of longer clips is many."""
+    rest = iter(dataset)
+    head = list(itertools.islice(rest, 1))
+    items = itertools.chain(head, rest)
+    if any(is_path(x) or (isinstance(x, Tensor) and x.ndim == 4 and len(x) > 3) for x in head):
+        return items
+    return {_name(dataset): _Stream(items)}
+
+
+class _Stream(IterableDataset[Any]):
+    def __init__(self, samples: Iterator[Any]) -> None:
+        self.samples = samples
+
+    def __iter__(self) -> Iterator[Any]:
+        return self.samples
