@@ -45,7 +45,7 @@ def unpack_clip(clip: Frames, layout: str | None) -> tuple[Tensor, Restore]:
     if length == 0:
         raise ValueError(f"clip must have at least one frame, got shape {tuple(clip.shape)}.")
     guessed = layout is None and not isinstance(clip, list | tuple)
-    if guessed and not torch.compiler.is_compiling() and length in _USUAL_CHANNELS and channels > 4:
+    if guessed and not torch.compiler.is_compiling() and _looks_swapped(length, channels):
         warnings.warn(
             f"A clip shaped {tuple(clip.shape)} is taken as {length} frames of {channels} "
             'channels. Pass layout="CTHW" if its channels come before time, or layout="TCHW" to '
@@ -53,6 +53,10 @@ def unpack_clip(clip: Frames, layout: str | None) -> tuple[Tensor, Restore]:
             stacklevel=3,
         )
     return tensor, restore
+
+
+def _looks_swapped(length: int, channels: int) -> bool:
+    return (length in _USUAL_CHANNELS and channels > 4) or (length, channels) == (3, 2)
 
 
 def stored_like(frames: Tensor, source: Tensor) -> Tensor:
@@ -135,7 +139,7 @@ def _from_images(images: Sequence[Image.Image], name: str) -> tuple[Tensor, Rest
     if mode in ("P", "PA") or any(image.mode != images[0].mode for image in images):
         clear = any(image.mode.endswith("A") or "transparency" in image.info for image in images)
         mode = "RGBA" if clear else "RGB"
-    arrays = [np.atleast_3d(x if x.mode == mode else x.convert(mode)) for x in images]
+    arrays = [np.atleast_3d(np.asarray(x if x.mode == mode else x.convert(mode))) for x in images]
     stored = arrays[0].dtype
     working = np.float64 if mode == "I" else stored.newbyteorder("=")
 

@@ -39,8 +39,8 @@ def reach(method: Interpolator, detector: nn.Module | None) -> int:
 
 
 def _is_ours(detector: nn.Module | None) -> bool:
-    forward = None if detector is None else detector.forward
-    return getattr(forward, "__func__", None) is SceneCutDetector.forward
+    stock = getattr(type(detector), "forward", None) is SceneCutDetector.forward
+    return stock and "forward" not in vars(detector)
 
 
 def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:

@@ -1,15 +1,19 @@
 """Changing the frame rate of clips that are whole in memory."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
+from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method, resolve
+from torchfruc.ops.tracking import warn_if_tracked
 from torchfruc.rate.batches import SceneCuts, as_detector
+from torchfruc.rate.graph import upconvert_at_once
 from torchfruc.rate.schedule import frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 
@@ -21,6 +25,7 @@ def upconvert(
     method: Method = "quality",
     layout: str | None = None,
     loop: bool = False,
+    alpha: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
@@ -37,30 +42,38 @@ def upconvert(
         layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one they are
             taken as `"TCHW"`, with a warning if they look like `"CTHW"`.
         loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
+        alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
+            transparent pixels then stays out of the new frames.
         scene_cuts: Whether to show the nearer source frame across a cut. A `SceneCutDetector`
             sets the threshold.
         replace_repeats: Whether to interpolate over frames that repeat the one before.
         max_memory: Bytes to spend on temporaries. It never changes the result.
 
     Example:
-        >>> import torch
         >>> upconvert(torch.zeros(5, 3, 32, 32), 2.5).shape
         torch.Size([11, 3, 32, 32])
         >>> upconvert(np.zeros((5, 32, 32, 3), np.uint8), 3, layout="THWC", loop=True).shape
         (15, 32, 32, 3)
     """
     frames, restore = unpack_clip(clip, layout)
-    out = resample(
-        frames,
-        even_times(frames.shape[-4], as_factor(factor), loop),
-        method=method,
-        layout="TCHW",
-        loop=loop,
-        scene_cuts=scene_cuts,
-        replace_repeats=replace_repeats,
-        max_memory=max_memory,
-    )
-    return restore(out)
+    model = Premultiplied(resolve(method)) if alpha else resolve(method)
+    detector, budget = as_detector(scene_cuts), check_memory(max_memory)
+    if torch.compiler.is_compiling() and not replace_repeats:
+        return restore(upconvert_at_once(frames, factor, model, detector, loop=loop))
+
+    def run() -> Tensor:
+        times = even_times(frames.shape[-4], as_factor(factor), loop)
+        return frames_at(
+            frames,
+            times,
+            model,
+            detector,
+            loop=loop,
+            replace_repeats=replace_repeats,
+            max_memory=budget,
+        )
+
+    return restore(_uncompiled(run))
 
 
 def resample(
@@ -70,6 +83,7 @@ def resample(
     method: Method = "quality",
     layout: str | None = None,
     loop: bool = False,
+    alpha: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
@@ -78,31 +92,44 @@ def resample(
 
     Args:
         times: Counted in source frames, from 0 to T - 1, in any order. In a loop, any time will do.
-        clip, method, layout, loop, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
+        clip, method, layout, loop, alpha, scene_cuts, replace_repeats, max_memory: As in
+            `upconvert`.
 
     Example:
-        >>> import torch
         >>> ramp = torch.arange(4.0).view(4, 1, 1, 1)
         >>> resample(ramp, [2.5, 0.25, 3], method="blend", scene_cuts=False).flatten()
         tensor([2.5000, 0.2500, 3.0000])
     """
     frames, restore = unpack_clip(clip, layout)
-    out = frames_at(
-        frames,
-        _exact(times, None if loop else frames.shape[-4] - 1),
-        resolve(method),
-        as_detector(scene_cuts),
-        loop=loop,
-        replace_repeats=replace_repeats,
-        max_memory=check_memory(max_memory),
-    )
-    return restore(out)
+    model = Premultiplied(resolve(method)) if alpha else resolve(method)
+    detector, budget = as_detector(scene_cuts), check_memory(max_memory)
+
+    def run() -> Tensor:
+        exact = _exact(times, None if loop else frames.shape[-4] - 1)
+        return frames_at(
+            frames,
+            exact,
+            model,
+            detector,
+            loop=loop,
+            replace_repeats=replace_repeats,
+            max_memory=budget,
+        )
+
+    return restore(_uncompiled(run))
+
+
+def _uncompiled(run: Callable[[], Tensor]) -> Tensor:
+    """`run()`, outside any graph: it plans in Python, for one length of clip."""
+    return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
 
 
 def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]:
     """Checked times, from 0 to `last` if there is one."""
     if isinstance(times, str) or not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
         raise TypeError(f"times must be one list for all clips, such as [1.5, 2], got {times!r}.")
+    if isinstance(times, Tensor):
+        warn_if_tracked("times", times, "They choose the frames; pass them detached.")
     values = times.tolist() if isinstance(times, Tensor | np.ndarray) else times
     exact = [as_fraction(time, "Each time") for time in values]
     if last is not None and (outside := [time for time in exact if not 0 <= time <= last]):
@@ -116,14 +143,16 @@ def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]
 class RateConverter(nn.Module):
     """`upconvert` as a module, with the same arguments.
 
+    It compiles and exports as one graph for clips of any length, unless it replaces repeats. In a
+    graph all pairs are one batch, whatever `max_memory` is.
+
     Example:
-        >>> import torch
         >>> RateConverter("fast", factor=3)(torch.zeros(2, 4, 3, 32, 32)).shape
         torch.Size([2, 10, 3, 32, 32])
     """
 
     layout: str | None = None  # for pickles that lack these
-    loop = False
+    loop = alpha = False
 
     def __init__(
         self,
@@ -132,6 +161,7 @@ class RateConverter(nn.Module):
         *,
         layout: str | None = None,
         loop: bool = False,
+        alpha: bool = False,
         scene_cuts: SceneCuts = True,
         replace_repeats: bool = False,
         max_memory: int = DEFAULT_MEMORY,
@@ -140,7 +170,8 @@ class RateConverter(nn.Module):
         channel_dim(layout)
         self.method, self.detector = get_method(method), as_detector(scene_cuts)
         self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)
-        self.layout, self.loop, self.replace_repeats = layout, loop, replace_repeats
+        self.layout, self.loop, self.alpha = layout, loop, alpha
+        self.replace_repeats = replace_repeats
 
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
@@ -152,6 +183,7 @@ class RateConverter(nn.Module):
             method=self.method,
             layout=self.layout,
             loop=self.loop,
+            alpha=self.alpha,
             scene_cuts=self.detector or False,
             replace_repeats=self.replace_repeats,
             max_memory=self.max_memory,

@@ -1,4 +1,4 @@
-"""`upconvert` for iterables of tensors."""
+"""`upconvert` for frames that come one at a time."""
 
 import collections
 import itertools
@@ -9,11 +9,13 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfruc.methods.layouts import FRAME_LAYOUTS, Frames, channel_dim, unpack_frames
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import check_alike, check_frames
-from torchfruc.ops.copying import concatenate
+from torchfruc.ops.copying import concatenate, reshaped
 from torchfruc.rate.batches import SceneCuts, as_detector
+from torchfruc.rate.clocks import unrounded
 from torchfruc.rate.stream import Frame, retime
 from torchfruc.rate.timeline import (
     Number,
@@ -25,11 +27,13 @@ from torchfruc.rate.timeline import (
 
 
 def upconvert_stream(
-    frames: Iterable[Tensor] | Iterable[tuple[Tensor, Number]],
+    frames: Iterable[Frames] | Iterable[tuple[Frames, Number]],
     factor: Number | None = None,
     *,
     fps: Number | None = None,
     method: Method = "quality",
+    layout: str | None = None,
+    alpha: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
@@ -37,11 +41,14 @@ def upconvert_stream(
     """`upconvert` for frames that come one at a time. With a `factor`, the results are identical.
 
     Args:
-        frames: (C, H, W) tensors, or `(tensor, seconds)` pairs in order of time.
+        frames: (C, H, W) tensors or arrays, or PIL images; or `(frame, seconds)` pairs in order of
+            time. The results have the same form.
         factor: The ratio of frame rates; 2 unless `fps` is given.
         fps: A constant output rate, counted from the first timestamp. Each new frame's phase
-            comes from the real timestamps, so the source's rate may vary.
-        method, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
+            comes from the real timestamps, so the source's rate may vary. A timestamp that misses
+            an output time only by rounding, of up to a millisecond, counts as that time.
+        layout: `"CHW"`, the default, or `"HWC"`.
+        method, alpha, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
 
     Yields:
         Frames, or `(frame, seconds)` pairs with exact `Fraction` times if there were timestamps.
@@ -57,45 +64,63 @@ def upconvert_stream(
     rate = as_factor(2 if factor is None else factor) if fps is None else as_fps(fps)
     options = {
         "method": resolve(method),
+        "alpha": alpha,
         "scene_cuts": as_detector(scene_cuts) or False,
         "replace_repeats": replace_repeats,
         "max_memory": check_memory(max_memory),
     }
-    return (_by_count if fps is None else _by_clock)(_checked(frames), rate, options)
+    layout = {"TCHW": "CHW", "THWC": "HWC"}.get(layout or "", layout)
+    channel_dim(layout, FRAME_LAYOUTS)
+    source = _Source(frames, layout)
+    results = (_by_count if fps is None else _by_clock)(iter(source), rate, options)
+    return (source.restore(frame, time) for frame, time in results)
 
 
 _Stamped = Iterator[tuple[Tensor, Fraction | None]]
 
 
-def _checked(items: Iterable[Any]) -> _Stamped:
-    """A copy of each frame, since its producer may reuse the memory, and its time if any."""
-    last: tuple[Tensor, Fraction | None] | None = None
-    for item in items:
-        timed = isinstance(item, tuple | list) and len(item) == 2
-        frame, time = (item[0], as_fraction(item[1], "A timestamp")) if timed else (item, None)
-        check_frames(frame, "Each frame", "(C, H, W)")
-        if last is not None:
-            check_alike(last[0], frame, "All frames of a stream")
-            if timed != (last[1] is not None):
-                raise ValueError("Either all frames of a stream need a timestamp, or none.")
-            if time is not None and last[1] is not None:
-                check_order(last[1], time)
-        last = concatenate([frame[None]])[0], time
-        yield last
+class _Source:
+    """Checked frames with their times, if any. Each is a copy: its producer may reuse it."""
+
+    def __init__(self, items: Iterable[Any], layout: str | None) -> None:
+        self.items, self.layout = items, layout
+
+    def __iter__(self) -> _Stamped:
+        last: tuple[Tensor, Fraction | None] | None = None
+        for item in self.items:
+            timed = isinstance(item, tuple | list) and len(item) == 2
+            held, time = (item[0], as_fraction(item[1], "A timestamp")) if timed else (item, None)
+            frame, restore = unpack_frames(held, self.layout, "Each frame")
+            check_frames(frame, "Each frame", "(C, H, W)")
+            if last is None:
+                self._restore = restore
+            else:
+                check_alike(last[0], frame, "All frames of a stream")
+                if timed != (last[1] is not None):
+                    raise ValueError("Either all frames of a stream need a timestamp, or none.")
+                if time is not None and last[1] is not None:
+                    check_order(last[1], time)
+            last = concatenate([frame[None]])[0], time
+            yield last
+
+    def restore(self, frame: Tensor, time: Fraction | None) -> Any:
+        """A result, in the form of the first item."""
+        held = self._restore(reshaped(frame, frame.shape))
+        return held if time is None else (held, time)
 
 
-def _by_clock(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> Iterator[Any]:
+def _by_clock(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> _Stamped:
     for first, start in itertools.islice(source, 1):
         if start is None:
             raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")
-        stamped = itertools.chain([(first, start)], source)
-        frames = (Frame((f,), t or Fraction(0)) for f, t in stamped)
+        stamped = ((f, t or Fraction(0)) for f, t in itertools.chain([(first, start)], source))
+        frames = (Frame((f,), t) for f, t in unrounded(stamped, fps))
         times = (start + k / fps for k in itertools.count())
         for (frame,), time in retime(frames, times, **options):
             yield frame, time
 
 
-def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> Iterator[Any]:
+def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _Stamped:
     stamps: collections.deque[tuple[int, Fraction]] = collections.deque()
 
     def numbered() -> Iterator[Frame]:
@@ -108,7 +133,7 @@ def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> It
         numbered(), (k / factor for k in itertools.count()), **options
     ):
         if not stamps:
-            yield frame
+            yield frame, None
             continue
         while stamps[0][0] < math.floor(position):
             stamps.popleft()

@@ -1,18 +1,39 @@
 """Which pairs of a clip in memory to work on, and where their new frames go."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
 from torchfruc.methods import Interpolator
 from torchfruc.methods.memory import pairs_at_once
-from torchfruc.ops.copying import allocate, place, room_for, runs, take
-from torchfruc.rate.batches import Batch, reach, render_batches
+from torchfruc.ops.copying import allocate, place, reshaped, room_for, runs, take
+from torchfruc.rate.batches import Batch, Rendered, reach, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Exact, Interval, intervals
+
+
+class Origin(NamedTuple):
+    """What a new frame was made from. Frames are counted through all clips of a batch.
+
+    Attributes:
+        slot: Its place in the output.
+        start, end, frames: The places of its source frames, and those. 2 x (C, H, W)
+        phase, cut, motion: Its t between them, whether they are a cut, and the method's record.
+    """
+
+    slot: int
+    start: int
+    end: int
+    frames: tuple[Tensor, Tensor]
+    phase: Fraction
+    cut: bool
+    motion: Any
+
+
+Watcher = Callable[[Origin], None]
 
 
 class _Job(NamedTuple):
@@ -29,8 +50,12 @@ def frames_at(
     loop: bool,
     replace_repeats: bool,
     max_memory: int,
+    watch: Watcher | None = None,
 ) -> Tensor:
-    """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order."""
+    """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order.
+
+    `watch` is told of each new frame, which means waiting for the device.
+    """
     count, length = clip.shape[:-4].numel(), clip.shape[-4]
     frames = clip.reshape(count * length, *clip.shape[-3:])
     around = reach(method, detector)
@@ -66,7 +91,17 @@ def frames_at(
     for group, (_, rendered) in zip(groups, results, strict=True):
         for new in rendered:
             place(out, [job.slots[new.nth] for job in group[new.pairs]], new.planes[0])
-    return out.view(*clip.shape[:-4], len(times), *clip.shape[-3:])
+            if watch:
+                _report(watch, frames, group[new.pairs], new)
+    return reshaped(out, (*clip.shape[:-4], len(times), *clip.shape[-3:]))
+
+
+def _report(watch: Watcher, frames: Tensor, jobs: list[_Job], new: Rendered) -> None:
+    cuts = [False] * len(jobs) if new.cuts is None else new.cuts.tolist()
+    for row, (pair, slots) in enumerate(jobs):
+        sources = pair.start, pair.end, (frames[pair.start], frames[pair.end])
+        motion = new.motion[row : row + 1]
+        watch(Origin(slots[new.nth], *sources, pair.phases[new.nth], cuts[row], motion))
 
 
 def _ticks(times: Sequence[Fraction]) -> tuple[int, Sequence[Exact]]:
