@@ -8,7 +8,8 @@ import torch
 from pictures import steady
 from PIL import Image
 
-from torchfruc import RateConverter, resample, upconvert
+from torchfruc import RateConverter, resample, upconvert, upconvert_stream
+from torchfruc.transforms import UpconvertFrameRate
 
 CLIP = steady(5, height=24, width=40, channels=3)
 CHANNELS = {"TCHW": -3, "CTHW": -4, "THWC": -1}
@@ -50,6 +51,13 @@ def test_lists_of_frames(doubled):
     assert type(out) is list and np.array_equal(out[0], arranged(doubled, "THWC")[1].numpy())
 
 
+def test_streams_of_arrays_and_images(doubled):
+    arrays, expected = (arranged(x, "THWC").numpy() for x in (CLIP, doubled))
+    assert np.array_equal(list(upconvert_stream(iter(arrays), layout="HWC")), expected)
+    timed = ((Image.fromarray(array), k) for k, array in enumerate(arrays))
+    assert np.array_equal([image for image, _ in upconvert_stream(timed, fps=2)], expected)
+
+
 @pytest.mark.parametrize("mode", ["RGB", "RGBA", "L", "LA", "CMYK", "I;16", "I", "F"])
 def test_images_keep_their_mode(mode):
     images = [Image.new("L", (6, 4), level).convert(mode) for level in (10, 20, 30)]
@@ -62,6 +70,23 @@ def test_images_keep_their_mode(mode):
 def test_images_move_as_tensors_do(doubled):
     out = upconvert([Image.fromarray(x) for x in arranged(CLIP, "THWC").numpy()])
     assert np.array_equal(np.stack(out), arranged(doubled, "THWC").numpy())
+
+
+@pytest.mark.parametrize(
+    "double",
+    [
+        upconvert,
+        lambda clip, **options: resample(clip, [0, 0.5], **options),
+        lambda clip, **options: list(upconvert_stream(clip, **options)),
+        lambda clip, **options: RateConverter(**options)(clip),
+        lambda clip, **options: UpconvertFrameRate(**options)(clip),
+    ],
+)
+def test_alpha_keeps_hidden_colour_out(double):
+    images = [Image.new("RGBA", (6, 4), colour) for colour in ((200, 0, 0, 254), (0, 200, 0, 0))]
+    for alpha, expected in ((False, (100, 100, 0, 127)), (True, (200, 0, 0, 127))):
+        out = double(images, method="blend", scene_cuts=False, alpha=alpha)
+        assert out[1].getpixel((0, 0)) == expected
 
 
 def test_palettes_are_mixed_as_colours():
@@ -85,6 +110,10 @@ def test_gradients_pass_and_results_can_be_changed_in_place(layout):
     options = {"layout": layout, "method": "blend", "scene_cuts": False}
     upconvert(clip, **options).sum().backward()
     assert clip.grad.unique().tolist() == [1.5]
+    with torch.no_grad():
+        out = upconvert(clip, **options)
+    out += torch.zeros_like(out, requires_grad=True)
+    assert out.requires_grad
 
 
 def test_channels_before_time_get_a_warning_unless_declared():
@@ -92,6 +121,8 @@ def test_channels_before_time_get_a_warning_unless_declared():
     with pytest.warns(UserWarning, match='3 frames of 5 channels.*"CTHW"') as caught:
         assert upconvert(clip).shape == (5, 5, 24, 40)
     assert [warning.filename for warning in caught] == [__file__]
+    with pytest.warns(UserWarning, match="3 frames of 2 channels"):
+        upconvert(clip[:, :2])
     with warnings.catch_warnings(action="error"):
         upconvert(clip, layout="TCHW"), upconvert(clip, layout="CTHW"), upconvert(CLIP[:3])
 

@@ -5,13 +5,14 @@ from collections import namedtuple
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torchvision import tv_tensors
 from torchvision.transforms import v2
 from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask, Video
 
 import torchfruc
 from torchfruc.evaluation.synthetic import moving_scene
-from torchfruc.transforms import RandomSpeed, UpconvertFrameRate
+from torchfruc.transforms import RandomSpeed, UniformTemporalResample, UpconvertFrameRate
 
 SIZE = (24, 32)
 DOUBLE = UpconvertFrameRate(2, method="blend", scene_cuts=False)
@@ -257,3 +258,35 @@ def test_only_the_wanted_frames_are_computed():
     counter = Counting()
     assert len(RandomSpeed(5, speed=1.25, method=counter)(clock(100))) == 5
     assert counter.frames == 3  # the first and the last are source frames
+
+
+@pytest.mark.parametrize(
+    ("count", "length", "loop", "expected"),
+    [
+        (3, 6, False, [0, 2.5, 5]),
+        (5, 2, False, [0, 0.25, 0.5, 0.75, 1]),
+        (1, 4, False, [0]),
+        (2, 1, False, [0, 0]),
+        (4, 3, True, [0, 0.75, 1.5, 1.5]),
+    ],
+)
+def test_uniform_frames_are_evenly_spaced(count, length, loop, expected):
+    transform = UniformTemporalResample(count, method="blend", scene_cuts=False, loop=loop)
+    assert times(transform(clock(length))).tolist() == expected
+
+
+def test_uniform_frames_are_those_of_upconvert():
+    clip = moving_scene(7, 40, 56)
+    assert UniformTemporalResample(5)(clip).equal(torchfruc.upconvert(clip)[::3])
+
+
+def test_clips_in_other_layouts_and_containers():
+    clip, mask = moving_scene(3, *SIZE), Mask(numbered(3, *SIZE))
+    expected, array = DOUBLE(clip).movedim(1, -1).numpy(), clip.movedim(1, -1).numpy()
+    options = {"method": "blend", "scene_cuts": False}
+    out, _ = UpconvertFrameRate(layout="THWC", **options)(array, mask)
+    assert np.array_equal(out, expected)
+    out, new_mask = UpconvertFrameRate(layout="CTHW", **options)(clip.transpose(0, 1), mask)
+    assert np.array_equal(out.movedim(0, -1), expected) and len(new_mask) == 5
+    masks, images = DOUBLE([Image.new("P", SIZE[::-1])] * 3, list(map(Image.fromarray, array)))
+    assert np.array_equal(np.stack(images), expected) and [m.mode for m in masks] == ["P"] * 5
