@@ -1,4 +1,4 @@
-"""Interpolate batches of pairs, batches of clips, and a stream of any length.
+"""Interpolate batches of pairs, clips in any layout and at any times, and a stream of any length.
 
 python examples/batched_inference.py
 """
@@ -25,6 +25,11 @@ def main() -> None:
     whole = torchfruc.upconvert(clips, 2.5)
     chunked = torchfruc.upconvert(clips, 2.5, max_memory=2 << 20)
     print("clips:", tuple(whole.shape), "same in chunks:", whole.equal(chunked))
+
+    # Channels-last NumPy, as decoders give it, comes back the same way. Only these times are made.
+    decoded = clips[0].movedim(1, -1).cpu().numpy()
+    chosen = torchfruc.resample(decoded, [0.4, 6, 3.25], layout="THWC")
+    print("chosen times:", type(chosen).__name__, chosen.shape)
 
     # A stream holds only a few frames at a time. Feed it from a decoder or a camera.
     streamed = torch.stack(list(torchfruc.upconvert_stream(iter(clips[0]), 2.5)))

@@ -9,14 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 from torchfruc.moved import Redirect
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 sys.meta_path.append(Redirect())
 
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms
     from torchfruc.evaluation import evaluate
-    from torchfruc.methods import PyramidFRUC, TripleFRUC, get_method, interpolate, list_methods
+    from torchfruc.methods import (
+        Interpolator,
+        NetworkMethod,
+        PyramidFRUC,
+        TripleFRUC,
+        get_method,
+        interpolate,
+        list_methods,
+    )
     from torchfruc.ops import MotionField
     from torchfruc.ops.backend import use_backend
     from torchfruc.rate.clips import RateConverter, resample, upconvert
@@ -25,7 +33,9 @@ if TYPE_CHECKING:
     from torchfruc.video.convert import convert as convert
 
 _HOMES = {
+    "Interpolator": "methods",
     "MotionField": "ops",
+    "NetworkMethod": "methods",
     "PyramidFRUC": "methods",
     "RateConverter": "rate.clips",
     "SceneCutDetector": "stages",
@@ -43,7 +53,9 @@ _HOMES = {
 _SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms")
 
 __all__ = [  # without `convert`, so that `import *` needs no extra
+    "Interpolator",
     "MotionField",
+    "NetworkMethod",
     "PyramidFRUC",
     "RateConverter",
     "SceneCutDetector",

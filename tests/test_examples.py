@@ -11,7 +11,7 @@ import torch
 import torchfruc
 from torchfruc.evaluation.synthetic import moving_scene
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 TORCHRUN = (
     *("-m", "torch.distributed.run", "--nnodes=1", "--nproc-per-node=2", "--rdzv-backend=c10d"),
     *("--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"),
@@ -41,6 +41,7 @@ def test_batches_chunks_and_streams_agree():
     assert run("batched_inference.py") == [
         "pairs: (3, 8, 3, 72, 128)",
         "clips: (3, 21, 3, 72, 128) same in chunks: True",
+        "chosen times: ndarray (3, 72, 128, 3)",
         "stream: (21, 3, 72, 128) same as the clip: True",
         "at 60 fps: 21 frames, the last at 1/3 s",
     ]
@@ -48,7 +49,7 @@ def test_batches_chunks_and_streams_agree():
 
 def test_clips_of_unequal_length_make_batches():
     assert run("augment_dataset.py") == [
-        f"video: (4, 8, 3, 64, 64) mask: (4, 8, 64, 64) labels: {labels}"
+        f"video: (4, 8, 3, 64, 64) mask: (4, 8, 64, 64) seconds: (4, 8) labels: {labels}"
         for labels in ([0, 1, 2, 3], [4, 5, 6, 7])
     ]
 
