@@ -1,12 +1,16 @@
 """torch.func, forward mode, higher derivatives and the derivative in t."""
 
 import dataclasses
+import functools
 
 import pytest
 import torch
 from pictures import gap, inner, steady
 from torch.autograd import forward_ad
+from torch.autograd.graph import save_on_cpu
 from torch.func import grad, jvp, vmap
+from torch.utils.checkpoint import checkpoint
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchfruc
 from torchfruc import get_method, interpolate, ops, upconvert
@@ -139,3 +143,24 @@ def test_results_can_be_changed_in_place(method, budget, recorded):
     out += residual
     out.sum().backward()
     assert residual.grad.eq(1).all()
+
+
+@pytest.mark.parametrize("name", ["paper", "quality"])
+def test_the_backward_pass_in_the_modes_of_a_training_loop(backend, name):
+    a, b = clip()
+
+    def gradient(call=interpolate):
+        call(leaf := a.clone().requires_grad_(), b, method=name).square().sum().backward()
+        return leaf.grad
+
+    expected = gradient()
+    for mode in (FlopCounterMode(display=False), save_on_cpu(), torch.autocast("cpu")):
+        with mode:
+            assert gap(gradient(), expected) < 1e-6
+    assert gradient(functools.partial(checkpoint, interpolate, use_reentrant=False)).equal(expected)
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert gradient().equal(gradient())
+        assert gap(gradient(), expected) < 1e-5
+    finally:
+        torch.use_deterministic_algorithms(False)

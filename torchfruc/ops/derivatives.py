@@ -6,13 +6,15 @@ map, and `<name>_adjoint` its transpose. Both take the op's own arguments after 
 but the inputs is kept for the backward pass.
 """
 
+import contextlib
 import contextvars
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import DispatchKey
 from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.autograd.function import _SingleLevelFunction
@@ -28,15 +30,22 @@ _GROWTH = 16  # the torch code keeps about this many values for each that it ren
 
 def adjoint_of(spec: Op, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
     """The gradients of both frames, from the torch code `spec(*args)`."""
-    return _in_slices(lambda g, *part: _pullback(spec, *part)[1](g), grad, *args)
+
+    def pull(grad: Tensor, *part: Any) -> tuple[Tensor, ...]:
+        with _recording(spec, *part) as (frame, sources):
+            return torch.autograd.grad(frame, sources, grad.detach())
+
+    return _in_slices(pull, grad, *args)
 
 
 def tangent_of(spec: Op, change0: Tensor, change1: Tensor, *args: Any) -> Tensor:
     """How the torch code `spec(*args)` changes with its frames."""
 
     def push(first: Tensor, second: Tensor, *part: Any) -> tuple[Tensor, ...]:
-        frame, pull = _pullback(spec, *part)
-        return torch.func.vjp(pull, frame)[1]((first, second))  # forward mode does not nest
+        with _recording(spec, *part) as (frame, sources):  # forward mode does not nest
+            probe = torch.zeros_like(frame, requires_grad=True)
+            pulled = torch.autograd.grad(frame, sources, probe, create_graph=True)
+            return torch.autograd.grad(pulled, probe, (first.detach(), second.detach()))
 
     return _in_slices(push, change0, change1, *args)[0]
 
@@ -46,8 +55,20 @@ def first_output(result: Tensor | Sequence[Tensor]) -> Tensor:
     return result if isinstance(result, Tensor) else result[0]
 
 
-def _pullback(spec: Op, frame0: Tensor, frame1: Tensor, *rest: Any) -> tuple[Any, ...]:
-    return torch.func.vjp(lambda a, b: first_output(spec(a, b, *rest)), frame0, frame1)
+@contextlib.contextmanager
+def _recording(spec: Op, *args: Any) -> Iterator[tuple[Tensor, list[Tensor]]]:
+    """The result of the torch code and its two frames, with autograd on again inside an op."""
+    with contextlib.ExitStack() as stack:
+        for key in (
+            DispatchKey.AutogradFunctionality,
+            DispatchKey.AutogradOther,
+            DispatchKey.ADInplaceOrView,
+        ):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        stack.enter_context(torch.enable_grad())
+        frame0, frame1, *rest = (x.detach() if isinstance(x, Tensor) else x for x in args)
+        sources = [frame0.requires_grad_(), frame1.requires_grad_()]
+        yield first_output(spec(*sources, *rest)), sources
 
 
 def _in_slices(function: Op, frames: Tensor, *rest: Any) -> tuple[Tensor, ...]:
