@@ -104,7 +104,8 @@ def evaluate(
         for name, source in found.items():
             if on_clip:
                 on_clip(name)
-            scale, doubts, white = Peak(peak), [], None
+            scale, white = Peak(peak), None
+            doubts: list[str] = []
             if isinstance(source, Tensor):
                 clip = trial.on_frames(name, source, first, last, scale.see(source))
             elif isinstance(source, TripletSet):

@@ -24,7 +24,7 @@ def find_sources(sources: Any) -> dict[str, Any]:
     """For each row of the table: a tensor, a video's path, a `TripletSet` or a data set."""
     if isinstance(sources, IterableDataset):
         sources = _streamed(sources)
-    rows = {}
+    rows: dict[str, Any] = {}
     for name, source in named(sources, "clip").items():
         sets = {}
         if isinstance(source, Tensor):

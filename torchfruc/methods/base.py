@@ -20,7 +20,15 @@ from torchfruc.ops.tracking import tracked
 class Interpolator(nn.Module):
     """A method in two steps, so that one motion estimate serves any number of times.
 
-    A subclass defines `estimate` and `render`, and `link` if it looks beyond a pair.
+    A subclass defines `render`, `estimate` if it has motion to share between times, and `link` if
+    it looks beyond a pair. It then works wherever a `method` is asked for.
+
+    Example:
+        >>> class Nearest(Interpolator):
+        ...     def render(self, frame0, frame1, motion, t):
+        ...         return torch.where(t.view(-1, 1, 1, 1) > 0.5, frame1, frame0)
+        >>> Nearest()(torch.zeros(2, 1, 1, 1), torch.ones(2, 1, 1, 1), [0.2, 0.7]).flatten()
+        tensor([0., 1.])
     """
 
     needs_rgb = False  # whether video files must be converted, instead of going plane by plane
@@ -48,6 +56,7 @@ class Interpolator(nn.Module):
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         """The (N, C, H, W) frames at time t. They may be planes subsampled by 2 or 4.
 
+        Calls and clips pass t as an (N,) tensor, and expect the frames' own dtype and scale back.
         If a subclass adds a keyword argument `out`, clips pass the place where the frames belong.
         """
         raise NotImplementedError

@@ -51,8 +51,9 @@ def for_clips(module: nn.Module) -> Interpolator:
     if len(methods) != 1:
         return Wrapped(module)
     (method,) = methods
-    if getattr(module, "_orig_mod", None) is method and not _has_hooks(module):
-        module = method  # from `torch.compile`, which has nothing to add to the ops
+    compiled = getattr(module, "_orig_mod", None) is method
+    if compiled and not _has_hooks(module) and next(method.parameters(), None) is None:
+        module = method  # the compiler can speed up a network, but not the ops
     stock = type(method).forward is Interpolator.forward and "forward" not in vars(method)
     return (
         method if module is method and stock and not _has_hooks(method) else Guided(module, method)

@@ -131,7 +131,7 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
         if not differentiated(*args[:varying]):
             return below(*args)
         with enable_single_level_autograd_function():
-            return Linear.apply(*args)
+            return Linear.apply(*args)  # type: ignore[attr-defined]
 
     return kernel
 

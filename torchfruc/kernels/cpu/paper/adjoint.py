@@ -112,7 +112,7 @@ def _box(
 ) -> tuple[Box, Size, Size]:
     """A block's box in the new frame, and the (x, y) shifts at which it reads the two frames."""
     tall, wide, overlap, (height, width) = geometry[0], geometry[1], geometry[2], size
-    dx, dy = np.int64(motion[0, j, i]), np.int64(motion[1, j, i])
+    dx, dy = int(motion[0, j, i]), int(motion[1, j, i])
     left, top, right, bottom = i * wide, j * tall, (i + 1) * wide, (j + 1) * tall
     if overlap == _PROJECTED:
         nudged = t + np.float32(NUDGE)
