@@ -9,7 +9,7 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning", "destinations", "moved"},
+    {"limits", "tuning", "destinations", "moved", "tables"},
     {"kernels"},
     {"ops"},
     {"stages"},

@@ -17,12 +17,14 @@ from torch import Tensor
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchfruc.ops.tracking import transformed
+from torchfruc.tables import capturing, is_gpu
 
 _BACKENDS = ("auto", "torch", "numba", "triton")
 _FOLDERS = {"numba": "cpu", "triton": "gpu"}
 _backend = ContextVar("backend", default="auto")
 
-_trusted: dict[torch.device, bool] = {}  # whether "auto" may use Triton there, once that is known
+_passed: set[tuple[torch.device, str, torch.dtype]] = set()  # Triton twins that "auto" may use
+_failed: set[torch.device] = set()  # where one did not work, so that it uses none
 _checking = threading.Lock()
 
 
@@ -94,8 +96,9 @@ def _chosen(device: torch.device) -> str:
         )
     if backend != "auto":
         return backend
-    if _is_gpu(device):
-        return "triton" if _passes_check(device) else "torch"
+    if is_gpu(device):
+        usable = not _gpu_problem() and _trusted(device, "luma", torch.float32)
+        return "triton" if usable else "torch"
     if device.type != "cpu":
         return "torch"
     if problem := _kernel_problem():
@@ -103,41 +106,33 @@ def _chosen(device: torch.device) -> str:
     return "torch" if problem else "numba"
 
 
-def _is_gpu(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.cuda.is_available()  # fake tensors may claim one
+def _trusted(device: torch.device, name: str, dtype: torch.dtype) -> bool:
+    """Whether the Triton twin of an op builds on `device` and agrees with the torch code."""
+    key = device, name, dtype
+    # The check waits for the device, which a graph cannot.
+    if key not in _passed and device not in _failed and not capturing(device):
+        check = importlib.import_module("torchfruc.ops.selfcheck").check_twin
+        # A new thread is free of the caller's autocast, inference mode, transforms and tracers.
+        with _checking, ThreadPoolExecutor(1) as thread:
+            error = thread.submit(check, device, name, dtype).exception()
+        if isinstance(error, torch.OutOfMemoryError):
+            raise error
+        if error:
+            _give_up(device, error)
+        else:
+            _passed.add(key)
+    return key in _passed and device not in _failed
 
 
-def capturing(device: torch.device) -> bool:
-    """Whether work on `device` is being recorded in a CUDA graph."""
-    return device.type == "cuda" and _is_gpu(device) and torch.cuda.is_current_stream_capturing()
-
-
-def _passes_check(device: torch.device) -> bool:
-    """Whether the Triton kernels build on `device` and agree with the torch ops."""
-    if device in _trusted:
-        return _trusted[device]
-    if _gpu_problem() or capturing(device):  # the check waits for the device, which a graph cannot
-        return False
-    # A new thread is free of the caller's autocast, inference mode, transforms and tracers.
-    with _checking, ThreadPoolExecutor(1) as thread:
-        if device not in _trusted:
-            check = importlib.import_module("torchfruc.ops.selfcheck").check_kernels
-            error = thread.submit(check, device).exception()
-            if isinstance(error, torch.OutOfMemoryError):
-                raise error
-            _trusted[device] = error is None
-            if error:
-                _warn_of(error, device)
-    return _trusted[device]
-
-
-def _warn_of(error: BaseException, device: torch.device) -> None:
-    warnings.warn(
-        f"The Triton kernels do not work on {device} ({type(error).__name__}: {error}). Using "
-        "the slower torch ops.",
-        RuntimeWarning,
-        stacklevel=1,
-    )
+def _give_up(device: torch.device, error: BaseException) -> None:
+    if device not in _failed:
+        _failed.add(device)
+        warnings.warn(
+            f"The Triton kernels do not work on {device} ({type(error).__name__}: {error}). Using "
+            "the slower torch ops.",
+            RuntimeWarning,
+            stacklevel=1,
+        )
 
 
 def uses_kernels(device: torch.device) -> bool:
@@ -160,22 +155,21 @@ def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., An
     backend = _chosen(device)
     if backend == "torch" or not _exists(module, backend):
         return None
-    kernel = getattr(kernels(module, backend), name, None)
-    if kernel and backend == "triton" and _backend.get() == "auto":
-        return functools.partial(_attempt, kernel, name, device)
-    return kernel
+    if backend == "triton" and _backend.get() == "auto":
+        return functools.partial(_attempt, module, name)
+    return getattr(kernels(module, backend), name, None)
 
 
-def _attempt(
-    kernel: Callable[..., Any], name: str, device: torch.device, *args: Any, **options: Any
-) -> Any:
-    """Run a Triton twin, or the torch code if it needs a build, for a new dtype say, that fails."""
-    try:
-        return kernel(*args, **options)
-    except kernels("runtime.launching", "triton").LaunchError as error:
-        _trusted[device] = False
-        _warn_of(error, device)
-    result = getattr(torch.ops.torchfruc, name)(*args)
+def _attempt(module: str, name: str, *args: Any, **options: Any) -> Any:
+    """Run a Triton twin if it passes its check and starts, and otherwise the torch code."""
+    op, device = f"{name}_adjoint" if module.endswith("adjoint") else name, args[0].device
+    if _trusted(device, op, args[0].dtype):
+        try:
+            return getattr(kernels(module, "triton"), name)(*args, **options)
+        except kernels("runtime.launching", "triton").LaunchError as error:  # of another variant
+            _give_up(device, error)
+    with use_backend("torch"):
+        result = getattr(torch.ops.torchfruc, op)(*args)
     return result if options.get("out") is None else options["out"].copy_(result)
 
 

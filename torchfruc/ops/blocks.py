@@ -1,6 +1,5 @@
 """Cutting frames into blocks and putting them back. Outside a frame, its edge repeats."""
 
-import functools
 from typing import Any
 
 import torch
@@ -8,9 +7,7 @@ from torch import Tensor
 from torch._guards import active_fake_mode
 from torch.nn import functional as F
 
-from torchfruc.ops.backend import capturing
-
-_captured: dict[Any, Tensor] = {}  # tables that a CUDA graph may read at any time
+from torchfruc.tables import resident
 
 
 def slice_size(device: torch.device) -> int:
@@ -24,24 +21,10 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64) -> Tensor:
-    """A small table that stays on `device`, so that only its first use uploads it. Read only."""
+    """A small table on `device`, to be read only. Unless a tracer asks, it is uploaded once."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode():
         return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
-    key = _frozen(values), device, dtype
-    if capturing(device):
-        return _captured.setdefault(key, _table(*key))
-    return _table(*key)
-
-
-def _frozen(values: Any) -> Any:
-    return tuple(map(_frozen, values)) if isinstance(values, (list, tuple, range)) else values
-
-
-@functools.lru_cache(maxsize=4096)
-def _table(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    # It outlives the caller's modes, and the copy is waited for since any stream may read it.
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        return torch.tensor(values, dtype=dtype, device="cpu").to(device)
+    return resident(values, device, dtype)
 
 
 def pad(planes: Tensor, before: int, height: int, width: int) -> Tensor:

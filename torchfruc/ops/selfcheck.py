@@ -1,17 +1,134 @@
-"""The trial that the Triton kernels must pass on a device before `"auto"` uses them there."""
+"""The trial that a Triton twin must pass on a device before `"auto"` uses it there.
+
+The torch ops run a small scene on the CPU. Each call that they make of the op is then repeated on
+the device. So a program builds only the kernels that it needs.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn import functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchfruc import ops
 from torchfruc.ops.backend import use_backend
+from torchfruc.ops.cuts import confirm_cuts, cut_evidence
+from torchfruc.ops.paper.fusion import bilateral_weights
+from torchfruc.ops.paper.triple import triple_render
+from torchfruc.ops.pyramid.guide import guide
+
+_ROUNDING = 2e-5  # by which float32 pixels may differ, as a share of the largest
 
 
-def check_kernels(device: torch.device) -> None:
-    """Raise unless the kernels build, and agree with the torch ops on a small pair."""
-    frames = torch.rand(2, 1, 3, 24, 40, generator=torch.Generator().manual_seed(0)).to(device)
-    results = []
-    for backend in ("triton", "torch"):
+def check_twin(device: torch.device, name: str, dtype: torch.dtype) -> None:
+    """Raise unless the twin of an op, given a first argument of `dtype`, matches its torch code."""
+    frames = dtype if dtype.is_floating_point or dtype == torch.uint16 else torch.uint8
+    for args in _calls(frames)[name.removesuffix("_adjoint")]:
+        if name.endswith("_adjoint"):
+            args = (_texture(*args[0].shape).to(dtype) - 0.5, *args)
+        cross_check(name, args, device)
+
+
+def cross_check(name: str, args: tuple[Any, ...], device: torch.device) -> Any:
+    """What the Triton twin of an op returns on `device`, if the torch code agrees on the CPU.
+
+    Decisions must be equal. Pixels may differ by one level, or for float32 by rounding.
+    """
+    op, results = getattr(torch.ops.torchfruc, name), []
+    for backend, place in (("triton", device), ("torch", torch.device("cpu"))):
         with use_backend(backend):
-            results.append(torch.cat(ops.luma(*frames)))
-    if not results[0].equal(results[1]):
-        raise RuntimeError("luma disagrees with its torch code")
+            results.append(op(*(x.to(place) if isinstance(x, Tensor) else x for x in args)))
+    renders = hasattr(torch.ops.torchfruc, f"{name.removesuffix('_adjoint')}_adjoint")
+    outputs = ([result] if isinstance(result, Tensor) else result for result in results)
+    for number, (ours, specified) in enumerate(zip(*outputs, strict=True)):
+        if problem := _difference(ours.cpu(), specified, renders and ours.dtype != torch.bool):
+            raise RuntimeError(f"output {number} of {name} is not the torch code's: {problem}")
+    return results[0]
+
+
+def _difference(ours: Tensor, specified: Tensor, pixels: bool) -> str | None:
+    if (ours.shape, ours.dtype) != (specified.shape, specified.dtype):
+        return f"{ours.dtype} {list(ours.shape)} for {specified.dtype} {list(specified.shape)}"
+    a, b = ours.double(), specified.double()
+    if not ours.is_floating_point():
+        same = (a - b).abs() <= int(pixels)
+    elif pixels and ours.numel():
+        peak = b.nan_to_num(0, 0, 0).abs().amax((1, 2, 3), keepdim=True)
+        same = (a - b).abs() <= peak * max(torch.finfo(ours.dtype).eps, _ROUNDING)
+        same |= ~a.isfinite() & ~b.isfinite()
+    else:
+        same = a.isclose(b, rtol=2e-7, atol=0, equal_nan=True)
+    return None if same.all() else f"{int((~same).sum())} of {same.numel()} values differ"
+
+
+class _Calls(TorchDispatchMode):
+    """Notes the arguments of the custom ops."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.made: dict[str, list[tuple[Any, ...]]] = {}
+
+    def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), options: Any = None) -> Any:
+        if op.namespace == "torchfruc":
+            self.made.setdefault(op.name().removeprefix("torchfruc::"), []).append(args)
+        return op(*args, **(options or {}))
+
+
+@functools.cache
+def _calls(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
+    """For each op, the arguments that it gets when frames of `dtype` go through every method."""
+    a, b = _scene()
+    if not dtype.is_floating_point:
+        a, b = (frames * torch.iinfo(dtype).max for frames in (a, b))
+    a, b, t = a.to(dtype), b.to(dtype), torch.tensor([0.3, 0.5])
+    with use_backend("torch"), _Calls() as calls:
+        _paper(a[..., :24, :40], b[..., :24, :40], t)
+        _pyramid(a, b, t)
+        _cuts(a[..., :16, :], b[..., :16, :].flip(0))
+    return calls.made
+
+
+def _texture(*shape: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    noise = torch.rand(*shape[:2], shape[2] // 3, shape[3] // 3, generator=generator, device="cpu")
+    return F.interpolate(noise.float(), shape[2:], mode="bilinear")
+
+
+def _scene() -> Iterator[Tensor]:
+    """Two pans between bars. One has a logo and a fast square, and the other's light changes."""
+    ground = _texture(2, 3, 48, 80) / 2
+    for shift, place in ((0, 8), (3, 44)):
+        frames = ground[:, :, shift : shift + 40, shift : shift + 72].clone()
+        frames[0, :, 22:32, place : place + 10] = 1
+        frames[0, :, 8:14, 30:50:3] = 0.9
+        frames[1] += shift / 12
+        frames[:, :, :4] = 0
+        yield frames
+
+
+def _paper(a: Tensor, b: Tensor, t: Tensor) -> None:
+    lumas = ops.luma(a, b)
+    middle = ops.bilateral_search(*lumas, search_range=3)
+    ahead = ops.unilateral_search(*lumas, search_range=5)
+    weights = bilateral_weights(ops.bilateral_sad(*lumas, middle).costs, 0.7, 0.5)
+    fields = ops.vector_median(middle.vectors), ahead.vectors, -ahead.vectors
+    triple_render(a, b, *fields, weights, t, [16, 16], [8, 8], 2)
+    ops.obmc(a, b, middle, t)
+    ops.project(a, b, ahead, t)
+
+
+def _pyramid(a: Tensor, b: Tensor, t: Tensor) -> None:
+    lumas = guide(a, b)
+    forward, backward = ops.pyramid_search(*lumas)
+    outer = backward.vectors[:1], forward.vectors[:1]
+    bend = ops.measure_acceleration(forward, backward, *outer, torch.ones(2, 2))
+    ops.trace(forward, backward, t, acceleration=bend)
+
+
+def _cuts(a: Tensor, b: Tensor) -> None:
+    ops.detect_cuts(a, b)
+    own = cut_evidence(a, b)
+    confirm_cuts(own, own.flip(0), own // 4, torch.tensor([[0.0, 1], [1, 1]]))

@@ -8,6 +8,7 @@ from torchfruc.ops.blocks import per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import as_float
+from torchfruc.ops.twins import twin
 
 
 def reliable_blocks(costs: Tensor) -> Tensor:
@@ -26,6 +27,11 @@ def bilateral_weights(costs: Tensor, reliable_weight: float, unreliable_weight: 
     """The bilateral frame's share of each block. (N, h, w)"""
     high = check_share("reliable_weight", reliable_weight)
     low = check_share("unreliable_weight", unreliable_weight)
+    return _bilateral_weights(costs.detach(), high, low)
+
+
+@twin(fake=lambda costs, *_: costs.new_empty(costs.shape, dtype=torch.float32))
+def _bilateral_weights(costs: Tensor, high: float, low: float) -> Tensor:
     weights = torch.full_like(costs, low, dtype=torch.float32)
     return weights.masked_fill(reliable_blocks(costs), high)
 

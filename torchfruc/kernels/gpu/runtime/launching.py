@@ -32,6 +32,12 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=plain, do_not_specialize_on_alignment=plain)
 
 
+def fixed(value: Any) -> Any:
+    """A constant that kernels may read as a global. Its value is part of their cache key."""
+    # The interpreter takes `constexpr - tensor` for a constant, and then cannot use it.
+    return value if INTERPRETED else triton.language.constexpr(value)
+
+
 def spread(items: int, lanes: int) -> tuple[int, int]:
     """How many programs `items` need, and how many each takes: `lanes`, on a GPU."""
     lanes = max(min(lanes * widening, triton.next_power_of_2(items)), lanes)
@@ -46,10 +52,10 @@ def strided(frames: Tensor) -> tuple[Any, ...]:
 def launch(program: Any, count: int, *args: Any, **constants: Any) -> None:
     """Start `count` programs on the current stream of the first argument's device.
 
-    Products and sums are rounded one by one, as in the torch ops, unless a kernel says `tl.fma`.
+    Products and sums are rounded one by one, as in the torch ops, unless `enable_fp_fusion` is set.
     """
     try:
-        with _interpreter if INTERPRETED else torch.cuda.device(args[0].device):
-            program[(count,)](*args, **constants, enable_fp_fusion=False)
+        with _interpreter if INTERPRETED else torch.cuda.device_of(args[0]):
+            program[(count,)](*args, **{"enable_fp_fusion": False} | constants)
     except Exception as error:  # from the compiler, the assembler, the C compiler or the driver
         raise LaunchError(f"{program.__name__} failed: {error}") from error
