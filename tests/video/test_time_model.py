@@ -1,3 +1,4 @@
+import json
 from fractions import Fraction
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 from footage import ffmpeg, greys, make, make_ramp
 
+from torchfruc.cli import main
 from torchfruc.video import VideoReader
 from torchfruc.video.timestamps import exact_times, measure, stretches
 
@@ -126,3 +128,14 @@ def test_the_summary_counts_replaced_repeats(convert):
     make_ramp("in.mkv", range(0, 600, 100), [100, 110, 110, 130, 140, 150])
     options = "--factor 1 --replace-repeats --no-scene-cuts"
     assert "1 repeat replaced" in convert("in.mkv", "out.y4m", options)
+
+
+@pytest.mark.parametrize("options", [[], ["--pairs-only"]])
+def test_eval_rebuilds_frames_at_their_own_times(capsys, options):
+    stamps = [0, 100, 200, 250, 400, 500, 600, 2600, 2700]
+    make_ramp("in.mkv", stamps, [0, 10, 20, 25, 40, 50, 60, 70, 80])
+    typed = ["--method", "Blend", "--factor", "2x", "--last", "END", "--first", "0", "--json"]
+    assert main(["eval", "in.mkv", *typed, *options]) == 0
+    (clip,) = json.loads(capsys.readouterr().out)["clips"]
+    assert "unevenly timed" in clip["notes"][0]
+    assert clip["mean"]["blend"]["mae"] == 0

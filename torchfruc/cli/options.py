@@ -14,6 +14,13 @@ def number(text: str) -> float:
     return float(plain)
 
 
+def whole_factor(text: str) -> int:
+    """An argparse type: "2" or "2x"."""
+    if not text.strip(" xX\u00d7").isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number such as 2, not {text!r}")
+    return int(plain_number(text, "factor"))
+
+
 def add_input_options(parser: argparse.ArgumentParser, *, with_rate: bool = False) -> None:
     """Add ``--size``, ``--pixel-format`` and, `with_rate`, ``--input-fps``."""
     group = parser.add_argument_group("inputs that do not describe themselves")
