@@ -21,7 +21,7 @@ from contenders import COMMAND, PEERS, Contender, Footage, ours, peers
 from reporting import PAGE, best_of, machine, table, write_block
 
 from torchfruc.evaluation import Evaluation, evaluate
-from torchfruc.evaluation.pictures.charts import COLOURS, Chart
+from torchfruc.evaluation.pictures.charts import COLOURS, new_figure, to_image
 from torchfruc.evaluation.protocol import score_frames
 from torchfruc.evaluation.results import ClipScores
 
@@ -160,20 +160,15 @@ class Comparison:
             for name, seconds in timings[case].items()
             if name in result.clips[0].scores
         }
-        chart = Chart(
-            list(points.values()),
-            title="Accuracy against speed",
-            x_label=f"new frames a second ({case})",
-            y_label=f"mean luma PSNR on {len(result.clips)} sequences (dB)",
-            size=(720, 420),
-            log_x=True,
-        )
+        figure = new_figure(720, 420)
+        axes = figure.add_subplot(xscale="log", xlabel=f"new frames a second ({case})")
+        axes.set(ylabel=f"mean luma PSNR on {len(result.clips)} sequences (dB)")
         for name, point in points.items():
-            chart.mark(point, name, COLOURS[name in PEERS])
-        chart.legend({"torchfruc": COLOURS[0], "peers": COLOURS[1]})
+            axes.plot(*point, "o", color=COLOURS[name in PEERS])
+            axes.annotate(name, point, (7, -3), textcoords="offset points")
         picture = "images/psnr-against-speed.png"
         (self.page.parent / picture).parent.mkdir(parents=True, exist_ok=True)
-        chart.image().save(self.page.parent / picture, optimize=True)
+        to_image(figure).save(self.page.parent / picture, optimize=True)
         self._write("plot", f"![Mean PSNR against speed, for each method and peer]({picture})")
 
     def missing(self) -> str:

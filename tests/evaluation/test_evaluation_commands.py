@@ -11,7 +11,7 @@ from PIL import Image, ImageColor
 import torchfruc
 from torchfruc.evaluation import evaluate, psnr
 from torchfruc.evaluation.pictures import inspection
-from torchfruc.evaluation.pictures.charts import COLOURS, Chart
+from torchfruc.evaluation.pictures.charts import COLOURS, psnr_figure, to_image
 
 
 @pytest.fixture(autouse=True)
@@ -68,21 +68,21 @@ def test_a_folder_of_videos_is_not_taken_for_frames(error_of, scene, write_y4m):
 def test_the_plot_has_a_line_for_each_method(command, scene, write_y4m):
     assert command("eval clip.y4m --method blend quality --plot out/psnr.png").status == 0
     with Image.open("out/psnr.png") as plot:
-        blend, quality = (where(plot, colour)[45:].nonzero()[0] for colour in COLOURS[:2])
+        blend, quality = (where(plot, colour)[:-40].nonzero()[0] for colour in COLOURS[:2])
     assert quality.mean() < blend.mean()
     write_y4m("still.y4m", scene[[0] * 5, :1])
     assert command("eval still.y4m clip.y4m --plot out/psnr.png --overwrite").status == 0
 
 
-@pytest.mark.parametrize(("log_x", "share"), [(False, 0.1), (True, 0.5)])
-def test_charts_place_points_to_scale(log_x, share):
-    points = [(1, 30), (10, 32), (100, 34)]
-    chart = Chart(points, title="", x_label="", y_label="", log_x=log_x)
-    for point, colour in zip(points, COLOURS, strict=False):
-        chart.mark(point, "", colour)
-    low, middle, high = (np.argwhere(where(chart.image(), c)).mean(0) for c in COLOURS[:3])
-    assert (middle - low) / (high - low) == pytest.approx([0.5, share], abs=0.015)
-    assert high[0] < low[0] and high[1] > low[1]
+def test_the_plot_holds_the_scores_and_leaves_out_exact_frames(scene, write_y4m):
+    name = write_y4m("$_{猫$.y4m", scene[[0, 0, 0, 1, 2, 3, 4], :1])
+    result = evaluate(name, ["blend", "repeat"], first=0)
+    figure = psnr_figure(result)
+    for line, scores in zip(figure.axes[0].lines, result.clips[0].scores.values(), strict=True):
+        assert list(line.get_xdata()) == [1, 3, 5]
+        assert np.array_equal(line.get_ydata(), [np.nan, *(s.psnr for s in scores[1:])], True)
+    assert "exact" in figure.axes[0].get_xlabel()
+    assert to_image(figure).size == (520, 350)
 
 
 def test_inspect_draws_the_papers_intermediates(command, scene, panels):
