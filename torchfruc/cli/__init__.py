@@ -14,7 +14,7 @@ from torchfruc.cli.console import MISTAKES, describe, one_line_warnings, say, st
 
 __all__ = ["main"]
 
-_COMMANDS = ("demo", "convert", "evaluate", "inspect")
+_COMMANDS = ("demo", "convert", "evaluate", "inspect", "warmup")
 
 _EXAMPLES = """\
 examples:
@@ -22,6 +22,7 @@ examples:
   torchfruc convert in.mp4 out.mp4 --factor 2
   torchfruc eval clips/*.mp4 --method paper fast quality
   torchfruc inspect in.mp4 --frame 60
+  torchfruc warmup
   torchfruc convert --help
 """
 
