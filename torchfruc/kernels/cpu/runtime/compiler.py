@@ -1,46 +1,42 @@
-"""Compiling kernels once, keeping them on disk, and sharing the work between processes."""
+"""The marks for kernels and their helpers, and compiling each kernel once for an install."""
 
 import contextlib
 import functools
 import gc
-import hashlib
-import re
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core import event
 
-if sys.platform != "win32":
-    import fcntl
+from torchfruc.kernels.cpu.runtime import cache, internals
 
-_PACKAGE = Path(__file__).parents[3]
-_IMPORT = re.compile(r"^from torchfruc\.([\w.]+) import (\w*)", re.MULTILINE)
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_HELPER = {"no_cpython_wrapper": True, **_OPTIONS}
+
+tally: Counter[str] = Counter()  # the kernels that this process "compiled", and "kept" on disk
 
 
 @functools.cache
-def _fingerprint(file: str) -> str:
-    """A hash of a source file and of all that it imports from this package, however indirectly."""
-    sources, pending = {}, [Path(file)]
-    while pending:
-        path = pending.pop()
-        if path not in sources and path.is_file():
-            sources[path] = path.read_text("utf-8")
-            for module, name in _IMPORT.findall(sources[path]):
-                place = _PACKAGE.joinpath(*module.split("."))
-                pending += [place.with_suffix(".py"), place / f"{name}.py"]
-    return hashlib.sha256("".join(sources.values()).encode()).hexdigest()[:12]
+def _helper_pipeline() -> Any:
+    """The lean pipeline if it works with this Numba, or else the usual one."""
+    with contextlib.suppress(Exception):
+        lean = internals.lean_pipeline()
+        double = numba.njit(lambda x: 2 * x, pipeline_class=lean, **_HELPER)
+        if numba.njit(lambda x: double(x), **_OPTIONS)(3) == 6:
+            return lean
+    return numba.core.compiler.Compiler
 
 
 def _helper(function: Callable[..., Any], **options: bool) -> Any:
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
-    # Numba would compile a copy for each constant passed. LLVM folds constants anyway.
-    template, unliteral = dispatcher.get_call_template, numba.types.unliteral
-    dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
+    def pipeline(*args: Any, **named: Any) -> Any:  # so that loading from the cache tries nothing
+        return _helper_pipeline()(*args, **named)
+
+    dispatcher = numba.njit(function, pipeline_class=pipeline, **options, **_HELPER)
+    with contextlib.suppress(ImportError, AttributeError):
+        internals.ignore_constants(dispatcher)
     return dispatcher
 
 
@@ -61,42 +57,49 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., None]) -> None:
-        # Numba notices edits to the kernel's own file only, not to the helpers it calls.
-        function.__qualname__ += f"_{_fingerprint(function.__code__.co_filename)}"
-        try:
-            self._dispatcher = numba.njit(function, cache=True, **_OPTIONS)
-        except RuntimeError:  # no folder can be written: compile in every process
-            self._dispatcher = numba.njit(function, **_OPTIONS)
+        self._function = function
+        self._dispatcher = numba.njit(function, **_OPTIONS)
+        self._source = cache.fingerprint(function)  # now, as the files may change while we run
         self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
 
     def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:
         """The machine code for these arguments' types."""
-        key = tuple((a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in args)
-        if key not in self._entries:
-            signature = tuple(_type_of(arg) for arg in args)
-            with _alone(self._dispatcher.stats.cache_path), _announced(), _without_gc():
-                self._entries[key] = self._dispatcher.compile(signature)
-        return self._entries[key]
+        key = tuple([(a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in args])
+        if (entry := self._entries.get(key)) is None:
+            with _without_gc():
+                entry = self._entries[key] = self._obtain(tuple(map(_type_of, args)))
+        return entry
+
+    def _obtain(self, signature: tuple[Any, ...]) -> Callable[..., None]:
+        if self._source is None:
+            return self._compile(signature)
+        place = cache.Entry(self._function, self._source, [str(kind) for kind in signature])
+        if entry := self._load(place):
+            return entry
+        with place.alone():
+            if not (entry := self._load(place)):
+                entry = self._compile(signature)
+                with contextlib.suppress(Exception):
+                    tally["kept"] += place.write(internals.dump(self._dispatcher, signature))
+        return entry
+
+    def _load(self, place: cache.Entry) -> Callable[..., None] | None:
+        with contextlib.suppress(Exception):
+            if data := place.read():
+                return internals.restore(self._dispatcher, data)
+        return None
+
+    def _compile(self, signature: tuple[Any, ...]) -> Callable[..., None]:
+        if not tally["compiled"] and sys.stderr is not None and sys.stderr.isatty():
+            print("torchfruc: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
+        tally["compiled"] += 1
+        return self._dispatcher.compile(signature)
 
 
 def _type_of(value: Any) -> Any:
     if isinstance(value, np.ndarray):  # one compilation serves all strides
         return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
     return numba.typeof(value)
-
-
-@contextlib.contextmanager
-def _alone(folder: str | None) -> Iterator[None]:
-    """Let one process compile while the others wait and then load its result.
-
-    This also keeps two processes from numbering different versions of a kernel alike.
-    """
-    with contextlib.ExitStack() as stack:
-        if folder is not None and sys.platform != "win32":
-            with contextlib.suppress(OSError):  # a file system without locks
-                lock = stack.enter_context(open(Path(folder) / "compile.lock", "w"))
-                fcntl.lockf(lock, fcntl.LOCK_EX)
-        yield
 
 
 @contextlib.contextmanager
@@ -109,21 +112,3 @@ def _without_gc() -> Iterator[None]:
     finally:
         if enabled:
             gc.enable()
-
-
-class _Notice(event.Listener):
-    """Says on a terminal, once, why the first call takes a while."""
-
-    said = False
-
-    def on_start(self, _: Any) -> None:
-        if not _Notice.said and sys.stderr is not None and sys.stderr.isatty():
-            print("torchfruc: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
-        _Notice.said = True
-
-    def on_end(self, _: Any) -> None:
-        pass
-
-
-def _announced() -> Any:
-    return event.install_listener("numba:compile", _Notice())

@@ -1,7 +1,7 @@
 """What kernels can do with pointers and `vectors`, beyond the operators.
 
-Only the SADs name instructions. Nothing here checks bounds. Each primitive takes its arguments'
-types, and returns the result's type with a function that emits the code.
+Only the SADs and their sums name instructions. Nothing here checks bounds. Each primitive takes its
+arguments' types, and returns the result's type with a function that emits the code.
 """
 
 from typing import Any
@@ -9,17 +9,16 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
 
+from torchfruc.kernels.cpu.runtime.target import LEVEL
+from torchfruc.kernels.cpu.runtime.target import REGISTER as REGISTER
 from torchfruc.kernels.cpu.runtime.vectors import I32, Emitter, Vector, lane_kind, primitive
 
 # For annotations: these exist only inside compiled code.
 Pointer = Any
 Lanes = Any
 
-_FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
-LEVEL = "avx512" if "+avx512bw" in _FEATURES else "avx2" if "+avx2" in _FEATURES else "portable"
-REGISTER = {"avx512": 64, "avx2": 32, "portable": 16}[LEVEL]  # bytes
+_HAS_PSAD = LEVEL in ("avx512", "avx2")
 
 
 # Memory
@@ -232,7 +231,7 @@ def sad(a: Any, b: Any) -> Any:
     result = Vector(types.uint16, a.count // 2)
 
     def emit(e: Emitter, x: Any, y: Any) -> Any:
-        if LEVEL == "portable":
+        if not _HAS_PSAD:
             return e.pair_sums(e.distance(x, y))
         name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[a.count]
         sums = e.call(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
@@ -247,7 +246,7 @@ def by_eights(sads: Any) -> Any:
     result = Vector(types.uint32, sads.count // 2)
 
     def emit(e: Emitter, value: Any) -> Any:
-        sums = e.pair_sums(e.pair_sums(value)) if LEVEL == "portable" else value
+        sums = value if _HAS_PSAD else e.pair_sums(e.pair_sums(value))
         return e.ir.bitcast(sums, e.type(result))
 
     return result, emit

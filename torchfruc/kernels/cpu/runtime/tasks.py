@@ -20,7 +20,7 @@ class _ClaimsModel(models.PrimitiveModel):
 
 @intrinsic
 def claim(_: Any, queue: Any) -> Any:
-    """Count down from `queue[0] - 1` to 0. Each number goes to one of the threads that do so."""
+    """Count down from `queue[0] - 1` to `queue[1]`. Each number goes to one of the threads."""
 
     def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return context.make_array(queue)(context, builder, values[0]).data
@@ -33,5 +33,5 @@ def claim(_: Any, queue: Any) -> Any:
 def _next_task(context: Any, builder: Any, _: Any, values: Any, result: Any) -> None:
     one = context.get_constant(types.int64, 1)
     left = builder.atomic_rmw("sub", values[0], one, "monotonic")
-    result.set_valid(builder.icmp_signed(">=", left, one))
+    result.set_valid(builder.icmp_signed(">", left, builder.load(builder.gep(values[0], [one]))))
     result.yield_(builder.sub(left, one))

@@ -4,12 +4,13 @@ Numba's own pool is OpenMP, which kills DataLoader workers forked after its firs
 made of Python threads, and a forked child starts its own.
 """
 
+import contextlib
 import functools
 import math
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,51 @@ _KEPT_SCRATCH = 64 << 20  # bytes that a thread holds on to between calls
 _local = threading.local()
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchfruc")
+class _Offer:
+    """Work for one more thread. Whoever takes `turn` first, a helper or the owner, decides."""
+
+    def __init__(self, work: Callable[[], None]) -> None:
+        self.work: Callable[[], None] | None = work
+        self.error: BaseException | None = None
+        self.turn = threading.Lock()
+
+    def accept(self) -> None:
+        with self.turn:
+            try:
+                if self.work:
+                    self.work()
+            except BaseException as error:
+                self.error = error
+
+    def withdraw(self) -> None:
+        """Wait for the helper if it has started, and let go of the work's arrays."""
+        with self.turn:
+            self.work = None
 
 
+class _Pool:
+    """Threads that wait for offers. An executor's futures cost more than a small kernel does."""
+
+    def __init__(self) -> None:
+        self._offers: SimpleQueue[_Offer] = SimpleQueue()
+        self._size = 0
+
+    def offer(self, work: Callable[[], None], count: int) -> list[_Offer]:
+        with contextlib.suppress(RuntimeError):  # the interpreter is closing, or has no thread
+            while self._size < count:
+                threading.Thread(target=self._serve, name="torchfruc", daemon=True).start()
+                self._size += 1
+        offers = [_Offer(work) for _ in range(min(count, self._size))]
+        for offer in offers:
+            self._offers.put(offer)
+        return offers
+
+    def _serve(self) -> None:
+        while True:
+            self._offers.get().accept()
+
+
+_pool = functools.cache(_Pool)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
@@ -43,16 +84,16 @@ def _scratch(size: int) -> np.ndarray:
 
 def together(work: Callable[[], None], most: int) -> None:
     """Call `work` on up to `most` threads, this one included. Any one call must finish the job."""
-    helpers = []
+    helpers = min(most, torch.get_num_threads()) - 1
+    offers = _pool().offer(work, helpers) if helpers > 0 else []
     try:
-        for _ in range(min(most, torch.get_num_threads()) - 1):
-            helpers.append(_pool().submit(work))
-    except RuntimeError:  # the interpreter is closing, or has no thread to give
-        pass
-    work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        work()
+    finally:
+        for offer in offers:
+            offer.withdraw()
+    for offer in offers:
+        if offer.error:
+            raise offer.error
 
 
 def run(kernel: Kernel, tasks: int, *args: Any, scratch: int = 0, alone: bool = False) -> None:
@@ -60,7 +101,7 @@ def run(kernel: Kernel, tasks: int, *args: Any, scratch: int = 0, alone: bool = 
 
     `alone` is for jobs shorter than waking a thread.
     """
-    queue = np.array([tasks], np.int64)
+    queue = np.array((tasks, 0), np.int64)
     entry = kernel.entry((queue, _scratch(0), *args))
     together(lambda: entry(queue, _scratch(scratch), *args), 1 if alone else tasks)
 

@@ -14,6 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from torchfruc.kernels.cpu.runtime.target import LEVEL
+
 I32 = ir.IntType(32)
 
 
@@ -71,6 +73,10 @@ class Emitter:
     def pair_sums(self, value: Any) -> Any:
         bits = value.type.element.width
         wide = ir.VectorType(ir.IntType(2 * bits), value.type.count // 2)
+        if LEVEL == "neon" and bits * value.type.count == 128:
+            # With the addition that follows, this becomes one instruction, UADALP.
+            name = f"llvm.aarch64.neon.uaddlp.v{wide.count}i{2 * bits}.v{value.type.count}i{bits}"
+            return self.call(name, wide, value)
         pairs = self.ir.bitcast(value, wide)
         low = self.ir.and_(pairs, wide([(1 << bits) - 1] * wide.count))
         return self.ir.add(low, self.ir.lshr(pairs, wide([bits] * wide.count)))

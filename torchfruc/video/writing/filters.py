@@ -1,9 +1,11 @@
-"""FFmpeg's filters, for what cannot stay a tag: cropping, turning, scaling and palettes."""
+"""The last steps before the encoder, for what the output cannot express in tags."""
+
+from fractions import Fraction
 
 import av
 
-from torchfruc.video.colour import Colour
 from torchfruc.video.pixels import Layout
+from torchfruc.video.writing.tags import Colour
 
 Step = tuple[str, str]
 """An FFmpeg filter and its arguments."""
@@ -34,19 +36,20 @@ class Filters:
     def __init__(
         self,
         steps: list[Step],
-        size: tuple[int, int],
+        like: av.VideoFrame,
         layout: Layout,
-        colour: Colour,
         *,
-        palette: bool = False,
+        fps: Fraction,
+        palette: bool,
     ) -> None:
+        colour = Colour.of(like)
         self._graph = graph = av.filter.Graph()
         graph.threads = 1
         source = graph.add(
             "buffer",
-            video_size=f"{size[0]}x{size[1]}",
+            video_size=f"{like.width}x{like.height}",
             pix_fmt=layout.name,
-            time_base="1",
+            time_base=str(1 / fps),
             colorspace=str(colour.matrix),
             range=str(colour.range),
         )

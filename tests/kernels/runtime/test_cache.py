@@ -1,0 +1,175 @@
+"""The cache of compiled kernels: it saves compiling, and nothing that befalls it is an error."""
+
+import errno
+import os
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+from processes import finish, start
+
+from torchfruc.kernels.cpu.runtime import cache, compiler, internals
+
+
+def double(values):
+    values[0] *= 2
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    """The cache, which is empty. The user's is `tmp_path / "home"`."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(compiler, "tally", Counter())
+    numba.config.reload_config()
+    cache.folders.cache_clear()
+    yield tmp_path / "torchfruc"
+    monkeypatch.undo()
+    numba.config.reload_config()
+    cache.folders.cache_clear()
+
+
+def use(dtype=np.int32):
+    """Run a kernel as a new process would, and say where its code came from."""
+    compiler.tally.clear()
+    values = np.array([21], dtype)
+    compiler.Kernel(double).entry((values,))(values)
+    assert values[0] == 42
+    return "compiled" if compiler.tally["compiled"] else "loaded"
+
+
+def test_each_signature_is_compiled_once(folder):
+    assert [use(), use(np.float32), use(), use(np.float32)] == ["compiled"] * 2 + ["loaded"] * 2
+    assert [path.suffix for path in folder.iterdir()] == [".nbc"] * 2
+
+
+def test_another_processor_does_not_get_this_code(monkeypatch):
+    use()
+    monkeypatch.setattr(cache, "MACHINE", "another")
+    assert use() == "compiled"
+
+
+DAMAGE = {
+    "empty": lambda data: b"",
+    "cut short": lambda data: data[: len(data) // 2],
+    "zeros": lambda data: bytes(len(data)),
+    "one bit": lambda data: data[:900] + bytes([data[900] ^ 1]) + data[901:],
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_entry_is_replaced(folder, damage):
+    use()
+    (path,) = folder.iterdir()
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert [use(), use()] == ["compiled", "loaded"]
+
+
+def test_an_entry_under_another_name_is_not_run(folder):
+    use(), use(np.float32)
+    first, second = folder.iterdir()
+    first.replace(second)
+    assert [use(), use(np.float32)] == ["compiled"] * 2
+
+
+def test_a_folder_in_an_entrys_place(folder):
+    use()
+    (path,) = folder.iterdir()
+    path.unlink()
+    path.mkdir()
+    assert use() == "compiled"
+    assert list(folder.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("step", "number"),
+    [("write_bytes", errno.ENOSPC), ("open", errno.EDQUOT), ("replace", errno.EACCES)],
+    ids=["full", "over quota", "open elsewhere on Windows"],
+)
+def test_a_failed_write_leaves_nothing(folder, monkeypatch, step, number):
+    def fail(path, *args, **options):
+        if path.parent != folder:
+            return real(path, *args, **options)
+        if step == "write_bytes":
+            real(path, b"the start")
+        raise OSError(number, os.strerror(number))
+
+    real = getattr(Path, step)
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, step, fail)
+        assert [use(), use()] == ["compiled"] * 2
+        assert not compiler.tally["kept"]
+    assert not list(folder.iterdir())
+    assert [use(), use()] == ["compiled", "loaded"]
+
+
+def test_windows_needs_no_locks(monkeypatch):
+    monkeypatch.setattr(cache, "sys", type("Windows", (), {"platform": "win32"}))
+    monkeypatch.delattr(cache, "fcntl", raising=False)
+    assert [use(), use()] == ["compiled", "loaded"]
+
+
+def test_a_read_only_cache_is_read_and_the_users_takes_the_rest(folder, monkeypatch, tmp_path):
+    use()
+    writable = cache._writable
+    monkeypatch.setattr(cache, "_writable", lambda path: path != folder and writable(path))
+    cache.folders.cache_clear()
+    assert [use(), use(np.float32), use(np.float32)] == ["loaded", "compiled", "loaded"]
+    assert len(list(folder.iterdir())) == len(list(tmp_path.glob("home/torchfruc/*"))) == 1
+
+
+def test_nowhere_to_write(folder, tmp_path):
+    folder.touch()  # a file where the folder would go, which stops even root
+    (tmp_path / "home").touch()
+    assert [use(), use()] == ["compiled"] * 2
+
+
+@pytest.mark.parametrize("part", ["dump", "restore"])
+def test_a_numba_without_the_private_parts_compiles_each_time(monkeypatch, part):
+    monkeypatch.delattr(internals, part)
+    assert [use(), use()] == ["compiled"] * 2
+
+
+def test_an_edit_to_anything_imported_changes_the_fingerprint(tmp_path, monkeypatch):
+    files = {
+        "kernel.py": "from torchfruc.tuning import (\n    first,\n    second,\n)\ndef f(): pass",
+        "tuning/second.py": "from torchfruc.units import STEP",
+        "units.py": "STEP = 1",
+        "unused.py": "",
+    }
+    (tmp_path / "tuning").mkdir()
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    exec(compile("def f(): pass", tmp_path / "kernel.py", "exec"), scope := {})
+    seen = []
+    for edits in ({}, {"unused.py": "STEP = 2"}, {"units.py": "STEP = 2"}):
+        for name, text in (files | edits).items():
+            (tmp_path / name).write_text(text)
+        cache._source.cache_clear()
+        seen.append(cache.fingerprint(scope["f"]))
+    assert seen[0] == seen[1] != seen[2]
+
+
+# A small kernel that needs no torch, and whether it had to be compiled.
+SCRIPT = """
+import numpy as np
+from torchfruc.kernels.cpu.runtime import compiler, planes
+out, frame = np.zeros((1, 2, 3)), np.ones((1, 2, 3))
+compiler.Kernel(planes.copy_rows.py_func).entry((out, frame, 0, 2))(out, frame, 0, 2)
+assert out.all()
+print("compiled" if compiler.tally["compiled"] else "loaded")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="each process compiles for itself there")
+def test_workers_that_start_together_compile_once_and_quietly():
+    workers = [start(SCRIPT) for _ in range(3)]
+    assert sorted(map(finish, workers)) == [("compiled", ""), ("loaded", ""), ("loaded", "")]
+
+
+def test_compiling_is_announced_on_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    use(), use()
+    assert capsys.readouterr().err.count("compiling") == 1

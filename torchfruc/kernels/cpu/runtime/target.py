@@ -1,0 +1,28 @@
+"""The processor that Numba compiles for: this one, unless its environment variables say less."""
+
+import llvmlite.binding as llvm
+from numba import config
+
+
+def _features() -> list[str]:
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES.split(",")
+    try:
+        found = llvm.get_host_cpu_features()
+    except RuntimeError:
+        return []
+    allowed = [name for name in found if config.ENABLE_AVX or not name.startswith("avx")]
+    return sorted(f"+{name}" for name in allowed if found[name])
+
+
+def _level(triple: str, features: list[str]) -> str:
+    if triple.startswith(("aarch64", "arm64")):
+        return "neon"
+    return "avx512" if "+avx512bw" in features else "avx2" if "+avx2" in features else "portable"
+
+
+_TRIPLE, _FEATURES = llvm.get_process_triple(), _features()
+
+LEVEL = _level(_TRIPLE, _FEATURES)
+REGISTER = {"avx512": 64, "avx2": 32}.get(LEVEL, 16)  # bytes
+MACHINE = _TRIPLE, config.CPU_NAME or llvm.get_host_cpu_name(), _FEATURES  # what code runs on
