@@ -74,7 +74,7 @@ def _draw_clip(axes: "Axes", clip: ClipScores, colours: dict[str, str]) -> None:
         beside = np.pad(shown, 1)
         dots = shown if len(psnr) <= _MOST_DOTS else shown & ~beside[:-2] & ~beside[2:]
         style = {"color": colours[method], "marker": ".", "markevery": dots.tolist()}
-        axes.plot(numbers, np.where(shown, psnr, np.nan), **style)  # type: ignore[arg-type]
+        axes.plot(numbers, np.where(shown, psnr, np.nan), **style)
     unit = "frame" if isinstance(clip.frames[0], int) else "sample"
     axes.set(xlabel=unit + " (exact frames are left out)" * gaps, ylabel="PSNR (dB)")
     axes.set_title(_literal(clip.name), loc="left")

@@ -6,6 +6,8 @@ They only save time, so `compiler` leaves out any that fails.
 import pickle
 from typing import Any
 
+import numba
+
 
 def lean_pipeline() -> Any:
     """A `pipeline_class` for helpers, which stops short of machine code.
@@ -52,9 +54,7 @@ def lean_pipeline() -> Any:
 
 def ignore_constants(dispatcher: Any) -> None:
     """Keep Numba from compiling a copy for each constant passed. LLVM folds constants anyway."""
-    from numba.core.types import unliteral
-
-    template = dispatcher.get_call_template
+    template, unliteral = dispatcher.get_call_template, numba.types.unliteral
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
 
 
