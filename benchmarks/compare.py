@@ -2,28 +2,34 @@
 
     python benchmarks/compare.py --clips DIR --peers-python PY
 
-The results replace the marked blocks of docs/benchmarks.md. MVTools and MVUtensils run under PY,
+The results replace the marked blocks of the manual. MVTools and MVUtensils run under PY,
 which needs numpy, vapoursynth, vapoursynth-mvtools and vapoursynth-mvutensils. DIS needs
 opencv-python-headless. A peer that is missing is named and left out.
+
+For a quick look at the speed, even on a busy machine:
+
+    python benchmarks/compare.py --clips DIR --peers-python PY --only speed --sizes CIF \\
+        --methods fast quality --peers MVTools MVUtensils --cpu-time --page /tmp/speed.md
 """
 
 import argparse
 import itertools
 import shutil
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import contenders
 import torch
-from contenders import COMMAND, PEERS, Contender, Footage, ours, peers
-from reporting import PAGE, best_of, machine, table, write_block
+from contenders import COMMAND, PEERS, Contender, Footage, Run, label, ours, peers
+from reporting import best_in_bold, best_of, machine, page_of, read_table, say, table, write_block
 
 from torchfruc.evaluation import Evaluation, evaluate
 from torchfruc.evaluation.pictures.charts import COLOURS, new_figure, to_image
 from torchfruc.evaluation.protocol import score_frames
-from torchfruc.evaluation.results import ClipScores
 
 METHODS = ("paper", "fast", "quality")
 SECTIONS = ("speed", "accuracy", "phases", "triplets")
@@ -32,11 +38,11 @@ TIMED = {  # the clip for each size, and how many frames are made from it
     "720p": ("extra/cactus_720p.264", 16),
     "1080p": ("extra/street_1080p.264", 8),
 }
+PSNR = "luma PSNR (dB)"
 SOCCER = "extra/soccer_4cif_60fps.mp4"
 RATIOS = (
     ("paper", "minterpolate"),
     ("paper", COMMAND),
-    ("paper", "MVTools"),
     ("fast", "MVTools"),
     ("fast", "MVUtensils"),
     ("quality", "MVTools"),
@@ -44,19 +50,18 @@ RATIOS = (
 )
 
 
+GREY, PLANES, RGB = "grey", "4:2:0", "RGB"
+
+
 class Case(NamedTuple):
     """The conditions of one timing."""
 
     size: str
-    colour: bool
+    kind: str
     threads: int
 
     def __str__(self) -> str:
-        threads = f"{self.threads} thread{'s' * (self.threads > 1)}"
-        return f"{self.size} {'colour' if self.colour else 'grey'}, {threads}"
-
-
-Timings = dict[Case, dict[str, float]]  # seconds for each new frame, by contender
+        return f"{self.size} {self.kind}, {self.threads} thread{'s' * (self.threads > 1)}"
 
 
 @dataclass(frozen=True)
@@ -64,50 +69,65 @@ class Comparison:
     """One run. Each section measures, and writes its blocks to the page."""
 
     clips: Path
-    page: Path
+    page: Path | None
     ours: list[Contender]
     peers: list[Contender]
+    wanted: list[str]  # of the peers
 
-    def speed(self, sizes: list[str], threads: list[int], rounds: int) -> Timings:
-        """Time everyone at 2x on the same frames."""
-        everyone, timings = self.ours + self.peers, {}
-        for size, colour in itertools.product(sizes, (False, True)):
-            path, pairs = TIMED[size]
+    def speed(self, sizes: list[str], threads: list[int], rounds: int) -> dict[str, float]:
+        """Time everyone at 2x on the same frames. Gives the first case's seconds for a frame."""
+        everyone = self.ours + self.peers
+        timings: dict[Case, dict[str, float]] = {}
+        for size, kinds in itertools.product(sizes, ([GREY], [PLANES, RGB])):
+            say(f"timing {size} {' and '.join(kinds)}")
+            (path, pairs), colour = TIMED[size], kinds != [GREY]
             footage = Footage.read(self.clips / path, range(1, 2 * pairs + 2, 2), colour=colour)
-            warm_up = Footage.read(self.clips / TIMED["CIF"][0], range(4), colour=colour)
-            say(f"timing {size} {'colour' if colour else 'grey'}")
-            for contender in everyone:
-                contender.run(warm_up, 2, max(threads))
-            trials = {(n, c.name): partial(_time, c, footage, n) for n in threads for c in everyone}
+            warm_up = Footage.read(self.clips / TIMED["CIF"][0], range(3), colour=colour)
+            runs = {
+                (kind, c): c.rgb if kind == RGB and c.rgb else c.run
+                for kind in kinds
+                for c in everyone
+            }
+            trials = {
+                (run, n): partial(_time, run, c.most_pixels, footage, n)
+                for n in threads
+                for (_, c), run in runs.items()
+            }
+            for run, n in trials:
+                run(warm_up, 2, n)
             best = best_of(rounds, trials)
-            for n in threads:
-                timings[Case(size, colour, n)] = {c.name: best[n, c.name] for c in everyone}
+            for kind, n in itertools.product(kinds, threads):
+                timings[Case(size, kind, n)] = {c.name: best[runs[kind, c], n] for c in everyone}
 
         names = [contender.name for contender in everyone]
         rows = [[case, *(f"{1000 * row[n]:.2f}" for n in names)] for case, row in timings.items()]
         sources = ", ".join(f"{TIMED[size][1]} of `{Path(TIMED[size][0]).name}`" for size in sizes)
         method = (
-            f"New frames: {sources}. "
-            f"The best of {rounds} interleaved turns at 2x, on 8-bit frames in memory with scene "
-            "cuts off; decoding and start-up are left out for everyone. Colour is 4:2:0 for the "
-            "peers and full RGB, twice the samples, for torchfruc. minterpolate has no threads. "
-            "In HD, DIS is timed on the first frames only."
+            f"New frames: {sources}; in HD, fewer for minterpolate and DIS. The best of up to "
+            f"{rounds} interleaved turns at 2x, on 8-bit frames in memory with scene cuts off. "
+            "Decoding and start-up are left out for everyone. minterpolate has no threads."
         )
-        times = table(["ms for each new frame", *map(_label, names)], rows)
+        if contenders.clock == "process_time":
+            method += " These are times of the processor, not of the clock."
+        times = table(["ms for each new frame", *map(label, names)], rows)
         self._write("speed", times, method, self._setting(everyone))
 
-        if ratios := [(method, peer) for method, peer in RATIOS if peer in names]:
+        if ratios := [(method, peer) for method, peer in RATIOS if {method, peer} <= {*names}]:
             headings = ["times as fast", *(f"`{method}` / {peer}" for method, peer in ratios)]
             rows = [
                 [case, *(f"{row[peer] / row[method]:.2f}" for method, peer in ratios)]
                 for case, row in timings.items()
             ]
-            self._write("speed-ratios", table(headings, rows), "Below 1, the peer is faster.")
-        return timings
+            note = (
+                "Below 1, the peer is faster. In the 4:2:0 rows everyone has the same planes. In "
+                "the RGB rows the peers still have those, and torchfruc has twice the samples."
+            )
+            self._write("speed-ratios", table(headings, rows), note)
+        return timings[Case(sizes[0], GREY, max(threads))]
 
-    def accuracy(self) -> Evaluation:
+    def accuracy(self, sequences: int | None) -> None:
         """Score everyone on the paper's sequences under its protocol."""
-        paths = sorted((self.clips / "paper").glob("*.mp4"))
+        paths = sorted((self.clips / "paper").glob("*.mp4"))[:sequences]
         result = evaluate(paths, ["blend", "unilateral", "bilateral", *METHODS], on_clip=say)
         alone = evaluate(paths, "quality", pairs_only=True)
         for clip, other in zip(result.clips, alone.clips, strict=True):
@@ -115,16 +135,26 @@ class Comparison:
         _add_peers(result, paths, [peer for peer in self.peers if peer.name != COMMAND])
 
         names = list(result.clips[0].scores)
-        groups: list[tuple[str, ClipScores | Evaluation]] = [(c.name, c) for c in result.clips]
-        groups.append(("**mean**", result))
         for metric, heading, digits in (("psnr", "luma PSNR (dB)", 2), ("ssim", "luma SSIM", 4)):
             rows = [
-                [title, *_best_in_bold([getattr(of.mean(n), metric) for n in names], digits)]
-                for title, of in groups
+                [clip.name, *best_in_bold([getattr(clip.mean(n), metric) for n in names], digits)]
+                for clip in result.clips
             ]
-            scores = table([heading, *map(_label, names)], rows)
-            self._write(metric, scores, self._setting(self.peers))
-        return result
+            self._write(metric, table([heading, *map(label, names)], rows))
+
+        def beaten(name: str) -> int:
+            rivals = [rival for rival in names if rival in PEERS and rival != name]
+            return sum(
+                any(clip.mean(rival).psnr > clip.mean(name).psnr for rival in rivals)
+                for clip in result.clips
+            )
+
+        rows = [
+            [label(name), f"{mean.psnr:.2f}", f"{mean.ssim:.4f}", beaten(name)]
+            for name, mean in ((name, result.mean(name)) for name in names)
+        ]
+        headings = [f"{len(paths)} sequences", PSNR, "SSIM", "sequences where a peer is ahead"]
+        self._write("accuracy", table(headings, rows), self._setting(self.peers))
 
     def phases(self) -> None:
         """Score each phase at 4x on footage shot at 60 fps."""
@@ -132,7 +162,7 @@ class Comparison:
         result = evaluate(paths, ["fast", "quality"], factor=4, on_clip=say)
         _add_peers(result, paths, [peer for peer in self.peers if peer.name == "minterpolate"])
         rows = [
-            [_label(name), *(f"{result.mean(name, phase=k).psnr:.2f}" for k in (1, 2, 3))]
+            [label(name), *(f"{result.mean(name, phase=k).psnr:.2f}" for k in (1, 2, 3))]
             for name in result.clips[0].scores
         ]
         self._write(
@@ -143,7 +173,7 @@ class Comparison:
         """Score our methods on RGB triplets with large motion."""
         result = evaluate(self.clips / "triplets", ["blend", *METHODS], on_clip=say)
         rows = [
-            [_label(name), *"{:.2f} {:.4f} {:.2f}".format(*result.mean(name)).split()]
+            [label(name), *"{:.2f} {:.4f} {:.2f}".format(*result.mean(name)).split()]
             for name in result.methods
         ]
         title = f"{len(result.clips[0].frames)} triplets"
@@ -151,51 +181,47 @@ class Comparison:
             "triplets", table([title, "RGB PSNR (dB)", "SSIM", "mean absolute error"], rows)
         )
 
-    def plot(self, timings: Timings, result: Evaluation) -> None:
-        """Draw mean PSNR against the speed of the first size, in grey on the most threads."""
-        size = next(iter(timings)).size
-        case = max(case for case in timings if case.size == size and not case.colour)
-        points = {
-            name: (1 / seconds, result.mean(name).psnr)
-            for name, seconds in timings[case].items()
-            if name in result.clips[0].scores
-        }
-        figure = new_figure(720, 420)
-        axes = figure.add_subplot(xscale="log", xlabel=f"new frames a second ({case})")
-        axes.set(ylabel=f"mean luma PSNR on {len(result.clips)} sequences (dB)")
+    def plot(self, seconds: dict[str, float], size: str) -> None:
+        """Draw the mean PSNR that the manual gives against these times for a grey frame."""
+        scores = read_table("accuracy", self.page)
+        points = {n: (1 / seconds[n], float(scores[n][PSNR])) for n in seconds if n in scores}
+        if not points:
+            return
+        figure = new_figure(720, 400)
+        axes = figure.add_subplot(xscale="log", xlabel=f"new grey {size} frames a second")
+        axes.set(ylabel=f"mean {PSNR}")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.margins(0.15)
+        axes.grid(alpha=0.3)
         for name, point in points.items():
-            axes.plot(*point, "o", color=COLOURS[name in PEERS])
-            axes.annotate(name, point, (7, -3), textcoords="offset points")
+            colour = COLOURS[name in PEERS]
+            axes.plot(*point, "o", color=colour)
+            axes.annotate(name, point, (7, -3), textcoords="offset points", color=colour)
         picture = "images/psnr-against-speed.png"
-        (self.page.parent / picture).parent.mkdir(parents=True, exist_ok=True)
-        to_image(figure).save(self.page.parent / picture, optimize=True)
+        path = (self.page or page_of("plot")).parent / picture
+        path.parent.mkdir(parents=True, exist_ok=True)
+        to_image(figure).save(path, optimize=True)
         self._write("plot", f"![Mean PSNR against speed, for each method and peer]({picture})")
 
     def missing(self) -> str:
         """A sentence that names the peers that were not found, if any."""
-        names = [name for name in PEERS if all(peer.name != name for peer in self.peers)]
+        names = [name for name in self.wanted if all(peer.name != name for peer in self.peers)]
         return f"Not installed, so left out: {', '.join(names)}." if names else ""
 
-    def _setting(self, contenders: list[Contender]) -> str:
-        versions = dict.fromkeys(c.version for c in contenders if c.version)
+    def _setting(self, some: list[Contender]) -> str:
+        versions = dict.fromkeys(c.version for c in some if c.version)
         return f"{machine(*versions)} {self.missing()}".strip()
 
     def _write(self, name: str, *paragraphs: str) -> None:
         write_block(name, "\n\n".join(paragraphs), self.page)
 
 
-def say(line: str) -> None:
-    """Report progress."""
-    print(line, file=sys.stderr, flush=True)
+def _time(run: Callable[..., Run], most_pixels: int, footage: Footage, threads: int) -> float:
+    pairs = min(len(footage.clip) - 1, max(most_pixels // footage.planes[0][0].size, 1))
+    return run(footage[: pairs + 1], 2, threads).seconds / pairs
 
 
-def _time(contender: Contender, footage: Footage, threads: int) -> float:
-    most = max(contender.most_pixels // footage.planes[0][0].size, 1)
-    pairs = min(len(footage.clip) - 1, most)
-    return contender.run(footage[: pairs + 1], 2, threads).seconds / pairs
-
-
-def _add_peers(result: Evaluation, paths: list[Path], contenders: list[Contender]) -> None:
+def _add_peers(result: Evaluation, paths: list[Path], some: list[Contender]) -> None:
     """Score peers on exactly the frames that our methods were scored on."""
     for clip, path in zip(result.clips, paths, strict=True):
         say(f"{clip.name}: peers")
@@ -205,19 +231,9 @@ def _add_peers(result: Evaluation, paths: list[Path], contenders: list[Contender
             Footage.read(path, range(first, numbers[-1] + 2)),
             [n - first for n in numbers],
         )
-        for peer in contenders:
+        for peer in some:
             run = peer.run(truth[:: clip.factor], clip.factor, torch.get_num_threads())
             clip.scores[peer.name] = score_frames(run.clip[dropped], truth.clip[dropped])
-
-
-def _label(name: str) -> str:
-    method, space, rest = name.partition(" ")
-    return name if name in PEERS else f"`{method}`{space}{rest}"
-
-
-def _best_in_bold(values: list[float], digits: int) -> list[str]:
-    cells = [f"{value:.{digits}f}" for value in values]
-    return [f"**{cell}**" if cell == f"{max(values):.{digits}f}" else cell for cell in cells]
 
 
 def main() -> None:
@@ -228,15 +244,15 @@ def main() -> None:
     add = parser.add_argument
     add("--clips", type=Path, required=True, metavar="DIR", help="has paper/, extra/ and triplets/")
     add("--peers-python", default=sys.executable, metavar="PY", help="a Python with VapourSynth")
-    add(
-        "--only", nargs="+", choices=SECTIONS, default=SECTIONS, help="the plot needs the first two"
-    )
-    add("--sizes", nargs="+", choices=TIMED, default=list(TIMED))
-    add("--threads", nargs="+", type=int, default=[1, 2], metavar="N", help="default: 1 2")
+    add("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    add("--peers", nargs="+", choices=PEERS, default=list(PEERS))
+    add("--methods", nargs="+", choices=METHODS, default=METHODS, help="those to time")
+    add("--sizes", nargs="+", choices=TIMED, default=["CIF", "1080p"], help="default: CIF 1080p")
+    add("--threads", nargs="+", type=int, default=[2], metavar="N", help="default: 2")
+    add("--cpu-time", action="store_true", help="count one thread's own time, on a busy machine")
     add("--rounds", type=int, default=5, metavar="N", help="runs to take the best of (default: 5)")
-    add(
-        "--page", type=Path, default=PAGE, help="the Markdown file to write (default: the manual's)"
-    )
+    add("--sequences", type=int, metavar="N", help="how many to score (default: all)")
+    add("--page", type=Path, help="one Markdown file to write (default: the manual's pages)")
     args = parser.parse_args()
     needs = {
         "speed": [TIMED[size][0] for size in ("CIF", *args.sizes)],
@@ -252,19 +268,21 @@ def main() -> None:
     if not shutil.which(args.peers_python):
         parser.error(f"--peers-python: {args.peers_python} is not a program")
 
-    with peers(args.peers_python) as found:
-        comparison = Comparison(args.clips, args.page, ours(METHODS), found)
+    if args.cpu_time:
+        contenders.clock, args.threads = "process_time", [1]
+
+    with peers(args.peers_python, args.peers) as found:
+        comparison = Comparison(args.clips, args.page, ours(args.methods), found, args.peers)
         if comparison.missing():
             say(comparison.missing())
-        result = comparison.accuracy() if "accuracy" in args.only else None
+        if "accuracy" in args.only:
+            comparison.accuracy(args.sequences)
         if "phases" in args.only:
             comparison.phases()
         if "triplets" in args.only:
             comparison.triplets()
         if "speed" in args.only:
-            timings = comparison.speed(args.sizes, args.threads, args.rounds)
-            if result:
-                comparison.plot(timings, result)
+            comparison.plot(comparison.speed(args.sizes, args.threads, args.rounds), args.sizes[0])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from fractions import Fraction
@@ -22,10 +22,17 @@ from reporting import ffmpeg_version, use_threads
 from torch import Tensor
 
 import torchfruc
+from torchfruc.rate.stream import Frame, retime
 from torchfruc.video import VideoReader
 
 COMMAND = "minterpolate (command)"  # a second build of that filter, so timed but not scored
 PEERS = ("minterpolate", COMMAND, "MVTools", "MVUtensils", "DIS")
+
+clock = "perf_counter"  # the function of `time` that times everyone
+
+
+def _now() -> float:
+    return getattr(time, clock)()
 
 
 @dataclass(frozen=True)
@@ -33,8 +40,8 @@ class Footage:
     """The same 8-bit frames in the form that each side takes.
 
     Attributes:
-        planes: For peers: Y, and for colour U and V at half its size. Each (T, h, w).
-        clip: For us: Y, or for colour RGB. (T, C, H, W)
+        planes: Y, and for colour U and V at half its size. Each (T, h, w).
+        clip: Y, or for colour RGB, which only our methods take. (T, C, H, W)
     """
 
     planes: list[np.ndarray]
@@ -58,10 +65,17 @@ class Footage:
 
 
 class Run(NamedTuple):
-    """The time taken, and the upconverted clip: (T, C, H, W), from peers the luma alone."""
+    """The time taken, and the upconverted frames: the luma or RGB, and any U and V. (T, C, h, w)"""
 
     seconds: float
     clip: Tensor
+    chroma: Tensor | None = None
+
+    @classmethod
+    def of_planes(cls, seconds: float, frames: Iterable[Sequence[np.ndarray]]) -> "Run":
+        """From each frame's Y, or Y, U and V."""
+        luma, *chroma = (torch.from_numpy(np.stack(plane)) for plane in zip(*frames, strict=True))
+        return cls(seconds, luma[:, None], torch.stack(chroma, 1) if chroma else None)
 
 
 @dataclass(frozen=True)
@@ -72,37 +86,51 @@ class Contender:
         run: Takes footage, a factor and a number of threads.
         version: Of a peer, or the name of an accelerator.
         most_pixels: For a slow peer, how many new pixels are enough to time it.
+        rgb: Like `run`, for the footage's `clip`, if it takes RGB.
     """
 
     name: str
     run: Callable[[Footage, int, int], Run]
     version: str = ""
     most_pixels: int = 1 << 60
+    rgb: Callable[[Footage, int, int], Run] | None = None
 
 
-def ours(methods: tuple[str, ...]) -> list[Contender]:
+def ours(methods: Sequence[str]) -> list[Contender]:
     """Each method on the CPU, and on CUDA and MPS where they are present."""
-    found = [Contender(method, partial(_upconvert, method, "cpu")) for method in methods]
-    devices = {"cuda": torch.cuda.get_device_name()} if torch.cuda.is_available() else {}
+    devices = {"cpu": ""}
+    if torch.cuda.is_available():
+        devices["cuda"] = torch.cuda.get_device_name()
     if torch.mps.is_available():
         devices["mps"] = "Apple MPS"
-    return found + [
-        Contender(f"{method} on {device}", partial(_upconvert, method, device), name)
+    return [
+        Contender(
+            method if device == "cpu" else f"{method} on {device}",
+            partial(_in_planes, method, device),
+            name,
+            rgb=partial(_upconvert, method, device),
+        )
         for device, name in devices.items()
         for method in methods
     ]
 
 
+def label(name: str) -> str:
+    """A contender's name as a table shows it."""
+    method, space, rest = name.partition(" ")
+    return name if name in PEERS else f"`{method}`{space}{rest}"
+
+
 @contextmanager
-def peers(python: str) -> Iterator[list[Contender]]:
+def peers(python: str, wanted: Sequence[str] = PEERS) -> Iterator[list[Contender]]:
     """The peers that are installed. Those for VapourSynth run under the given Python."""
     found = []
     if "minterpolate" in av.filter.filters_available:
         ffmpeg = f"FFmpeg {av.ffmpeg_version_info} in PyAV"
-        found.append(Contender("minterpolate", minterpolate, ffmpeg))
+        found.append(Contender("minterpolate", minterpolate, ffmpeg, 6_300_000))
     if shutil.which("ffmpeg"):
         version = f"the ffmpeg command {ffmpeg_version()}"
-        found.append(Contender(COMMAND, minterpolate_command, version))
+        found.append(Contender(COMMAND, minterpolate_command, version, 6_300_000))
     with ExitStack() as stack:
         found += _vapoursynth(python, stack)
         try:
@@ -111,23 +139,50 @@ def peers(python: str) -> Iterator[list[Contender]]:
             pass
         else:
             found.append(Contender("DIS", _dis, f"OpenCV {cv2.__version__}", 3_100_000))
-        yield found
+        yield [peer for peer in found if peer.name in wanted]
+
+
+def _timed(work: Callable[[], Any], device: str, threads: int) -> tuple[float, Any]:
+    use_threads(threads)
+    wait = getattr(torch, device).synchronize
+    wait()
+    started = _now()
+    result = work()
+    wait()
+    return _now() - started, result
 
 
 def _upconvert(method: str, device: str, footage: Footage, factor: int, threads: int) -> Run:
-    use_threads(threads)
-    clip, wait = footage.clip.contiguous().to(device), getattr(torch, device).synchronize
-    wait()
-    started = time.perf_counter()
-    result = torchfruc.upconvert(clip, factor, method=method, scene_cuts=False)
-    wait()
-    return Run(time.perf_counter() - started, result.cpu())
+    clip = footage.clip.contiguous().to(device)
+    work = partial(torchfruc.upconvert, clip, factor, method=method, scene_cuts=False)
+    elapsed, result = _timed(work, device, threads)
+    return Run(elapsed, result.cpu())
+
+
+def _in_planes(method: str, device: str, footage: Footage, factor: int, threads: int) -> Run:
+    """Grey as one clip, and colour as `convert` does it: a stream of frames in their own planes."""
+    if len(footage.planes) == 1:
+        return _upconvert(method, device, footage, factor, threads)
+    groups = [np.stack(planes, 1) for planes in (footage.planes[:1], footage.planes[1:])]
+    sources = zip(*(torch.from_numpy(group).to(device) for group in groups), strict=True)
+    frames = [Frame(planes, Fraction(n)) for n, planes in enumerate(sources)]
+    times = itertools.count(Fraction(0), Fraction(1, factor))
+    stream = retime(frames, times, method=method, scene_cuts=False)
+    elapsed, made = _timed(lambda: [frame.planes for frame in stream], device, threads)
+    return Run(elapsed, *(torch.stack(group).cpu() for group in zip(*made, strict=True)))
 
 
 def _raw_frames(footage: Footage) -> tuple[str, list[np.ndarray]]:
     """FFmpeg's name for the layout, and each frame's bytes. minterpolate drops two at the end."""
     frames = [np.concatenate(planes, axis=None) for planes in zip(*footage.planes, strict=True)]
     return "gray" if len(footage.planes) == 1 else "yuv420p", frames + frames[-1:] * 2
+
+
+def _split(samples: np.ndarray, like: Footage) -> list[np.ndarray]:
+    """The planes in one frame's bytes."""
+    shapes = [plane.shape[1:] for plane in like.planes]
+    parts = np.split(samples.ravel(), np.cumsum(np.prod(shapes, axis=1))[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def minterpolate(footage: Footage, factor: int, threads: int) -> Run:
@@ -145,15 +200,14 @@ def minterpolate(footage: Footage, factor: int, threads: int) -> Run:
     graph.link_nodes(*nodes).configure()
 
     made: list[av.VideoFrame] = []
-    waiting, started = iter(frames), time.perf_counter()
+    waiting, started = iter(frames), _now()
     while len(made) < (length - 1) * factor:
         try:
             made.append(graph.vpull())
         except BlockingIOError:
             graph.vpush(next(waiting))
-    elapsed = time.perf_counter() - started
-    luma = np.stack([frame.to_ndarray()[:height] for frame in [*made, frames[-1]]])
-    return Run(elapsed, torch.from_numpy(luma)[:, None])
+    elapsed = _now() - started
+    return Run.of_planes(elapsed, (_split(f.to_ndarray(), footage) for f in [*made, frames[-1]]))
 
 
 def minterpolate_command(footage: Footage, factor: int, threads: int) -> Run:
@@ -168,8 +222,9 @@ def minterpolate_command(footage: Footage, factor: int, threads: int) -> Run:
         )
         done = subprocess.run(command.split(), cwd=folder, capture_output=True, check=True)
         made = np.fromfile(Path(folder) / "out", np.uint8).reshape(count, -1)
-    luma = np.vstack([made, raw[-1]])[:, : height * width].reshape(-1, 1, height, width)
-    return Run(float(re.findall(rb"rtime=([\d.]+)", done.stderr)[0]), torch.from_numpy(luma))
+    pattern = rb"rtime=([\d.]+)" if clock == "perf_counter" else rb"utime=([\d.]+)"
+    elapsed = float(re.findall(pattern, done.stderr)[0])
+    return Run.of_planes(elapsed, (_split(samples, footage) for samples in [*made, raw[-1]]))
 
 
 def _dis(footage: Footage, factor: int, threads: int) -> Run:
@@ -186,7 +241,7 @@ def _dis(footage: Footage, factor: int, threads: int) -> Run:
     search: Any = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     search.setFinestScale(0)
     frames = list(zip(*map(np.ascontiguousarray, footage.planes), strict=True))
-    made, started = [frames[0]], time.perf_counter()
+    made, started = [frames[0]], _now()
     for before, after in itertools.pairwise(frames):
         forward = search.calc(before[0], after[0], None)
         backward = search.calc(after[0], before[0], None)
@@ -200,8 +255,7 @@ def _dis(footage: Footage, factor: int, threads: int) -> Run:
             ]
             made.append(tuple(planes))
         made.append(after)
-    elapsed = time.perf_counter() - started
-    return Run(elapsed, torch.from_numpy(np.stack([planes[0] for planes in made]))[:, None])
+    return Run.of_planes(_now() - started, made)
 
 
 def _vapoursynth(python: str, stack: ExitStack) -> list[Contender]:
@@ -219,7 +273,7 @@ def _vapoursynth(python: str, stack: ExitStack) -> list[Contender]:
         return line
 
     def run(peer: str, footage: Footage, factor: int, threads: int) -> Run:
-        source, result = str(folder / "source.npz"), str(folder / "result.npy")
+        source, result = str(folder / "source.npz"), str(folder / "result.npz")
         np.savez(source, *footage.planes)
         job = {
             "peer": peer,
@@ -227,9 +281,12 @@ def _vapoursynth(python: str, stack: ExitStack) -> list[Contender]:
             "result": result,
             "factor": factor,
             "threads": threads,
+            "clock": clock,
         }
         print(json.dumps(job), file=worker.stdin, flush=True)
-        return Run(float(answer()), torch.from_numpy(np.load(result))[:, None])
+        elapsed = float(answer())
+        with np.load(result) as planes:
+            return Run.of_planes(elapsed, zip(*planes.values(), strict=True))
 
     return [
         Contender(peer, partial(run, peer), text) for peer, text in json.loads(answer()).items()

@@ -6,6 +6,7 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import version
@@ -13,10 +14,12 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
+from filelock import FileLock
 
 import torchfruc
 
-PAGE = Path(__file__).resolve().parents[1] / "docs" / "benchmarks.md"
+DOCS = Path(os.environ.get("BENCHMARK_DOCS") or Path(__file__).resolve().parents[1] / "docs")
+PAGE, DETAILS = DOCS / "benchmarks.md", DOCS / "benchmarks-detail.md"
 Key = TypeVar("Key")
 
 
@@ -57,20 +60,38 @@ def use_threads(count: int) -> None:
 
 
 def best_of(
-    rounds: int, trials: Mapping[Key, Callable[[], float]], *, turn_seconds: float = 0.4
+    rounds: int,
+    trials: Mapping[Key, Callable[[], float]],
+    *,
+    turn_seconds: float = 0.15,
+    most_seconds: float = 3,
 ) -> dict[Key, float]:
     """The least time that each trial reports. They take turns, so a busy spell slows them all.
 
-    A turn repeats its trial for a while: after idling, a core is slow to be given work again.
+    A turn repeats its trial for a while: after idling, a core is slow to be given work again. A
+    trial that has had two turns and `most_seconds` gets no more.
     """
-    best = dict.fromkeys(trials, math.inf)
-    for _ in range(rounds):
+    best, spent = dict.fromkeys(trials, math.inf), dict.fromkeys(trials, 0.0)
+    for turn in range(rounds):
         for key, trial in trials.items():
-            ends = time.perf_counter() + turn_seconds
-            best[key] = min(best[key], trial())
-            while time.perf_counter() < ends:
+            if turn < 2 or spent[key] < most_seconds:
+                started = time.perf_counter()
                 best[key] = min(best[key], trial())
+                while (passed := time.perf_counter() - started) < turn_seconds:
+                    best[key] = min(best[key], trial())
+                spent[key] += passed
     return best
+
+
+def say(line: str) -> None:
+    """Report progress."""
+    print(line, file=sys.stderr, flush=True)
+
+
+def best_in_bold(values: list[float], digits: int) -> list[str]:
+    """Cells of a row in which more is better."""
+    cells = [f"{value:.{digits}f}" for value in values]
+    return [f"**{cell}**" if cell == f"{max(values):.{digits}f}" else cell for cell in cells]
 
 
 def table(headings: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
@@ -97,21 +118,40 @@ def ffmpeg_version() -> str:
     return subprocess.check_output(["ffmpeg", "-version"], text=True).split()[2]
 
 
-def write_block(name: str, text: str, page: Path = PAGE) -> None:
+def page_of(name: str) -> Path:
+    """The page of the manual that has a block, or else the page of details."""
+    pages = (page for page in DOCS.glob("*.md") if f"<!-- {name} -->" in page.read_text("utf-8"))
+    return next(pages, DETAILS)
+
+
+def write_block(name: str, text: str, page: Path | None = None) -> None:
     """Print `text`, and put it between `<!-- name -->` and `<!-- /name -->` on a page.
 
-    If the page has neither marker, the block is appended.
+    That is by default `page_of(name)`. If the page has neither marker, the block is appended.
     """
     print(f"{text}\n", flush=True)
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    old = page.read_text(encoding="utf-8") if page.exists() else ""
-    if opening not in old and closing not in old:
-        old = f"{old.rstrip()}\n\n{opening}{closing}\n".lstrip()
-    if (old.count(opening), old.count(closing)) != (1, 1) or old.find(closing) < old.find(opening):
-        raise ValueError(f"{page} must have {opening} once, and {closing} once after it.")
-    before, after = old.partition(opening)[0], old.partition(closing)[2]
-    page.parent.mkdir(parents=True, exist_ok=True)
-    page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{after}", encoding="utf-8")
+    with FileLock(Path(tempfile.gettempdir(), f"torchfruc-{DOCS.name}.lock")):  # see `run.py`
+        page = page or page_of(name)
+        old = page.read_text(encoding="utf-8") if page.exists() else ""
+        if opening not in old and closing not in old:
+            old = f"{old.rstrip()}\n\n{opening}{closing}\n".lstrip()
+        before, _, rest = old.partition(opening)
+        if (old.count(opening), old.count(closing), rest.count(closing)) != (1, 1, 1):
+            raise ValueError(f"{page} must have {opening} once, and {closing} once after it.")
+        after = rest.partition(closing)[2]
+        page.parent.mkdir(parents=True, exist_ok=True)
+        page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{after}", encoding="utf-8")
+
+
+def read_table(name: str, page: Path | None = None) -> dict[str, dict[str, str]]:
+    """The cells of a block's table by row and column, without marks of style. Empty if none."""
+    page = page or page_of(name)
+    text = page.read_text("utf-8") if page.exists() else ""
+    block = text.partition(f"<!-- {name} -->")[2].partition(f"<!-- /{name} -->")[0]
+    lines = [re.sub("[`*]", "", line) for line in block.splitlines() if line.startswith("|")]
+    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
+    return {row[0]: dict(zip(cells[0][1:], row[1:], strict=True)) for row in cells[2:]}
 
 
 def _processor() -> str:

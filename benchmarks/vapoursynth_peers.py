@@ -51,16 +51,16 @@ def in_memory(planes: list[np.ndarray]) -> vs.VideoNode:
     return clip
 
 
-def run(peer: str, source: str, result: str, factor: int, threads: int) -> float:
-    """Upconvert the planes in one .npz file, and save the luma to a .npy file."""
+def run(peer: str, source: str, result: str, factor: int, threads: int, clock: str) -> float:
+    """Upconvert the planes in one .npz file, and save them to another."""
     core.num_threads = threads
     with np.load(source) as planes:
         clip = in_memory(list(planes.values()))
     output = PEERS[peer][1](clip, factor)[: (len(clip) - 1) * factor + 1]
-    started = time.perf_counter()
+    started = getattr(time, clock)()
     frames = list(output.frames())
-    elapsed = time.perf_counter() - started
-    np.save(result, np.stack([np.asarray(frame[0]) for frame in frames]))
+    elapsed = getattr(time, clock)() - started
+    np.savez(result, *(np.stack(plane) for plane in zip(*map(list, frames), strict=True)))
     return elapsed
 
 

@@ -95,9 +95,9 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
         torchfruc.interpolate(part[0], part[1], method=model)
         if part.is_floating_point():
             torchfruc.upconvert(part.clone().requires_grad_(), method=model).sum().backward()
-    outline = torch.zeros_like(frames[:2])  # a shape that only alpha shows
-    outline[0, 3, 8:32, 8:32] = outline[1, 3, 8:32, 16:40] = 255
-    model(*outline.to(device, clip.dtype))
+    outline = torch.zeros_like(scaled[:2])  # a shape that only alpha shows
+    outline[0, 3, 8:40, 8:32] = outline[1, 3, 8:40, 24:48] = scaled.max()
+    torchfruc.upconvert(outline.to(clip), method=model, alpha=True)
     model.analyze(clip[0, :3], clip[1, :3])  # type: ignore[operator]
 
 
