@@ -7,9 +7,7 @@ import torch
 from pictures import as_dtype, gap, steady
 from torch import nn
 
-from torchfruc import interpolate
-from torchfruc.methods.alpha import Premultiplied
-from torchfruc.methods.registry import resolve
+from torchfruc import PyramidFRUC, interpolate
 from torchfruc.rate.stream import Frame, retime
 
 COLOUR = torch.tensor([200, 60, 30]).view(3, 1, 1)
@@ -30,7 +28,7 @@ def sprite(hidden):
 
 
 def between(method, frame0, frame1, t=0.5):
-    return Premultiplied(resolve(method))(frame0, frame1, t)
+    return interpolate(frame0, frame1, t, method=method, alpha=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.float32])
@@ -79,6 +77,24 @@ def test_hidden_luma_and_chroma_stay_out_of_a_files_planes(name):
     (y, uv, alpha), (_, other_uv, other_alpha) = middle(0), middle(255)
     assert alpha.equal(other_alpha) and uv.equal(other_uv)
     assert y[alpha > 0].unique().tolist() == [200]
+
+
+@pytest.mark.parametrize("fill", [-9999, 9.97e36, torch.nan])
+def test_a_mask_of_valid_pixels_keeps_a_fill_value_from_spreading(fill):
+    clip = steady(3, 2, 1).float() / 10 + 280
+    valid = torch.ones_like(clip)
+    valid[..., 20:40, 30:50] = valid[..., 50, 70] = 0
+    clip = torch.cat([torch.where(valid > 0, clip, fill), valid], 1)
+    data, cover = between("quality", clip[0], clip[2])
+    assert (data - 293)[cover > 0.5].abs().max() < 20
+    assert (cover[valid[1, 0] > 0] > 0.5).float().mean() > 0.97
+
+
+def test_a_hook_changes_nothing():
+    clip, watched, calls = sprite(255), PyramidFRUC(), []
+    watched.register_forward_hook(lambda *_: calls.append(1))
+    assert between(watched, clip[0], clip[2]).equal(between("quality", clip[0], clip[2]))
+    assert calls == [1]
 
 
 def test_frames_without_alpha_are_refused():

@@ -4,13 +4,14 @@ import itertools
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Repeat
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
+from torchfruc.methods.wrappers import Guided
 from torchfruc.ops.backend import plain
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.copying import concatenate
@@ -27,7 +28,7 @@ class Premultiplied(Interpolator):
     groups of planes (Y, UV, A).
 
     Example:
-        >>> from torchfruc.methods import Blend
+        >>> from torchfruc.methods.baselines import Blend
         >>> red, hidden_green = torch.tensor([[1.0, 0, 0, 1], [0, 1, 0, 0]]).view(2, 4, 1, 1)
         >>> Premultiplied(Blend())(red, hidden_green).flatten()
         tensor([1.0000, 0.0000, 0.0000, 0.5000])
@@ -35,7 +36,7 @@ class Premultiplied(Interpolator):
 
     def __init__(self, method: Interpolator) -> None:
         super().__init__()
-        self.method = method
+        self.method, self.needs_rgb = method, method.needs_rgb
 
     @property
     def uses_neighbours(self) -> bool:
@@ -105,7 +106,7 @@ class Premultiplied(Interpolator):
             torch.cat([_covered(f[:, :at], f[:, at : at + 1] / opaque), f[:, at:]], 1)
             for f in (a, b)
         ]
-        if isinstance(self.method, Blend | Repeat | PyramidFRUC | TripleFRUC):
+        if _takes_any_dtype(self.method):
             # Floats keep the colour of faint pixels. Dividing by a power of two changes no digit,
             # and leaves room for an edge's colour and alpha to overshoot alike.
             unit = 1 if frame0.is_floating_point() else torch.iinfo(frame0.dtype).max + 1
@@ -117,12 +118,25 @@ class Premultiplied(Interpolator):
             new = as_float(self.method.render(first, second, motion, t))
 
         cover = new[:, at : at + 1] / opaque
-        unseen = mix(a[:, :at], b[:, :at], times) if unseen is None else unseen
-        colour = torch.where(cover > _INVISIBLE, new[:, :at] / cover.clamp(min=_INVISIBLE), unseen)
-        lowest, highest = value_range(frame0.detach(), frame1.detach())
-        new = torch.cat([colour, new[:, at:]], 1)
+        new = torch.cat([new[:, :at] / cover.clamp(min=_INVISIBLE), new[:, at:]], 1)
+        lowest, highest = value_range(_cleared(frame0, at), _cleared(frame1, at))
         new = torch.where(new < lowest, lowest, torch.where(new > highest, highest, new))
-        return settle(new, frame0, frame1, times)
+        unseen = mix(a[:, :at], b[:, :at], times) if unseen is None else unseen
+        colour = torch.where(cover > _INVISIBLE, new[:, :at], unseen)
+        return settle(torch.cat([colour, new[:, at:]], 1), frame0, frame1, times)
+
+
+def _cleared(frames: Tensor, at: int) -> Tensor:
+    """The frames with 0 for the colour of transparent pixels."""
+    values = as_float(frames.detach())
+    seen = torch.where(values[:, at : at + 1] > 0, values[:, :at], 0)
+    return torch.cat([seen, values[:, at:]], 1).to(frames.dtype)
+
+
+def _takes_any_dtype(method: nn.Module) -> bool:
+    if isinstance(method, Guided):  # for its hooks or its own `forward`, or compiled
+        method = getattr(method.module, "_orig_mod", method.module)
+    return isinstance(method, (Blend, Repeat, PyramidFRUC, TripleFRUC))
 
 
 def _alpha_channel(frames: Tensor) -> int:

@@ -5,6 +5,7 @@ from functools import partial
 
 from torch import nn
 
+from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Repeat
 from torchfruc.methods.layouts import Frames, unpack_frames
@@ -61,6 +62,7 @@ def interpolate(
     *,
     method: Method = "quality",
     layout: str | None = None,
+    alpha: bool = False,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Frames:
     """The frame at time t between two others, in their container, shape, dtype and device.
@@ -70,6 +72,8 @@ def interpolate(
         t: From 0 (frame0) to 1 (frame1): a number, or one per sample.
         method: A name from `list_methods`, or a module called as `(frame0, frame1, t)`.
         layout: `"HWC"` if the channels come last. The default is `"CHW"`.
+        alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
+            transparent pixels then stays out of the new frame.
         max_memory: Bytes to spend on temporaries. Larger batches go in chunks.
 
     Example:
@@ -79,7 +83,9 @@ def interpolate(
         torch.Size([4, 3, 48, 64])
     """
     model = method if isinstance(method, nn.Module) else resolve(method)
-    if not isinstance(model, Interpolator):
+    if alpha:
+        model = Premultiplied(resolve(model))
+    elif not isinstance(model, Interpolator):
         model = Wrapped(model)
     # A subclass's `forward` need not take a budget that nobody gave.
     budget = {} if max_memory == DEFAULT_MEMORY else {"max_memory": max_memory}
