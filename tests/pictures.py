@@ -1,5 +1,7 @@
 """Small inputs whose right answers are known."""
 
+from itertools import islice
+
 import torch
 from torch.nn import functional as F
 
@@ -46,3 +48,15 @@ def psnr(a, b):
 
 def inner(frames, margin=24):
     return frames[..., margin:-margin, margin:-margin]
+
+
+def luma_of(path, frames=None):
+    """The Y planes of a video file. (T, 1, H, W)"""
+    import av
+
+    with av.open(str(path)) as container:
+        planes = (
+            frame.to_ndarray()[: frame.height]
+            for frame in islice(container.decode(video=0), frames)
+        )
+        return torch.stack([torch.from_numpy(plane) for plane in planes])[:, None]

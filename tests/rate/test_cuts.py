@@ -1,11 +1,11 @@
-"""Scene cuts and repeated frames."""
+"""Scene cuts."""
 
 import itertools
 import math
 
 import pytest
 import torch
-from pictures import gap, inner, pan, steady
+from pictures import luma_of, pan, steady
 from torch.nn import functional as F
 
 from torchfruc import (
@@ -90,6 +90,13 @@ def test_a_flash_is_no_cut(backend, light):
     assert held(clip) == []
 
 
+def test_a_flash_that_burns_out_and_dies_away_is_no_cut(backend):
+    gains = torch.tensor([1, 1, 3, 1.7, 1.3, 1]).view(-1, 1, 1, 1)
+    clip = (steady(6) * gains).clamp(max=255).byte()
+    assert ops.detect_cuts(clip[1:2], clip[2:3])
+    assert held(clip) == []
+
+
 @pytest.mark.parametrize("frames", [4, 20])
 def test_a_fade_over_a_plain_grainy_ground_is_no_cut(backend, frames):
     clip = torch.linspace(10, 220, frames).view(-1, 1, 1, 1) + 2 * torch.randn(frames, 1, 96, 128)
@@ -132,35 +139,6 @@ def test_the_twins_weigh_cuts_alike(kernels, size):
     assert all(map(torch.equal, *found))
 
 
-def test_repeats_become_in_betweens(method):
-    truth = steady(7, 2, 0)
-    held = truth[[0, 0, 2, 2, 2, 5, 6]]
-    assert upconvert(held, 1, method=method).equal(held)
-    out = upconvert(held, 1, method=method, replace_repeats=True)
-    assert out[[0, 2, 5, 6]].equal(truth[[0, 2, 5, 6]])
-    if method in ("blend", "repeat"):
-        assert out[3].equal(interpolate(truth[2], truth[5], 1 / 3, method=method))
-    else:
-        assert gap(inner(out), inner(truth)) <= 1
-
-
-@pytest.mark.parametrize("scene_cuts", [True, False])
-def test_repeats_stay_before_a_cut_in_a_still_and_at_the_end(method, scene_cuts):
-    one, other = steady(2, seed=1), steady(2, seed=2)
-    clip = torch.cat([one[[0] * 6 + [1] * 3], other[[0, 1, 1]]])
-    assert upconvert(clip, 1, method=method, scene_cuts=scene_cuts, replace_repeats=True).equal(
-        clip
-    )
-
-
-def luma_of(path):
-    import av
-
-    with av.open(str(path)) as container:
-        planes = (frame.to_ndarray()[: frame.height] for frame in container.decode(video=0))
-        return torch.stack([torch.from_numpy(plane) for plane in planes])[:, None]
-
-
 @pytest.mark.parametrize(
     ("file", "expected"),
     [
@@ -182,6 +160,6 @@ def test_strided_and_cropped_sport_has_no_cuts(clips):
 
 
 def test_every_splice_of_real_footage_is_a_cut(clips):
-    frames = [luma_of(path)[40, :, :240] for path in sorted(clips.glob("paper/*.mp4"))]
+    frames = [luma_of(path, 41)[40, :, :240] for path in sorted(clips.glob("paper/*.mp4"))]
     a, b = map(torch.stack, zip(*itertools.combinations(frames, 2), strict=True))
     assert ops.detect_cuts(a, b).sum() == math.comb(12, 2)

@@ -74,7 +74,7 @@ def _empty_verdicts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) ->
 def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
     """Which pairs are cuts. A cut changes more than the pairs around it; fast action does not.
 
-    Nor is a flash a cut: there the whole picture turns brighter, or darker, and at once back.
+    Nor is a flash a cut: there the whole picture turns brighter, or darker, and starts back.
 
     Args:
         own, before, after: The `cut_evidence` of each pair and of its neighbours. (N, 3)
@@ -86,11 +86,11 @@ def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tu
     verdict, change, shift = own[:, :, None].unbind(1)
     present = gaps > 0
     verdicts, changes, shifts = (torch.stack([before, after], dim=2) * present[:, None]).unbind(1)
-    more, less = tuning.OVER_BOTH
-    stands_out = (less * change > more * changes).all(1, keepdim=True)
-    stands_out |= ((change > tuning.OVER_ONE * changes) & present).any(1, keepdim=True)
-    undone = (2 * shifts * shift < -shift * shift).any(1, keepdim=True)
-    flash = undone & (16 * shift.abs() >= 15 * change)
+    over = torch.where(present.all(1, keepdim=True), tuning.OVER_BOTH, tuning.OVER_LONE)
+    stands_out = (2 * change > over * changes).all(1, keepdim=True)
+    stands_out |= ((2 * change > tuning.OVER_EITHER * changes) & present).any(1, keepdim=True)
+    undone = (tuning.FLASH_DECAY * shifts * shift < -shift * shift) & (2 * shifts.abs() >= changes)
+    flash = undone.any(1, keepdim=True) & (16 * shift.abs() >= 15 * change)
     cuts = ((verdict == tuning.SURE) | ((verdict == tuning.SUSPECT) & stands_out)) & ~flash
     smooth = (present & (verdict + verdicts == tuning.NO_CUT)).all(1, keepdim=True)
     return cuts[:, 0], gaps * smooth

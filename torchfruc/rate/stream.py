@@ -47,7 +47,7 @@ def retime(
         model = Premultiplied(model)
     if replace_repeats:
         dropped = None if on_repeat is None else lambda frame: on_repeat(frame.time)
-        frames = drop_repeats(frames, lambda frame: frame.planes[0], detector, dropped)
+        frames = drop_repeats(frames, lambda frame: frame.planes, detector, dropped)
     final: list[Interval[Planes]] = []
     batches = _batches(intervals(frames, times), max_memory, final)
     for batch, rendered in render_batches(batches, model, detector):

@@ -10,8 +10,9 @@ FADE_NOISE = 48  # half of a change of brightness up to this is put down to nois
 FLAT_JUMP = 64 * 16  # mean change that makes a cut when a frame has no detail to match
 
 # A pair that looks like a cut by itself is one if it changes this much more than its neighbours.
-OVER_BOTH, OVER_ONE = (4, 3), 3  # a ratio, and a factor
-SURE_SCORE, SURE_CHANGE = 0.7, 6 * 16  # or if its score above the first, times its change, is this
+OVER_BOTH, OVER_LONE, OVER_EITHER = 3, 4, 8  # in halves; a pair at a clip's end has a lone one
+SURE_SCORE, SURE_CHANGE = 0.7, 7 * 16  # or if its score above the first, times its change, is this
+FLASH_DECAY = 8  # a flash dies away, or builds up, by at least one part in this a frame
 NO_CUT, SUSPECT, SURE = range(3)
 
 

@@ -16,11 +16,13 @@ from torchfruc.tuning import cuts as tuning
 from torchfruc.tuning.cuts import (
     BAR_SPREAD,
     FADE_NOISE,
+    FLASH_DECAY,
     FLAT_DETAIL,
     LEAST_CHANGE,
     NO_CUT,
     OVER_BOTH,
-    OVER_ONE,
+    OVER_EITHER,
+    OVER_LONE,
     SKETCH_GAIN,
     SKETCH_LIMIT,
     SURE,
@@ -74,13 +76,15 @@ def _confirm(
     for n in range(len(own)):
         verdict, change, shift = own[n, 0], own[n, 1], own[n, 2]
         over_both, over_one, undone, smooth = change > 0, False, False, verdict == NO_CUT
+        over = OVER_BOTH if gaps[n, 0] > 0 and gaps[n, 1] > 0 else OVER_LONE
         for side in range(2):
             other = after if side else before
             smooth &= gaps[n, side] > 0 and other[n, 0] == NO_CUT
             if gaps[n, side] > 0:
-                over_both &= OVER_BOTH[1] * change > OVER_BOTH[0] * other[n, 1]
-                over_one |= change > OVER_ONE * other[n, 1]
-                undone |= 2 * other[n, 2] * shift < -shift * shift
+                over_both &= 2 * change > over * other[n, 1]
+                over_one |= 2 * change > OVER_EITHER * other[n, 1]
+                back = FLASH_DECAY * other[n, 2] * shift < -shift * shift
+                undone |= back and 2 * abs(other[n, 2]) >= other[n, 1]
         flash = undone and 16 * abs(shift) >= 15 * change
         cuts[n] = (
             verdict == SURE or (verdict == SUSPECT and (over_both or over_one))

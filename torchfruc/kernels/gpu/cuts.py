@@ -17,7 +17,8 @@ SKETCH_GAIN, SKETCH_LIMIT = fixed(tuning.SKETCH_GAIN), fixed(float(tuning.SKETCH
 FLAT_DETAIL, FLAT_JUMP = fixed(tuning.FLAT_DETAIL), fixed(tuning.FLAT_JUMP)
 LEAST_CHANGE, FADE_NOISE = fixed(tuning.LEAST_CHANGE), fixed(tuning.FADE_NOISE)
 SURE_SCORE, SURE_CHANGE = fixed(tuning.SURE_SCORE), fixed(tuning.SURE_CHANGE)
-MORE, LESS, OVER_ONE = map(fixed, (*tuning.OVER_BOTH, tuning.OVER_ONE))
+OVER_BOTH, OVER_LONE = fixed(tuning.OVER_BOTH), fixed(tuning.OVER_LONE)
+OVER_EITHER, FLASH_DECAY = fixed(tuning.OVER_EITHER), fixed(tuning.FLASH_DECAY)
 NO_CUT, SUSPECT, SURE = map(fixed, (tuning.NO_CUT, tuning.SUSPECT, tuning.SURE))
 
 
@@ -203,9 +204,10 @@ def _confirm(
     gap = tl.load(gaps + 2 * n + side)
     present = gap > 0
     changes, shifts = tl.load(theirs + 1, present, 0), tl.load(theirs + 2, present, 0)
-    stands_out = ~_either(change * LESS <= changes * MORE)
-    stands_out |= _either(present & (change > changes * OVER_ONE))
-    flash = _either(2 * shifts * shift < -shift * shift) & (16 * tl.abs(shift) >= 15 * change)
+    stands_out = ~_either(2 * change <= changes * tl.where(_either(~present), OVER_LONE, OVER_BOTH))
+    stands_out |= _either(present & (2 * change > changes * OVER_EITHER))
+    undone = (shifts * shift * FLASH_DECAY < -shift * shift) & (2 * tl.abs(shifts) >= changes)
+    flash = _either(undone) & (16 * tl.abs(shift) >= 15 * change)
     tl.store(cuts + n, ((verdict == SURE) | ((verdict == SUSPECT) & stands_out)) & ~flash)
     rough = _either(~present | (verdict + tl.load(theirs) != NO_CUT))
     tl.store(links + 2 * n + side, gap * (~rough).to(gap.dtype))
