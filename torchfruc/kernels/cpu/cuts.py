@@ -30,6 +30,8 @@ from torchfruc.tuning.cuts import (
     THUMBNAIL_BLOCK,
 )
 
+_NEAR = 5  # a search this short, at a fifth of the cost, explains enough of most motion
+
 
 def detect_cuts(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
     return cut_evidence(luma0, luma1, threshold)[:, 0] != NO_CUT
@@ -46,11 +48,11 @@ def cut_evidence(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
 
     pairs, limit = np.flatnonzero(rearranged | (change >= tuning.FLAT_JUMP)), np.float32(threshold)
     if len(pairs):
-        score, flat = _score(first[pairs], second[pairs])
+        score, flat = _score(first[pairs], second[pairs], limit)
         score = np.where(flat, change[pairs] >= tuning.FLAT_JUMP, score * (rearranged[pairs] > 0))
         if (doubt := (score > limit) & ~flat).any():
-            fine = _score(_thumbnails(a[pairs[doubt]], large), _thumbnails(b[pairs[doubt]], large))
-            score[doubt] = np.minimum(score[doubt], fine[0])
+            first, second = (_thumbnails(frames[pairs[doubt]], large) for frames in (a, b))
+            score[doubt] = np.minimum(score[doubt], _score(first, second, limit)[0])
         sure = ~flat & ((score - tuning.SURE_SCORE) * change[pairs] > tuning.SURE_CHANGE)
         evidence[pairs, 0] = (score > limit) * (1 + sure)
     return torch.from_numpy(evidence)
@@ -100,17 +102,27 @@ def _thumbnails(frames: np.ndarray, size: int) -> np.ndarray:
     return out
 
 
-def _score(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`ops.cuts._score` and its blank pairs. The thumbnails are used up."""
+def _score(
+    first: np.ndarray, second: np.ndarray, limit: np.float32
+) -> tuple[np.ndarray, np.ndarray]:
+    """`ops.cuts._score`, exact above `limit`, and its blank pairs. The thumbnails are used up."""
     count = len(first)
     sketches, flat = np.empty((2, *first.shape), np.uint8), np.empty(count, np.bool_)
-    run(_sketch, count, first, second, sketches, flat, scratch=8 * first[0].size, alone=count < 8)
+    run(_sketch, count, first, second, sketches, flat, scratch=8 * first[0].size, alone=count < 64)
 
-    source, target = np.concatenate(sketches), np.concatenate(sketches[::-1])
-    left = match_blocks(source, target, THUMBNAIL_BLOCK, THUMBNAIL_BLOCK, False)[1]
-    whole = match_blocks(source, np.full_like(source, 128), THUMBNAIL_BLOCK, 0, False)[1]
-    left, whole = (c.reshape(2, count, -1).sum((0, 2)) for c in (np.minimum(left, whole), whole))
-    return left.astype(np.float32) / np.maximum(whole, 1).astype(np.float32), flat
+    def costs(source: np.ndarray, target: np.ndarray, reach: int) -> np.ndarray:
+        a, b = (np.concatenate(sides) for sides in (source, target))
+        return match_blocks(a, b, THUMBNAIL_BLOCK, reach, False)[1].reshape(2, source.shape[1], -1)
+
+    whole = costs(sketches, np.full_like(sketches, 128), 0)
+    total = np.maximum(whole.sum((0, 2)), 1).astype(np.float32)
+    score, pairs = np.empty(count, np.float32), np.arange(count)
+    for reach in (_NEAR, THUMBNAIL_BLOCK):
+        left = np.minimum(costs(sketches[:, pairs], sketches[::-1, pairs], reach), whole[:, pairs])
+        score[pairs] = left.sum((0, 2)).astype(np.float32) / total[pairs]
+        if not len(pairs := np.flatnonzero(score > limit)):
+            break
+    return score, flat
 
 
 @Kernel
