@@ -9,7 +9,7 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning", "destinations", "moved", "tables"},
+    {"limits", "tuning", "destinations", "moved", "spelling", "tables"},
     {"kernels"},
     {"ops"},
     {"stages"},
@@ -21,6 +21,7 @@ LAYERS = [
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 APART = {  # what lies under the first name imports nothing under the others
     "video.reading": ["video.writing", "video.convert"],
+    "video.writing": ["video.reading", "video.convert"],
     "video": ["transforms", "datasets", "evaluation"],
     "ops.paper": ["ops.pyramid"],
     "kernels.cpu": ["kernels.gpu"],

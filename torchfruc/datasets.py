@@ -18,6 +18,10 @@ from torch.utils.data import Dataset, IterableDataset
 from torchvision import tv_tensors
 
 from torchfruc.limits import check_integer
+from torchfruc.methods.registry import Method, resolve
+from torchfruc.rate.stream import CONTEXT, Frame
+from torchfruc.rate.timeline import Number, as_fps
+from torchfruc.spelling import plain_number
 
 if TYPE_CHECKING:
     from torchfruc.video import Picture, VideoReader
@@ -90,6 +94,9 @@ class VideoClipDataset(Dataset[Any]):
         sources: Video files, or folders of numbered images.
         num_frames: The length of a clip. Frames after a file's last whole clip are not used.
         step: Frames from the start of one clip to the next; by default `num_frames`.
+        fps: Give every file this frame rate, from its real timestamps, so that all play at one
+            speed. `num_frames` and `step` then count frames at this rate.
+        method: How frames are made where `fps` falls between a file's own.
         labels: One for each source.
         transform: Applied to each whole sample.
 
@@ -99,18 +106,25 @@ class VideoClipDataset(Dataset[Any]):
         clips = VideoClipDataset(files, 32, transform=RandomSpeed(16))
     """
 
+    fps: Fraction | None = None  # also in pickles that have none
+
     def __init__(
         self,
         sources: Source | Iterable[Source],
         num_frames: int,
         *,
         step: int | None = None,
+        fps: Number | None = None,
+        method: Method = "quality",
         labels: Iterable[Any] | None = None,
         transform: Transform | None = None,
     ) -> None:
         names = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
         self.num_frames = check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
         self.step = check_integer("step", num_frames if step is None else step, 1, _MOST_FRAMES)
+        self.fps = None if fps is None else as_fps(plain_number(fps, "fps"))
+        self.method = method
+        resolve(method)
         self.labels = None if labels is None else list(labels)
         self.transform = None if transform is None else _check_transform(transform)
         if not names:
@@ -120,24 +134,37 @@ class VideoClipDataset(Dataset[Any]):
                 f"labels must have one entry for each of the {len(names)} sources, got "
                 f"{len(self.labels)}."
             )
-        self._files = [_File.scan(name) for name in names]
-        counts = (len(range(0, f.length - num_frames + 1, self.step)) for f in self._files)
+        self._files = [_File.scan(name, timed=fps is not None) for name in names]
+        lengths = [file.length_at(self.fps) for file in self._files]
+        counts = (len(range(0, length - num_frames + 1, self.step)) for length in lengths)
         self._firsts = [0, *itertools.accumulate(counts)]  # the index of each file's first clip
-        self._check_lengths()
+        self._check_lengths(lengths)
 
     def __len__(self) -> int:
         return self._firsts[-1]
 
     def __getitem__(self, index: int) -> Any:
         number, start = self._find(index)
-        video = tv_tensors.Video(torch.from_numpy(self._files[number].read(start, self.num_frames)))
+        file = self._files[number]
+        if self.fps is None:
+            frames = torch.from_numpy(file.read(start, self.num_frames))
+        else:
+            times = [(start + k) / self.fps for k in range(self.num_frames)]
+            frames = file.read_at(times, self.method)
+        video = tv_tensors.Video(frames)
         sample = video if self.labels is None else (video, self.labels[number])
         return sample if self.transform is None else self.transform(sample)
 
     def locate(self, index: int) -> tuple[Path, int]:
-        """The file that a clip is from, and the number of its first frame there."""
+        """The file that a clip is from, and the number of its first frame there.
+
+        With `fps`, that is the last of the file's own frames that is no later than the clip.
+        """
         number, start = self._find(index)
-        return self._files[number].path, start
+        file = self._files[number]
+        if self.fps and file.times:
+            start = bisect.bisect_right(file.times, start / self.fps) - 1
+        return file.path, start
 
     def _find(self, index: int) -> tuple[int, int]:
         if not -len(self) <= index < len(self):
@@ -146,18 +173,33 @@ class VideoClipDataset(Dataset[Any]):
         number = bisect.bisect_right(self._firsts, index) - 1
         return number, (index - self._firsts[number]) * self.step
 
-    def _check_lengths(self) -> None:
+    def _check_lengths(self, lengths: list[int]) -> None:
         if not len(self):
             raise ValueError(
                 f"No source has {self.num_frames} frames; the longest has "
-                f"{max(file.length for file in self._files)}. Lower num_frames."
+                f"{max(lengths)}. Lower num_frames."
             )
-        if short := [str(file.path) for file in self._files if file.length < self.num_frames]:
+        files = zip(self._files, lengths, strict=True)
+        if short := [str(file.path) for file, length in files if length < self.num_frames]:
             warnings.warn(
                 f"{len(short)} of {len(self._files)} sources have under {self.num_frames} frames "
                 f"and give no clip: {', '.join(short[:5])}{', ...' * (len(short) > 5)}",
                 stacklevel=3,
             )
+
+
+class _Times:
+    """Exact seconds from a video's first frame to each, in 16 bytes a frame."""
+
+    def __init__(self, times: list[Fraction], period: Fraction) -> None:
+        self.period = period
+        self._terms = array("q", (n for t in times for n in (t - times[0]).as_integer_ratio()))
+
+    def __len__(self) -> int:
+        return len(self._terms) // 2
+
+    def __getitem__(self, index: int) -> Fraction:
+        return Fraction(self._terms[2 * index], self._terms[2 * index + 1])
 
 
 @dataclass(frozen=True)
@@ -167,11 +209,13 @@ class _File:
     path: Path
     length: int
     stamps: "array[int] | None"
+    times: _Times | None = None
 
     @classmethod
-    def scan(cls, source: Source) -> "_File":
+    def scan(cls, source: Source, *, timed: bool) -> "_File":
         from torchfruc.video import VideoError, VideoReader
-        from torchfruc.video.reading.demuxer import is_pipe
+        from torchfruc.video.colour import Colour
+        from torchfruc.video.names import is_pipe
         from torchfruc.video.tree import is_tree
 
         path = Path(source).absolute()
@@ -179,23 +223,48 @@ class _File:
             raise VideoError(f"{source}: a pipe can be read only once; save it to a file")
         if is_tree(path):
             raise VideoError(f"{source}: a folder of videos; pass a list of its files")
-        with VideoReader(source) as video:
+        with VideoReader(source, survey=timed) as video:
+            Colour.of(video.first.frame).check_convertible(video.name)
+            if timed and video.fps is None:
+                raise VideoError(f"{source}: it has no frame rate, so fps= cannot apply to it")
             stamps = _packet_stamps(video)
-        if stamps:
-            return cls(path, len(stamps), array("q", stamps))
-        with VideoReader(source) as video:
-            return cls(path, sum(1 for _ in video), None)
+            if stamps and not timed:
+                return cls(path, len(stamps), array("q", stamps))
+            seconds = video.times_of(stamps) if stamps else [picture.time for picture in video]
+        times = _Times(seconds, 1 / video.cadence.rate) if timed else None
+        return cls(path, len(seconds), array("q", stamps) if stamps else None, times)
+
+    def length_at(self, fps: Fraction | None) -> int:
+        """How many frames there are at that rate, up to the time of the last one."""
+        return int(self.times[-1] * fps) + 1 if fps and self.times else self.length
+
+    def read_at(self, wanted: list[Fraction], method: Method) -> torch.Tensor:
+        """The RGB frames at rising times. They do not depend on where a clip starts and ends."""
+        from torchfruc.video.resampler import frames_at
+
+        times = self.times
+        assert times is not None
+        before = [bisect.bisect_right(times, time) - 1 for time in wanted]
+        first, last = before[0], before[-1]
+        if wanted == [times[number] for number in before]:
+            return torch.from_numpy(self.read(first, last - first + 1)[np.subtract(before, first)])
+        margin = CONTEXT + 1  # whether a pair is a pause depends on its neighbours in turn
+        numbers = range(self.length)[max(0, first - margin) : last + margin + 2]
+        pictures = torch.from_numpy(self.read(numbers.start, len(numbers)))
+        frames = (Frame((rgb,), times[n]) for rgb, n in zip(pictures, numbers, strict=True))
+        new = frames_at(frames, wanted, times.period, method=method)
+        return torch.stack([frame.planes[0] for frame in new])
 
     def read(self, start: int, count: int) -> np.ndarray:
         """`count` RGB frames from frame number `start`."""
         from torchfruc.video import VideoError, VideoReader
 
         if self.stamps is not None:
-            with VideoReader(self.path) as video:
+            with VideoReader(self.path, survey=False) as video:
                 frames = [p.rgb() for p in _seek(video, self.stamps[start : start + count])]
             if len(frames) == count:
                 return np.stack(frames)
-        with VideoReader(self.path) as video:
+        with VideoReader(self.path, survey=False) as video:
             frames = [p.rgb() for p in itertools.islice(video, start, start + count)]
         if len(frames) < count:
             raise VideoError(
@@ -223,12 +292,7 @@ def _packet_stamps(video: "VideoReader") -> list[int] | None:
 
 def _seek(video: "VideoReader", stamps: "array[int]") -> Iterator["Picture"]:
     """The pictures with these timestamps, for as long as they come as listed."""
-    from torchfruc.video.reading.timestamps import snap
-
-    if not (video.demuxer and (tick := video.demuxer.video.time_base)):
-        return
-    origin, period = video.first.time, 1 / (video.fps or Fraction(1))
-    pictures = video.pictures(start=origin + snap(stamps[0] * tick - origin, period, tick))
+    pictures = video.pictures(start=video.times_of(stamps[:1])[0])
     for stamp, picture in zip(stamps, pictures, strict=False):
         if picture.frame.pts != stamp:
             return

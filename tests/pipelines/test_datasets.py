@@ -2,6 +2,7 @@ import os
 import pickle
 import subprocess
 import sys
+from fractions import Fraction
 
 import pytest
 import torch
@@ -172,3 +173,30 @@ def test_only_video_files_need_the_video_extra():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "3"
     assert "pip install 'torchfruc[video]'" in done.stderr.splitlines()[-1]
+
+
+@pytest.mark.parametrize(("name", "rate"), [("a.mp4", 12), ("a.mkv", "24000/1001"), ("a.ts", 60)])
+def test_clips_at_one_rate_are_upconverts_frames(write_video, name, rate):
+    path, frames = write_video(name, SCENE[:13], rate=rate)
+    dataset = pickle.loads(pickle.dumps(VideoClipDataset(path, 3, step=2, fps=30)))
+    expected = torchfruc.upconvert(frames, 30 / Fraction(rate))
+    assert len(dataset) == (len(expected) - 1) // 2
+    for index, clip in enumerate(dataset):
+        assert clip.equal(expected[2 * index : 2 * index + 3]), index
+        assert dataset.locate(index) == (path, int(2 * index * Fraction(rate) / 30))
+
+
+def test_a_rate_follows_timestamps_and_holds_pauses(write_video):
+    levels = torch.tensor([100, 108, 116, 132, 140, 148], dtype=torch.uint8)
+    ramp = levels.view(-1, 1, 1, 1).repeat(1, 3, 16, 16)
+    stamps = [0, 1, 2, 4, 5, 15]
+    path, _ = write_video("a.mkv", ramp, "ffv1", rate=10, stamps=stamps, pix_fmt="bgr0")
+    shown = torch.cat(list(VideoClipDataset(path, 1, fps=20, method="blend")))[:, 0, 0, 0]
+    assert shown.tolist() == [*range(100, 140, 4), *[140] * 19, 144, 148]
+
+
+@pytest.mark.usefixtures("write_video")
+def test_a_rate_needs_sources_that_have_one(tmp_path):
+    to_pil_image(SCENE[0]).save(tmp_path / "1.png")
+    with pytest.raises(ValueError, match="no frame rate"):
+        VideoClipDataset(tmp_path, 1, fps=30)

@@ -71,3 +71,14 @@ def pixels(name, pixel_format, count, options=""):
 
 def error(a, b):
     return np.abs(a.astype(float) - b).mean()
+
+
+def decoded(name, pixel_format="rgb24"):
+    """Every frame as plain PyAV gives it, which is quicker than starting ffmpeg."""
+    with av.open(f"file:{name}") as source:
+        return np.stack([f.to_ndarray(format=pixel_format) for f in source.decode(video=0)])
+
+
+def greys(name):
+    """The level of each frame of a video made from `make_ramp`'s."""
+    return decoded(name, "gray")[:, 0, 0].tolist()

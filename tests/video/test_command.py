@@ -44,6 +44,9 @@ def test_a_missing_extra_is_one_line():
         ("out.mp4", "--factor two", "two"),
         ("out.mp4", "--factor 1/0", "1/0"),
         ("out.mp4", "--fps nan", "nan"),
+        ("out.mp4", "--fps 1,000", "thousands or decimals"),
+        ("out.webp", "--encoder-option crf=9", "no option crf"),
+        ("out.mp4", "--encoder-option pix_fmt=rgba", "yuv420p"),
         ("out.mp4", "--fps 99999", "10000"),
         ("out.mp4", "--fps 60 --factor 2", "not allowed"),
         ("out.mkv", "--fps 2000", "--slow-motion"),
@@ -89,3 +92,17 @@ def test_the_python_function(tmp_path):
         torchfruc.convert("in.mp4", output, factor=2)
     with pytest.raises(ValueError, match="either"):
         torchfruc.convert("in.mp4", "other.mp4")
+
+
+@pytest.mark.parametrize(
+    ("options", "rate"),
+    [
+        ("--factor 2x", 20),
+        ("--factor X2,5", 25),
+        ("--fps 60FPS --codec H.264", 60),
+        ("--fps 59,94 --codec x265 --quality 20,5", 59.94),
+        ("--fps 23,976 --method Blend --device CPU", 23.976),
+    ],
+)
+def test_values_as_people_type_them(convert, options, rate):
+    assert f"10 -> {rate} fps" in convert(make("in.mp4"), "OUT.MP4", options)

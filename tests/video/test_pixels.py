@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from footage import error, ffmpeg, make, pixels, probe, video
@@ -20,9 +22,11 @@ TAGS = ("pix_fmt", "color_space", "color_range", "color_primaries", "color_trans
     ],
 )
 def test_lossless_keeps_source_frames_and_blends_in_their_own_planes(convert, pixel_format, output):
-    translucent = "-vf format=rgba,colorchannelmixer=aa=0:ar=1"
+    translucent = "-vf \"format=gbrap,geq=a=66+3*X:r='r(X,Y)':g='g(X,Y)':b='b(X,Y)'\""
     make("in.mkv", f"{translucent} -c:v ffv1 -pix_fmt {pixel_format}")
-    assert "warning" not in convert("in.mkv", output, "--lossless")
+    messages = convert("in.mkv", output, "--lossless")
+    is_h26x = output.endswith(("mp4", "mov")) and pixel_format != "bgra"
+    assert messages.count("warning") == messages.count("some players refuse") == is_h26x
     shown_as = "rgb24" if pixel_format == "bgr0" else pixel_format
     source, frames = pixels("in.mkv", shown_as, 6), pixels(output, shown_as, 12)
     assert np.array_equal(frames[::2], source)
@@ -57,7 +61,8 @@ def test_hdr10_metadata_is_kept(convert, codec):
         "-c:v libx265 -pix_fmt yuv420p10le -colorspace bt2020nc -color_primaries bt2020 "
         f"-color_trc smpte2084 -x265-params master-display={display}:max-cll=1000,400:chromaloc=2",
     )
-    assert "warning" not in convert("in.mp4", "out.mp4", f"--codec {codec}")
+    messages = convert("in.mp4", "out.mp4", f"--codec {codec}")
+    assert messages.count("warning") == messages.count("has 10 bits") == (codec == "h264")
     # Older ffprobe builds do not report H.264's HDR messages, so those go through HEVC again.
     convert("out.mp4", "again.mp4", "--codec hevc --factor 1")
 
@@ -110,19 +115,32 @@ def test_a_phones_rotation(convert, output, degrees):
 
 
 @pytest.mark.parametrize(
-    ("output", "options", "width"),
+    ("output", "options"),
     [
-        ("out.mp4", "", 64),
-        ("out.mkv", "", 64),
-        ("out.mkv", "--lossless", 64),
-        ("out.y4m", "", 64),
-        ("out.webm", "", 96),
+        *[(f"out.{suffix}", "") for suffix in ("mp4", "mkv", "y4m", "webm")],
+        *[("out.mkv", options) for options in ("--lossless", "--codec prores")],
     ],
 )
-def test_non_square_pixels(convert, output, options, width):
-    convert(make("in.mp4", "-vf setsar=3/2"), output, options)
+def test_non_square_pixels_stay_a_tag(convert, output, options):
+    assert "warning" not in convert(make("in.mp4", "-vf setsar=3/2"), output, options)
     stream = video(output)
-    assert (stream["width"], stream["display_aspect_ratio"]) == (width, "2:1")
+    assert (stream["width"], stream["display_aspect_ratio"]) == (64, "2:1")
+
+
+def test_matroska_keeps_an_exact_pixel_shape_with_its_title_and_sound(convert):
+    options = "-vf setsar=12/11 -c:v ffv1 -pix_fmt yuva420p -metadata:s:v title=Été -c:a flac"
+    convert(make("in.mkv", options, size="35x21", inputs="-f lavfi -i sine=d=0.6"), "out.mkv")
+    picture, sound = probe("out.mkv")["streams"]
+    assert (picture["width"], picture["sample_aspect_ratio"]) == (35, "12:11")
+    assert (picture["tags"]["title"], picture["nb_read_frames"]) == ("Été", "12")
+    assert sound["codec_name"] == "flac"
+
+
+def test_pixels_are_made_square_only_for_browsers(convert):
+    assert "resampled to 96x48" in convert(make("in.mp4", "-vf setsar=3/2"), "out.gif")
+    assert "warning" not in convert("in.mp4", "frames")
+    convert("frames", "out.y4m", "--input-fps 20")
+    assert b" W64 H48 F40:1 Ip A3:2 " in Path("out.y4m").read_bytes()[:60]
 
 
 @pytest.mark.parametrize("options", ["", "--lossless"])

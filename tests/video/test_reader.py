@@ -5,7 +5,7 @@ import pytest
 from footage import error, ffmpeg, make, pixels
 
 from torchfruc.video import VideoError, VideoReader, VideoWarning
-from torchfruc.video.reading.timestamps import increasing
+from torchfruc.video.timestamps import increasing
 
 
 @pytest.mark.parametrize(

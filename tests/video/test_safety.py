@@ -49,7 +49,7 @@ def test_an_output_that_appears_meanwhile_is_kept():
     assert os.listdir() == ["out"] and Path("out").read_text() == "theirs"
 
 
-@pytest.mark.parametrize("output", ["out.mp4", "out.mkv", "out.y4m", "out.gif", "out"])
+@pytest.mark.parametrize("output", ["out.mp4", "out.mkv", "out.y4m", "out.gif", "out.webp", "out"])
 def test_a_full_disk(refused, convert, output, monkeypatch):
     convert(make("in.mp4", size="128x96"), "warm.y4m")  # kernels are cached before the limit is set
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from torchfruc.cli.console import MISTAKES, describe, say
-from torchfruc.cli.options import add_input_options
+from torchfruc.cli.options import add_input_options, number
 from torchfruc.cli.ranks import rank_device, share
+from torchfruc.spelling import plain_name
 
 _DESCRIPTION = """\
 Write a video at another frame rate, keeping its duration, bit depth, colour tags,
@@ -19,6 +20,7 @@ examples:
   torchfruc convert in.mp4 out.mp4 --factor 2
   torchfruc convert film.mkv smooth.mkv --fps 59.94 --method fast
   torchfruc convert in.mov slow.mp4 --factor 4 --slow-motion
+  torchfruc convert sticker.gif sticker.webp --fps 50
   torchfruc convert clip_352x288.yuv out.mkv --input-fps 15 --factor 2 --lossless
   torchfruc convert frames/ more_frames/ --factor 2
   ffmpeg -i in.avi -f yuv4mpegpipe - | torchfruc convert - - --fps 60 | ffplay -
@@ -49,7 +51,13 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     add(
         "destination",
         metavar="OUT",
-        help=".mp4, .mkv, .webm, .mov, .gif, .y4m, a folder, or - for Y4M",
+        help=".mp4, .mkv, .webm, .mov, .y4m, .gif, .webp, .avif, .apng, a folder, or - for Y4M",
+    )
+    add(
+        "--stream",
+        metavar="N",
+        type=int,
+        help="the video stream, as ffprobe numbers them (default: the one that a player shows)",
     )
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
@@ -65,13 +73,18 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         default="quality",
         help="quality (default), fast, paper, bilateral, unilateral, blend or repeat",
     )
-    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+    add("--device", default="cpu", type=plain_name, help="cpu (default), cuda, cuda:1, mps")
     add(
         "--slow-motion",
         action="store_true",
         help="play the new frames at the source's rate; the sound is left out",
     )
-    add("--cut-threshold", metavar="T", type=float, help="0 to 1; higher finds fewer scene cuts")
+    add(
+        "--loop",
+        action=argparse.BooleanOptionalAction,
+        help="move on from the last frame to the first (default: if IN is a looping animation)",
+    )
+    add("--cut-threshold", metavar="T", type=number, help="0 to 1; higher finds fewer scene cuts")
     add("--no-scene-cuts", dest="scene_cuts", action="store_false", help="interpolate across cuts")
     add("--replace-repeats", action="store_true", help="replace repeated frames by in-betweens")
 
@@ -81,7 +94,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "--quality",
         "--crf",
         metavar="CRF",
-        type=float,
+        type=number,
         help="constant rate factor; lower is better and larger (default for h264: 18)",
     )
     add("--lossless", action="store_true", help="keep source frames bit for bit")
@@ -95,8 +108,8 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     add(
         "--format",
-        choices=("mp4", "mkv", "webm", "mov", "gif", "y4m", "png"),
-        type=lambda text: text.lower().lstrip("."),
+        choices=("mp4", "mkv", "webm", "mov", "y4m", "gif", "webp", "avif", "apng", "png"),
+        type=lambda text: plain_name(text).lstrip("."),
         help="for a tree: the format of every output (default: each input's own, or mp4)",
     )
     add("--overwrite", action="store_true", help="replace existing outputs")
@@ -107,7 +120,7 @@ def run(args: argparse.Namespace) -> int:
     """Convert one video or a tree of them."""
     from torchfruc.video.convert import convert
     from torchfruc.video.tree import is_tree
-    from torchfruc.video.writing.formats import FORMATS
+    from torchfruc.video.writing.formats import format_of_suffix
 
     options: dict[str, Any] = vars(args) | {
         "encoder_options": dict(args.encoder_options or ()),
@@ -119,8 +132,8 @@ def run(args: argparse.Namespace) -> int:
     if not args.source or not args.destination:
         raise ValueError("IN and OUT must not be empty")
 
-    suffix = os.path.splitext(args.destination)[1][1:].lower()
-    to_one_video = args.destination == "-" or suffix in FORMATS
+    suffix = os.path.splitext(args.destination)[1]
+    to_one_video = args.destination == "-" or format_of_suffix(suffix)
     if args.source != "-" and is_tree(Path(args.source)):
         if to_one_video:
             raise ValueError(f"{args.source} is a tree of videos, so OUT must be a folder")
@@ -140,7 +153,7 @@ def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
     from torchfruc.video.convert import convert, exact_rates
     from torchfruc.video.resampler import Resampler
     from torchfruc.video.tree import plan
-    from torchfruc.video.writing.formats import Encoding
+    from torchfruc.video.writing.encoders import Encoding
 
     # A wrong setting is reported once, not for every file.
     exact_rates(args.factor, args.fps)
@@ -149,7 +162,7 @@ def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
 
     converted, skipped, failed = 0, 0, []
     with share(plan(Path(args.source), Path(args.destination), args.format)) as jobs:
-        for number, (source, destination) in enumerate(jobs, 1):
+        for done, (source, destination) in enumerate(jobs, 1):
             if is_taken(Path(destination)) and not args.overwrite:
                 skipped += 1
                 continue
@@ -162,7 +175,7 @@ def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
                 continue
             converted += 1
             if not args.quiet:
-                say(f"[{number}/{len(jobs)}] {destination}: {result}")
+                say(f"[{done}/{len(jobs)}] {destination}: {result}")
         if failed or not args.quiet:
             listed = "".join(f"\n  {source}" for source in failed)
             say(f"{converted} converted, {skipped} already done, {len(failed)} failed{listed}")

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from torchfruc.cli.console import say
-from torchfruc.cli.options import add_input_options
+from torchfruc.cli.options import add_input_options, whole_factor
+from torchfruc.spelling import plain_name
 
 _DESCRIPTION = """\
 Drop frames, rebuild them, and report PSNR and SSIM for each clip and on average.
@@ -52,14 +53,21 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         metavar="NAME",
         nargs="+",
         action="extend",
+        type=plain_name,
         help="any of quality (default), fast, paper, bilateral, unilateral, blend and repeat",
     )
-    add("--factor", metavar="N", type=int, default=2, help="keep one frame in N (default: 2)")
+    add(
+        "--factor",
+        metavar="N",
+        type=whole_factor,
+        default=2,
+        help="keep one frame in N (default: 2)",
+    )
     add("--first", metavar="N", type=int, help="the first frame to keep (default: 1)")
     add("--last", metavar="N", type=_last, help="the last frame to read, or 'end' (default: 101)")
     add("--pairs-only", action="store_true", help="use two frames only, without their neighbours")
     add("--volume-ssim", action="store_true", help="SSIM across the channels, as RIFE reports it")
-    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
+    add("--device", default="cpu", type=plain_name, help="cpu (default), cuda, cuda:1, mps")
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print JSON, with every frame's scores")
@@ -98,6 +106,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _last(text: str) -> int | str:
+    text = plain_name(text)
     if text != "end" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a frame number or 'end', not {text!r}")
     return text if text == "end" else int(text)

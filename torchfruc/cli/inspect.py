@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torchfruc.cli.console import say
-from torchfruc.cli.options import add_input_options
+from torchfruc.cli.options import add_input_options, number
+from torchfruc.spelling import plain_name
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -47,8 +48,14 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     add("--truth", metavar="IMAGE", help="the real frame between two images")
 
     add = parser.add_argument
-    add("--method", metavar="NAME", default="paper", help="paper (default), fast or quality")
-    add("--time", metavar="T", type=float, default=0.5, help="0 to 1 (default: %(default)s)")
+    add(
+        "--method",
+        metavar="NAME",
+        default="paper",
+        type=plain_name,
+        help="paper (default), fast or quality",
+    )
+    add("--time", metavar="T", type=number, default=0.5, help="0 to 1 (default: %(default)s)")
     add("--panel-width", metavar="PIXELS", type=int, help="default: the frame's, from 352 to 640")
     add(
         "-o",

@@ -2,6 +2,24 @@
 
 import argparse
 
+from torchfruc.spelling import plain_number
+
+
+def number(text: str) -> float:
+    """An argparse type: a float, which may have a decimal comma."""
+    try:
+        plain = plain_number(text, "the number")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return float(plain)
+
+
+def whole_factor(text: str) -> int:
+    """An argparse type: "2" or "2x"."""
+    if not text.strip(" xX\u00d7").isdecimal():
+        raise argparse.ArgumentTypeError(f"expected a whole number such as 2, not {text!r}")
+    return int(plain_number(text, "factor"))
+
 
 def add_input_options(parser: argparse.ArgumentParser, *, with_rate: bool = False) -> None:
     """Add ``--size``, ``--pixel-format`` and, `with_rate`, ``--input-fps``."""

@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Literal
 
@@ -29,6 +30,8 @@ from torchfruc.rate.clips import resample, upconvert
 FIRST, LAST = 1, 101
 _STEFAN_LAST = 89  # the paper's copy had 90 frames; the one that is distributed today has 300
 _STRETCH_SAMPLES = 1 << 26  # a longer clip is scored a stretch at a time
+
+_Timed = tuple[Tensor, Fraction]
 
 
 def evaluate(
@@ -107,7 +110,8 @@ def evaluate(
             scale, white = Peak(peak), None
             doubts: list[str] = []
             if isinstance(source, Tensor):
-                clip = trial.on_frames(name, source, first, last, scale.see(source))
+                counted = ((frame, Fraction(n)) for n, frame in enumerate(source))
+                clip = trial.on_frames(name, counted, first, last, scale.see(source))
             elif isinstance(source, TripletSet):
                 images = ((key, read_images(*paths)) for key, paths in source.triplets.items())
                 clip, white = trial.on_triplets(name, images, lambda _: 255, source.notes), 255
@@ -199,31 +203,37 @@ class _Trial:
                 notes.append(f"stops at frame {last}, like the paper's copy; --last overrides.")
             if video.layout.is_rgb:
                 notes.append("stored as RGB, so scored on its BT.601 luma.")
-            frames, white = map(videos.luma, video), 2**video.layout.bits - 1
+            frames = ((videos.luma(p), p.time * video.cadence.rate) for p in video)
+            white = 2**video.layout.bits - 1
             return self.on_frames(name, frames, first, last, white, tuple(notes)), white
 
     def on_frames(
         self,
         name: str,
-        frames: Iterable[Tensor],
+        frames: Iterable[_Timed],
         first: int | None,
         last: int | Literal["end"] | None,
         peak: float,
         notes: tuple[str, ...] = (),
     ) -> ClipScores:
+        """Score frames whose times are counted in their usual steps."""
         stop = None if last == "end" else (LAST if last is None else last) + 1
         frames = itertools.islice(frames, stop)
         if first is None:
             head = list(itertools.islice(frames, FIRST + self.factor + 1))
             first = FIRST if len(head) > FIRST + self.factor else 0
             frames = itertools.chain(head, frames)
-        scores = self._score(_stretches(itertools.islice(frames, first, None), self.factor), peak)
+        scores, is_even = self._score(
+            _stretches(itertools.islice(frames, first, None), self.factor), peak
+        )
         count = len(next(iter(scores.values())))
         if not count:
             needed, reason = f"frames {first} to {first + self.factor}", "the clip is too short"
             if stop is not None and first + self.factor >= stop:
                 reason = f"reading stops at frame {stop - 1}; raise --last"
             raise ValueError(f"{name}: {needed} are needed, but {reason}")
+        if not is_even:
+            notes = *notes, "unevenly timed, so each frame is rebuilt at its own time."
         numbers = [first + 1 + k + k // (self.factor - 1) for k in range(count)]
         return ClipScores(name, numbers, scores, self.factor, notes)
 
@@ -255,17 +265,28 @@ class _Trial:
             notes = *notes, "the middle frame from two on each side; --pairs-only takes one."
         return ClipScores(name, names, scores, notes=notes)
 
-    def _score(self, clips: Iterable[tuple[Tensor, slice]], peak: float) -> dict[str, list[Score]]:
+    def _score(
+        self, clips: Iterable[tuple[list[_Timed], slice]], peak: float
+    ) -> tuple[dict[str, list[Score]], bool]:
+        """The scores, and whether all frames were evenly timed."""
         scores: dict[str, list[Score]] = {name: [] for name in self.models}
-        for clip, pairs in clips:
+        is_even = True
+        for timed, pairs in clips:
+            clip, times = torch.stack([frame for frame, _ in timed]), [time for _, time in timed]
             kept, truth = clip[:: self.factor], self._dropped(clip)[pairs]
-            if self.pairs_only:
-                kept = torch.stack([kept[:-1], kept[1:]], dim=1)
+            is_even &= videos.is_even(times)
             for name, model in self.models.items():
-                frames = self._placed(kept, model)
-                new = upconvert(frames, self.factor, method=model, layout="TCHW", scene_cuts=False)
-                scores[name] += self._compare(self._dropped(new)[pairs], truth, peak)
-        return scores
+                new = self._rebuild(self._placed(kept, model), times, model)
+                scores[name] += self._compare(new[pairs], truth, peak)
+        return scores, is_even
+
+    def _rebuild(self, kept: Tensor, times: list[Fraction], model: nn.Module) -> Tensor:
+        if not videos.is_even(times):
+            return videos.rebuild(kept, times, model, self.pairs_only)
+        if self.pairs_only:
+            kept = torch.stack([kept[:-1], kept[1:]], dim=1)
+        new = upconvert(kept, self.factor, method=model, layout="TCHW", scene_cuts=False)
+        return self._dropped(new)
 
     def _placed(self, frames: Tensor, model: nn.Module) -> Tensor:
         return frames.to(self.device or next(model.parameters(), frames).device)
@@ -278,17 +299,17 @@ class _Trial:
         return clips[..., :-1, :, :, :].reshape(-1, self.factor, *clips.shape[-3:])[:, 1:]
 
 
-def _stretches(frames: Iterable[Tensor], factor: int) -> Iterator[tuple[Tensor, slice]]:
+def _stretches(frames: Iterable[_Timed], factor: int) -> Iterator[tuple[list[_Timed], slice]]:
     """Overlapping parts of a clip, each with the pairs that it is there to score."""
     held, start = [], 0
     for frame in frames:
         held.append(frame)
         pairs, spare = divmod(len(held) - 1, factor)
-        if pairs >= 6 and not spare and len(held) * frame.numel() >= _STRETCH_SAMPLES:
-            yield torch.stack(held), slice(start, -1)
+        if pairs >= 6 and not spare and len(held) * frame[0].numel() >= _STRETCH_SAMPLES:
+            yield held, slice(start, -1)
             held, start = held[-2 * factor - 1 :], 1
     if len(held) > factor:
-        yield torch.stack(held[: len(held) - (len(held) - 1) % factor]), slice(start, None)
+        yield held[: len(held) - (len(held) - 1) % factor], slice(start, None)
 
 
 def _is_stefan(path: str | os.PathLike[str]) -> bool:

@@ -2,14 +2,17 @@
 
 import itertools
 import os
+from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchfruc.evaluation.images import to_uint8
 from torchfruc.limits import check_integer
+from torchfruc.rate.stream import Frame
 
 if TYPE_CHECKING:
     from torchfruc.video import Picture, VideoReader
@@ -36,6 +39,36 @@ def luma(picture: "Picture") -> Tensor:
         return planes
     mixed = torch.tensordot(torch.tensor(_BT601), planes[:3].float(), dims=1)
     return mixed.round().to(planes.dtype)[None]
+
+
+def is_even(times: Sequence[Fraction]) -> bool:
+    """Whether the frames follow each other at one pace."""
+    return len({later - earlier for earlier, later in itertools.pairwise(times)}) <= 1
+
+
+def rebuild(kept: Tensor, times: Sequence[Fraction], method: nn.Module, pairs_only: bool) -> Tensor:
+    """The frames between the `kept` ones at their own times, as `convert` would make them.
+
+    `times` are those of all frames, kept or not, counted in their usual steps.
+    Gives (pairs, factor - 1, C, H, W).
+    """
+    from torchfruc.video.resampler import frames_at
+
+    factor = (len(times) - 1) // (len(kept) - 1)
+    frames = [Frame((frame,), time) for frame, time in zip(kept, times[::factor], strict=True)]
+    span = 1 if pairs_only else len(kept) - 1
+    new = [
+        frame.planes[0]
+        for n in range(0, len(kept) - 1, span)
+        for frame in frames_at(
+            frames[n : n + span + 1],
+            times[n * factor : (n + span) * factor],
+            Fraction(factor),
+            method=method,
+            scene_cuts=False,
+        )
+    ]
+    return torch.stack(new).unflatten(0, (-1, factor))[:, 1:]
 
 
 def read_rgb(video: "VideoReader", first: int, count: int, *, at_least: int) -> Tensor:

@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,11 +15,14 @@ from tqdm import tqdm
 from torchfruc.destinations import check_destination, staged
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 from torchfruc.rate.timeline import as_factor, as_fps
+from torchfruc.spelling import plain_number
 from torchfruc.video.background import read_ahead, write_behind
 from torchfruc.video.errors import VideoError, warn
-from torchfruc.video.reading.demuxer import PIPE
+from torchfruc.video.names import PIPE
 from torchfruc.video.reading.reader import Picture, VideoReader
-from torchfruc.video.writing.formats import Encoding, Format, format_of
+from torchfruc.video.source import FOREVER
+from torchfruc.video.writing.encoders import Encoding
+from torchfruc.video.writing.formats import Format, format_of
 from torchfruc.video.writing.writer import VideoWriter
 
 if TYPE_CHECKING:
@@ -32,7 +35,10 @@ _MAX_GAP_FRAMES = 1_000_000
 
 @dataclass(frozen=True)
 class Conversion:
-    """What `convert` did. A rate is None where the source has none and none was needed."""
+    """What `convert` did. A rate is None where the source has none and none was needed.
+
+    `repeats` counts the repeated frames that were replaced, and is None if that was not asked for.
+    """
 
     source_frames: int
     frames: int
@@ -40,12 +46,15 @@ class Conversion:
     fps: Fraction | None
     cuts: int
     elapsed_seconds: float
+    repeats: int | None = None
 
     def __str__(self) -> str:
         parts = [f"{self.source_frames} -> {self.frames} frames"]
         if self.source_fps and self.fps:
             parts.append(f"{float(self.source_fps):.5g} -> {float(self.fps):.5g} fps")
         parts.append(f"{self.cuts} cut{'s' * (self.cuts != 1)}")
+        if self.repeats is not None:
+            parts.append(f"{self.repeats} repeat{'s' * (self.repeats != 1)} replaced")
         speed = self.frames / self.elapsed_seconds
         return ", ".join([*parts, f"{self.elapsed_seconds:.1f} s ({speed:.1f} frames/s)"])
 
@@ -62,6 +71,8 @@ def convert(
     cut_threshold: float | None = None,
     replace_repeats: bool = False,
     slow_motion: bool = False,
+    loop: bool | None = None,
+    stream: int | None = None,
     codec: str | None = None,
     quality: float | None = None,
     lossless: bool = False,
@@ -79,8 +90,8 @@ def convert(
 
     Args:
         source: A video file, raw ``.yuv``, a folder of images, or "-" for Y4M on standard input.
-        destination: An .mp4, .mkv, .webm, .mov, .gif or .y4m file, a folder for PNG images, or
-            "-" for Y4M on standard output.
+        destination: An .mp4, .mkv, .webm, .mov, .y4m, .gif, .webp, .avif or .apng file, a folder
+            for PNG images, or "-" for Y4M on standard output.
         factor: Output frames for each source frame, such as 2 or "5/2".
         fps: The output rate instead, such as 60, 59.94 or "60000/1001".
         method: A name from `list_methods`, or a module.
@@ -89,6 +100,8 @@ def convert(
         cut_threshold: From 0 to 1; higher finds fewer cuts.
         replace_repeats: Replace repeated frames by in-betweens.
         slow_motion: Play the new frames at the source's rate, with no sound.
+        loop: Move on from the last frame to the first. By default, animations that loop do.
+        stream: The number of the video stream among the file's streams, if it has several.
         codec: h264, hevc, vp9, av1, prores, ffv1 or another FFmpeg encoder.
         quality: The encoder's constant rate factor; lower is better and larger.
         lossless: Keep source frames bit for bit, or refuse.
@@ -119,9 +132,21 @@ def convert(
         raise VideoError("the output is a terminal; pipe it to a program, or name a file")
 
     with ExitStack() as stack:
-        reader = VideoReader(source, size=size, pixel_format=pixel_format, fps=input_fps)
+        reader = VideoReader(
+            source,
+            size=size,
+            pixel_format=pixel_format,
+            fps=input_fps,
+            stream=stream,
+            lossless=lossless,
+        )
         stack.enter_context(reader)
         sampled, played = _output_rates(reader, format, factor, fps, slow_motion)
+        described = reader.as_source()
+        if loop is None:
+            loop = reader.plays not in (None, 1)
+        elif loop and reader.plays == 1:
+            described = replace(described, plays=FOREVER)
 
         # Torch takes seconds to load, so it waits until the files have been checked.
         from torchfruc.video.resampler import Resampler
@@ -139,7 +164,7 @@ def convert(
             path, name = str(stack.enter_context(stage)), destination
         writer = VideoWriter(
             path,
-            reader,
+            described,
             name=name,
             format=format,
             encoding=encoding,
@@ -149,7 +174,7 @@ def convert(
         stack.enter_context(writer)
         pictures = stack.enter_context(closing(read_ahead(_checked(reader))))
         bar = tqdm(
-            resampler(pictures, sampled),
+            resampler(pictures, sampled, 1 / reader.cadence.rate, loop=loop),
             total=round(reader.duration * sampled) if reader.duration else None,
             unit="frame",
             leave=False,
@@ -164,15 +189,16 @@ def convert(
         fps=played if reader.fps else None,
         cuts=len(resampler.cuts),
         elapsed_seconds=time.perf_counter() - started,
+        repeats=len(resampler.repeats) if replace_repeats else None,
     )
 
 
 def exact_rates(factor: Rate | None, fps: Rate | None) -> tuple[Fraction | None, Fraction | None]:
     """Check that just one of the two is given, and make it a fraction."""
     if fps is None and factor is not None:
-        return as_factor(factor), None
+        return as_factor(plain_number(factor, "factor")), None
     if factor is None and fps is not None:
-        return None, as_fps(fps)
+        return None, as_fps(plain_number(fps, "fps"))
     raise VideoError("give either a factor or a frame rate (fps), not both or neither")
 
 
@@ -200,8 +226,12 @@ def _output_rates(
             f"{reader.name}: {float(played):g} fps is past the limit of {limit} for {format.name}; "
             "ask for less, or pass --slow-motion"
         )
-    if format.name == "gif" and played > 50:
-        warn(reader.name, "browsers play GIFs above 50 fps too slowly; consider --fps 50")
+    if factor and factor >= 1 and (fastest := reader.cadence.fastest) > sampled * 1.1:
+        warn(
+            reader.name,
+            f"parts run at {float(fastest):.3g} fps, so frames are skipped at "
+            f"{float(sampled):.5g}; pass --fps for a higher rate",
+        )
     return sampled, played
 
 

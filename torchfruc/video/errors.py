@@ -2,6 +2,8 @@
 
 import errno
 import logging
+import os
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,14 +11,14 @@ from contextlib import contextmanager
 import av
 import av.logging
 
+from torchfruc.limits import check_size
+
+Log = list[tuple[int, str, str]]
+"""FFmpeg's messages: level, source and text."""
+
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
-# FFmpeg explains most errors only in its log, and reports some damage nowhere else. PyAV mutes
-# the log by default; with these settings it can be read, and still prints nothing.
-if av.logging.get_level() is None:
-    av.logging.set_level(av.logging.WARNING)
-    logging.getLogger("libav").addHandler(logging.NullHandler())
-av.logging.set_skip_repeated(False)
+logging.getLogger("libav").addHandler(logging.NullHandler())  # for what codecs' threads log
 
 
 class VideoError(ValueError):
@@ -32,13 +34,83 @@ def warn(name: object, message: str) -> None:
     warnings.warn(f"{name}: {message}", VideoWarning, stacklevel=2)
 
 
+class Losses:
+    """Names each loss in a file once. With `lossless`, a loss of sample values is an error."""
+
+    def __init__(self, name: str, *, lossless: bool) -> None:
+        self.name, self._lossless = name, lossless
+        self._named: set[str] = set()
+
+    def warn(self, message: str) -> None:
+        """Report something that leaves the samples as they are."""
+        if message not in self._named:
+            self._named.add(message)
+            warn(self.name, message)
+
+    def of_samples(self, message: str) -> None:
+        """Report a change to sample values."""
+        if self._lossless:
+            raise VideoError(f"{self.name}: --lossless cannot be met: {message}")
+        self.warn(message)
+
+
+class _Listener:
+    """Keeps FFmpeg's log on while any thread reads it, then puts the caller's settings back.
+
+    FFmpeg explains most errors only there, and reports some damage nowhere else.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._levels: list[int] = []
+        self._callers: tuple[int | None, bool] = None, True
+
+    @contextmanager
+    def __call__(self, level: int = av.logging.WARNING) -> Iterator[Log]:
+        with self._lock:
+            if not self._levels:
+                self._callers = av.logging.get_level(), av.logging.get_skip_repeated()
+            self._levels.append(level)
+            self._apply()
+        try:
+            with av.logging.Capture() as log:
+                yield log
+        finally:
+            with self._lock:
+                self._levels.remove(level)
+                self._apply()
+
+    def _apply(self) -> None:
+        level, skip_repeated = self._callers
+        av.logging.set_level(max(level or 0, *self._levels) if self._levels else level)
+        av.logging.set_skip_repeated(skip_repeated and not self._levels)
+
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+
+
+listening = _Listener()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=listening.after_fork)
+
+
 @contextmanager
-def explained(name: object, problem: str) -> Iterator[list[tuple[int, str, str]]]:
-    """Turn FFmpeg's errors into `VideoError`. Gives this thread's log: (level, source, text)."""
-    with av.logging.Capture() as log:
+def explained(name: object, problem: str) -> Iterator[Log]:
+    """Turn FFmpeg's and the disk's errors into `VideoError`. Gives this thread's log."""
+    with listening() as log:
         try:
             yield log
         except av.FFmpegError as error:
             causes = [text.strip() for level, _, text in log if level <= av.logging.ERROR]
             cause = causes[0] if causes and error.errno not in _NO_ROOM else error.strerror
             raise VideoError(f"{name}: {problem} ({cause})") from error
+        except OSError as error:
+            raise VideoError(f"{name}: {problem} ({error.strerror})") from error
+
+
+def check_frame_size(name: str, width: int, height: int) -> None:
+    """Apply the size limits, naming the file."""
+    try:
+        check_size(height, width)
+    except ValueError as error:
+        raise VideoError(f"{name}: {error}") from None

@@ -85,6 +85,12 @@ def is_transparent(frame: av.VideoFrame) -> bool:
     return layout.has_alpha and int(_views(frame)[3].min()) < 2**layout.bits - 1
 
 
+def is_translucent(frame: av.VideoFrame) -> bool:
+    """Whether any pixel of a planar frame is neither clear nor opaque."""
+    layout = layout_of(frame.format.name)
+    return layout.has_alpha and bool((_views(frame)[3] % (2**layout.bits - 1)).any())
+
+
 def display_matrix(frame: av.VideoFrame) -> list[int] | None:
     """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
     data = frame.side_data.get("DISPLAYMATRIX")

@@ -3,12 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from torchfruc.video.errors import VideoError
-from torchfruc.video.reading.folders import is_image, is_numbered, natural_key
-from torchfruc.video.writing.formats import FORMATS
+from torchfruc.video.reading.animations import play_count
+from torchfruc.video.reading.folders import is_image, is_numbered, natural_keys
+from torchfruc.video.writing.formats import format_of_suffix
 
 _VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".divx", ".gif", ".apng"),
@@ -16,6 +18,7 @@ _VIDEO_SUFFIXES = (
     *(".wmv", ".asf", ".flv", ".f4v", ".rm", ".rmvb"),
     *(".y4m", ".yuv", ".264", ".h264", ".265", ".h265", ".hevc", ".m2v", ".mjpeg", ".obu"),
 )
+_MAYBE_ANIMATED = (".avif", ".png", ".webp")
 
 
 class Job(NamedTuple):
@@ -30,7 +33,7 @@ def is_tree(source: Path) -> bool:
     if not source.is_dir():
         return False
     clips = list(_clips(source, skip=None))
-    return bool(clips) and sum(map(is_image, source.iterdir())) <= len(clips)
+    return bool(clips) and sum(map(is_image, set(source.iterdir()) - set(clips))) <= len(clips)
 
 
 def plan(source: Path, destination: Path, format: str | None = None) -> list[Job]:
@@ -47,8 +50,9 @@ def plan(source: Path, destination: Path, format: str | None = None) -> list[Job
         raise VideoError(f"{source}: the folder has no videos")
 
     def output(clip: Path, *, keep_suffix: bool) -> str:
-        own = "png" if clip.is_dir() else clip.suffix[1:].lower()
-        chosen = format or (own if own in FORMATS else "mp4")
+        written = format_of_suffix(clip.suffix) if clip.suffix.lower() != ".m4v" else None
+        own = "png" if clip.is_dir() else written and written.name
+        chosen = format or own or "mp4"
         name = clip.name if keep_suffix or clip.is_dir() or chosen == own else clip.stem
         ending = os.sep if chosen == "png" else "" if chosen == own else f".{chosen}"
         return f"{destination / clip.parent.relative_to(source) / name}{ending}"
@@ -68,11 +72,12 @@ def plan(source: Path, destination: Path, format: str | None = None) -> list[Job
 def _clips(folder: Path, skip: Path | None, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     """Video files and folders of numbered images, following links but not their loops."""
     above = (*above, folder.resolve())
-    for path in sorted(folder.iterdir(), key=lambda path: (natural_key(path.name), path.name)):
+    paths = list(folder.iterdir())
+    for _, path in sorted(zip(natural_keys([path.name for path in paths]), paths, strict=True)):
         if path.name.startswith("."):
             continue
         if not path.is_dir():
-            if path.suffix.lower() in _VIDEO_SUFFIXES:
+            if path.suffix.lower() in _VIDEO_SUFFIXES or _is_animation(path):
                 yield path
         elif path.resolve() not in (skip, *above):
             try:
@@ -84,3 +89,10 @@ def _clips(folder: Path, skip: Path | None, above: tuple[Path, ...] = ()) -> Ite
             if frames > max(1, len(inside)):
                 yield path
             yield from inside
+
+
+def _is_animation(path: Path) -> bool:
+    with suppress(OSError):
+        is_candidate = path.suffix.lower() in _MAYBE_ANIMATED and path.is_file()
+        return is_candidate and play_count(path) is not None
+    return False

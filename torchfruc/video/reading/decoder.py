@@ -1,12 +1,11 @@
 """Decoded frames from a demuxer, refusing damaged ones."""
 
 from collections.abc import Iterator
-from itertools import chain, dropwhile
+from itertools import chain
 
 import av
 
-from torchfruc.limits import check_size
-from torchfruc.video.errors import VideoError, explained
+from torchfruc.video.errors import VideoError, check_frame_size, explained
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 
 _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
@@ -15,8 +14,13 @@ _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 def decode(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
     """Decode the main video from the demuxer's position to its end, with the best `pts` known."""
     is_avi, delay = demuxer.container.format.name == "avi", None
+    elapsed = 0
     for frame in _frames(demuxer):
-        frame.pts = frame.best_effort_timestamp
+        # PyAV has FFmpeg's choice between the two from 18.1 on.
+        known = frame.dts if frame.pts is None else frame.pts
+        frame.pts = getattr(frame, "best_effort_timestamp", known)
+        if not demuxer.is_timed:  # a bare stream has only durations
+            frame.pts, elapsed = elapsed, elapsed + frame.duration
         if is_avi:
             # AVI stores only decoding times, which run late by the frames held for reordering.
             if delay is None:
@@ -34,14 +38,14 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
     if tags.get("alpha_mode") == "1" and decoder.name in _VPX_DECODERS:
         # FFmpeg's own VP8 and VP9 decoders drop the alpha plane.
         decoder = av.Codec(_VPX_DECODERS[decoder.name], "r").create("video")
+        for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
+            setattr(decoder, tag, getattr(stream.codec_context, tag))
     if not decoder.is_open:
         decoder.options = dict(DECODER_OPTIONS)
         if decoder.name == "h264":
             decoder.thread_count = 1  # with slice threads it does not mark damaged frames
 
     packets: Iterator[av.Packet] = (p for p in demuxer.packets() if p.stream is stream)
-    if demuxer.container.format.name in ("mpeg", "mpegts"):  # a recording starts anywhere
-        packets = dropwhile(lambda packet: not packet.is_keyframe, packets)
     count = 0
     for packet in chain(packets, [None]):  # None drains the frames held for reordering
         problem = f"truncated or corrupt after {count} frames"
@@ -52,11 +56,3 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
                 raise VideoError(f"{demuxer.name}: {problem} (the decoder found errors)")
             count += 1
             yield frame
-
-
-def check_frame_size(name: str, width: int, height: int) -> None:
-    """Apply the size limits, naming the file."""
-    try:
-        check_size(height, width)
-    except ValueError as error:
-        raise VideoError(f"{name}: {error}") from None

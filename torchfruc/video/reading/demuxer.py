@@ -4,25 +4,31 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from contextlib import closing, suppress
 from fractions import Fraction
-from pathlib import Path
 from typing import Any
 
 import av
 from av.format import Flags
-from av.stream import Disposition
-from av.video.stream import VideoStream
 
 from torchfruc.limits import MAX_PIXELS, MAX_SIDE
-from torchfruc.video.errors import VideoError, explained
-
-PIPE = "-"
+from torchfruc.video.errors import Log, VideoError, explained
+from torchfruc.video.names import PIPE, is_pipe
+from torchfruc.video.reading import joins
+from torchfruc.video.reading.streams import choose_video
+from torchfruc.video.timestamps import browser_delay
 
 DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS + 128 * MAX_SIDE)}  # with room for line padding
 
 _Y4M = "yuv4mpegpipe"
 _STATES_ITS_LENGTH = ("asf", "avi", "flv", "ivf", "mxf")
-_CLOCK_RESET_SECONDS = 10
+_CONTAINER_OPTIONS = {
+    "protocol_whitelist": "file",  # binds playlists
+    "pattern_type": "none",
+    "default_fps": "10",  # how browsers play an animated PNG with no delays
+    "merge_pmt_versions": "1",  # joined transport streams may number their tracks differently
+}
+_SURVEYED_PACKETS, _SURVEYED_BYTES = 10_000, 2**28
 _PEEK = 256  # bytes looked at, at either end of a file
 
 
@@ -52,6 +58,7 @@ class Demuxer:
     Args:
         name: A file, a named pipe, or "-" for standard input. Pipes carry Y4M.
         format: FFmpeg's name for the container, where the content does not show it.
+        stream: The index of the video stream, if it is not left to `choose_video`.
         options: FFmpeg's options for that container.
 
     Attributes:
@@ -59,34 +66,37 @@ class Demuxer:
         is_timed: Whether the timestamps are the file's own, and not made up by FFmpeg.
     """
 
-    def __init__(self, name: str, format: str | None = None, **options: str) -> None:
+    def __init__(
+        self, name: str, format: str | None = None, stream: int | None = None, **options: str
+    ) -> None:
         self.name = "standard input" if name == PIPE else name
         self._pipe = _Pipe(name) if is_pipe(name) else None
         if not self._pipe and not os.path.getsize(name):
             raise VideoError(f"{name}: the file is empty")
         problem = "not a Y4M stream" if self._pipe else "not a video, or truncated or corrupt"
         with explained(self.name, problem) as log:
-            # The prefix stops a name being read as a protocol, and the whitelist binds playlists.
+            # The prefix stops a name being read as a protocol.
             source: Any = self._pipe or f"file:{os.path.abspath(name)}"
             self.container = av.open(
                 source,
                 "r",
                 format=_Y4M if self._pipe else format,
                 options=DECODER_OPTIONS,
-                container_options={"protocol_whitelist": "file", "pattern_type": "none", **options},
+                container_options=_CONTAINER_OPTIONS | options,
                 metadata_errors="replace",
                 buffer_size=2**20,
             )
         self._format = self.container.format.name
         self._check_log(log)
-        self.video = self._main_video()
+        self.video = choose_video(self.name, self.container, stream)
         self._check_ending()
         self.is_timed = self._is_timed()
         self.can_reopen = not self._pipe and format is None
+        self.can_seek = bool({"mp4", "matroska"} & set(self._format.split(",")))
 
     def reopened(self) -> "Demuxer":
         """A second, independent reader of the same file, if `can_reopen`."""
-        return Demuxer(self.name)
+        return Demuxer(self.name, stream=self.video.index)
 
     def close(self) -> None:
         """Release the file."""
@@ -97,9 +107,44 @@ class Demuxer:
     def packets(self) -> Iterator[av.Packet]:
         """Every stream's packets in file order, on a clock that is never reset."""
         packets = self._checked_packets()
-        if self.container.format.flags & Flags.ts_discont.value:
-            return _bridge_clock_resets(packets)
-        return packets
+        packets = joins.whole_frames(packets, self.video, self._damaged)
+        if self._format in ("gif", "apng"):
+            return _as_browsers_play(packets)
+        return joins.on_one_clock(packets, self.video)
+
+    def stated_rate(self) -> Fraction | None:
+        """The frame rate in the headers, or None where FFmpeg would only assume one."""
+        stream = self.video
+        if not self.is_timed:
+            return stream.codec_context.framerate or None
+        rate, average = stream.guessed_rate, stream.average_rate
+        if average and (not rate or rate > 1.9 * average):  # a field rate, or just a fine clock
+            rate = average.limit_denominator(1001) or average
+        if rate and stream.time_base and (1 / rate) % stream.time_base:
+            # A coarse clock garbles the rate: Matroska turns 60000/1001 into 19001/317.
+            for usual in (Fraction(round(rate)), Fraction(round(rate * 1.001) * 1000, 1001)):
+                if abs(usual - rate) < rate / 50_000:
+                    return usual
+        return rate or None
+
+    def survey(self) -> list[int]:
+        """The timestamps of the first minutes, without decoding; none if they can tell nothing."""
+        if not self.can_reopen or self._format == _Y4M or not (self.is_timed or self.stated_rate()):
+            return []
+        shown, decoded, ends, size = [], [], [0], 0
+        with closing(self.reopened()) as other, suppress(VideoError):  # reading will meet it
+            for packet in other.packets():
+                if packet.stream is other.video and not packet.is_discard:
+                    shown.append(packet.pts)
+                    decoded.append(packet.dts)
+                    ends.append(ends[-1] + (packet.duration or 0))
+                size += packet.size
+                if len(shown) >= _SURVEYED_PACKETS or size > _SURVEYED_BYTES:
+                    break
+        if self._format in ("gif", "apng"):
+            return ends
+        stamps = decoded if None in shown or self._format == "avi" else shown
+        return [stamp for stamp in stamps if stamp is not None] or ends
 
     def _checked_packets(self) -> Iterator[av.Packet]:
         packets = self.container.demux()
@@ -110,8 +155,6 @@ class Demuxer:
             self._check_log(log)
             if packet is None:
                 break
-            if packet.is_corrupt and packet.stream is self.video:
-                raise self._damaged(f"a frame after {float(last_second):.2f} s is incomplete")
             if packet.dts is not None:
                 end = (packet.dts + (packet.duration or 0)) * packet.time_base
                 last_second = max(last_second, end)
@@ -128,15 +171,6 @@ class Demuxer:
                 stated = float(self.video.frames * self.video.time_base)
             if last_second < stated - 1:
                 raise self._damaged(f"it ends at {float(last_second):.2f} s of {stated:.2f} s")
-
-    def _main_video(self) -> VideoStream:
-        videos = [s for s in self.container.streams.video if not is_cover(s)]
-        if not videos or self._format == "tty":  # FFmpeg would draw a text file
-            raise VideoError(f"{self.name}: the file has no video stream")
-        video = max(videos, key=lambda stream: bool(stream.disposition & Disposition.default))
-        if video.codec_context is None:
-            raise VideoError(f"{self.name}: this build of PyAV has no decoder for the video")
-        return video
 
     def _is_timed(self) -> bool:
         """Whether the container times its frames. Where it does not, FFmpeg assumes 25 fps."""
@@ -158,7 +192,7 @@ class Demuxer:
             if b"\0;" not in tail[-64:]:  # some writers append a little after the marker
                 raise self._damaged("the GIF has no end marker")
 
-    def _check_log(self, log: list[tuple[int, str, str]]) -> None:
+    def _check_log(self, log: Log) -> None:
         """Matroska's demuxer skips damage, and HLS's skips segments, with only a log line."""
         for level, source, text in log:
             if source == "matroska,webm" and level <= av.logging.ERROR:
@@ -170,34 +204,18 @@ class Demuxer:
         return VideoError(f"{self.name}: truncated or corrupt ({evidence})")
 
 
-def is_pipe(name: str) -> bool:
-    """Whether the input can be read only once."""
-    return name == PIPE or Path(name).is_fifo() or Path(name).is_char_device()
-
-
-def is_cover(stream: av.stream.Stream) -> bool:
-    """Whether the stream is cover art, which FFmpeg presents as a video of one frame."""
-    return bool(stream.disposition & Disposition.attached_pic)
+def _as_browsers_play(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    elapsed = Fraction(0)
+    for packet in packets:
+        tick = packet.time_base
+        packet.pts = packet.dts = round(elapsed / tick)
+        # A PNG's delay is a fraction, such as 1/60, that FFmpeg has rounded.
+        elapsed += browser_delay(((packet.duration or 0) * tick).limit_denominator(1001))
+        packet.duration = round(elapsed / tick) - packet.pts
+        yield packet
 
 
 def _peek(name: str, offset: int) -> bytes:
     with open(name, "rb") as file:
         file.seek(offset)
         return file.read(_PEEK)
-
-
-def _bridge_clock_resets(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
-    """Close the jumps in broadcast and joined MPEG streams, moving sound and picture alike."""
-    shift = Fraction(0)
-    previous: dict[int, tuple[Fraction, Fraction]] = {}  # start and end, by stream
-    for packet in packets:
-        if packet.dts is not None and packet.stream.type in ("video", "audio"):
-            time = packet.dts * packet.time_base + shift
-            start, end = previous.get(packet.stream_index, (time, time))
-            if not start - Fraction(1, 10) < time < end + _CLOCK_RESET_SECONDS:
-                shift, time = shift + end - time, end
-            previous[packet.stream_index] = time, time + (packet.duration or 0) * packet.time_base
-        ticks = round(shift / packet.time_base)
-        packet.pts = None if packet.pts is None else packet.pts + ticks
-        packet.dts = None if packet.dts is None else packet.dts + ticks
-        yield packet

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import av
 
-from torchfruc.video.errors import VideoError
-from torchfruc.video.reading.decoder import check_frame_size
+from torchfruc.video.errors import VideoError, check_frame_size
 from torchfruc.video.reading.demuxer import Demuxer
 
 _SIZE = re.compile(r"(?<!\d)(\d{1,9})[x\u00d7](\d{1,9})(?!\d)", re.IGNORECASE)
@@ -26,7 +25,7 @@ def open_raw(path: Path, size: str | None, pixel_format: str) -> Demuxer:
 
     # At one frame a second, FFmpeg's bit rate is the size of a frame.
     options = {"video_size": f"{width}x{height}", "pixel_format": pixel_format, "framerate": "1"}
-    demuxer = Demuxer(str(path), "rawvideo", **options)
+    demuxer = Demuxer(str(path), "rawvideo", None, **options)
     frame_bytes = (demuxer.video.bit_rate or 0) // 8
     if frame_bytes and file_bytes % frame_bytes:
         raise VideoError(

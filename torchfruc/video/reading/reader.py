@@ -1,38 +1,49 @@
 """Frames with exact times, from a video file, raw video, a Y4M pipe or a folder of images."""
 
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
 import av
 import numpy as np
-from av.video.reformatter import Interpolation, VideoReformatter
 from numpy.typing import NDArray
 
-from torchfruc.limits import MAX_FPS
+from torchfruc.limits import MAX_FPS, check_integer
 from torchfruc.rate.timeline import as_fps
-from torchfruc.video.errors import VideoError, explained, warn
-from torchfruc.video.pixels import Planes, is_transparent, layout_of, orientation, to_planes
-from torchfruc.video.reading.decoder import check_frame_size, decode
-from torchfruc.video.reading.demuxer import PIPE, Demuxer
+from torchfruc.spelling import plain_number
+from torchfruc.video.colour import to_rgb
+from torchfruc.video.errors import Losses, VideoError, explained, warn
+from torchfruc.video.names import PIPE, is_pattern, is_pipe
+from torchfruc.video.pixels import Planes, orientation, to_planes
+from torchfruc.video.reading import images
+from torchfruc.video.reading.animations import play_count
+from torchfruc.video.reading.conform import Conformer
+from torchfruc.video.reading.decoder import decode
+from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.folders import list_frames
 from torchfruc.video.reading.raw import open_raw
-from torchfruc.video.reading.timestamps import increasing, snap, stated_rate
+from torchfruc.video.reading.streams import container_crop
+from torchfruc.video.source import Source
+from torchfruc.video.timestamps import Cadence, exact_times, measure, snap
 
-_ACCURATE = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+T = TypeVar("T")
+Frames = Generator[tuple[str, av.VideoFrame], None, None]
+"""Decoded frames, each with the name of its file."""
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A decoded frame. `time` and `duration` are seconds on the file's clock."""
+    """A decoded frame. `time` and `duration` are seconds on the clock of the file `source`."""
 
     frame: av.VideoFrame
     time: Fraction
     duration: Fraction
+    source: str = "video"
 
     def planes(self) -> Planes:
         """The stored samples as uint8 or uint16 arrays shaped (C, h, w).
@@ -44,8 +55,8 @@ class Picture:
 
     def rgb(self) -> NDArray[np.uint8 | np.uint16]:
         """Full-range RGB, (3, H, W), turned as a player shows it; uint16 above 8 bits."""
-        name = "gbrp" if layout_of(self.frame.format.name).bits == 8 else "gbrp16le"
-        (rgb,) = to_planes(self.frame.reformat(format=name, interpolation=_ACCURATE, threads=1))
+        with explained(self.source, "cannot be turned into RGB"):
+            (rgb,) = to_planes(to_rgb(self.frame, self.source))
         transpose, flip_x, flip_y = orientation(self.frame)
         rgb = rgb.swapaxes(1, 2) if transpose else rgb
         return rgb[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1].copy()
@@ -60,12 +71,18 @@ class VideoReader:
         size: "WxH" of raw video. By default it is taken from the file's name.
         pixel_format: FFmpeg's name for the format of raw video.
         fps: The frame rate, for a source that states none.
+        stream: The index of the video stream, as FFmpeg numbers a file's streams.
+        lossless: Whether a change to sample values is an error, and not a warning.
+        survey: Whether to measure the rate from the timestamps. If not, the header's is taken.
 
     Attributes:
-        width, height: The stored size of every frame.
+        width, height: The size of every frame, less what the container crops.
         layout: The format of `Picture.planes`, with its bit depth in ``layout.bits``.
         stored_format: FFmpeg's name for the pixel format before it is made planar.
-        fps: The nominal frame rate. If it is unknown (None), times count frames.
+        pixel_shape: A pixel's width over its height.
+        fps: The rate at which the picture moves. If it is unknown (None), times count frames.
+        cadence: That rate, and what else the timestamps show.
+        plays: How often an animation plays, 0 being for ever; None for other videos.
         duration: The length in seconds that the header states, if any. An estimate.
         first: The first picture.
 
@@ -82,41 +99,46 @@ class VideoReader:
         size: str | None = None,
         pixel_format: str = "yuv420p",
         fps: Fraction | float | str | None = None,
+        stream: int | None = None,
+        lossless: bool = False,
+        survey: bool = True,
     ) -> None:
         name, path = os.fspath(source), Path(source)
-        self.fps = None if fps is None else as_fps(fps)
+        _check_exists(name)
+        asked = None if fps is None else as_fps(plain_number(fps, "fps"))
+        stream = None if stream is None else check_integer("stream", stream, 0, 2**16)
+        losses = Losses(name, lossless=lossless)
+        self.name, self.plays, self.pixel_shape = name, None, Fraction(1)
         self.demuxer: Demuxer | None = None
-        if name != PIPE and not os.path.exists(name):
-            hint = "; only local files are read" if "://" in name else ""
-            raise FileNotFoundError(f"{name}: no such file or folder{hint}")
-        if name != PIPE and path.is_dir():
-            images = list_frames(path)
-            self.name, self._frames = name, _decode_images(images)
-        else:
-            raw = path.suffix.lower() == ".yuv"
-            self.demuxer = open_raw(path, size, pixel_format) if raw else Demuxer(name)
-            self.name, self._frames = self.demuxer.name, _decode_video(self.demuxer)
-            self._take_rate(stated_rate(self.demuxer))
-        self._period = 1 / (self.fps or Fraction(1))
-        self._tick: Fraction | None = None
         self.duration: Fraction | None = None
-        if not self.demuxer:
-            self.duration = len(images) * self._period
-        elif self.demuxer.is_timed:
-            self._tick = self.demuxer.video.time_base
-            self.duration = Fraction(self.demuxer.container.duration or 0, av.time_base) or None
+        self._pictures: Generator[Picture, None, None] | None = None
+        files = list_frames(path) if name != PIPE and path.is_dir() else []
+        if files:
+            self._frames = self._decode_folder(files, losses)
+        elif path.suffix.lower() == ".yuv":
+            self.demuxer = open_raw(path, size, pixel_format)
+            self._frames = _decode_video(self.demuxer)
+        else:
+            self.demuxer, self._frames = _open(name, stream, losses)
+            self.plays = None if is_pipe(name) else play_count(name)
+        if self.demuxer:
+            self.name = self.demuxer.name
+            self.pixel_shape = self.demuxer.video.sample_aspect_ratio or Fraction(1)
+        elif stream:
+            raise VideoError(f"{name}: --stream is for a file of several video streams")
 
         if (first := next(self._frames, None)) is None:
             raise VideoError(f"{self.name}: the video has no frames")
         _, frame = first
-        check_frame_size(self.name, frame.width, frame.height)
-        self.width, self.height = frame.width, frame.height
-        self.layout = layout_of(frame.format.name)
-        self.stored_format = frame.format.name
-        self._reformatter = VideoReformatter()
+        self._set_clock(survey, asked, is_folder=bool(files))
+        if files:
+            self.duration = len(files) / self.cadence.rate
+        crop = container_crop(self.demuxer.video) if self.demuxer else None
+        self._conform = Conformer(self.name, frame, crop, losses)
+        self.width, self.height = self._conform.size
+        self.layout, self.stored_format = self._conform.layout, frame.format.name
         self._origin = (frame.pts or 0) * (self._tick or Fraction(0))
         self.first = self._picture(self._conform(*first), self._origin)
-        self._pictures: Generator[Picture, None, None] | None = None
 
     def __enter__(self) -> "VideoReader":
         return self
@@ -145,83 +167,128 @@ class VideoReader:
         if self.demuxer:
             self.demuxer.close()
 
-    def _take_rate(self, stated: Fraction | None) -> None:
-        if stated and stated > MAX_FPS:
-            raise VideoError(f"{self.name}: {float(stated):g} fps is past the limit of {MAX_FPS}")
-        if stated and self.fps and stated != self.fps:
-            warn(self.name, f"the file states {stated} fps, so --input-fps is not used")
-        self.fps = stated or self.fps
+    def as_source(self) -> Source:
+        """What a writer needs to know. An animation's other streams are only stills of it."""
+        has_streams = self.demuxer and self.demuxer.can_reopen and self.plays is None
+        streams = self.demuxer if has_streams else None
+        frame, start = self.first.frame, self.first.time
+        return Source(self.name, frame, start, self.pixel_shape, self.plays, streams)
+
+    def times_of(self, stamps: Iterable[int]) -> list[Fraction]:
+        """The times that the pictures will have, given all their stored timestamps in order."""
+        return [time for time, _ in self._timed((stamp, None) for stamp in stamps)]
+
+    def _set_clock(self, survey: bool, asked: Fraction | None, is_folder: bool) -> None:
+        """Find the cadence. `_tick` is None where frames are counted, not timed."""
+        cadence, self._tick, self._stated = None, None, None
+        if self.demuxer:
+            self._stated, tick = self.demuxer.stated_rate(), self.demuxer.video.time_base
+            if self._stated or self.demuxer.is_timed:
+                stamps = self.demuxer.survey() if survey else []
+                cadence = measure(stamps, tick or Fraction(1), self._stated)
+            if self.demuxer.is_timed:
+                self._tick = tick
+                self.duration = Fraction(self.demuxer.container.duration or 0, av.time_base) or None
+            elif cadence and cadence.field:  # a bare stream whose flags repeat fields
+                self._tick = tick
+            elif self._stated:
+                cadence = Cadence(self._stated, self._stated)
+        elif not is_folder and self.plays is not None:
+            self._tick = images.TICK
+            cadence = measure(images.survey(self.name) if survey else [], images.TICK, None)
+
+        rate = cadence.rate if cadence else None
+        if rate and rate > MAX_FPS:
+            raise VideoError(f"{self.name}: {float(rate):g} fps is past the limit of {MAX_FPS}")
+        if rate and asked and rate != asked:
+            warn(self.name, f"the file states {rate} fps, so --input-fps is not used")
+        self.fps = rate or asked
+        self.cadence = cadence or Cadence(asked or Fraction(1), asked or Fraction(1))
+
+    def _timed(self, stamped: Iterable[tuple[int | None, T]]) -> Iterator[tuple[Fraction, T]]:
+        stamped = stamped if self._tick else ((None, item) for _, item in stamped)
+        return exact_times(stamped, self.cadence, self._tick or Fraction(1), self._origin)
 
     def _read(self, start: Fraction) -> Generator[Picture, None, None]:
-        head = self._seek(start) or (self.name, self.first.frame)
-        frames = (self._conform(*named) for named in chain([head], self._frames))
-        stamped = ((self._time(frame), frame) for frame in frames)
-        for time, frame in increasing(stamped, self._period):
+        head = self._seek(start)
+        frames = chain(
+            [self._conform(*head) if head else self.first.frame],
+            (self._conform(*named) for named in self._frames),
+        )
+        for time, frame in self._timed((frame.pts, frame) for frame in frames):
             if time >= start:
                 yield self._picture(frame, time)
 
     def _seek(self, start: Fraction) -> tuple[str, av.VideoFrame] | None:
         """Move to a key frame no later than `start` and decode it, if the container is indexed."""
-        if not (self.demuxer and self._tick and start > self._origin):
+        if not (self.demuxer and self.demuxer.can_seek and self._tick and start > self._origin):
             return None
-        if not {"mp4", "matroska"} & set(self.demuxer.container.format.name.split(",")):
+        if self.cadence.field:  # evening out a pulldown depends on all that came before
             return None
         for target in (start, max(start - 1, self._origin), self._origin):
             with explained(self.name, "cannot seek"):
                 self.demuxer.container.seek(int(target / self._tick), stream=self.demuxer.video)
             self._frames = _decode_video(self.demuxer)
             head = next(self._frames, None)
-            if head and (time := self._time(head[1])) is not None and time <= start:
+            if head and head[1].pts is not None and self.times_of([head[1].pts])[0] <= start:
                 return head
         raise VideoError(f"{self.name}: cannot seek to {float(start):g} s")
 
-    def _time(self, frame: av.VideoFrame) -> Fraction | None:
-        if not self._tick or frame.pts is None:
-            return None
-        elapsed = frame.pts * self._tick - self._origin
-        return self._origin + snap(elapsed, self._period, self._tick)
-
     def _picture(self, frame: av.VideoFrame, time: Fraction) -> Picture:
-        stated = self._tick and snap(frame.duration * self._tick, self._period, self._tick)
-        return Picture(frame, time, stated if stated and stated > 0 else self._period)
+        duration = period = 1 / self.cadence.rate
+        if self._tick and frame.duration > 0 and not self.cadence.field:
+            stored = frame.duration * self._tick
+            # A duration may be only a copy of the header's rate, which the timestamps overrule.
+            stated = self._stated and 1 / self._stated
+            is_header = stated and snap(stored, stated, self._tick) == stated
+            if self.plays is not None or not is_header:
+                duration = snap(stored, period, self._tick) or period
+        return Picture(frame, time, duration, self.name)
 
-    def _conform(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
-        """Repack a frame in the first one's layout, unless that would lose part of it."""
-        if (frame.width, frame.height) != (self.width, self.height):
-            raise VideoError(
-                f"{name}: the frame size changes from {self.width}x{self.height} to "
-                f"{frame.width}x{frame.height}; scale the frames to one size first"
-            )
-        if frame.format.name == self.layout.name:
-            return frame
-        own, wanted = layout_of(frame.format.name), self.layout
-        with explained(name, f"cannot read {frame.format.name} pixels"):
-            planar = self._reformatter.reformat(frame, format=own.name, threads=1)
-            if own == wanted:
-                return planar
-            loses_alpha = is_transparent(planar) and not wanted.has_alpha
-            if own.bits > wanted.bits or own.has_colour > wanted.has_colour or loses_alpha:
-                raise VideoError(
-                    f"{name}: the pixel format changes from {self.stored_format} to "
-                    f"{frame.format.name}; convert the frames to one format first"
-                )
-            like = self.first.frame
-            return planar.reformat(
-                format=wanted.name,
-                dst_colorspace=None if wanted.is_rgb or not own.is_rgb else "itu601",
-                dst_color_range=like.color_range,
-                interpolation=_ACCURATE,
-            )
+    def _decode_folder(self, paths: list[Path], losses: Losses) -> Frames:
+        for path in paths:
+            demuxer, frames = _open(str(path), None, losses)
+            with closing(demuxer or frames):
+                shape = demuxer and demuxer.video.sample_aspect_ratio
+                if path is paths[0] and shape and abs(shape - 1) > 0.005:  # not a rounded dpi
+                    self.pixel_shape = shape
+                if (first := next(frames, None)) is None:
+                    raise VideoError(f"{path}: not an image, or truncated or corrupt")
+                yield from chain([first], frames)
 
 
-def _decode_video(demuxer: Demuxer) -> Generator[tuple[str, av.VideoFrame], None, None]:
+def _check_exists(name: str) -> None:
+    if name == PIPE or os.path.exists(name):
+        return
+    hint = ""
+    if "://" in name:
+        hint = "; only local files are read"
+    elif is_pattern(name):
+        hint = f"; patterns are not expanded, so name the folder: {Path(name).parent}{os.sep}"
+    raise FileNotFoundError(f"{name}: no such file or folder{hint}")
+
+
+def _open(name: str, stream: int | None, losses: Losses) -> tuple[Demuxer | None, Frames]:
+    """A file's frames by FFmpeg, or by Pillow and with no demuxer."""
+    if is_pipe(name) or stream or not images.needs_pillow(name):
+        demuxer = None
+        try:
+            demuxer = Demuxer(name, stream=stream)
+            frames = _decode_video(demuxer)
+            return demuxer, _resumed(next(frames, None), frames)
+        except VideoError:
+            if demuxer:
+                demuxer.close()
+            if is_pipe(name) or stream or not images.is_readable(name):
+                raise
+    return None, ((name, frame) for frame in images.decode(name, losses))
+
+
+def _resumed(first: tuple[str, av.VideoFrame] | None, rest: Frames) -> Frames:
+    if first:
+        yield first
+        yield from rest
+
+
+def _decode_video(demuxer: Demuxer) -> Frames:
     return ((demuxer.name, frame) for frame in decode(demuxer))
-
-
-def _decode_images(paths: list[Path]) -> Generator[tuple[str, av.VideoFrame], None, None]:
-    for path in paths:
-        with closing(Demuxer(str(path))) as demuxer:
-            frame = next(decode(demuxer), None)
-        if frame is None:
-            raise VideoError(f"{path}: not an image, or truncated or corrupt")
-        yield str(path), frame

@@ -1,72 +1,146 @@
 """How a source's picture is stored in a format, with a warning for all that is lost."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import av
 
-from torchfruc.video.errors import VideoError, warn
-from torchfruc.video.pixels import display_matrix, is_transparent, layout_of, orientation
-from torchfruc.video.reading.decoder import check_frame_size
-from torchfruc.video.reading.reader import VideoReader
-from torchfruc.video.writing import filters, tags
-from torchfruc.video.writing.formats import Encoder, Encoding, Format, choose_encoder
+from torchfruc.video import filters
+from torchfruc.video.colour import FULL, Colour, rgb_layout
+from torchfruc.video.errors import Losses, check_frame_size
+from torchfruc.video.pixels import Layout, display_matrix, is_transparent, layout_of, orientation
+from torchfruc.video.source import FOREVER, Source
+from torchfruc.video.timestamps import BROWSERS_SHORTEST
+from torchfruc.video.writing import tags
+from torchfruc.video.writing.encoders import Encoder, Encoding, choose_encoder
+from torchfruc.video.writing.formats import Format
+
+_PLAYABLE = {  # the codec's name, and the most bits that common players take, all in 4:2:0
+    "libx264": ("H.264", 8),
+    "libx264rgb": ("H.264", 8),
+    "libx265": ("HEVC", 10),
+    "libvpx-vp9": ("VP9", 10),
+}
+_WIDEST_H264 = 4096  # in hardware decoders
 
 
 @dataclass(frozen=True)
 class Rendition:
-    """The encoder's settings, and the steps from the source's frames to the ones it takes."""
+    """The encoder's settings, and the steps from the source's frames to the ones it takes.
+
+    Attributes:
+        rgb: The layout to give the frames before the steps, if those cannot undo their matrix.
+        keeps_alpha: Whether any transparency is written, be it as a second stream.
+    """
 
     encoder: Encoder
     size: tuple[int, int]
     pixel_shape: Fraction
     display_matrix: list[int] | None
-    colour: tags.Colour
+    colour: Colour
+    rgb: Layout | None
+    keeps_alpha: bool
     steps: list[filters.Step]
 
 
-def plan_rendition(source: VideoReader, format: Format, asked: Encoding, name: str) -> Rendition:
+def plan_rendition(source: Source, format: Format, asked: Encoding, losses: Losses) -> Rendition:
     """Show the picture as the source does: by tags where `format` has them, else in the pixels."""
-    first, size = source.first.frame, (source.width, source.height)
-    shape = (source.demuxer and source.demuxer.video.sample_aspect_ratio) or Fraction(1)
+    first, size, shape, own = source.first, source.size, source.pixel_shape, source.layout
     matrix, steps = display_matrix(first), []
     # Few players honour Matroska's rotation, but turning the pixels would not be bit for bit.
     if not (format.name in ("mp4", "mov") or (format.name == "mkv" and asked.lossless)):
         transpose, flip_x, flip_y = orientation(first)
         matrix, steps = None, filters.upright(transpose, flip_x, flip_y)
         if transpose:
-            size, shape = (source.height, source.width), 1 / shape
+            size, shape = (size[1], size[0]), 1 / shape
 
     # GIF and PNG often have an alpha plane that they do not use.
-    transparent = is_transparent(first) if source.layout.is_rgb else source.layout.has_alpha
-    encoder = choose_encoder(
-        format, asked, source.layout, size, transparent=transparent, square=shape == 1
-    )
-    _report_losses(source, encoder, asked, name)
-    resample = shape != 1 and not format.keeps_pixel_shape(encoder.name)
-    if resample and asked.lossless:
-        warn(name, f"the {shape} pixel shape is lost; .mov keeps it")
-    elif resample:
+    transparent = is_transparent(first) if own.is_rgb else own.has_alpha
+    encoder = choose_encoder(format, asked, own, size, transparent=transparent)
+    resample = shape != 1 and format.is_animation and not asked.lossless
+    if resample:
         size, shape = (2 * max(1, round(size[0] * shape / 2)), size[1]), Fraction(1)
-        check_frame_size(name, *size)
-        warn(name, f"resampled to {size[0]}x{size[1]} to make the pixels square")
+        check_frame_size(losses.name, *size)
+        losses.warn(f"resampled to {size[0]}x{size[1]} to make the pixels square")
+    elif shape != 1 and format.is_animation:
+        losses.warn(f"browsers will not show the {shape} pixel shape; .mkv keeps it")
 
-    target = layout_of(encoder.pixel_format)
-    colour = tags.Colour.of(first).converted(source.layout, target, can_tag=format.name != "y4m")
-    if steps or resample or encoder.pixel_format != source.layout.without_range.name:
-        steps += filters.conversion(size, encoder.pixel_format, colour)
-    return Rendition(encoder, size, shape, matrix, colour, steps)
+    pixel_format, target = encoder.pixel_format, layout_of(encoder.pixel_format)
+    tagged = Colour.of(first)
+    colour = tagged.converted(own, target, can_tag=format.name != "y4m")
+    rgb = None
+    if target.is_rgb and tagged.rare_matrix:
+        tagged.check_convertible(source.name)
+        rgb = rgb_layout(own, alpha=own.has_alpha)
+    if format.name == "avif" and transparent:
+        pixel_format = pixel_format.replace("yuv", "yuva")
+    if steps or resample or pixel_format != own.without_range.name:
+        # To swscale all grey has the full range, so asking for that leaves it as it is.
+        wanted = colour if own.has_colour else replace(colour, range=FULL)
+        steps += filters.conversion(size, pixel_format, wanted.for_swscale())
+    steps.append(("setsar", f"{shape.numerator}/{shape.denominator}:max=65535"))
+
+    keeps_alpha = layout_of(pixel_format).has_alpha
+    rendition = Rendition(encoder, size, shape, matrix, colour, rgb, keeps_alpha, steps)
+    _report_losses(source, format, rendition, losses)
+    if cause := _unplayable(format, rendition, asked):
+        losses.warn(cause)
+    return rendition
 
 
-def _report_losses(source: VideoReader, encoder: Encoder, asked: Encoding, name: str) -> None:
-    if av.VideoFormat(source.stored_format).components[0].bits > 16:
-        if asked.lossless:
-            raise VideoError(f"{source.name}: --lossless needs 16 bits a sample or fewer")
-        warn(source.name, "samples are reduced to 16 bits, and clipped to 0..1")
-    own, target = source.layout, layout_of(encoder.pixel_format)
+def report_timing(source: Source, format: Format, fps: Fraction, losses: Losses) -> None:
+    """Warn of what will not play as it should."""
+    fastest = 50 if format.name == "gif" else int(1 / BROWSERS_SHORTEST)  # a GIF counts in 10 ms
+    if format.is_animation and fps > fastest:
+        losses.warn(
+            f"browsers play {format.name.upper()}s above {fastest} fps too slowly; "
+            f"consider --fps {fastest}"
+        )
+    if not format.is_animation and source.plays not in (None, 1, FOREVER):
+        losses.warn(f"left out: the loop count; the animation plays {source.plays} times")
+
+
+def _report_losses(source: Source, format: Format, rendition: Rendition, losses: Losses) -> None:
+    own, target = source.layout, layout_of(rendition.encoder.pixel_format)
     if target.bits < own.bits:
-        warn(name, f"{own.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
-    if "444" in target.name and "444" not in own.name and (source.width % 2 or source.height % 2):
-        warn(name, "the odd frame size needs 4:4:4 chroma, which some players refuse")
-    if lost := tags.lost_side_data(encoder.name, source.first.frame):
-        warn(name, f"left out: {', '.join(lost)}")
+        losses.warn(f"{own.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
+    if own.has_colour and not target.has_colour:
+        losses.warn(f"the colour is lost: {rendition.encoder.name} writes {target.name}")
+    lost = tags.lost_side_data(source, format, rendition.encoder.name)
+    if format.name in ("y4m", "gif", "webp"):
+        lost += rendition.colour.needing_tags()
+    if lost:
+        losses.warn(f"left out: {', '.join(lost)}")
+
+
+def _unplayable(format: Format, rendition: Rendition, asked: Encoding) -> str:
+    """Why browsers, phones or televisions may refuse the video, if they may."""
+    encoder, (width, height) = rendition.encoder, rendition.size
+    refused = "which some players refuse"
+    if encoder.name == "ffv1" and format.name in ("mp4", "mov"):
+        return f"the video is FFV1 in {format.name.upper()}, {refused}; .mkv is its usual home"
+    if encoder.name not in _PLAYABLE:
+        return ""
+    (codec, bits), layout = _PLAYABLE[encoder.name], layout_of(encoder.pixel_format)
+    remedy = "" if asked.lossless else "; for those, pass --encoder-option pix_fmt=yuv420p"
+    if "420" not in layout.name:
+        chroma = _chroma(layout)
+        if codec != "VP9" and not layout.is_rgb and layout.has_colour and (width % 2 or height % 2):
+            return f"the odd frame size needs {chroma}, {refused}"
+        return f"the {codec} video has {chroma}, {refused}{remedy}"
+    if layout.bits > bits:
+        remedy = "; for those, pass --codec hevc" if layout.bits == 10 else remedy
+        return f"the {codec} video has {layout.bits} bits, {refused}{remedy}"
+    if codec == "H.264" and "0" in (encoder.options.get("qp"), encoder.options.get("crf")):
+        return f"lossless H.264 needs the High 4:4:4 profile, {refused}"
+    if codec == "H.264" and max(width, height) > _WIDEST_H264:
+        return f"the H.264 video is {width}x{height}, {refused}; for those, pass --codec hevc"
+    return ""
+
+
+def _chroma(layout: Layout) -> str:
+    if layout.is_rgb or not layout.has_colour:
+        return "RGB planes" if layout.is_rgb else "no chroma"
+    pixels = av.VideoFormat(layout.name, 4, 4)
+    across = pixels.chroma_width()
+    return f"4:{across}:{across if pixels.chroma_height() == 4 else 0} chroma"

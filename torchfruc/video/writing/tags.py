@@ -1,20 +1,21 @@
-"""What a video says about its pixels: colour, chroma siting and HDR metadata."""
+"""What a video says about its pixels besides their colour: chroma siting, HDR and stereo."""
 
 import re
 import struct
-from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import av
 import av.logging
-from av.video.codeccontext import VideoCodecContext
 
-from torchfruc.video.pixels import Layout, layout_of
-from torchfruc.video.writing.formats import add_option
+from torchfruc.video.errors import listening
+from torchfruc.video.source import Source
+from torchfruc.video.writing.encoders import add_option
+from torchfruc.video.writing.formats import Format
 
-_RGB, _BT709, _UNSPECIFIED, _BT601, _BT2020 = 0, 1, 2, 6, 9  # code points of ITU-T H.273
-_LIMITED, _FULL = 1, 2
-
+_STALE = (
+    *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
+    *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate", "stereo_mode"),
+)
 _STATIC_HDR = ("MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL")
 _HDR_PARAMETERS = {  # the option that holds them, and their names in it
     "libx264": ("x264-params", "mastering-display", "cll"),
@@ -27,47 +28,40 @@ _SIDE_DATA = {
     "DOVI_METADATA": "Dolby Vision metadata",
     "ICC_PROFILE": "the ICC profile",
     "A53_CC": "closed captions",
-    "STEREO3D": "the stereo 3D layout",
     "SPHERICAL": "the 360-degree projection",
 }
+_STEREO_MODES = {  # Matroska's names, by AVStereo3DType: left eye first, then right eye first
+    1: ("left_right", "right_left"),
+    2: ("top_bottom", "bottom_top"),
+    3: ("block_lr", "block_rl"),
+    4: ("checkerboard_lr", "checkerboard_rl"),
+    5: ("left_right", "right_left"),
+    6: ("row_interleaved_lr", "row_interleaved_rl"),
+    7: ("col_interleaved_lr", "col_interleaved_rl"),
+}
+_WEBM_STEREO_MODES = (*_STEREO_MODES[1], *_STEREO_MODES[2])
 
 
-@dataclass(frozen=True)
-class Colour:
-    """Colour tags, as FFmpeg numbers them."""
+def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
+    """The text tags that still hold after conversion."""
+    return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE)}
 
-    matrix: int
-    range: int
-    primaries: int
-    transfer: int
 
-    @classmethod
-    def of(cls, frame: av.VideoFrame) -> "Colour":
-        """A planar frame's tags, with those that its format implies."""
-        is_rgb = layout_of(frame.format.name).is_rgb
-        full = is_rgb or frame.format.name.startswith("yuvj")
-        return cls(
-            _RGB if is_rgb else frame.colorspace or _UNSPECIFIED,
-            _FULL if full else frame.color_range,
-            frame.color_primaries or _UNSPECIFIED,
-            frame.color_trc or _UNSPECIFIED,
-        )
+def video_tags(source: Source, format: Format) -> dict[str, str]:
+    """The text tags of the output's video stream."""
+    tags = lasting_tags(source.streams.video.metadata) if source.streams else {}
+    mode = _stereo_mode(source)
+    if mode and (format.name == "mkv" or (format.name == "webm" and mode in _WEBM_STEREO_MODES)):
+        tags["stereo_mode"] = mode
+    return tags
 
-    def converted(self, source: Layout, target: Layout, *, can_tag: bool) -> "Colour":
-        """The tags after a change of layout. Untagged YUV is read as BT.601."""
-        if target.is_rgb:
-            return replace(self, matrix=_RGB, range=_FULL)
-        if source.is_rgb:
-            matrix = _BT2020 if self.primaries == _BT2020 else _BT709
-            return replace(self, matrix=matrix if can_tag else _BT601, range=_LIMITED)
-        if target.has_colour and not source.has_colour:
-            return replace(self, range=self.range or _FULL)
-        return self
 
-    def apply(self, target: av.VideoFrame | VideoCodecContext) -> None:
-        """Tag a frame or an encoder."""
-        target.colorspace, target.color_range = self.matrix, self.range
-        target.color_primaries, target.color_trc = self.primaries, self.transfer
+def _stereo_mode(source: Source) -> str | None:
+    stated = source.streams.video.metadata.get("stereo_mode") if source.streams else None
+    if not stated and (data := source.first.side_data.get("STEREO3D")) is not None:
+        kind, flags = struct.unpack_from("2i", bytes(data))
+        return _STEREO_MODES[kind][flags & 1] if kind in _STEREO_MODES else None
+    return None if stated == "mono" else stated
 
 
 def chroma_location(frame: av.VideoFrame) -> str:
@@ -76,14 +70,9 @@ def chroma_location(frame: av.VideoFrame) -> str:
     size = f"{frame.width}x{frame.height}"
     source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
     graph.link_nodes(source, graph.add("showinfo", checksum="0"), graph.add("buffersink"))
-    level = av.logging.get_level()
-    av.logging.set_level(av.logging.INFO)
-    try:
-        with av.logging.Capture() as log:
-            graph.vpush(frame)
-            graph.vpull()
-    finally:
-        av.logging.set_level(level)
+    with listening(av.logging.INFO) as log:
+        graph.vpush(frame)
+        graph.vpull()
     found = re.search(r" cl:(\w+)", "".join(text for _, _, text in log))
     return found[1] if found else "unspecified"
 
@@ -107,8 +96,11 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
         add_option(options, option, f"{light_name}={peak},{average}")
 
 
-def lost_side_data(encoder: str, frame: av.VideoFrame) -> list[str]:
-    """Name the frame's metadata that will not reach the output."""
+def lost_side_data(source: Source, format: Format, encoder: str) -> list[str]:
+    """Name the picture's metadata that will not reach the output."""
     kept = _STATIC_HDR if encoder in _HDR_PARAMETERS else ()
-    side_data = frame.side_data
-    return [text for kind, text in _SIDE_DATA.items() if kind in side_data and kind not in kept]
+    side_data = source.first.side_data
+    lost = [text for kind, text in _SIDE_DATA.items() if kind in side_data and kind not in kept]
+    if _stereo_mode(source) and "stereo_mode" not in video_tags(source, format):
+        lost.append("the stereo 3D layout")
+    return lost

@@ -14,19 +14,16 @@ from av.stream import AttachmentStream, Stream
 from av.subtitles.stream import SubtitleStream
 
 from torchfruc.video.errors import explained, warn
-from torchfruc.video.reading.demuxer import Demuxer, is_cover
+from torchfruc.video.source import Streams, is_cover
+from torchfruc.video.writing import sound
 from torchfruc.video.writing.formats import Format
+from torchfruc.video.writing.tags import lasting_tags
 
 Recode = Callable[[Packet | None], list[Packet]]
 """From a source packet, or None at the end, to the packets to write."""
 
 # FFmpeg would put more into MP4, such as PCM and Vorbis, than players can take out.
 _MP4_AUDIO = ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus")
-_OPUS_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
-_STALE_TAGS = (
-    *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
-    *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate"),
-)
 
 
 @dataclass(frozen=True)
@@ -58,8 +55,15 @@ class Tracks:
     """
 
     def __init__(
-        self, source: Demuxer, output: OutputContainer, format: Format, clock: Clock
+        self,
+        source: Streams,
+        output: OutputContainer,
+        format: Format,
+        clock: Clock,
+        *,
+        lossless: bool,
     ) -> None:
+        self._lossless = lossless
         self._source, self._output, self._format, self._clock = source, output, format, clock
         self._routes: dict[int, tuple[Stream, Recode]] = {}
         self._last_dts: dict[int, int] = {}
@@ -116,18 +120,20 @@ class Tracks:
             return  # MP4's own copy of the chapters
         if stream.type == "audio" and self._clock.stretch != 1:
             return self._warn(f"{label} is left out: slow motion has no sound")
-        if stream.type in ("video", "data") and not is_cover(stream):
+        if stream.type == "video" and not is_cover(stream):
+            return self._warn(f"{label} is left out; --stream {stream.index} converts it instead")
+        if stream.type == "data":
             return self._warn(f"{label} is left out: it does not follow the new frame rate")
         if format.name == "mkv" and (is_cover(stream) or isinstance(stream, AttachmentStream)):
             return self._attach(stream)
 
         added: Stream
-        if _can_copy(stream, format):
+        recode: Recode
+        if isinstance(stream, AudioStream) and stream.codec_context and format.audio_encoder:
+            added, recode = self._add_sound(stream)
+        elif _can_copy(stream, format):
             added = self._output.add_stream_from_template(stream, opaque=True)
-            recode: Recode = _copy_cover if is_cover(stream) else _copy
-        elif isinstance(stream, AudioStream) and stream.codec_context and format.audio_encoder:
-            added, recode = _convert_audio(stream, self._output, format.audio_encoder)
-            self._warn(f"{label} is converted to {added.name} to fit {format.name}")
+            recode = _copy_cover if is_cover(stream) else _copy
         elif isinstance(stream, SubtitleStream) and _is_text(stream) and format.subtitle_encoder:
             added, recode = _convert_subtitles(stream, self._output, format.subtitle_encoder)
             self._warn(f"{label} is converted to {added.name} to fit {format.name}")
@@ -136,6 +142,17 @@ class Tracks:
         added.metadata.update(lasting_tags(stream.metadata))
         added.disposition = stream.disposition
         self._routes[stream.index] = added, recode
+
+    def _add_sound(self, stream: AudioStream) -> tuple[Stream, Recode]:
+        format, fits = self._format, _can_copy(stream, self._format)
+        kinds = sound.kinds(self._source, stream, copying=fits)
+        if fits and len(kinds) == 1:
+            copied = self._output.add_stream_from_template(stream, opaque=True)
+            return copied, sound.Trimmer(can_hide=not format.is_matroska)
+        converter = sound.Converter(stream, kinds, self._output, format, lossless=self._lossless)
+        reason = "since its layout or rate changes" if fits else f"to fit {format.name}"
+        self._warn(f"{_label(stream)} is converted to {converter.stream.name} {reason}")
+        return converter.stream, converter
 
     def _attach(self, stream: Stream) -> None:
         """Matroska keeps cover art as it keeps fonts, as an attached file."""
@@ -151,11 +168,6 @@ class Tracks:
 
     def _warn(self, message: str) -> None:
         warn(self._source.name, message)
-
-
-def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
-    """The tags that still hold after conversion."""
-    return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE_TAGS)}
 
 
 def _label(stream: Stream) -> str:
@@ -188,44 +200,13 @@ def _can_copy(stream: Stream, format: Format) -> bool:
 
 
 def _copy(packet: Packet | None) -> list[Packet]:
-    return [] if packet is None else [packet]
+    return [] if packet is None or packet.is_discard else [packet]
 
 
 def _copy_cover(packet: Packet | None) -> list[Packet]:
     if packet is not None:
         packet.pts = packet.dts = 0
     return _copy(packet)
-
-
-def _convert_audio(
-    source: AudioStream, output: OutputContainer, encoder: str
-) -> tuple[Stream, Recode]:
-    rates = av.Codec(encoder, "w").audio_rates or [source.rate]
-    rate = source.rate if source.rate in rates else 48000
-    layout = source.layout.name
-    if encoder != "flac" or "channels" in layout:
-        layout = _OPUS_LAYOUTS[min(source.channels, 8) - 1]
-    stream = output.add_stream(encoder, rate, layout=layout)
-    assert isinstance(stream, AudioStream)
-    if encoder == "flac":
-        stream.format = av.AudioFormat("s16" if source.format.bits <= 16 else "s32")
-    else:
-        stream.bit_rate = 96_000 * stream.channels
-
-    end = Fraction(0)
-
-    def recode(packet: Packet | None) -> list[Packet]:
-        nonlocal end
-        packets = []
-        for frame in source.decode(packet):
-            tick = frame.time_base or Fraction(1, frame.rate)
-            if frame.pts is None:  # as on the samples that WMA holds back
-                frame.pts = round(end / tick)
-            end = frame.pts * tick + Fraction(frame.samples, frame.rate)
-            packets += stream.encode(frame)
-        return packets + (stream.encode(None) if packet is None else [])
-
-    return stream, recode
 
 
 def _convert_subtitles(

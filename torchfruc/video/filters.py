@@ -1,11 +1,9 @@
-"""The last steps before the encoder, for what the output cannot express in tags."""
-
-from fractions import Fraction
+"""FFmpeg's filters, for what cannot stay a tag: cropping, turning, scaling and palettes."""
 
 import av
 
+from torchfruc.video.colour import Colour
 from torchfruc.video.pixels import Layout
-from torchfruc.video.writing.tags import Colour
 
 Step = tuple[str, str]
 """An FFmpeg filter and its arguments."""
@@ -36,20 +34,19 @@ class Filters:
     def __init__(
         self,
         steps: list[Step],
-        like: av.VideoFrame,
+        size: tuple[int, int],
         layout: Layout,
+        colour: Colour,
         *,
-        fps: Fraction,
-        palette: bool,
+        palette: bool = False,
     ) -> None:
-        colour = Colour.of(like)
         self._graph = graph = av.filter.Graph()
         graph.threads = 1
         source = graph.add(
             "buffer",
-            video_size=f"{like.width}x{like.height}",
+            video_size=f"{size[0]}x{size[1]}",
             pix_fmt=layout.name,
-            time_base=str(1 / fps),
+            time_base="1",
             colorspace=str(colour.matrix),
             range=str(colour.range),
         )

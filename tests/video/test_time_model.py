@@ -1,0 +1,141 @@
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+from footage import ffmpeg, greys, make, make_ramp
+
+from torchfruc.cli import main
+from torchfruc.video import VideoReader
+from torchfruc.video.timestamps import exact_times, measure, stretches
+
+MS = Fraction(1, 1000)
+FILM, NTSC = Fraction(24000, 1001), Fraction(30000, 1001)
+
+
+def stamps_of(gaps):
+    return [round(1000 * time) for time in np.cumsum([0, *gaps])]
+
+
+@pytest.mark.parametrize(
+    ("gaps", "stated", "rate"),
+    [
+        ([1 / NTSC] * 30, Fraction(60), NTSC),
+        ([1 / 30] * 9 + [3] + [1 / 30] * 9, Fraction(11, 2), 30),
+        ([0.08] * 9 + [3], None, 12.5),
+        ([0.03, 0.04, 0.03] * 5, None, 30),
+        ([1 / 25, 1 / 25, 2 / 25] * 9, Fraction(19), 25),
+        ([1.2, 0.04, 0.5, 2, 0.9, 3], Fraction(1), 25),
+        ([2, 2, 2, 0.1, 2, 2], None, 0.5),
+        ([1001 / 20000, 1001 / 30000] * 20, NTSC, FILM),
+        (1 / 25 + np.diff(np.random.default_rng(0).uniform(0, 0.006, 99)), Fraction(90000), 25),
+    ],
+    ids=["header", "pause", "last", "gif", "drops", "sparse", "slow", "pulldown", "jitter"],
+)
+def test_the_rate_is_the_one_at_which_the_picture_moves(gaps, stated, rate):
+    assert measure(stamps_of(gaps), MS, stated).rate == rate
+
+
+def test_film_with_repeated_fields_is_evenly_paced():
+    stamps = stamps_of([1001 / 20000, 1001 / 30000] * 200)
+    timed = exact_times(zip(stamps, stamps, strict=True), measure(stamps, MS, NTSC), MS, MS * 0)
+    assert [time for time, _ in timed] == [n / FILM for n in range(401)]
+
+
+@pytest.mark.parametrize(
+    ("gaps", "pauses"),
+    [
+        ([40, 40, 80, 40, 120, 40], 0),  # lost frames
+        ([40, 40, 200, 40], 1),
+        ([40, 40, 200, 200, 200, 40], 0),  # a slower part
+        ([40, 40, 900, 900, 40], 2),
+        ([40, 10, 10, 120, 10, 10, 40], 1),
+        ([3000, 40, 40], 1),
+    ],
+)
+def test_what_counts_as_a_pause(gaps, pauses):
+    timed = enumerate(MS * int(stamp) for stamp in np.cumsum([0, *gaps]))
+    assert len([list(part) for part in stretches(timed, 40 * MS)]) == pauses + 1
+
+
+@pytest.mark.parametrize("options", ["", "--replace-repeats"])
+def test_a_pause_is_held_and_changes_in_its_last_step(convert, options):
+    make_ramp("in.mkv", [0, 100, 200, 1200, 1300], [0, 20, 40, 60, 80])
+    assert "10 -> 20 fps" in convert("in.mkv", "out.y4m", f"--no-scene-cuts {options}")
+    assert greys("out.y4m") == [0, 10, 20, 30, *[40] * 19, 50, 60, 70, 80, 80]
+
+
+def test_a_header_that_disagrees_with_the_timestamps(convert):
+    make_ramp("in.mkv", range(0, 600, 100), range(0, 60, 10), rate=50)
+    assert "6 -> 12 frames, 10 -> 20 fps" in convert("in.mkv", "out.y4m")
+
+
+def test_frames_that_a_factor_skips_are_named(convert):
+    stamps = [*range(0, 4000, 100), *range(4000, 4200, 20)]
+    make_ramp("in.mkv", stamps, [0] * len(stamps))
+    assert "parts run at 50 fps" in convert("in.mkv", "out.y4m")
+
+
+def test_any_video_loops_on_request(convert):
+    make_ramp("in.mkv", [0, 100, 200], [100, 120, 140])
+    convert("in.mkv", "out.y4m", "--factor 4 --loop --no-scene-cuts")
+    assert greys("out.y4m") == [*range(100, 140, 5), 140, 130, 120, 110]
+
+
+@pytest.mark.parametrize("suffix", ["m2v", "mpg", "ts", "mkv"])
+def test_repeat_field_flags(convert, suffix):
+    data = bytearray(Path(make("in.m2v", "-q:v 2", frames=25, rate=NTSC)).read_bytes())
+    extensions = [n + 4 for n in range(len(data)) if data[n : n + 4] == b"\0\0\1\xb5"]
+    for at in (at for at in extensions if data[at] >> 4 == 1):
+        data[at + 1] &= ~0x08  # progressive_sequence
+    for n, at in enumerate(at for at in extensions if data[at] >> 4 == 8):
+        data[at + 3] = data[at + 3] & ~0x82 | (0x82, 0x00, 0x02, 0x80)[n % 4]  # top first, repeat
+    Path("in.m2v").write_bytes(data)
+    if suffix != "m2v":
+        ffmpeg(f"-fflags +genpts -i in.m2v -c copy in.{suffix}")
+    with VideoReader(f"in.{suffix}") as reader:
+        assert reader.fps == FILM
+        assert [p.time - reader.first.time for p in reader] == [n / FILM for n in range(25)]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "options", "frames"),
+    [("ts", "-c:v libx264", 17), ("ts", "-bf 2 -mpegts_start_pid 300", 18), ("mpg", "", 19)],
+)
+def test_joined_recordings_convert_whole(convert, suffix, options, frames):
+    first = Path(make(f"a.{suffix}", options.split(" -mpegts")[0], frames=frames, rate=25))
+    second = Path(make(f"b.{suffix}", options, frames=frames, rate=25))
+    Path(f"in.{suffix}").write_bytes(first.read_bytes() + second.read_bytes() * 2)
+    assert f"{3 * frames} -> {6 * frames} frames" in convert(f"in.{suffix}", "out.y4m")
+
+
+@pytest.mark.parametrize("level", [None, av.logging.PANIC, av.logging.DEBUG])
+def test_damage_is_found_at_any_log_level_which_stays_the_callers(refused, level):
+    data = Path(make("in.mkv", frames=30)).read_bytes()
+    Path("in.mkv").write_bytes(data[: len(data) * 3 // 4])
+    av.logging.set_level(level)
+    try:
+        for _ in range(2):  # PyAV skips a message that repeats
+            assert "truncated" in refused("in.mkv", "out.y4m")
+        assert av.logging.get_level() == level
+    finally:
+        av.logging.set_level(None)
+
+
+def test_the_summary_counts_replaced_repeats(convert):
+    make_ramp("in.mkv", range(0, 600, 100), [100, 110, 110, 130, 140, 150])
+    options = "--factor 1 --replace-repeats --no-scene-cuts"
+    assert "1 repeat replaced" in convert("in.mkv", "out.y4m", options)
+
+
+@pytest.mark.parametrize("options", [[], ["--pairs-only"]])
+def test_eval_rebuilds_frames_at_their_own_times(capsys, options):
+    stamps = [0, 100, 200, 250, 400, 500, 600, 2600, 2700]
+    make_ramp("in.mkv", stamps, [0, 10, 20, 25, 40, 50, 60, 70, 80])
+    typed = ["--method", "Blend", "--factor", "2x", "--last", "END", "--first", "0", "--json"]
+    assert main(["eval", "in.mkv", *typed, *options]) == 0
+    (clip,) = json.loads(capsys.readouterr().out)["clips"]
+    assert "unevenly timed" in clip["notes"][0]
+    assert clip["mean"]["blend"]["mae"] == 0

@@ -1,0 +1,20 @@
+"""What a name says of a file: that it is an image, a pipe or a pattern."""
+
+import re
+from pathlib import Path
+
+PIPE = "-"
+IMAGE_SUFFIXES = (
+    *(".png", ".jpg", ".jpeg", ".webp", ".avif", ".bmp", ".tif", ".tiff", ".tga"),
+    *(".pgm", ".ppm", ".pam", ".pfm", ".jp2", ".dpx", ".exr"),
+)
+
+
+def is_pipe(name: str) -> bool:
+    """Whether the input can be read only once."""
+    return name == PIPE or Path(name).is_fifo() or Path(name).is_char_device()
+
+
+def is_pattern(name: str) -> bool:
+    """Whether the name looks like one that other tools expand to numbered frames."""
+    return re.search(r"%\d*d|\*|##", Path(name).name) is not None

@@ -1,0 +1,71 @@
+"""Telling animations from still images by their headers, and how often they play."""
+
+import os
+import re
+import struct
+from pathlib import Path
+
+from torchfruc.video.source import FOREVER
+
+_HEAD = 2**16
+_GIF_LOOP = re.compile(rb"\x21\xff\x0b(?:NETSCAPE2\.0|ANIMEXTS1\.0)\x03\x01(..)", re.DOTALL)
+
+
+def image_kind(path: str | Path) -> str | None:
+    """The kind of a file that may hold several pictures: gif, png, webp, avif or tiff."""
+    with open(path, "rb") as file:
+        head = file.read(64)
+    if head[:4] == b"RIFF" and head[8:12] == b"WEBP":
+        return "webp"
+    if head[4:8] == b"ftyp":
+        return "avif" if re.search(b"avi[fs]", head[8 : int.from_bytes(head[:4])]) else None
+    if head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return "tiff"
+    return {b"GIF8": "gif", b"\x89PNG": "png"}.get(head[:4])
+
+
+def play_count(path: str | Path) -> int | None:
+    """How many times an animation plays, or `FOREVER`. None if the file is no animation."""
+    kind = image_kind(path)
+    if kind == "png":
+        control = _chunk(path, 8, ">I4s", b"acTL", before=b"IDAT")
+        return int.from_bytes(control[4:8]) if control else None
+    if kind == "webp":
+        control = _chunk(path, 12, "<4sI", b"ANIM", before=b"ANMF")
+        return int.from_bytes(control[4:6], "little") if control else None
+    if kind not in ("gif", "avif"):
+        return None
+    with open(path, "rb") as file:
+        head = file.read(_HEAD)
+    if kind == "avif":
+        return _avif_plays(head) if b"avis" in head[: int.from_bytes(head[:4])] else None
+    if not (loop := _GIF_LOOP.search(head)):
+        return 1
+    repeats = int.from_bytes(loop[1], "little")
+    return repeats + 1 if repeats else FOREVER
+
+
+def _chunk(path: str | Path, start: int, header: str, wanted: bytes, before: bytes) -> bytes | None:
+    """The first bytes of a PNG (big-endian) or RIFF chunk."""
+    is_png = header.startswith(">")
+    with open(path, "rb") as file:
+        file.seek(start)
+        while len(fields := file.read(8)) == 8:
+            size, name = struct.unpack(header, fields)[:: 1 if is_png else -1]
+            if name in (wanted, before):
+                return file.read(8) if name == wanted else None
+            file.seek(size + (4 if is_png else size % 2), os.SEEK_CUR)
+    return None
+
+
+def _avif_plays(head: bytes) -> int:
+    """An edit list that is flagged to repeat does so for as long as its track lasts."""
+    track, edits = (head.partition(box)[2][:40].ljust(40, b"\0") for box in (b"tkhd", b"elst"))
+    if b"elst" not in head:
+        return FOREVER
+    if not edits[3] & 1:
+        return 1
+    whole = int.from_bytes(track[28:36] if track[0] else track[20:24])
+    once = int.from_bytes(edits[8:16] if edits[0] else edits[8:12])
+    endless = not once or whole in (2**32 - 1, 2**63 - 1, 2**64 - 1)
+    return FOREVER if endless else -(-whole // once)

@@ -1,0 +1,80 @@
+"""Decoded frames as planar pictures of one size and layout, cropped as a player crops them."""
+
+import re
+
+import av
+import numpy as np
+from av.video.reformatter import VideoReformatter
+
+from torchfruc.video.colour import ACCURATE, Colour
+from torchfruc.video.errors import Losses, VideoError, check_frame_size, explained
+from torchfruc.video.filters import Filters
+from torchfruc.video.pixels import is_transparent, layout_of
+from torchfruc.video.reading.streams import Crop
+
+_FLOAT = re.compile(r"f(16|32)([bl])e$")
+
+
+class Conformer:
+    """Repacks frames in the layout of the `first`, and reports what that loses."""
+
+    def __init__(self, name: str, first: av.VideoFrame, crop: Crop | None, losses: Losses) -> None:
+        check_frame_size(name, first.width, first.height)
+        self.layout = layout_of(first.format.name)
+        self.size = self._stored_size = first.width, first.height
+        self._stored_format, self._range = first.format.name, first.color_range
+        self._losses, self._reformatter = losses, VideoReformatter()
+        self._crop: Filters | None = None
+        if crop and any(crop):
+            self.size = first.width - crop.left - crop.right, first.height - crop.top - crop.bottom
+            check_frame_size(name, *self.size)
+            step = "crop", f"{self.size[0]}:{self.size[1]}:{crop.left}:{crop.top}:exact=1"
+            self._crop = Filters([step], self._stored_size, self.layout, Colour.of(first))
+
+    def __call__(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
+        if (frame.width, frame.height) != self._stored_size:
+            raise VideoError(
+                f"{name}: the frame size changes from {'x'.join(map(str, self._stored_size))} to "
+                f"{frame.width}x{frame.height}; scale the frames to one size first"
+            )
+        if frame.format.name != self.layout.name:
+            with explained(name, f"cannot read {frame.format.name} pixels"):
+                frame = self._repacked(name, frame)
+        if self._crop:
+            with explained(name, "cannot crop"):
+                (frame,) = self._crop(frame)
+        return frame
+
+    def _repacked(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
+        self._check_depth(frame)
+        own, wanted = layout_of(frame.format.name), self.layout
+        planar = self._reformatter.reformat(frame, format=own.name, threads=1)
+        if own == wanted:
+            return planar
+        change = f"the pixel format changes from {self._stored_format} to {frame.format.name}"
+        loses_alpha = is_transparent(planar) and not wanted.has_alpha
+        if own.bits > wanted.bits or own.has_colour > wanted.has_colour or loses_alpha:
+            raise VideoError(f"{name}: {change}; convert the frames to one format first")
+        if own.has_colour and not wanted.is_rgb:
+            self._losses.of_samples(f"{change}, and those frames are converted")
+        return planar.reformat(
+            format=wanted.name,
+            dst_colorspace=None if wanted.is_rgb or not own.is_rgb else "itu601",
+            dst_color_range=self._range,
+            interpolation=ACCURATE,
+        )
+
+    def _check_depth(self, frame: av.VideoFrame) -> None:
+        if not (kind := _FLOAT.search(frame.format.name)):
+            if (bits := frame.format.components[0].bits) > 16:
+                self._losses.of_samples(f"{bits}-bit samples are reduced to 16 bits")
+            return
+        self._losses.of_samples("floating-point samples are reduced to integers of 16 bits")
+        dtype = f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}"
+        width = frame.width * len(frame.format.components) // len(frame.planes)
+        for plane in frame.planes:
+            samples = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, :width]
+            if not 0 <= samples.min() <= samples.max() <= 1:
+                self._losses.of_samples(
+                    "samples above 1 or below 0 are clipped; tone-map them first"
+                )

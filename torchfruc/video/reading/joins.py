@@ -1,0 +1,96 @@
+"""Recordings that were joined end to end, read as one."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+
+import av
+from av.format import Flags
+from av.video.stream import VideoStream
+
+_LONGEST_GAP = 10  # seconds; a longer one in a broadcast format is a new clock
+_OVERLAP = Fraction(1, 10)  # seconds by which real files' timestamps run backwards
+_PARSER_DELAY = 3  # frames from the one that FFmpeg marks at a join to the next recording's first
+
+
+def whole_frames(
+    packets: Iterator[av.Packet], video: VideoStream, damaged: Callable[[str], Exception]
+) -> Iterator[av.Packet]:
+    """Refuse incomplete frames, but not the jump in a transport stream's counter at a join.
+
+    A join is followed by a key frame or a new clock. The decoder still judges the marked frame.
+    """
+    patience = _PARSER_DELAY if video.container.format.name == "mpegts" else 0
+    doubted: Exception | None = None
+    left, seconds = 0, Fraction(0)
+    for packet in packets:
+        if packet.stream is video:
+            time = seconds if packet.dts is None else packet.dts * packet.time_base
+            if packet.is_keyframe or not 0 <= time - seconds < _LONGEST_GAP:
+                doubted = None
+            if packet.is_corrupt and not doubted:
+                doubted = damaged(f"a frame after {float(seconds):.2f} s is incomplete")
+                left = patience
+            if doubted and not left:
+                raise doubted
+            left, seconds = left - 1, time
+        yield packet
+    if doubted:
+        raise doubted
+
+
+@dataclass
+class _Track:
+    """A stream's progress, in seconds on the joined clock."""
+
+    shift: Fraction
+    decoded: Fraction
+    end: Fraction
+
+
+def on_one_clock(packets: Iterator[av.Packet], video: VideoStream) -> Iterator[av.Packet]:
+    """Let each recording start where the last one ended, moving its sound and picture alike.
+
+    An MPEG recording starts anywhere, so its frames before the first key frame are left out.
+    """
+    format = video.container.format
+    is_broadcast = bool(format.flags & Flags.ts_discont.value)  # type: ignore[operator]
+    if not is_broadcast and "matroska" not in format.name:
+        yield from packets
+        return
+    starts_anywhere = waiting = format.name in ("mpeg", "mpegts")
+    shift = Fraction(0)
+    tracks: dict[int, _Track] = {}
+    for packet in packets:
+        tick, track = packet.time_base, tracks.get(packet.stream_index)
+        stamp = packet.dts if is_broadcast else packet.pts
+        if stamp is not None and packet.stream.type in ("video", "audio"):
+            decoded, shown = stamp * tick, (stamp if packet.pts is None else packet.pts) * tick
+            if track is None:
+                track = tracks[packet.stream_index] = _Track(shift, decoded + shift, shown + shift)
+            elif _restarts(packet, decoded + track.shift, track, tracks, is_broadcast):
+                if track.shift == shift:  # the first stream to reach the join
+                    end = max(other.end for other in tracks.values())
+                    shift = (end if end > track.end + _OVERLAP else track.end) - shown
+                track.shift = shift
+                waiting |= starts_anywhere and packet.stream is video
+            track.decoded = decoded + track.shift
+            track.end = max(track.end, shown + track.shift + (packet.duration or 0) * tick)
+        if packet.stream is video:
+            waiting &= not packet.is_keyframe
+            if waiting:
+                continue
+        if ticks := round((track.shift if track else shift) / tick):
+            packet.pts = None if packet.pts is None else packet.pts + ticks
+            packet.dts = None if packet.dts is None else packet.dts + ticks
+        yield packet
+
+
+def _restarts(
+    packet: av.Packet, time: Fraction, track: _Track, tracks: dict[int, _Track], is_broadcast: bool
+) -> bool:
+    went_back = time <= track.decoded - _OVERLAP
+    if is_broadcast:
+        return went_back or time > max(other.end for other in tracks.values()) + _LONGEST_GAP
+    start = (packet.stream.start_time or 0) * packet.time_base
+    return went_back and packet.is_keyframe and time - track.shift < start + _OVERLAP / 2

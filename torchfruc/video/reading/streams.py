@@ -1,0 +1,72 @@
+"""Which of a file's streams is the video, and what the container says about showing it."""
+
+import re
+from typing import NamedTuple
+
+import av
+import av.logging
+from av.container import InputContainer
+from av.stream import Disposition
+from av.video.stream import VideoStream
+
+from torchfruc.video.errors import VideoError, listening
+from torchfruc.video.source import is_cover
+
+_STILLS = Disposition.still_image | Disposition.timed_thumbnails
+
+
+class Crop(NamedTuple):
+    """Pixels that a player hides at each edge."""
+
+    left: int
+    right: int
+    top: int
+    bottom: int
+
+
+def choose_video(name: str, container: InputContainer, index: int | None) -> VideoStream:
+    """The stream of that index, or else one that moves: the default, then the largest."""
+    videos = [stream for stream in container.streams.video if not is_cover(stream)]
+    if not videos or container.format.name == "tty":  # FFmpeg would draw a text file
+        raise VideoError(f"{name}: the file has no video stream")
+    if index is None:
+        video = max(videos, key=_rank) if len(videos) > 1 else videos[0]
+    elif named := [stream for stream in videos if stream.index == index]:
+        (video,) = named
+    else:
+        listed = ", ".join(f"{s.index} ({'x'.join(map(str, _size(s)))})" for s in videos)
+        raise VideoError(f"{name}: --stream {index} is not a video stream; choose from {listed}")
+    if video.codec_context is None:
+        raise VideoError(f"{name}: this build of PyAV has no decoder for the video")
+    return video
+
+
+def _size(stream: VideoStream) -> tuple[int, int]:
+    return (stream.width, stream.height) if stream.codec_context else (0, 0)
+
+
+def _rank(stream: VideoStream) -> tuple[bool, bool, bool, int]:
+    width, height = _size(stream)
+    is_default = bool(stream.disposition & Disposition.default)
+    return width > 0, not _is_still(stream), is_default, width * height
+
+
+def _is_still(stream: VideoStream) -> bool:
+    if stream.disposition & _STILLS or stream.frames:
+        return bool(stream.disposition & _STILLS) or stream.frames == 1
+    # Matroska counts no frames, but its writers tag each track with the time of its end.
+    tags = (value for key, value in stream.metadata.items() if key.upper().startswith("DURATION"))
+    if clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, "")):
+        end = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+        seconds = end - float((stream.start_time or 0) * (stream.time_base or 0))
+        return seconds * (stream.average_rate or stream.guessed_rate or 25) < 1.5
+    return False
+
+
+def container_crop(video: VideoStream) -> Crop | None:
+    """Matroska's cropping or MP4's clean aperture. PyAV shows them only in its summary."""
+    with listening(av.logging.INFO):
+        summary = video.container.dumps_format()  # type: ignore[attr-defined]
+    own = re.search(rf"^ +Stream #0:{video.index}\D.*\n(    .*\n)*", summary, re.MULTILINE)
+    found = own and re.search(r"(?im)^ +frame cropping: (\d+)/(\d+)/(\d+)/(\d+)$", own[0])
+    return Crop(*map(int, found.groups())) if found else None

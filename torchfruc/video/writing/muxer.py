@@ -1,0 +1,184 @@
+"""An output that FFmpeg encodes and muxes: the video stream, with the other tracks in step."""
+
+import io
+import os
+import sys
+from contextlib import ExitStack, suppress
+from fractions import Fraction
+from typing import IO, Any
+
+import av
+from av.container import OutputContainer
+from av.video.stream import VideoStream
+
+from torchfruc.destinations import FRAME_PATTERN
+from torchfruc.video.colour import FULL, UNSPECIFIED, Colour
+from torchfruc.video.errors import VideoError, explained
+from torchfruc.video.names import PIPE
+from torchfruc.video.pixels import from_planes, layout_of, to_planes
+from torchfruc.video.source import FOREVER, Source
+from torchfruc.video.writing import matroska, tags
+from torchfruc.video.writing.formats import Format
+from torchfruc.video.writing.rendition import Rendition
+from torchfruc.video.writing.tracks import Clock, Tracks
+
+_OPACITY = Colour(UNSPECIFIED, FULL, UNSPECIFIED, UNSPECIFIED)
+
+
+class Muxer:
+    """Call `start`, `write` and `finish`. Whatever it opens is left to `cleanup` to close."""
+
+    def __init__(
+        self, path: str, name: str, format: Format, rendition: Rendition, cleanup: ExitStack
+    ) -> None:
+        self._path, self._name, self._format = path, name, format
+        self._rendition, self._cleanup = rendition, cleanup
+        self._needs_display_size = format.is_matroska and rendition.pixel_shape != 1
+        self._alpha: tuple[VideoStream, VideoStream] | None = None  # to encode, and to mux
+
+    def start(self, source: Source, fps: Fraction, stretch: Fraction, *, lossless: bool) -> None:
+        """Write the header."""
+        rendition = self._rendition
+        self._output = self._open(FOREVER if source.plays is None else source.plays)
+        self._stream = stream = self._add_encoder(self._output, source, fps, rendition.colour)
+        stream.set_display_matrix(rendition.display_matrix)
+        stream.metadata.update(tags.video_tags(source, self._format))
+        if source.streams:
+            stream.disposition = source.streams.video.disposition
+        if self._needs_display_size:
+            matroska.reserve_room(stream.metadata)
+        if self._format.name == "avif" and rendition.keeps_alpha:
+            self._alpha = self._add_alpha(source, fps)
+        self._tracks = self._add_tracks(source, stretch, lossless)
+        self._output.start_encoding()
+
+    def write(self, frame: av.VideoFrame | None) -> None:
+        """Encode a frame, or with None those that the encoder holds."""
+        if self._alpha:
+            frame, opacity = (None, None) if frame is None else self._split(frame)
+        self._mux(self._stream.encode(frame), self._stream)
+        if self._alpha:
+            self._mux(self._alpha[0].encode(opacity), self._alpha[1])
+
+    def finish(self) -> None:
+        """Complete the file."""
+        self.write(None)
+        if self._tracks:
+            self._tracks.write_until(None)
+        self._output.close()
+        if self._needs_display_size:
+            matroska.set_pixel_shape(self._path, self._rendition.pixel_shape, self._format)
+
+    def _mux(self, packets: list[av.Packet], stream: VideoStream) -> None:
+        for packet in packets:
+            packet.duration = 1
+            self._video_clock.move(packet, stream)
+            if self._tracks:
+                self._tracks.write_until((packet.dts or 0) * packet.time_base)
+            self._output.mux(packet)
+
+    def _open(self, plays: int) -> OutputContainer:
+        path = self._path
+        target: Any = f"file:{path}"
+        if self._format.name == "png":
+            target = os.path.join(target.replace("%", "%%"), FRAME_PATTERN)
+        elif self._format.name == "y4m":
+            file = sys.stdout.fileno() if path == PIPE else path
+            raw = open(file, "wb", buffering=0, closefd=path != PIPE)  # noqa: SIM115
+            self._cleanup.enter_context(raw)
+            target = _Y4mFile(raw, self._rendition.pixel_shape, self._name)
+        options = {
+            "mp4": {"movflags": "+faststart"},
+            "y4m": {"strict": "unofficial"},  # depths above 8 bits
+            "gif": {"loop": str(-1 if plays == 1 else min(max(0, plays - 1), 0xFFFF))},  # repeats
+            "apng": {"plays": str(min(plays, 0xFFFF))},
+            "avif": {"loop": str(min(plays, 0xFFFF))},
+        }.get(self._format.name)
+        if self._needs_display_size:
+            options = matroska.MUXER_OPTIONS
+        output = av.open(target, "w", format=self._format.muxer, container_options=options)
+        self._cleanup.callback(_abandon, output)
+        return output
+
+    def _add_encoder(
+        self, output: OutputContainer, source: Source, fps: Fraction, colour: Colour
+    ) -> VideoStream:
+        encoder, size = self._rendition.encoder, self._rendition.size
+        target = layout_of(encoder.pixel_format)
+        options = dict(encoder.options)
+        tags.add_hdr_options(options, encoder.name, source.first)
+        if target.has_colour and not target.is_rgb:
+            options.setdefault("chroma_sample_location", tags.chroma_location(source.first))
+        os.environ.setdefault("SVT_LOG", "1")  # or SVT-AV1 prints its settings
+        stream = output.add_stream(encoder.name, fps, options, time_base=1 / fps)
+        assert isinstance(stream, VideoStream)
+        context = stream.codec_context
+        context.width, context.height = size
+        context.pix_fmt = encoder.pixel_format
+        context.sample_aspect_ratio = self._rendition.pixel_shape
+        context.thread_type = "AUTO"  # PyAV's default, slices, costs speed and quality
+        colour.apply(context)
+        if encoder.name == "libx265" and self._format.name in ("mp4", "mov"):
+            context.codec_tag = "hvc1"  # the one Apple's players take
+        with explained(self._name, f"{encoder.name} refuses {size[0]}x{size[1]} or its options"):
+            context.open()
+        if context.options:
+            raise VideoError(f"{encoder.name} has no option {', '.join(context.options)}")
+        return stream
+
+    def _add_alpha(self, source: Source, fps: Fraction) -> tuple[VideoStream, VideoStream]:
+        """AVIF's alpha is a second, grey stream. SVT-AV1 has no grey, so its chroma is blank."""
+        aside = av.open(io.BytesIO(), "w", format="mp4")
+        self._cleanup.callback(_abandon, aside)
+        encoder = self._add_encoder(aside, source, fps, _OPACITY)
+        aside.start_encoding()
+        stream = self._output.add_stream_from_template(encoder, opaque=True)
+        stream.pix_fmt = self._rendition.encoder.pixel_format.replace("yuv420p", "gray")
+        return encoder, stream
+
+    def _split(self, frame: av.VideoFrame) -> tuple[av.VideoFrame, av.VideoFrame]:
+        """A frame's colour, and its alpha as the luma of another."""
+        layout = layout_of(self._rendition.encoder.pixel_format)
+        luma, chroma, alpha = to_planes(frame)
+        colour = from_planes((luma, chroma), layout)
+        chroma[:] = 2 ** (layout.bits - 1)
+        opacity = from_planes((alpha, chroma), layout)
+        for part, tagged in ((colour, self._rendition.colour), (opacity, _OPACITY)):
+            part.pts, part.time_base = frame.pts, frame.time_base
+            tagged.apply(part)
+        return colour, opacity
+
+    def _add_tracks(self, source: Source, stretch: Fraction, lossless: bool) -> Tracks | None:
+        """Add the other streams. The earliest starts at zero, and all keep their offsets."""
+        self._video_clock = Clock(Fraction(0), Fraction(1))
+        if not source.streams:
+            return None
+        zero, streams = source.start, source.streams.container.streams
+        if self._format.audio_encoder:
+            for stream in (*(streams.audio if stretch == 1 else ()), *streams.subtitles):
+                if stream.start_time is not None and stream.time_base:
+                    zero = min(zero, max(Fraction(0), stream.start_time * stream.time_base))
+        self._video_clock = Clock((zero - source.start) * stretch, Fraction(1))
+        own = source.streams.reopened()
+        self._cleanup.callback(own.close)
+        return Tracks(own, self._output, self._format, Clock(zero, stretch), lossless=lossless)
+
+
+class _Y4mFile:
+    """Puts the pixel shape in a Y4M header: the muxer reads it from a field PyAV cannot set."""
+
+    def __init__(self, file: IO[bytes], shape: Fraction, name: str) -> None:
+        self._file, self._name = file, name
+        self._field = b" A%d:%d " % (shape.numerator, shape.denominator)
+
+    def write(self, data: bytes) -> None:
+        rest = memoryview(data.replace(b" A0:0 ", self._field, 1) if self._field else data)
+        self._field = b""
+        with explained(self._name, "cannot write"):
+            while rest:
+                rest = rest[self._file.write(rest) :]
+
+
+def _abandon(output: OutputContainer) -> None:
+    with suppress(av.FFmpegError, VideoError):  # the first error is the one to report
+        output.close()

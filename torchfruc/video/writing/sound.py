@@ -1,0 +1,121 @@
+"""Sound tracks: copied less what an edit list trims, or converted to one layout and rate."""
+
+from contextlib import closing, suppress
+from fractions import Fraction
+from typing import NamedTuple
+
+import av
+from av.audio.stream import AudioStream
+from av.container import OutputContainer
+from av.packet import Packet
+
+from torchfruc.video.source import Streams
+from torchfruc.video.writing.formats import Format
+
+_OPUS_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
+_CAN_CHANGE = ("aac_latm", "ac3", "dts", "eac3", "mp2", "mp3")
+_PRIMING = 3  # packets that an encoder may put before the first sample
+
+
+class Kind(NamedTuple):
+    """What a stretch of sound is made of."""
+
+    channels: int
+    rate: int
+    layout: str
+
+
+def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
+    """The kinds of sound in a track, as far as they matter. Broadcasts switch between them.
+
+    A copy keeps the changes, except in AAC, whose packets lose the headers that announce them.
+    """
+    codec, found = stream.codec_context.codec.canonical_name, set()
+    is_adts = codec == "aac" and source.container.format.name in ("mpegts", "mpeg", "hls")
+    if is_adts or (codec in _CAN_CHANGE and not copying):
+        with closing(source.reopened()) as other:
+            for packet in other.packets():
+                if packet.stream_index == stream.index:
+                    with suppress(av.FFmpegError):  # a recording may start within a packet
+                        found |= {_kind(frame) for frame in packet.decode()}
+    return found or {_kind(stream)}
+
+
+def _kind(sound: av.AudioFrame | AudioStream) -> Kind:
+    return Kind(sound.layout.nb_channels, sound.rate, sound.layout.name)
+
+
+class Trimmer:
+    """Copies packets, without those that the source's edit list hides.
+
+    A decoder needs the last few before the start. MP4 `can_hide` them again. Elsewhere they
+    would be heard, so they stay only if they are no more than an encoder's silent priming.
+    """
+
+    def __init__(self, *, can_hide: bool) -> None:
+        self._can_hide = can_hide
+        self._hidden: list[Packet] | None = []
+
+    def __call__(self, packet: Packet | None) -> list[Packet]:
+        if packet is None:
+            return []
+        if packet.is_discard:
+            if self._hidden is not None:
+                self._hidden = [*self._hidden[-_PRIMING:], packet]
+            return []
+        hidden, self._hidden = self._hidden or [], None
+        return [*hidden, packet] if self._can_hide or len(hidden) <= _PRIMING else [packet]
+
+
+class Converter:
+    """Encodes a track for `format`, with the most channels and the highest rate that it has."""
+
+    def __init__(
+        self,
+        source: AudioStream,
+        kinds: set[Kind],
+        output: OutputContainer,
+        format: Format,
+        *,
+        lossless: bool,
+    ) -> None:
+        encoder = format.audio_encoder or ""
+        if lossless and encoder == "aac":
+            encoder = "flac" if format.name == "mp4" else "alac"
+        channels, _, layout = max(kinds)
+        if encoder != "flac" or "channels" in layout:
+            layout = _OPUS_LAYOUTS[min(channels, 8) - 1]
+        rate = max(kind.rate for kind in kinds)
+        rate = rate if rate in (av.Codec(encoder, "w").audio_rates or [rate]) else 48000
+        stream = output.add_stream(encoder, rate, layout=layout)
+        assert isinstance(stream, AudioStream)
+        if encoder in ("flac", "alac"):
+            depth = "s16" if source.format.bits <= 16 else "s32"
+            stream.format = av.AudioFormat(depth + "p" * (encoder == "alac"))
+        else:
+            stream.bit_rate = 96_000 * stream.channels
+        self.stream, self._source = stream, source
+        self._resampler: av.AudioResampler | None = None
+        self._current: tuple[Kind, str] | None = None
+        self._end = Fraction(0)
+
+    def __call__(self, packet: Packet | None) -> list[Packet]:
+        packets = []
+        for frame in self._source.decode(packet):
+            if (current := (_kind(frame), frame.format.name)) != self._current:
+                packets += self._encode(None)
+                target = self.stream.format, self.stream.layout, self.stream.rate
+                self._resampler, self._current = av.AudioResampler(*target), current
+            tick = Fraction(1, frame.rate)
+            # The samples that WMA holds back have no time.
+            start = self._end if frame.pts is None else frame.pts * (frame.time_base or tick)
+            frame.pts, frame.time_base = round(start / tick), tick
+            self._end = start + frame.samples * tick
+            packets += self._encode(frame)
+        return (
+            packets if packet is not None else packets + self._encode(None) + self.stream.encode()
+        )
+
+    def _encode(self, frame: av.AudioFrame | None) -> list[Packet]:
+        uniform = self._resampler.resample(frame) if self._resampler else []
+        return [p for part in uniform if part is not None for p in self.stream.encode(part)]
