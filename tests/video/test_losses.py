@@ -123,6 +123,11 @@ def test_outputs_that_players_refuse(convert, options, size, cause):
         assert "refuse" not in convert("in.y4m", "plain.mp4", "--encoder-option pix_fmt=yuv420p")
 
 
+def test_av1_names_the_chroma_that_it_loses_and_refuses_tiny_frames(convert, refused):
+    assert "reduced to 4:2:0" in convert(write("in.mkv", (9, 9, 9), "yuv444p"), "out.avif")
+    assert "16 pixels a side" in refused(make("tiny.y4m", size="8x8"), "tiny.avif")
+
+
 def test_stereo_is_kept_in_matroska_and_named_elsewhere(convert):
     make("in.mkv", "-vf setsar=3/2 -metadata:s:v stereo_mode=left_right")
     assert "warning" not in convert("in.mkv", "out.mkv")

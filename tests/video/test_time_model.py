@@ -24,6 +24,7 @@ def stamps_of(gaps):
     [
         ([1 / NTSC] * 30, Fraction(60), NTSC),
         ([1 / 30] * 9 + [3] + [1 / 30] * 9, Fraction(11, 2), 30),
+        ([0.04] * 24 + [0.063] + [0.04] * 24, Fraction(25), 25),
         ([0.08] * 9 + [3], None, 12.5),
         ([0.03, 0.04, 0.03] * 5, None, 30),
         ([1 / 25, 1 / 25, 2 / 25] * 9, Fraction(19), 25),
@@ -32,7 +33,7 @@ def stamps_of(gaps):
         ([1001 / 20000, 1001 / 30000] * 20, NTSC, FILM),
         (1 / 25 + np.diff(np.random.default_rng(0).uniform(0, 0.006, 99)), Fraction(90000), 25),
     ],
-    ids=["header", "pause", "last", "gif", "drops", "sparse", "slow", "pulldown", "jitter"],
+    ids=["header", "pause", "join", "last", "gif", "drops", "sparse", "slow", "pulldown", "jitter"],
 )
 def test_the_rate_is_the_one_at_which_the_picture_moves(gaps, stated, rate):
     assert measure(stamps_of(gaps), MS, stated).rate == rate
@@ -102,13 +103,36 @@ def test_repeat_field_flags(convert, suffix):
 
 @pytest.mark.parametrize(
     ("suffix", "options", "frames"),
-    [("ts", "-c:v libx264", 17), ("ts", "-bf 2 -mpegts_start_pid 300", 18), ("mpg", "", 19)],
+    [
+        ("ts", "-c:v libx264", 17),
+        ("ts", "-bf 2 -mpegts_start_pid 300", 18),
+        ("mpg", "", 19),
+        ("mkv", "", 9),
+    ],
 )
 def test_joined_recordings_convert_whole(convert, suffix, options, frames):
     first = Path(make(f"a.{suffix}", options.split(" -mpegts")[0], frames=frames, rate=25))
     second = Path(make(f"b.{suffix}", options, frames=frames, rate=25))
     Path(f"in.{suffix}").write_bytes(first.read_bytes() + second.read_bytes() * 2)
     assert f"{3 * frames} -> {6 * frames} frames" in convert(f"in.{suffix}", "out.y4m")
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("in.mp4", ""), ("in.mp4", "-movflags frag_keyframe+empty_moov"), ("in.flv", "")],
+)
+def test_a_join_that_cannot_be_read_is_not_cut_short(refused, name, options):
+    Path(name).write_bytes(Path(make(name, options, frames=30)).read_bytes() * 2)
+    assert "another recording" in refused(name, "out.y4m")
+
+
+def test_a_stream_that_starts_late_is_named(convert):
+    first = Path(make("a.ts", frames=80, size="16x16")).read_bytes()
+    second = Path(
+        make("b.ts", "-c:a mp2", inputs="-f lavfi -i sine=d=0.6", size="16x16")
+    ).read_bytes()
+    Path("in.ts").write_bytes(first + second)
+    assert "audio stream 1" in convert("in.ts", "out.y4m")
 
 
 @pytest.mark.parametrize("level", [None, av.logging.PANIC, av.logging.DEBUG])

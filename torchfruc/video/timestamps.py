@@ -53,6 +53,9 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
     moving = gaps[brief] if moves else gaps
     usual = np.quantile(moving, 0.25, method="lower" if len(moving) < 3 else "higher")
     steady = (gaps > usual / 1.75) & (gaps < usual * 1.75)
+    exact = steady & (np.abs(gaps - usual) < 1.1 * max(tick, _MILLISECOND))
+    if exact.sum() >= 0.9 * steady.sum():  # the rest are joins or slips, and not jitter
+        steady = exact
 
     # Over four frames, rounding and pulldown cancel out, and sections at other rates stand apart.
     paces = _paces(gaps[steady])

@@ -1,12 +1,14 @@
 """Decoded frames from a demuxer, refusing damaged ones."""
 
 from collections.abc import Iterator
-from itertools import chain
+from contextlib import closing, suppress
+from itertools import chain, islice
 
 import av
 
-from torchfruc.video.errors import VideoError, check_frame_size, explained
+from torchfruc.video.errors import VideoError, check_frame_size, explained, warn
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
+from torchfruc.video.reading.streams import late_streams
 
 _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
@@ -27,6 +29,18 @@ def decode(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
                 delay = (frame.dts or 0) - (demuxer.video.start_time or 0)
             frame.pts = None if frame.dts is None else frame.dts - delay
         yield frame
+    if demuxer.container.format.name in ("mpeg", "mpegts", "flv"):
+        for label in late_streams(demuxer.container):
+            warn(demuxer.name, f"{label} is left out: it starts long after the others")
+
+
+def frame_stamps(demuxer: Demuxer, count: int) -> list[int]:
+    """The first frames' timestamps, for video whose packets may be fields and not frames."""
+    stamps = []
+    with closing(demuxer.reopened()) as other, suppress(VideoError):  # reading will meet it
+        for frame in islice(decode(other), count):
+            stamps += [] if frame.pts is None else [frame.pts]
+    return stamps
 
 
 def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:

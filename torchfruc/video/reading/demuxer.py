@@ -159,12 +159,18 @@ class Demuxer:
                 end = (packet.dts + (packet.duration or 0)) * packet.time_base
                 last_second = max(last_second, end)
             if packet.size:
-                last_byte = (packet.pos or 0) + packet.size
+                if packet.pos is not None and not packet.is_discard:
+                    last_byte = max(last_byte, packet.pos + packet.size)
                 yield packet
 
         size = self._pipe.size if self._pipe else self.container.size
         if self._format == _Y4M and last_byte and last_byte + 2 < size:  # allow a final CR LF
             raise self._damaged("the last frame is incomplete")
+        if joins.has_unread_recording(self.name, self._format, last_byte):
+            raise VideoError(
+                f"{self.name}: another recording follows the first, but this format cannot be "
+                "joined so; join the parts with ffmpeg -f concat"
+            )
         if self._format in _STATES_ITS_LENGTH:
             stated = (self.container.duration or 0) / av.time_base
             if self._format == "avi" and self.video.time_base:  # FFmpeg trims its duration to fit

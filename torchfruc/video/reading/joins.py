@@ -1,5 +1,6 @@
 """Recordings that were joined end to end, read as one."""
 
+import mmap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -10,6 +11,7 @@ from av.video.stream import VideoStream
 
 _LONGEST_GAP = 10  # seconds; a longer one in a broadcast format is a new clock
 _OVERLAP = Fraction(1, 10)  # seconds by which real files' timestamps run backwards
+_SIGNATURE = 12  # bytes that all files of one origin start with
 _PARSER_DELAY = 3  # frames from the one that FFmpeg marks at a join to the next recording's first
 
 
@@ -37,6 +39,15 @@ def whole_frames(
         yield packet
     if doubted:
         raise doubted
+
+
+def has_unread_recording(name: str, format: str, last_byte: int) -> bool:
+    """Whether the file starts again after `last_byte`, in a format where FFmpeg stops there."""
+    if not last_byte or not {"mp4", "asf", "flv"} & set(format.split(",")):
+        return False
+    with open(name, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        is_signed = "mp4" not in format or data[4:8] == b"ftyp"
+        return is_signed and data.find(data[:_SIGNATURE], last_byte) >= 0
 
 
 @dataclass

@@ -23,13 +23,15 @@ from torchfruc.video.pixels import Planes, orientation, to_planes
 from torchfruc.video.reading import images
 from torchfruc.video.reading.animations import play_count
 from torchfruc.video.reading.conform import Conformer
-from torchfruc.video.reading.decoder import decode
+from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.folders import list_frames
 from torchfruc.video.reading.raw import open_raw
 from torchfruc.video.reading.streams import container_crop
 from torchfruc.video.source import Source
 from torchfruc.video.timestamps import Cadence, exact_times, measure, snap
+
+_SURVEYED_FRAMES = 24
 
 T = TypeVar("T")
 Frames = Generator[tuple[str, av.VideoFrame], None, None]
@@ -130,7 +132,7 @@ class VideoReader:
         if (first := next(self._frames, None)) is None:
             raise VideoError(f"{self.name}: the video has no frames")
         _, frame = first
-        self._set_clock(survey, asked, is_folder=bool(files))
+        self._set_clock(frame, survey, asked, is_folder=bool(files))
         if files:
             self.duration = len(files) / self.cadence.rate
         crop = container_crop(self.demuxer.video) if self.demuxer else None
@@ -178,13 +180,17 @@ class VideoReader:
         """The times that the pictures will have, given all their stored timestamps in order."""
         return [time for time, _ in self._timed((stamp, None) for stamp in stamps)]
 
-    def _set_clock(self, survey: bool, asked: Fraction | None, is_folder: bool) -> None:
+    def _set_clock(
+        self, first: av.VideoFrame, survey: bool, asked: Fraction | None, is_folder: bool
+    ) -> None:
         """Find the cadence. `_tick` is None where frames are counted, not timed."""
         cadence, self._tick, self._stated = None, None, None
         if self.demuxer:
             self._stated, tick = self.demuxer.stated_rate(), self.demuxer.video.time_base
             if self._stated or self.demuxer.is_timed:
                 stamps = self.demuxer.survey() if survey else []
+                if stamps and first.interlaced_frame and self.demuxer.video.name == "h264":
+                    stamps = frame_stamps(self.demuxer, _SURVEYED_FRAMES)
                 cadence = measure(stamps, tick or Fraction(1), self._stated)
             if self.demuxer.is_timed:
                 self._tick = tick

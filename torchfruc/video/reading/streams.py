@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import av
 import av.logging
-from av.container import InputContainer
+from av.container import Container, InputContainer
 from av.stream import Disposition
 from av.video.stream import VideoStream
 
@@ -65,8 +65,18 @@ def _is_still(stream: VideoStream) -> bool:
 
 def container_crop(video: VideoStream) -> Crop | None:
     """Matroska's cropping or MP4's clean aperture. PyAV shows them only in its summary."""
-    with listening(av.logging.INFO):
-        summary = video.container.dumps_format()  # type: ignore[attr-defined]
+    summary = _summary(video.container)
     own = re.search(rf"^ +Stream #0:{video.index}\D.*\n(    .*\n)*", summary, re.MULTILINE)
     found = own and re.search(r"(?im)^ +frame cropping: (\d+)/(\d+)/(\d+)/(\d+)$", own[0])
     return Crop(*map(int, found.groups())) if found else None
+
+
+def late_streams(container: InputContainer) -> list[str]:
+    """Name the streams that have turned up since a broadcast was opened. PyAV skips these."""
+    found = re.findall(r"(?m)^ +Stream #0:(\d+)\S* (Video|Audio|Subtitle)", _summary(container))
+    return [f"{kind.lower()} stream {n}" for n, kind in found if int(n) >= len(container.streams)]
+
+
+def _summary(container: Container) -> str:
+    with listening(av.logging.INFO):
+        return container.dumps_format()  # type: ignore[attr-defined]

@@ -25,6 +25,7 @@ _OTHER_SPELLINGS = {
     **dict.fromkeys(("av01", "svtav1"), "av1"),
     "vp09": "vp9",
 }
+_SMALLEST_AV1 = 16  # SVT-AV1 accepts less, but then writes outside its buffers
 _PIXEL_OPTIONS = {"pix_fmt", "pixel_format"}
 _DEFAULT_OPTIONS = {
     "libx264": {"crf": "18", "preset": "faster"},  # "medium" holds twice the frames in memory
@@ -111,6 +112,8 @@ def choose_encoder(
             "without loss; write .mkv with its default codec, or leave out --lossless"
         )
     name, pixel_format = (good or choices)[0]
+    if name == "libsvtav1" and min(size) < _SMALLEST_AV1:
+        raise VideoError(f"AV1 needs {_SMALLEST_AV1} pixels a side, not {size[0]}x{size[1]}")
     return Encoder(name, pixel_format, _options(name, asked))
 
 

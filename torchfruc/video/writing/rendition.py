@@ -106,6 +106,8 @@ def _report_losses(source: Source, format: Format, rendition: Rendition, losses:
         losses.warn(f"{own.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
     if own.has_colour and not target.has_colour:
         losses.warn(f"the colour is lost: {rendition.encoder.name} writes {target.name}")
+    elif own.has_colour and not own.is_rgb and _chroma_share(target) < _chroma_share(own):
+        losses.warn(f"{_chroma(own)} is reduced to {_chroma(target)}; .mkv keeps it")
     lost = tags.lost_side_data(source, format, rendition.encoder.name)
     if format.name in ("y4m", "gif", "webp"):
         lost += rendition.colour.needing_tags()
@@ -144,3 +146,8 @@ def _chroma(layout: Layout) -> str:
     pixels = av.VideoFormat(layout.name, 4, 4)
     across = pixels.chroma_width()
     return f"4:{across}:{across if pixels.chroma_height() == 4 else 0} chroma"
+
+
+def _chroma_share(layout: Layout) -> int:
+    pixels = av.VideoFormat(layout.name, 4, 4)
+    return pixels.chroma_width() * pixels.chroma_height()

@@ -64,7 +64,8 @@ class Trimmer:
                 self._hidden = [*self._hidden[-_PRIMING:], packet]
             return []
         hidden, self._hidden = self._hidden or [], None
-        return [*hidden, packet] if self._can_hide or len(hidden) <= _PRIMING else [packet]
+        stay_hidden = self._can_hide and (packet.pts or 0) <= 0
+        return [*hidden, packet] if stay_hidden or len(hidden) <= _PRIMING else [packet]
 
 
 class Converter:

@@ -15,7 +15,11 @@ from torchfruc.video.errors import VideoError
 from torchfruc.video.source import FOREVER
 from torchfruc.video.writing.rendition import Rendition
 
-_OPTIONS = {"quality": "quality", "lossless": "lossless", "compression_level": "method"}
+_OPTIONS = {  # by FFmpeg's name: Pillow's, and the highest value
+    "quality": ("quality", 100),
+    "lossless": ("lossless", 1),
+    "compression_level": ("method", 6),
+}
 _ANIMATED, _HAS_ALPHA = 0x02, 0x10  # flags of the file
 _REPLACES = 0x02  # flag of a frame: it is not blended with the one before
 _LONGEST_SIDE, _LARGEST_FILE = 16383, 2**32 - 2
@@ -31,12 +35,12 @@ class WebpFile:
             raise VideoError(f"{name}: WebP holds at most {_LONGEST_SIDE} pixels a side")
         self._options = {}
         for key, value in rendition.encoder.options.items():
-            if key not in _OPTIONS or not value.isdecimal():
+            if key not in _OPTIONS or not value.isdecimal() or int(value) > _OPTIONS[key][1]:
                 raise VideoError(
                     f"libwebp has no option {key}={value}; "
                     "it takes quality (0 to 100) and compression_level (0 to 6)"
                 )
-            self._options[_OPTIONS[key]] = int(value)
+            self._options[_OPTIONS[key][0]] = int(value)
         self._name, self._step, self._count = name, 1000 / fps, 0
         self._size = _numbers(*(side - 1 for side in rendition.size))
         flags = _ANIMATED | _HAS_ALPHA * rendition.keeps_alpha
