@@ -164,3 +164,13 @@ def test_the_backward_pass_in_the_modes_of_a_training_loop(backend, name):
         assert gap(gradient(), expected) < 1e-5
     finally:
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("name", ["paper", "fast"])
+def test_an_exported_program_has_a_derivative_in_t_or_says_how_to_get_one(name):
+    model, (a, b), t = get_method(name), clip()[:, None], torch.tensor([0.4], requires_grad=True)
+    with pytest.warns(UserWarning, match="example t that requires"):
+        torch.export.export(model, (a, b, t.detach())).module()(a, b, t)
+    exported = torch.export.export(model, (a, b, t)).module()
+    ours, eager = (torch.autograd.grad(f(a, b, t).square().sum(), t)[0] for f in (exported, model))
+    assert ours.equal(eager)

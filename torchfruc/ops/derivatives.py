@@ -21,11 +21,12 @@ from torch.autograd.function import _SingleLevelFunction
 from torch.utils._pytree import tree_map
 
 from torchfruc.ops.blocks import slice_size
-from torchfruc.ops.tracking import transformed
+from torchfruc.ops.tracking import transformed, warn_if_tracked
 
 Op = Callable[..., Any]
 
 _GROWTH = 16  # the torch code keeps about this many values for each that it renders
+_EXPORTED = "For one in t, export the method with an example t that requires a gradient."
 
 
 def adjoint_of(spec: Op, grad: Tensor, *args: Any) -> tuple[Tensor, ...]:
@@ -128,6 +129,9 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
                 return *_resume(ctx, jvp, tangents[:varying]), *[None] * ctx.extras
 
     def kernel(*args: Any) -> Any:
+        for constant in args[varying:] if start == 0 else ():
+            if isinstance(constant, Tensor):  # only a recorded graph leaves one attached
+                warn_if_tracked("t or the motion", constant, _EXPORTED)
         if not differentiated(*args[:varying]):
             return below(*args)
         with enable_single_level_autograd_function():

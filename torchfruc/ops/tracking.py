@@ -32,8 +32,14 @@ def warn_if_tracked(name: str, tensor: Tensor, advice: str = "") -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def clamped(tensor: Tensor, lowest: float, highest: float) -> Tensor:
-    """`Tensor.clamp`, but a value that lies on a bound keeps its derivative."""
+def clamped(tensor: Tensor, lowest: float | Tensor, highest: float | Tensor) -> Tensor:
+    """`Tensor.clamp`, but a value that is on a bound, give or take rounding, keeps its derivative.
+
+    Otherwise rounding would decide which pixels of a white area have one.
+    """
+    exact = tensor.clamp(lowest, highest)  # type: ignore[arg-type]
     if not (tensor.requires_grad or transformed()):
-        return tensor.clamp(lowest, highest)
-    return torch.where(tensor < lowest, lowest, torch.where(tensor > highest, highest, tensor))
+        return exact
+    slack = 32 * torch.finfo(tensor.dtype).eps * (highest - lowest)
+    beyond = (tensor < lowest - slack) | (tensor > highest + slack)
+    return torch.where(beyond, exact, tensor + (exact - tensor).detach())
