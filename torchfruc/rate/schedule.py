@@ -123,4 +123,7 @@ def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
 
     pairs = [job.pair for job in jobs]
     starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
+    if starts[1:] == ends[:-1]:  # as views of one clip, whose inner frames kernels then see once
+        clip = planar([*starts, ends[-1]])
+        return Batch(pairs, (clip[:-1],), (clip[1:],), room)
     return Batch(pairs, (planar(starts),), (planar(ends),), room)
