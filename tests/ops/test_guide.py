@@ -64,6 +64,22 @@ def test_a_fill_value_leaves_the_rest_its_contrast(backend, fill):
     assert (rest.max() - rest.min()) > 150
 
 
+def test_a_small_change_of_colour_shows_unless_much_else_moves(backend):
+    clip = torch.full((2, 3, 64, 96), 128, dtype=torch.uint8)
+    clip[0, :, 8:16, 8:16] = clip[1, :, 8:16, 12:20] = torch.tensor([200, 98, 93]).view(3, 1, 1)
+    assert gap(*ops.luma(clip[:1], clip[1:])) == 0
+    assert gap(*guide(clip[:1], clip[1:])) > 30
+    clip[..., 24:, :] = steady(2, 5, height=40)
+    assert all(map(torch.equal, guide(clip[:1], clip[1:]), ops.luma(clip[:1], clip[1:])))
+
+
+@pytest.mark.parametrize("unit", ["uint8", "unit"])
+def test_the_inner_frames_of_a_clip_are_converted_once(kernels, unit):
+    clip = UNITS[unit](steady(4).expand(-1, 3, -1, -1).contiguous())
+    starts, ends = guide(clip[:-1], clip[1:])
+    assert starts[1].data_ptr() == ends[0].data_ptr()
+
+
 def test_a_noisy_extra_channel_is_left_out(backend):
     clip = steady(2, 1, 0)
     noisy = torch.cat([clip, torch.randint_like(clip, 256)], dim=1)

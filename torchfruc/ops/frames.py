@@ -54,7 +54,8 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     """The 8-bit luma that motion is estimated on: (N, C, H, W) frames to (N, 1, H, W) uint8.
 
     Three or more channels start with R, G and B; otherwise the first channel is the picture. The
-    pair's value range becomes 0 to 255, and values that are not finite count as 0.
+    pair's value range becomes 0 to 255, and values that are not finite count as 0. The results
+    may share memory with the frames, or with each other, so copy them before changing them.
     """
     check_pair(frame0, frame1)
     channels = 3 if frame0.shape[1] >= 3 else 1

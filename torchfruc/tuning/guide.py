@@ -7,7 +7,8 @@ LEAST_SPAN = 1e-30
 
 RUN = 16  # pixels of a row whose changes are summed
 COLOUR_NOISE = 8 * RUN  # change of colour or alpha in a run that may go unseen
-LEAST_HIDDEN = 1 << 14  # levels times pixels that a tint must reveal to be used
+# In levels times pixels, a tint must reveal as much change as luma shows, but within these limits.
+LEAST_HIDDEN, MOST_HIDDEN = 1 << 9, 1 << 14
 TINTS = ((0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))  # of U, V
 BACKDROPS = (0, 1, -1)  # weights of half the transparency
 

@@ -87,9 +87,12 @@ def _guide(
     y, u, v, clear = (r.view(*r.shape[:3], width // RUN, RUN)[:, :, None] for r in runs)
 
     tints, backdrops = (constant(k, y.device, y.dtype) for k in (tuning.TINTS, tuning.BACKDROPS))
+    shown = (2 * _change(y) - tuning.COLOUR_NOISE).clamp(min=0).sum((1, 2, 3)) * step
+    least = shown.clamp(tuning.LEAST_HIDDEN, tuning.MOST_HIDDEN)
     of_u, of_v = tints.view(-1, 2, 1, 1, 1).unbind(1)
-    tint = tints[_best(y + of_u * u + of_v * v, _change(u) + _change(v), step)]
-    backdrop = backdrops[_best(y + backdrops.view(-1, 1, 1, 1) * clear, _change(clear), step)]
+    tint = tints[_best(y + of_u * u + of_v * v, _change(u) + _change(v), step, least)]
+    backed = y + backdrops.view(-1, 1, 1, 1) * clear
+    backdrop = backdrops[_best(backed, _change(clear), step, least)]
     # A channel that changes wherever the picture does is data of its own, not a shape's outline.
     busy = torch.minimum(_change(clear), 2 * _change(y)) > tuning.COLOUR_NOISE
     backdrop = backdrop * (4 * busy.sum((1, 2, 3)) <= busy.shape[2] * busy.shape[3])
@@ -115,10 +118,10 @@ def _change(runs: Tensor) -> Tensor:
     return (runs[:, 0] - runs[:, 1]).abs().sum(4, dtype=torch.int32)
 
 
-def _best(mixes: Tensor, change: Tensor, step: int) -> Tensor:
+def _best(mixes: Tensor, change: Tensor, step: int, least: Tensor) -> Tensor:
     """Which of K mixes hides least of a `change`. The first stays unless one is clearly better."""
     unseen = change - 2 * _change(mixes.clamp(0, 255)) - tuning.COLOUR_NOISE
     hidden = unseen.clamp(min=0).sum((2, 3)) * step
     count = hidden.shape[1]
     ranked = (hidden * count + torch.arange(count, device=hidden.device)).amin(1)
-    return ranked % count * (2 * (ranked // count) + tuning.LEAST_HIDDEN <= hidden[:, 0])
+    return ranked % count * (2 * (ranked // count) + least <= hidden[:, 0])

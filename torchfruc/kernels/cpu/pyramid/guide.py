@@ -48,18 +48,19 @@ def guide(
     step, scratch = tuning.survey_step(height, width), 16 * width
 
     def hidden(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(pairs), len(mixes), 3), np.int64)
+        found = np.zeros((len(pairs), len(mixes), 4), np.int64)
         args = *starts, *ends, down, across, step, pairs, mixes, found
         run(_hidden, len(pairs), *args, scratch=scratch, alone=starts[0].size < step * SMALL)
         return found
 
     plain = hidden(np.arange(count), _MIXES[:1])[:, 0]
     outline = 4 * plain[:, 2] <= -(-height // step) * (width // RUN)
-    pairs = np.flatnonzero(np.maximum(plain[:, 0], plain[:, 1] * outline) >= tuning.LEAST_HIDDEN)
+    least = plain[:, 3].clip(tuning.LEAST_HIDDEN, tuning.MOST_HIDDEN)
+    pairs = np.flatnonzero(np.maximum(plain[:, 0], plain[:, 1] * outline) >= least)
     if len(pairs):
-        found = hidden(pairs, _MIXES)
-        backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1]) * outline[pairs]
-        mixes = _TINTS[_best(found[:, : len(_TINTS), 0])] + _BACKDROPS[backdrop]
+        found, least = hidden(pairs, _MIXES), least[pairs]
+        backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1], least) * outline[pairs]
+        mixes = _TINTS[_best(found[:, : len(_TINTS), 0], least)] + _BACKDROPS[backdrop]
         pairs, mixes = pairs[mixes.any(1)], mixes[mixes.any(1)]
     if not len(pairs):
         return guides
@@ -69,8 +70,8 @@ def guide(
     return torch.from_numpy(first), torch.from_numpy(second)
 
 
-def _best(hidden: np.ndarray) -> np.ndarray:
-    return hidden.argmin(1) * (2 * hidden.min(1) + tuning.LEAST_HIDDEN <= hidden[:, 0])
+def _best(hidden: np.ndarray, least: np.ndarray) -> np.ndarray:
+    return hidden.argmin(1) * (2 * hidden.min(1) + least <= hidden[:, 0])
 
 
 @routine
@@ -142,7 +143,10 @@ def _hidden(
     mixes: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """For each mix: the change of colour that it hides, that of alpha, and the busy runs."""
+    """For each mix: the change of colour that it hides, that of alpha, and the busy runs.
+
+    The first mix has the change that luma shows as well.
+    """
     _, _, height, width = picture0.shape
     a = retype(address(scratch), np.int16)
     b = a + 4 * width
@@ -154,6 +158,7 @@ def _hidden(
             for x in range(0, width - RUN + 1, RUN):
                 colour = total(_change(a, b, x + width) + _change(a, b, x + 2 * width))
                 clear = total(_change(a, b, x + 3 * width))
+                found[task, 0, 3] += max(2 * total(_change(a, b, x)) - COLOUR_NOISE, 0) * step
                 for k in range(len(mixes) if max(colour, clear) > COLOUR_NOISE else 0):
                     weights = address(mixes, k)
                     shown = _mixed(a + x, width, weights) - _mixed(b + x, width, weights)

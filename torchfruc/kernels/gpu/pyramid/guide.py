@@ -14,12 +14,12 @@ from torchfruc.tables import resident
 from torchfruc.tuning import guide as tuning
 
 RUN, COLOUR_NOISE = fixed(tuning.RUN), fixed(tuning.COLOUR_NOISE)
-LEAST_HIDDEN = fixed(tuning.LEAST_HIDDEN)
+LEAST_HIDDEN, MOST_HIDDEN = fixed(tuning.LEAST_HIDDEN), fixed(tuning.MOST_HIDDEN)
 
-# A pair has one sum for each tint, then one for each backdrop, and then the count of busy runs.
+# A pair has one sum for each tint, one for each backdrop, its busy runs and what luma shows.
 _WEIGHTS = [(u, v, 0) for u, v in tuning.TINTS] + [(0, 0, k) for k in tuning.BACKDROPS]
 TINTS, BUSY = fixed(len(tuning.TINTS)), fixed(len(_WEIGHTS))
-SUMS = fixed(triton.next_power_of_2(len(_WEIGHTS) + 1))
+SUMS = fixed(triton.next_power_of_2(len(_WEIGHTS) + 2))
 _WEIGHTS += [(0, 0, 0)] * (int(SUMS) - len(_WEIGHTS))
 
 
@@ -104,6 +104,7 @@ def _weigh(
         colour = tl.sum(tl.abs(a[1] - b[1]) + tl.abs(a[2] - b[2]), 2)
         change = tl.where(k < TINTS, colour, tl.sum(tl.abs(a[3] - b[3]), 2))
         hidden = tl.maximum(change - seen - COLOUR_NOISE, 0) * step
+        hidden = tl.where(k == BUSY + 1, tl.maximum(seen - COLOUR_NOISE, 0) * step, hidden)
         busy = (tl.minimum(change, seen) > COLOUR_NOISE).to(tl.int32)
         total += tl.where(run < runs, tl.where(k == BUSY, busy, hidden), 0)
     tl.store(sums + program * SUMS + k, tl.sum(total, 1, keep_dims=True))
@@ -115,7 +116,8 @@ def _best(hidden: tl.tensor, first: tl.constexpr, stop: tl.constexpr) -> tl.tens
     k = tl.arange(0, SUMS)
     ranked = tl.min(tl.where((k >= first) & (k < stop), hidden * SUMS + k, 1 << 62), 0)
     usual = tl.sum(tl.where(k == first, hidden, 0), 0)
-    return tl.where(2 * (ranked // SUMS) + LEAST_HIDDEN <= usual, ranked % SUMS, first)
+    least = clamp(tl.sum(tl.where(k == BUSY + 1, hidden, 0), 0), LEAST_HIDDEN, MOST_HIDDEN)
+    return tl.where(2 * (ranked // SUMS) + least <= usual, ranked % SUMS, first)
 
 
 @kernel
