@@ -3,12 +3,13 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from fractions import Fraction
 from typing import Any
 
 import av
+from av.container.streams import StreamContainer
 from av.format import Flags
 
 from torchfruc.limits import MAX_PIXELS, MAX_SIDE
@@ -106,8 +107,7 @@ class Demuxer:
 
     def packets(self) -> Iterator[av.Packet]:
         """Every stream's packets in file order, on a clock that is never reset."""
-        packets = self._checked_packets()
-        packets = joins.whole_frames(packets, self.video, self._damaged)
+        packets = joins.whole_frames(self._joined_packets(), self.video, self._damaged)
         if self._format in ("gif", "apng"):
             return _as_browsers_play(packets)
         return joins.on_one_clock(packets, self.video)
@@ -146,7 +146,29 @@ class Demuxer:
         stamps = decoded if None in shown or self._format == "avi" else shown
         return [stamp for stamp in stamps if stamp is not None] or ends
 
-    def _checked_packets(self) -> Iterator[av.Packet]:
+    def _joined_packets(self) -> Iterator[av.Packet]:
+        """The packets of each recording in the file. Only Matroska can be opened further on."""
+        start = yield from self._checked_packets()
+        while start is not None:
+            if "matroska" not in self._format:
+                raise self._unjoinable("this format cannot be joined so")
+            with closing(
+                Demuxer(self.name, "matroska", None, skip_initial_bytes=str(start))
+            ) as part:
+                if part._codecs() != self._codecs():
+                    raise self._unjoinable("it has other tracks or settings")
+                start = yield from part._checked_packets(self.container.streams)
+
+    def _codecs(self) -> list[object]:
+        streams = (s for s in self.container.streams if s.codec_context)
+        return [
+            (s.name, s.time_base, s.type == "video" and s.codec_context.extradata) for s in streams
+        ]
+
+    def _checked_packets(
+        self, streams: StreamContainer | None = None
+    ) -> Generator[av.Packet, None, int | None]:
+        """This recording's packets, as those of `streams`. Returns where another one starts."""
         packets = self.container.demux()
         last_byte, last_second = 0, Fraction(0)
         while True:
@@ -161,22 +183,22 @@ class Demuxer:
             if packet.size:
                 if packet.pos is not None and not packet.is_discard:
                     last_byte = max(last_byte, packet.pos + packet.size)
+                if streams:
+                    packet.stream = streams[packet.stream_index]
                 yield packet
 
         size = self._pipe.size if self._pipe else self.container.size
         if self._format == _Y4M and last_byte and last_byte + 2 < size:  # allow a final CR LF
             raise self._damaged("the last frame is incomplete")
-        if joins.has_unread_recording(self.name, self._format, last_byte):
-            raise VideoError(
-                f"{self.name}: another recording follows the first, but this format cannot be "
-                "joined so; join the parts with ffmpeg -f concat"
-            )
+        if (start := joins.unread_recording(self.name, self._format, last_byte)) is not None:
+            return start
         if self._format in _STATES_ITS_LENGTH:
             stated = (self.container.duration or 0) / av.time_base
             if self._format == "avi" and self.video.time_base:  # FFmpeg trims its duration to fit
                 stated = float(self.video.frames * self.video.time_base)
             if last_second < stated - 1:
                 raise self._damaged(f"it ends at {float(last_second):.2f} s of {stated:.2f} s")
+        return None
 
     def _is_timed(self) -> bool:
         """Whether the container times its frames. Where it does not, FFmpeg assumes 25 fps."""
@@ -205,6 +227,12 @@ class Demuxer:
                 raise self._damaged(text.strip())
             if source == "hls" and text.startswith("Failed to open segment"):
                 raise VideoError(f"{self.name}: a segment is missing, or is not a local file")
+
+    def _unjoinable(self, reason: str) -> VideoError:
+        return VideoError(
+            f"{self.name}: another recording follows the first, but {reason}; "
+            "join the parts with ffmpeg -f concat"
+        )
 
     def _damaged(self, evidence: str) -> VideoError:
         return VideoError(f"{self.name}: truncated or corrupt ({evidence})")

@@ -1,6 +1,7 @@
 """Recordings that were joined end to end, read as one."""
 
 import mmap
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -11,7 +12,11 @@ from av.video.stream import VideoStream
 
 _LONGEST_GAP = 10  # seconds; a longer one in a broadcast format is a new clock
 _OVERLAP = Fraction(1, 10)  # seconds by which real files' timestamps run backwards
-_SIGNATURE = 12  # bytes that all files of one origin start with
+_SIGNATURES = {
+    "asf": re.compile(rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
+    "flv": re.compile(rb"FLV\x01.\0\0\0\x09", re.DOTALL),
+    "matroska": re.compile(rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01", re.DOTALL),
+}
 _PARSER_DELAY = 3  # frames from the one that FFmpeg marks at a join to the next recording's first
 
 
@@ -41,13 +46,26 @@ def whole_frames(
         raise doubted
 
 
-def has_unread_recording(name: str, format: str, last_byte: int) -> bool:
-    """Whether the file starts again after `last_byte`, in a format where FFmpeg stops there."""
-    if not last_byte or not {"mp4", "asf", "flv"} & set(format.split(",")):
-        return False
+def unread_recording(name: str, format: str, last_byte: int) -> int | None:
+    """Where the file starts again after `last_byte`, in a format where FFmpeg stops there."""
+    kind = format.split(",")[0]
+    if not last_byte or kind not in (*_SIGNATURES, "mov"):
+        return None
     with open(name, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        is_signed = "mp4" not in format or data[4:8] == b"ftyp"
-        return is_signed and data.find(data[:_SIGNATURE], last_byte) >= 0
+        if kind == "mov":
+            return next(
+                (at for at, box in _boxes(data) if box == b"ftyp" and at >= last_byte), None
+            )
+        found = _SIGNATURES[kind].search(data, last_byte)
+        return found.start() if found else None
+
+
+def _boxes(data: mmap.mmap) -> Iterator[tuple[int, bytes]]:
+    """The place and type of each of an MP4's outermost boxes."""
+    at = 0
+    while at < len(data) and (size := int.from_bytes(data[at : at + 4])):
+        yield at, data[at + 4 : at + 8]
+        at += max(8, int.from_bytes(data[at + 8 : at + 16]) if size == 1 else size)
 
 
 @dataclass
