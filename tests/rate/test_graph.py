@@ -3,13 +3,14 @@
 import pytest
 import torch
 from pictures import gap, steady
-from test_rate import lively
+from test_rate import lively, ramp
+from test_resample import CLOCK
 from torch.export import Dim
 
 from torchfruc import RateConverter, resample, upconvert
 from torchfruc.methods.registry import resolve
 from torchfruc.rate.batches import as_detector
-from torchfruc.rate.graph import upconvert_at_once
+from torchfruc.rate.graph import resample_at_once, upconvert_at_once
 
 
 @pytest.fixture(autouse=True)
@@ -26,11 +27,40 @@ def test_both_plans_give_the_same_frames(factor, loop):
         assert out.equal(upconvert(clips, factor, loop=loop))
 
 
+@pytest.mark.parametrize("loop", [False, True])
+@pytest.mark.parametrize("length", [1, 2, 11])
+def test_both_plans_give_the_same_frames_at_any_times(length, loop):
+    clips = torch.stack([lively()[:length], lively().flip(0)[:length]])
+    times = (torch.randperm(33) - 16 * loop) / 32 * (length - 1 + 3 * loop)
+    out = resample_at_once(clips, times, resolve("quality"), as_detector(True), loop=loop)
+    assert out.equal(resample(clips, times, loop=loop))
+
+
+@pytest.mark.parametrize("kind", [list, torch.tensor])
+def test_resample_is_one_graph(kind):
+    compiled = torch.compile(resample, fullgraph=True, backend="eager")
+    assert compiled(ramp(4), kind([2.5, 0, 3]), **CLOCK).flatten().tolist() == [2.5, 0, 3]
+
+
+def test_times_have_derivatives_and_can_be_vmapped():
+    def shown(times):
+        return resample(ramp(4).square(), times, **CLOCK).flatten()
+
+    times = torch.tensor([2.5, 0, 1.25, 3], requires_grad=True)
+    assert torch.autograd.grad(shown(times).sum(), times)[0].tolist() == [5, 1, 3, 5]
+    assert torch.vmap(shown)(times.view(2, 2)).tolist() == [[6.5, 0], [1.75, 9]]
+    with pytest.raises(ValueError, match="from 0 to 3"):
+        shown(times + 1)
+    with pytest.warns(UserWarning, match="No derivative"):
+        resample(ramp(4), times, replace_repeats=True, **CLOCK)
+
+
 def test_one_graph_serves_all_lengths_with_gradients():
     model = RateConverter("quality", 2.5, layout="CTHW")
-    compiled = torch.compile(model, fullgraph=True, backend="aot_eager", dynamic=True)
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
     for length in (5, 6, 7, 8, 9, 10, 11):
         clip = lively()[-length:].transpose(0, 1).contiguous().requires_grad_()
+        torch._dynamo.mark_dynamic(clip, 1)
         with torch.compiler.set_stance("default" if length == 5 else "fail_on_recompile"):
             out, expected = compiled(clip), model(clip)
         assert out.equal(expected)
@@ -45,17 +75,17 @@ def test_a_compiled_converter_holds_a_cut():
     assert out.equal(torch.cat([model(shots[0]), shots[0][-1:], shots[1][:1], model(shots[1])]))
 
 
-def test_export_takes_any_batch_and_length():
+def test_export_takes_any_batch_length_and_size():
     model, clips = RateConverter("fast", 3), torch.stack([lively(), lively().flip(0), lively()])
-    sizes = {"clip": {0: Dim.DYNAMIC, 1: Dim.DYNAMIC}}
+    sizes = {"clip": {0: Dim("n"), 1: Dim("t", min=2), 3: Dim("h"), 4: Dim("w")}}
     program = torch.export.export(model, (clips[:2, :5].clone(),), dynamic_shapes=sizes).module()
-    assert program(clips).equal(model(clips))
+    assert all(program(x).equal(model(x)) for x in (clips, clips[:1, :2, :, :15, :21]))
 
 
 def test_what_is_planned_in_python_runs_outside_the_graph():
     def model(clip):
         doubled = upconvert(clip + 1, method="blend", replace_repeats=True)
-        return resample(doubled, [0.5, 3], method="blend") - 1
+        return resample(doubled, ["1/2", 3], method="blend") - 1
 
     compiled = torch.compile(model, backend="eager")
     assert all(compiled(clip).equal(model(clip)) for clip in (lively(), lively(8)))

@@ -11,9 +11,9 @@ from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method, resolve
-from torchfruc.ops.tracking import warn_if_tracked
+from torchfruc.ops.tracking import tracked, warn_if_tracked
 from torchfruc.rate.batches import SceneCuts, as_detector
-from torchfruc.rate.graph import upconvert_at_once
+from torchfruc.rate.graph import for_any_size, resample_at_once, upconvert_at_once
 from torchfruc.rate.schedule import frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 
@@ -59,7 +59,8 @@ def upconvert(
     model = Premultiplied(resolve(method)) if alpha else resolve(method)
     detector, budget = as_detector(scene_cuts), check_memory(max_memory)
     if torch.compiler.is_compiling() and not replace_repeats:
-        return restore(upconvert_at_once(frames, factor, model, detector, loop=loop))
+        with for_any_size():
+            return restore(upconvert_at_once(frames, factor, model, detector, loop=loop))
 
     def run() -> Tensor:
         times = even_times(frames.shape[-4], as_factor(factor), loop)
@@ -92,6 +93,7 @@ def resample(
 
     Args:
         times: Counted in source frames, from 0 to T - 1, in any order. In a loop, any time will do.
+            A tensor of times gets derivatives, as `t` does.
         clip, method, layout, loop, alpha, scene_cuts, replace_repeats, max_memory: As in
             `upconvert`.
 
@@ -103,12 +105,19 @@ def resample(
     frames, restore = unpack_clip(clip, layout)
     model = Premultiplied(resolve(method)) if alpha else resolve(method)
     detector, budget = as_detector(scene_cuts), check_memory(max_memory)
+    last = None if loop else frames.shape[-4] - 1
+    if isinstance(times, str) or not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
+        raise TypeError(f"times must be one list for all clips, such as [1.5, 2], got {times!r}.")
+    if not replace_repeats and (live := _live(times, last)) is not None:
+        with for_any_size():
+            return restore(resample_at_once(frames, live, model, detector, loop=loop))
 
     def run() -> Tensor:
-        exact = _exact(times, None if loop else frames.shape[-4] - 1)
+        if isinstance(times, Tensor):
+            warn_if_tracked("times", times, "Pass them detached, or keep the repeats.")
         return frames_at(
             frames,
-            exact,
+            _exact(times, last),
             model,
             detector,
             loop=loop,
@@ -124,12 +133,25 @@ def _uncompiled(run: Callable[[], Tensor]) -> Tensor:
     return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
 
 
+def _live(times: Iterable[Number] | Tensor, last: int | None) -> Tensor | None:
+    """The times as a tensor, if a graph or a derivative has to follow them."""
+    compiling = torch.compiler.is_compiling()
+    if isinstance(times, Tensor):
+        if compiling or torch.func.debug_unwrap(times) is not times:
+            return times
+        if tracked(times):
+            _exact(times, last)
+            return times
+    elif compiling and isinstance(times, (list, tuple, range)) and len(times):
+        # Anything else is planned, or refused, outside the graph.
+        numbers = all(isinstance(time, (int, float)) for time in times)
+        if numbers and (last is None or all(0 <= float(time) <= last for time in times)):
+            return torch.tensor(list(times), dtype=torch.float64, device="cpu")
+    return None
+
+
 def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]:
     """Checked times, from 0 to `last` if there is one."""
-    if isinstance(times, str) or not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
-        raise TypeError(f"times must be one list for all clips, such as [1.5, 2], got {times!r}.")
-    if isinstance(times, Tensor):
-        warn_if_tracked("times", times, "They choose the frames; pass them detached.")
     values = times.tolist() if isinstance(times, Tensor | np.ndarray) else times
     exact = [as_fraction(time, "Each time") for time in values]
     if last is not None and (outside := [time for time in exact if not 0 <= time <= last]):

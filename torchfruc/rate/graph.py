@@ -1,17 +1,20 @@
-"""`upconvert` for torch.compile and torch.export: one graph for clips of any number and length.
+"""Clips for torch.compile and torch.export, and at times that have derivatives or are vmapped.
 
-Where `schedule` plans with lists and fractions, this plans with index tensors. Both leave motion
-and cuts to `batches`.
+Where `schedule` plans with lists and fractions, this plans with index tensors, so one graph serves
+clips of any number and length. Both leave motion and cuts to `batches`.
 """
 
+import contextlib
 import math
 from fractions import Fraction
 
 import torch
 from torch import Tensor, nn
+from torch.fx.experimental import _config as shape_config
 
 from torchfruc.methods import Interpolator
 from torchfruc.ops.frames import working_dtype
+from torchfruc.ops.tracking import clamped
 from torchfruc.rate.batches import analyse, draw, reach
 from torchfruc.rate.timeline import Number, as_factor, frame_count
 
@@ -33,26 +36,42 @@ def upconvert_at_once(
         fresh = total - (total + p - 1) // p
         nth = torch.arange(fresh, device=clip.device)
         ticks = (nth + nth // (p - 1) + 1) * q
-        new = _new_frames(frames, clips, length, ticks, p, method, detector, loop)
+        phases = (ticks % p).to(_widest(clip)) / p
+        new = _new_frames(frames, count, length, ticks // p, phases, method, detector, loop)
         places = torch.where(k % p == 0, places, count * length + clips * fresh + k - k // p - 1)
         frames = torch.cat([frames, new])
     return frames.index_select(0, places.flatten()).view(*clip.shape[:-4], total, *clip.shape[-3:])
 
 
+def resample_at_once(
+    clip: Tensor, times: Tensor, method: Interpolator, detector: nn.Module | None, *, loop: bool
+) -> Tensor:
+    """Checked (..., T, C, H, W) clips at (K,) `times`, clamped to them unless they loop."""
+    count, length = math.prod(clip.shape[:-4]), clip.shape[-4]
+    times = times.to(clip.device, _widest(clip)).nan_to_num(0, 0, 0)
+    times = times % length if loop else clamped(times, 0, length - 1)
+    loop = loop or length == 1  # which gives a single frame a pair
+    due = times.detach().long().clamp(max=length - 1 if loop else length - 2)
+    frames = clip.reshape(count * length, *clip.shape[-3:])
+    new = _new_frames(frames, count, length, due, times - due, method, detector, loop)
+    return new.reshape(*clip.shape[:-4], times.shape[0], *clip.shape[-3:])
+
+
 def _new_frames(
     frames: Tensor,
-    clips: Tensor,
+    count: int,
     length: int,
-    ticks: Tensor,
-    unit: int,
+    due: Tensor,
+    phases: Tensor,
     method: Interpolator,
     detector: nn.Module | None,
     loop: bool,
 ) -> Tensor:
-    """Each clip's frames at the times `ticks` / `unit`, one clip after another."""
+    """The frames at `phases` in the pairs `due`, for one of `count` clips after another."""
     margin = reach(method, detector) if loop else 0
     pairs = length + 2 * margin if loop else length - 1
-    pair = torch.arange(pairs, device=frames.device).expand(clips.shape[0], -1)
+    clips = torch.arange(count, device=frames.device)[:, None]
+    pair = torch.arange(pairs, device=frames.device).expand(count, -1)
     starts, ends = (
         frames.index_select(0, (clips * length + (pair + step - margin) % length).flatten())
         for step in (0, 1)
@@ -60,12 +79,22 @@ def _new_frames(
     gaps = torch.stack([pair > 0, pair < pairs - 1], dim=2).flatten(0, 1).float()
     motion, cuts = analyse((starts,), (ends,), gaps, method, detector)
 
-    due = (clips * pairs + ticks // unit + margin).flatten()
-    # A compiler may multiply by 1 / unit instead, which only float64 survives.
-    wide = torch.float32 if frames.is_mps else torch.float64
-    t = ((ticks % unit).to(wide) / unit).to(working_dtype(frames)).repeat(clips.shape[0])
-    a, b = starts.index_select(0, due), ends.index_select(0, due)
-    return draw(method, (a,), (b,), motion[due], t, None if cuts is None else cuts[due])[0]
+    rows = (clips * pairs + due + margin).flatten()
+    t = phases.to(working_dtype(frames)).repeat(count)
+    a, b = starts.index_select(0, rows), ends.index_select(0, rows)
+    return draw(method, (a,), (b,), motion[rows], t, None if cuts is None else cuts[rows])[0]
+
+
+def _widest(frames: Tensor) -> torch.dtype:
+    """For times. A compiler may multiply by 1 / p to divide by p, which only float64 survives."""
+    return torch.float32 if frames.is_mps else torch.float64
+
+
+def for_any_size() -> contextlib.AbstractContextManager[object]:
+    """Keeps an export from setting apart the sizes that have one pair, or one row of blocks."""
+    if torch.compiler.is_dynamo_compiling() or not torch.compiler.is_exporting():
+        return contextlib.nullcontext()
+    return shape_config.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
 
 
 def _ratio(factor: Number) -> tuple[int, int]:
