@@ -43,6 +43,8 @@ SCENES = {  # the things, and the speed of the background
     "accelerating": ([Thing(22, 9.3, acceleration=4)], 0),
     "two of one class": ([Thing(18, 9.4, offset=26), Thing(20, -7.7, offset=-26)], 1.6),
     "one behind another": ([Thing(28, 7.3), Thing(18, -8.8, label=2, offset=22)], 0),
+    "mostly hidden": ([Thing(14, -10, label=2, offset=24), Thing(30, 7)], 0),
+    "20 degrees a frame": ([Thing(34, 2, lobes=5, spin=0.35)], 0),
 }
 
 

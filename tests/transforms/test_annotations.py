@@ -73,6 +73,18 @@ def test_masks_by_frame_as_images_and_in_targets():
     assert overlap(targets[1]["masks"][1], truth[1] == 200) > 0.98
 
 
+@pytest.mark.parametrize("order", [(1, 2), (2, 1)])
+def test_what_is_in_front_stays_in_front(order):
+    clip, truth = texture(64, 96, 3).repeat(3, 1, 1, 1), torch.zeros(3, 64, 96, dtype=torch.uint8)
+    for k in range(3):
+        for label in order:
+            top, left, side = (22, 14 + 4 * k, 20) if label == 1 else (12, 40 - 4 * k, 40)
+            clip[k, :, top : top + side, left : left + side] = texture(side, side, 3, label)
+            truth[k, top : top + side, left : left + side] = label
+    _, mask = MOVING(clip[::2], Mask(truth[::2]))
+    assert min(overlap(mask[1] == label, truth[1] == label) for label in order) > 0.97
+
+
 def test_a_cut_takes_the_nearest_frame():
     clip = torch.cat([steady(3, channels=3), steady(3, channels=3, seed=5)])
     sample = Video(clip), boxes(10.0 * numbered(6, 4) + 10), Mask(numbered(6, 64, 96))
@@ -137,7 +149,7 @@ def test_per_frame_values_stay_in_step_through_a_pipeline():
     steps = [v2.CenterCrop(16), DOUBLE, RandomSpeed(5, method="blend", scene_cuts=False)]
     sample = {
         "video": Video(clock(6)),
-        "pose": PerFrame(numbered(6, 7, 2).double()),
+        "pose": PerFrame(list(numbered(6, 7, 2).double())),
         "stamp": PerFrame(1_700_000_000_000 + 40 * torch.arange(6)),
         "class": PerFrame(range(6), mode="nearest"),
     }
@@ -155,6 +167,7 @@ def test_per_frame_values_stay_in_step_through_a_pipeline():
         (lambda: DOUBLE(clock(3), PerFrame([1.0])), ValueError, r"begin with \(3,\)"),
         (lambda: PerFrame([1], mode="cubic"), ValueError, "linear or nearest"),
         (lambda: PerFrame([True]), TypeError, "nearest"),
+        (lambda: PerFrame(["a", "b"], mode="nearest"), TypeError, "a dict for each frame"),
         (lambda: PerFrame(3), ValueError, "each frame"),
         (lambda: UpconvertFrameRate(annotations="flow"), ValueError, "nearest or interpolate"),
         (lambda: UniformTemporalResample(0), ValueError, "num_frames"),

@@ -24,11 +24,12 @@ _FAR_SHARE = 0.9  # of a vote, for what only the farther frame shows
 
 
 class _Paths(NamedTuple):
-    """For each pixel of a source frame: its class, its vector, and whether that class is met."""
+    """For each source pixel: its class and vector, whether that class is met, and which is."""
 
     classes: Tensor
     vectors: Tensor
     met: Tensor
+    landed: Tensor
 
 
 class MaskMotion:
@@ -61,13 +62,12 @@ class MaskMotion:
         areas = torch.stack([own.bincount(minlength=count) for own in flat])
         centres = torch.stack([_sums(self.places, own, count) for own in flat]) / areas[:, None]
         shift = (centres[1] - centres[0]).nan_to_num()
-        shares = areas.sum(0) / (2 * self.whole.numel())
-        shares += (self.values == 0) * (1 - shares.sum())
-        self.front = 1 - shares  # the smaller of two things is in front
         self.paths = (
             self._follow(classes, luma, fields[0], shift),
             self._follow(classes.flip(0), luma.flip(0), fields[1], -shift),
         )
+        shares = areas.sum(0) / (2 * self.whole.numel())
+        self.front = self._depths(shares + (self.values == 0) * (1 - shares.sum()))
 
     def at(self, t: float, acceleration: Tensor | None = None) -> Tensor:
         """The mask at time t. `acceleration` is as in `ops.trace`. (H, W)"""
@@ -94,31 +94,48 @@ class MaskMotion:
         """Choose among the vectors nearby, and the `shift` of the class's own centre."""
         own, other = classes.flatten(1)
         count = len(self.values)
-        x, y = self.places.long() // _CELL
-        cells, group = ((y * self.size[1] + x) * count + own).unique(return_inverse=True)
+        x, y = self.places.long()
+        keys = (y // _CELL * self.size[1] + x // _CELL) * count + own
+        cells, group = keys.unique(return_inverse=True)
         kind, sizes = cells % count, group.bincount()
         middles = _sums(self.places, group, len(cells)) / sizes
         steps = middles.new_tensor(_NEARBY) * middles.new_tensor(field.block_size[::-1]) * _REACH
-        options = [
-            self.scale * self._sample(field.vectors, middles + self.scale * step[:, None])
-            for step in steps
-        ]
-        vectors = torch.stack([*options, shift[:, kind]])
+        around = (middles[:, None] + (self.scale * steps.T)[..., None]).flatten(1)
+        nearby = (self.scale * self._sample(field.vectors, around)).view(2, len(steps), -1)
+        vectors = torch.cat([nearby, shift[:, None, kind]], 1)
 
-        errors = []
-        for vector in vectors:
-            ends = self.places + vector[:, group]
-            grid = (2 * ends.T + 1) / ends.new_tensor(self.size).flip(0) - 1
+        # In a cell of one class, every fourth pixel speaks for the rest.
+        pure = sizes == _CELL**2
+        tried = (~pure[group] | ((x | y) & 1 == 0)).nonzero()[:, 0]
+        starts, groups, expected = self.places[:, tried], group[tried], own[tried]
+        levels, errors = luma[0].flatten()[tried], []
+        for vector in vectors.unbind(1):
+            ends = starts + _columns(vector, groups)
+            grid = ((2 * ends + 1) / self._point(*self.size) - 1).T
             seen = F.grid_sample(luma[1:], grid[None, None], "bilinear", "border", False)
-            landed = pick(classes[None, 1:], *ends[None].round().long().unbind(1)).flatten()
-            error = (seen.flatten() - luma[0].flatten()).abs().clamp(max=_WORST)
-            errors.append(_sums((error + _MISMATCH * (landed != own))[None], group, len(cells)))
-        costs = torch.cat(errors)
+            error = (seen.flatten() - levels).abs().clamp(max=_WORST)
+            error += _MISMATCH * (self._landed(classes[1], ends) != expected)
+            errors.append(_sums(error[None], groups, len(cells)))
+        costs = torch.cat(errors) * (1 + 3 * pure)
         overall = _sums(costs, kind, count) / own.bincount(minlength=count)
         best = (costs + _PRIOR * overall[:, kind]).min(0).indices
-        chosen = vectors.take_along_dim(best[None, None], 0)[0][:, group]
+        chosen = _columns(vectors.take_along_dim(best[None, None], 1)[:, 0], group)
         pixels, _ = self._corners(self.places + chosen)
-        return _Paths(own, chosen, (other[pixels] == own).any(0))
+        met = (other.take(pixels) == own).any(0)
+        return _Paths(own, chosen, met, self._landed(classes[1], self.places + chosen))
+
+    def _landed(self, classes: Tensor, places: Tensor) -> Tensor:
+        return pick(classes[None, None], *places[None].round().long().unbind(1)).flatten()
+
+    def _depths(self, shares: Tensor) -> Tensor:
+        """How far in front each class is, from 0 to 1: it covers others rather than being covered.
+
+        Where the pair does not show that, the class with the smaller share of the frame is.
+        """
+        under = torch.cat([paths.classes[~paths.met] for paths in self.paths])
+        over = torch.cat([paths.landed[~paths.met] for paths in self.paths])
+        covers, covered = (x.bincount(minlength=len(shares)) for x in (over, under))
+        return (covers + _CELL**2 * (1 - shares)) / (covers + covered + _CELL**2)
 
     def _sample(self, grid: Tensor, places: Tensor) -> Tensor:
         """The cell of a (1, 2, h, w) `grid` over the frame that each of (2, P) places is in."""
@@ -142,23 +159,27 @@ class MaskMotion:
 
         Where nothing lands it is the `default`.
         """
-        cast = votes.any(0)
-        pixels, classes, votes = pixels[cast], classes[cast], votes[:, cast]
-        winners = default.scatter_reduce(0, pixels, classes, "amax", include_self=False)
-        lowest = default.scatter_reduce(0, pixels, classes, "amin", include_self=False)
-        contested, count = (winners != lowest)[pixels], len(self.values)
-        keys, entry = (pixels * count + classes)[contested].unique(return_inverse=True)
-        both, alone = _sums(votes[:, contested], entry, len(keys))
+        cast, count = votes[0] + votes[1] > 0, len(self.values)
+        rivalled = torch.zeros_like(default, dtype=torch.bool)
+        rivalled[pixels[cast & (classes != default.take(pixels))]] = True
+        counted = (cast & rivalled.take(pixels)).nonzero()[:, 0]
+        keys, entry = (pixels[counted] * count + classes[counted]).unique(return_inverse=True)
+        both, alone = _sums(votes[:, counted], entry, len(keys))
         pixels, classes = keys // count, keys % count
         scores = torch.where(both >= 0.5, 2 + self.front[classes], (both + alone).clamp(max=2))
         ranked = (scores * 2**20).long() * count + classes
-        return winners.scatter_reduce(0, pixels, ranked, "amax", include_self=False) % count
+        return default.scatter_reduce(0, pixels, ranked, "amax", include_self=False) % count
 
 
 def _span(filled: Tensor) -> slice:
     """The part of a line that is filled, with a margin."""
     used = filled.nonzero().flatten().tolist() or [0]
     return slice(max(used[0] - _MARGIN, 0) // _CELL * _CELL, used[-1] + 1 + _MARGIN)
+
+
+def _columns(table: Tensor, indices: Tensor) -> Tensor:
+    """`table[:, indices]`, several times faster."""
+    return table.gather(1, indices.expand(len(table), -1))
 
 
 def _sums(values: Tensor, groups: Tensor, count: int) -> Tensor:

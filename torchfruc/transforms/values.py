@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torchvision import tv_tensors
@@ -31,20 +32,34 @@ class PerFrame(tv_tensors.TVTensor):
     def __new__(cls, values: Any, mode: str = "linear") -> "PerFrame":
         if mode not in ("linear", "nearest"):
             raise ValueError(f"mode must be linear or nearest, got {mode!r}.")
-        tensor = torch.as_tensor(values)
+        tensor = _as_tensor(values)
         if tensor.ndim == 0:
             raise ValueError(f"PerFrame needs an entry for each frame, got the one value {values}.")
         if mode == "linear" and tensor.dtype == torch.bool:
             raise TypeError('Booleans cannot be interpolated. Pass mode="nearest".')
-        if isinstance(values, list | tuple) and tensor.is_floating_point():
-            exact = torch.as_tensor(values, dtype=torch.float64)
-            if ((exact - tensor).abs() > 1e-3).any():  # such as Unix times
-                tensor = exact
         return tensor.as_subclass(PerFrame if mode == "linear" else NearestPerFrame)
 
 
 class NearestPerFrame(PerFrame):
     """The mode is a class, because that is what survives `clone`, `to` and pickling."""
+
+
+def _as_tensor(values: Any) -> Tensor:
+    listed = isinstance(values, list | tuple)
+    try:
+        if listed and any(isinstance(entry, Tensor | np.ndarray) for entry in values):
+            return torch.stack([torch.as_tensor(entry) for entry in values])
+        tensor = torch.as_tensor(values)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"PerFrame needs numbers, shaped alike for each frame ({error}). Other things follow "
+            "the clip as a list with a dict for each frame."
+        ) from None
+    if listed and tensor.is_floating_point():
+        exact = torch.as_tensor(values, dtype=torch.float64)
+        if ((exact - tensor).abs() > 1e-3).any():  # such as Unix times
+            return exact
+    return tensor
 
 
 def between(values: Tensor, dim: int, times: Sequence[Fraction]) -> Tensor:
