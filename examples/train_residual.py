@@ -25,8 +25,8 @@ class Refined(nn.Module):
             nn.Conv2d(6, width, 3, padding=1, bias=False), nn.GELU(), last
         )
 
-    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
-        middle = self.classical(frame0, frame1)
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Tensor | float = 0.5) -> Tensor:
+        middle = self.classical(frame0, frame1, t)
         return middle + self.residual(torch.cat([frame0 - middle, frame1 - middle], dim=1))
 
 
@@ -57,6 +57,11 @@ def main() -> None:
     with torch.inference_mode():
         print(f"classical: {psnr(model.classical(earlier, later), truth):.2f} dB")
         print(f"refined:   {psnr(model(earlier, later), truth):.2f} dB")
+
+        # As a method, the network takes whole clips in any dtype, with scene cuts handled.
+        clip = moving_scene(17, 64, 96, seed=6).to(device)
+        restored = torchfruc.upconvert(clip[::4], 2, method=torchfruc.NetworkMethod(model.eval()))
+        print(f"uint8:     {psnr(restored[1::2] / 255, clip[2::4] / 255):.2f} dB, on another scene")
 
 
 if __name__ == "__main__":

@@ -35,6 +35,7 @@ def test_every_example_runs(name):
 def test_the_residual_network_beats_the_classical_frame():
     scores = {line.split(":")[0]: float(line.split()[1]) for line in run("train_residual.py")}
     assert scores["refined"] > scores["classical"] + 0.5 > 25
+    assert scores["uint8"] > 25
 
 
 def test_batches_chunks_and_streams_agree():

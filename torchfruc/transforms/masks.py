@@ -16,7 +16,7 @@ from torchfruc.ops.blocks import pick
 _CELL = 8  # pixels of one class in a cell of this side share a vector
 _NEARBY = [(0, 0)] + [(x, y) for x in (-1, 0, 1) for y in (-1, 0, 1) if x or y]
 _REACH = 1.5  # in blocks, to the vectors that a cell may borrow
-_MISMATCH = 24  # the cost of landing on another class, in luma levels
+_MISMATCH = 32  # in luma levels, for landing on another class, which may only be covering it
 _WORST = 48  # a larger difference of luma says no more
 _PRIOR = 24  # how many pixels the verdict of the whole class counts for in a cell
 _MARGIN = 3 * _CELL  # pixels of empty background that take part, round all objects
@@ -58,15 +58,12 @@ class MaskMotion:
             luma = F.interpolate(luma.float(), self.whole, mode="area")
         luma = luma[..., rows, columns].float()
 
-        count, flat = len(self.values), classes.flatten(1)
-        areas = torch.stack([own.bincount(minlength=count) for own in flat])
-        centres = torch.stack([_sums(self.places, own, count) for own in flat]) / areas[:, None]
-        shift = (centres[1] - centres[0]).nan_to_num()
+        shifts = (self._landmarks(classes[1]) - self._landmarks(classes[0])).nan_to_num()
         self.paths = (
-            self._follow(classes, luma, fields[0], shift),
-            self._follow(classes.flip(0), luma.flip(0), fields[1], -shift),
+            self._follow(classes, luma, fields[0], shifts),
+            self._follow(classes.flip(0), luma.flip(0), fields[1], -shifts),
         )
-        shares = areas.sum(0) / (2 * self.whole.numel())
+        shares = classes.flatten().bincount() / (2 * self.whole.numel())
         self.front = self._depths(shares + (self.values == 0) * (1 - shares.sum()))
 
     def at(self, t: float, acceleration: Tensor | None = None) -> Tensor:
@@ -90,8 +87,24 @@ class MaskMotion:
         mask[self.window] = self.values[winners].view(self.size).to(self.dtype)
         return mask
 
-    def _follow(self, classes: Tensor, luma: Tensor, field: MotionField, shift: Tensor) -> _Paths:
-        """Choose among the vectors nearby, and the `shift` of the class's own centre."""
+    def _landmarks(self, classes: Tensor) -> Tensor:
+        """Each class's centre, and its box's corners, of which some stay when it is partly hidden.
+
+        They are NaN for a class that is absent. (2, 5, classes)
+        """
+        own, count = classes.flatten(), len(self.values)
+        centres = _sums(self.places, own, count) / own.bincount(minlength=count)
+        (left, top), (right, bottom) = (
+            torch.full_like(centres, torch.nan).scatter_reduce(
+                1, own.expand(2, -1), self.places, end, include_self=False
+            )
+            for end in ("amin", "amax")
+        )
+        corners = [torch.stack([x, y]) for x in (left, right) for y in (top, bottom)]
+        return torch.stack([centres, *corners], 1)
+
+    def _follow(self, classes: Tensor, luma: Tensor, field: MotionField, shifts: Tensor) -> _Paths:
+        """Choose among the vectors nearby, and the `shifts` of the class's own landmarks."""
         own, other = classes.flatten(1)
         count = len(self.values)
         x, y = self.places.long()
@@ -102,7 +115,7 @@ class MaskMotion:
         steps = middles.new_tensor(_NEARBY) * middles.new_tensor(field.block_size[::-1]) * _REACH
         around = (middles[:, None] + (self.scale * steps.T)[..., None]).flatten(1)
         nearby = (self.scale * self._sample(field.vectors, around)).view(2, len(steps), -1)
-        vectors = torch.cat([nearby, shift[:, None, kind]], 1)
+        vectors = torch.cat([nearby, shifts[..., kind]], 1)
 
         # In a cell of one class, every fourth pixel speaks for the rest.
         pure = sizes == _CELL**2
@@ -114,7 +127,7 @@ class MaskMotion:
             grid = ((2 * ends + 1) / self._point(*self.size) - 1).T
             seen = F.grid_sample(luma[1:], grid[None, None], "bilinear", "border", False)
             error = (seen.flatten() - levels).abs().clamp(max=_WORST)
-            error += _MISMATCH * (self._landed(classes[1], ends) != expected)
+            error.masked_fill_(self._landed(classes[1], ends) != expected, _MISMATCH)
             errors.append(_sums(error[None], groups, len(cells)))
         costs = torch.cat(errors) * (1 + 3 * pure)
         overall = _sums(costs, kind, count) / own.bincount(minlength=count)
