@@ -1,4 +1,4 @@
-"""The lower instruction sets, the SAD's throughput, memory and start-up.
+"""The lower instruction sets, memory and start-up.
 
     python benchmarks/internals.py --clips DIR
 
@@ -16,7 +16,6 @@ from pathlib import Path
 import torch
 from contenders import Footage
 from reporting import best_of, machine, peak_bytes, seconds, table, use_threads, write_block
-from throughput import search_rates
 
 import torchfruc
 from torchfruc.kernels.cpu.runtime.target import LEVEL
@@ -76,16 +75,6 @@ def backends(clips: Path) -> str:
     return f"{table([f'time over that of {LEVEL}', *headings], rows)}\n\n{note}"
 
 
-def throughput(clips: Path) -> str:
-    peak, achieved = search_rates(read(clips, 16, colour=False).clip)
-    rows = [[f"{LEVEL} SAD instructions back to back", f"{peak / 1e9:.0f}", "100%"]]
-    rows += [[name, f"{rate / 1e9:.0f}", f"{rate / peak:.0%}"] for name, rate in achieved.items()]
-    note = (
-        "The searches are whole calls on Foreman, and only the differences that eq. 1 needs count."
-    )
-    return f"{table(['one thread', 'billion differences a second', 'share'], rows)}\n\n{note}"
-
-
 def extra_memory(method: str, backend: str) -> str:
     # The torch ops take a frame of this size at a time, so more pairs would only take longer.
     a, b = torch.rand(2, 1 if backend == "torch" else 8, 3, 1080, 1920)
@@ -125,7 +114,7 @@ def startup(clips: Path) -> str:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (backends, throughput, memory, startup)}
+    sections = {f.__name__: f for f in (backends, memory, startup)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--clips", type=Path, required=True, metavar="DIR", help="the test footage")
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

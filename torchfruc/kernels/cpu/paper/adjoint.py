@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.paper.strips import STRIP, Size, count_strips, locate_strip
+from torchfruc.kernels.cpu.paper.strips import STRIP, Box, Size, count_strips, locate_strip
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import OVERRUN, clamp, nearest
@@ -32,8 +32,6 @@ from torchfruc.tuning.units import NUDGE
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _PROJECTED = -1  # in place of an overlap
 _BILATERAL, _FORWARD, _BACKWARD = range(3)  # the layers of `triple_render`
-
-Box = tuple[int, int, int, int]  # left, top, right and bottom
 
 
 class _Layer(NamedTuple):

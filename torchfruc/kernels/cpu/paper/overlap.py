@@ -5,11 +5,12 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper.strips import (
+    BILATERAL,
     Size,
-    count_strips,
+    count_tiles,
     divide,
-    locate_strip,
-    sum_bilateral,
+    locate_tile,
+    sum_blocks,
     sums_bytes,
 )
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point, numbers, pixels
@@ -25,7 +26,7 @@ def obmc(
     a, b = pixels(frame0), pixels(frame1)
     out = np.empty(a.shape, np.float32)
     args = (a, b, numbers(t), fixed_point(vectors, 2), tuple(block), overlap, out)
-    run(_obmc, count_strips(a), *args, scratch=sums_bytes(a))
+    run(_obmc, count_tiles(a), *args, scratch=sums_bytes(a))
     return torch.from_numpy(out)
 
 
@@ -43,6 +44,6 @@ def _obmc(
 ) -> None:
     sums = retype(address(scratch), np.float32)
     for task in claim(queue):
-        n, top, bottom = locate_strip(task, out.shape[2])
-        sum_bilateral(sums, frame0[n], frame1[n], t[n], motion[n], block, overlap, top, bottom)
-        divide(out[n], sums, top, bottom)
+        n, tile = locate_tile(task, out.shape[2], out.shape[3])
+        sum_blocks(sums, frame0[n], frame1[n], t[n], motion[n], block, overlap, BILATERAL, tile)
+        divide(out[n], sums, tile)

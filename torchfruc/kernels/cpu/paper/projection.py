@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper.strips import (
+    PITCH,
+    PLANE,
     Size,
-    count_strips,
+    count_tiles,
     divide,
-    locate_strip,
-    strip_row,
-    sum_projected,
+    locate_tile,
+    sum_blocks,
     sums_bytes,
     with_reach,
 )
@@ -26,8 +27,8 @@ def project(
 ) -> tuple[Tensor, Tensor]:
     a, b = pixels(source), pixels(target)
     out, holes = np.empty(a.shape, np.float32), np.empty((len(a), 1, *a.shape[2:]), np.bool_)
-    args = (a, b, numbers(t), *with_reach(vectors), tuple(block), out, holes)
-    run(_project, count_strips(a), *args, scratch=sums_bytes(a))
+    args = (a, b, numbers(t), *with_reach(vectors), tuple(block), out, holes.view(np.uint8))
+    run(_project, count_tiles(a), *args, scratch=sums_bytes(a))
     return torch.from_numpy(out), torch.from_numpy(holes)
 
 
@@ -47,9 +48,14 @@ def _project(
     _, channels, height, width = out.shape
     sums = retype(address(scratch), np.float32)
     for task in claim(queue):
-        n, top, bottom = locate_strip(task, height)
-        sum_projected(sums, source[n], target[n], t[n], motion[n], reach, block, top, bottom)
-        divide(out[n], sums, top, bottom)
+        n, tile = locate_tile(task, height, width)
+        sum_blocks(sums, source[n], target[n], t[n], motion[n], block, 0, reach, tile)
+        divide(out[n], sums, tile)
+        left, top, right, bottom = tile
         for y in range(top, bottom):
-            for x in range(width):
-                holes[n, 0, y, x] = strip_row(sums, channels, y, width)[x] == 0
+            counts, row = (
+                sums + (channels * PLANE + (y - top) * PITCH),
+                address(holes, n, 0, y, left),
+            )
+            for x in range(right - left):
+                row[x] = counts[x] == 0

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfruc.kernels.cpu.paper import sieve
 from torchfruc.kernels.cpu.paper.scan import (
     MAX_RANGE,
-    SPARE_BYTES,
     TILE,
     block_sad,
     candidates,
@@ -14,13 +14,15 @@ from torchfruc.kernels.cpu.paper.scan import (
     scan_register,
 )
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, fixed_point, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.planes import clamp, pad_rows, pitch_for, share
-from torchfruc.kernels.cpu.runtime.simd import REGISTER, address, retype, store
+from torchfruc.kernels.cpu.runtime.simd import REGISTER, Pointer, address, retype, store
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
 
 _BAND = 96  # rows of pixels in a task, whose padded copies stay in the cache
+_SPARE = 64 + 64 * -(-sieve.SPARE_BYTES // 64)  # bytes of scratch for keys and for the sieve
+_WORTH = 0.3 if REGISTER > 16 else 0.6  # the sieve loses if a larger share passes
 
 Layout = tuple[int, int, int, int]  # of a padded plane: rows above, columns left, pitch and size
 
@@ -46,20 +48,27 @@ def match_blocks(
     count, rows, columns = len(a), -(-a.shape[1] // block), -(-a.shape[2] // block)
     vectors = np.empty((count, 2, rows, columns), np.float32)
     costs = np.empty((count, rows, columns), np.int32)
-    parts = min(-(-rows * block // _BAND), rows)
+    parts = min(max(-(-rows * block // _BAND), _parts_for_balance(count)), rows)
     layout = _layout(-(-rows // parts) * block, columns * block, margin=reach + TILE)
-    args = (a, b, block, reach, int(mirrored), *candidates(reach), layout, parts, vectors, costs)
+    sifted = sieve.sifted_columns(reach) if block == sieve.BLOCK and not mirrored else 0
+    settings = block, int(mirrored), sifted, *candidates(reach), layout, parts
+    scratch = _SPARE + (6 if sifted else 2) * layout[3] + 8 * (columns + 2)
     quick = a.size * (2 * reach + 1) ** 2 < 16 * SMALL
-    run(_full_search, count * parts, *args, scratch=SPARE_BYTES + 2 * layout[3], alone=quick)
+    run(_full_search, count * parts, a, b, *settings, vectors, costs, scratch=scratch, alone=quick)
     return vectors, costs
+
+
+def _parts_for_balance(count: int) -> int:
+    """Bands of each of `count` frames that give every thread four, as their costs differ."""
+    threads = torch.get_num_threads()
+    return -(-4 * threads // count) if threads > 1 else 1
 
 
 def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> Tensor:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     costs = np.empty((len(a), *vectors.shape[2:]), np.int32)
-    layout = _layout(*a.shape[1:], margin=block)
-    args = a, b, fixed_point(vectors, 1), block, layout, costs
-    run(_bilateral_sad, len(a), *args, scratch=2 * layout[3], alone=a.size < SMALL)
+    args, scratch = (a, b, fixed_point(vectors, 1), block, costs), 2 * block * block + 16
+    run(_bilateral_sad, len(a) * costs.shape[1], *args, scratch=scratch, alone=a.size < SMALL)
     return torch.from_numpy(costs)
 
 
@@ -70,8 +79,8 @@ def _full_search(
     luma0: np.ndarray,
     luma1: np.ndarray,
     block: int,
-    reach: int,
     mirror: int,
+    sifted: int,
     order: np.ndarray,
     ranks: np.ndarray,
     layout: Layout,
@@ -80,26 +89,73 @@ def _full_search(
     costs: np.ndarray,
 ) -> None:
     (_, rows, columns), (margin, left, pitch, size) = costs.shape, layout
-    keys, source = retype(address(scratch), np.uint32), address(scratch, SPARE_BYTES)
-    target = source + size
-    packed = (block == 8 or block == 16) and reach <= MAX_RANGE
+    keys, passed = retype(address(scratch), np.uint32), retype(address(scratch, 64), np.int64)
+    source, target = address(scratch, _SPARE), address(scratch, _SPARE + size)
+    own = retype(target + size, np.int16)
+    sums = own + size
+    latest = retype(address(scratch, _SPARE + (6 if sifted else 2) * size), np.int64) + 1
+    packed = (block == 8 or block == 16) and margin - TILE <= MAX_RANGE
+    together, share_of_sads = REGISTER // block if packed else 1, int(_WORTH * len(order))
     for task in claim(queue):
         n, (top, bottom) = task // parts, share(task % parts, parts, rows)
         first, end = top * block - margin, bottom * block + margin
-        pad_rows(source, pitch, left, luma0[n], first, end)
+        skip = 0 if mirror else margin  # rows of the source that no candidate reads
+        pad_rows(source + skip * pitch, pitch, left, luma0[n], first + skip, end - skip)
         pad_rows(target, pitch, left, luma1[n], first, end)
+        if packed and sifted:
+            sieve.sum_cells(
+                own + skip * pitch, source + skip * pitch, pitch, end - first - 2 * skip
+            )
+            sieve.sum_cells(sums, target, pitch, end - first)
+        for i in range(-1, columns + 1):
+            latest[i] = 0  # the rank that last won in each column of blocks
         for j in range(top, bottom):
-            for i in range(columns):
-                at = (j * block - first) * pitch + left + i * block
-                a, b, lane = source + at, target + at, i * block % REGISTER // 4
+            for start in range(0, columns, together):
+                at, stop = (j * block - first) * pitch + left, min(start + together, columns)
+                a, b = source + (at + start * block), target + (at + start * block)
                 if not packed:
-                    cost, rank = scan_block(a, b, pitch, block, mirror, order)
-                else:
-                    if lane == 0:
-                        store(keys, scan_register(a, b, pitch, block, reach, mirror, ranks, keys))
-                    cost, rank = np.int64(keys[lane]) >> 16, np.int64(keys[lane]) & 0xFFFF
-                costs[n, j, i] = cost
-                vectors[n, 0, j, i], vectors[n, 1, j, i] = order[rank, 0], order[rank, 1]
+                    costs[n, j, start], latest[start] = scan_block(
+                        a, b, pitch, block, mirror, order
+                    )
+                    continue
+                scanned, allowance = sifted, 2 * share_of_sads
+                for i in range(start, stop if sifted else start):
+                    here, hints = at + i * block, (0, latest[i - 1], latest[i])
+                    key, allowance = sieve.sift(
+                        source + here,
+                        target + here,
+                        own + here,
+                        sums + here,
+                        pitch,
+                        sifted,
+                        order,
+                        ranks,
+                        hints,
+                        allowance + share_of_sads,
+                        passed,
+                    )
+                    if key == sieve.GAVE_UP:
+                        scanned = 0
+                        break
+                    costs[n, j, i], latest[i] = key >> 16, key & 0xFFFF
+                store(keys, scan_register(a, b, pitch, block, mirror, ranks, scanned))
+                for i in range(start, stop):
+                    key = np.int64(keys[(i - start) * block // 4])
+                    if scanned:
+                        key = min(key, np.int64(costs[n, j, i]) << 16 | latest[i])
+                    costs[n, j, i], latest[i] = key >> 16, key & 0xFFFF
+            for i in range(columns):
+                vectors[n, 0, j, i], vectors[n, 1, j, i] = order[latest[i], 0], order[latest[i], 1]
+
+
+@inline
+def _cut_out(out: Pointer, luma: np.ndarray, left: int, top: int, block: int) -> None:
+    """Copy a block from anywhere in or around a plane, whose edges repeat."""
+    height, width = luma.shape
+    for y in range(block):
+        row, target = address(luma, clamp(top + y, 0, height - 1)), out + y * block
+        for x in range(block):
+            target[x] = row[clamp(left + x, 0, width - 1)]
 
 
 @Kernel
@@ -110,17 +166,19 @@ def _bilateral_sad(
     luma1: np.ndarray,
     vectors: np.ndarray,
     block: int,
-    layout: Layout,
     costs: np.ndarray,
 ) -> None:
-    (_, height, width), (margin, left, pitch, size) = luma0.shape, layout
-    origin = address(scratch, margin * pitch + left)
-    for n in claim(queue):
-        pad_rows(address(scratch), pitch, left, luma0[n], -margin, height + margin)
-        pad_rows(address(scratch, size), pitch, left, luma1[n], -margin, height + margin)
-        for j in range(costs.shape[1]):
-            for i in range(costs.shape[2]):
-                x, y, dx, dy = i * block, j * block, vectors[n, 0, j, i], vectors[n, 1, j, i]
-                at0 = clamp(y - dy, -block, height) * pitch + clamp(x - dx, -block, width)
-                at1 = clamp(y + dy, -block, height) * pitch + clamp(x + dx, -block, width)
-                costs[n, j, i] = block_sad(origin + at0, origin + (size + at1), pitch, block)
+    (_, rows, columns), (_, height, width), pitch = costs.shape, luma0.shape, luma0.strides[1]
+    a, b = address(scratch), address(scratch, block * block)
+    for task in claim(queue):
+        n, j = task // rows, task % rows
+        for i in range(columns):
+            x, y, dx, dy = i * block, j * block, vectors[n, 0, j, i], vectors[n, 1, j, i]
+            inside = abs(dx) <= x <= width - abs(dx) - (block + 15) // 16 * 16
+            if inside and abs(dy) <= y <= height - abs(dy) - block and luma1.strides[1] == pitch:
+                ends = address(luma0, n, y - dy, x - dx), address(luma1, n, y + dy, x + dx)
+                costs[n, j, i] = block_sad(ends[0], ends[1], pitch, block)
+            else:
+                _cut_out(a, luma0[n], x - dx, y - dy, block)
+                _cut_out(b, luma1[n], x + dx, y + dy, block)
+                costs[n, j, i] = block_sad(a, b, block, block)

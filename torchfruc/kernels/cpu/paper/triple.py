@@ -1,26 +1,35 @@
 """Twin of `ops.paper.triple`.
 
-All work goes a strip of rows at a time, so the fused kernel never holds a whole candidate frame.
+All work goes a tile at a time, so the fused kernel never holds a whole candidate frame.
 """
 
 import numpy as np
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper.strips import (
-    STRIP,
+    BILATERAL,
+    PITCH,
+    PLANE,
     Size,
-    count_strips,
-    locate_strip,
-    strip_row,
-    sum_bilateral,
-    sum_projected,
+    count_tiles,
+    locate_tile,
+    sum_blocks,
     sums_bytes,
     with_reach,
 )
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point, frames_like, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
-from torchfruc.kernels.cpu.runtime.planes import copy_rows, settle_row
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, retype, splat, store, where
+from torchfruc.kernels.cpu.runtime.planes import settle_row
+from torchfruc.kernels.cpu.runtime.simd import (
+    Pointer,
+    address,
+    copy_row,
+    load,
+    retype,
+    splat,
+    store,
+    where,
+)
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
 
@@ -45,7 +54,7 @@ def triple_render(
     fields = (fixed_point(bilateral, 2), *with_reach(forward), *with_reach(backward))
     geometry = tuple(large), tuple(small), overlap
     args = (a, b, numbers(t), *fields, numbers(weights), *geometry, out.numpy())
-    run(_triple_render, count_strips(a), *args, scratch=3 * sums_bytes(a) + 8 * a.shape[3])
+    run(_triple_render, count_tiles(a), *args, scratch=3 * sums_bytes(a) + 8 * PITCH)
     return out.to(frame0.dtype)
 
 
@@ -84,26 +93,30 @@ def _triple_render(
     out: np.ndarray,
 ) -> None:
     _, channels, height, width = out.shape
-    size = (channels + 1) * STRIP * width
+    size = (channels + 1) * PLANE
     f_bi = retype(address(scratch), np.float32)
     f_f, f_b, weights = f_bi + size, f_bi + 2 * size, f_bi + 3 * size
-    values = weights + width
+    values = weights + PITCH
     for task in claim(queue):
-        n, top, bottom = locate_strip(task, height)
-        a, b = frame0[n], frame1[n]
-        if t[n] == 0 or t[n] == 1:
-            copy_rows(out[n], a if t[n] == 0 else b, top, bottom)
+        n, tile = locate_tile(task, height, width)
+        (left, top, right, bottom), a, b, time = tile, frame0[n], frame1[n], t[n]
+        if time == 0 or time == 1:
+            for c in range(channels):
+                for y in range(top, bottom):
+                    source = address(a if time == 0 else b, c, y, left)
+                    copy_row(address(out, n, c, y, left), source, right - left)
             continue
-        sum_bilateral(f_bi, a, b, t[n], bilateral[n], large, overlap, top, bottom)
-        sum_projected(f_f, a, b, t[n], forward[n], forward_reach, small, top, bottom)
-        sum_projected(f_b, b, a, _ONE - t[n], backward[n], backward_reach, small, top, bottom)
+        sum_blocks(f_bi, a, b, time, bilateral[n], large, overlap, BILATERAL, tile)
+        sum_blocks(f_f, a, b, time, forward[n], small, 0, forward_reach, tile)
+        sum_blocks(f_b, b, a, _ONE - time, backward[n], small, 0, backward_reach, tile)
         for y in range(top, bottom):
             if y == top or y % large[0] == 0:
-                for i in range(block_weights.shape[2]):
-                    for x in range(i * large[1], min((i + 1) * large[1], width)):
-                        weights[x] = block_weights[n, y // large[0], i]
+                for i in range(left // large[1], -(-right // large[1])):
+                    for x in range(max(i * large[1], left), min((i + 1) * large[1], right)):
+                        weights[x - left] = block_weights[n, y // large[0], i]
             for c in range(channels):
-                row = strip_row(f_bi, c, y, width)
+                row = f_bi + (c * PLANE + (y - top) * PITCH)
                 rows = row, row + size, row + 2 * size  # the same row of `f_f` and `f_b`
-                _fuse_row(values, weights, rows, (channels - c) * STRIP * width, width)
-                settle_row(address(out, n, c, y), values, address(a, c, y), address(b, c, y), width)
+                _fuse_row(values, weights, rows, (channels - c) * PLANE, right - left)
+                ends = address(a, c, y, left), address(b, c, y, left)
+                settle_row(address(out, n, c, y, left), values, ends[0], ends[1], right - left)
