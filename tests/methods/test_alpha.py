@@ -7,7 +7,7 @@ import torch
 from pictures import as_dtype, gap, steady
 from torch import nn
 
-from torchfruc import PyramidFRUC, interpolate
+from torchfruc import PyramidFRUC, interpolate, use_backend
 from torchfruc.rate.stream import Frame, retime
 
 COLOUR = torch.tensor([200, 60, 30]).view(3, 1, 1)
@@ -88,6 +88,24 @@ def test_a_mask_of_valid_pixels_keeps_a_fill_value_from_spreading(fill):
     data, cover = between("quality", clip[0], clip[2])
     assert (data - 293)[cover > 0.5].abs().max() < 20
     assert (cover[valid[1, 0] > 0] > 0.5).float().mean() > 0.97
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16])
+def test_the_twins_agree(kernels, dtype):
+    clip = steady(4, 3, 1, height=21, width=37, channels=5)
+    clip[:, 3] = (clip[:, 3].int() * 4 - 400).clamp(0, 255)
+    clip, t = as_dtype(clip, dtype), torch.tensor([0, 0.3, 1])
+    with use_backend("torch"):
+        specified = between("blend", clip[:-1], clip[1:], t)
+    assert gap(between("blend", clip[:-1], clip[1:], t), specified) <= 1
+    assert specified[0].equal(clip[0]) and specified[2].equal(clip[3])
+
+
+def test_a_large_batch_is_taken_in_parts(monkeypatch):
+    clip, t = sprite(9) / 255, torch.tensor([0.2, 0.7])
+    whole = between("fast", clip[:-1], clip[1:], t)
+    monkeypatch.setattr("torchfruc.methods.alpha._MOST_PIXELS", 1)
+    assert between("fast", clip[:-1], clip[1:], t).equal(whole)
 
 
 def test_a_hook_changes_nothing():

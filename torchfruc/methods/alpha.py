@@ -1,6 +1,5 @@
 """Keeping the colour that lies under transparent pixels out of new frames."""
 
-import itertools
 from typing import Any
 
 import torch
@@ -12,13 +11,14 @@ from torchfruc.methods.baselines import Blend, Repeat
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
 from torchfruc.methods.wrappers import Guided
+from torchfruc.ops.alpha import covered, over_black, premultiply, unpremultiply
 from torchfruc.ops.backend import plain
-from torchfruc.ops.checks import Time, as_times, check_pair
+from torchfruc.ops.checks import Time, check_pair, live_times
 from torchfruc.ops.copying import concatenate
 from torchfruc.ops.field import subsampling
-from torchfruc.ops.frames import Planes, as_float, mix, settle, value_range
+from torchfruc.ops.frames import Planes, as_float, value_range
 
-_INVISIBLE = 2**-18  # less cover than this gives no colour to divide out
+_MOST_PIXELS = 1 << 21  # in a batch of several pairs
 
 
 class Premultiplied(Interpolator):
@@ -66,71 +66,54 @@ class Premultiplied(Interpolator):
         if all(known):
             pairs = zip(starts, ends, strict=True)
             return tuple(self.method.render(a, b, motion, t) for a, b in pairs)
-        if any(known):  # the two ways round differently, and no pair may depend on its batch
-            turns = [n for n in range(1, len(known)) if known[n] != known[n - 1]]
-            times, parts = as_times(t, starts[0]), []
-            for run in itertools.starmap(slice, itertools.pairwise([0, *turns, len(known)])):
+        times = live_times(t, starts[0])
+        if split := _split(starts[0], known):
+            parts = []
+            for run in (slice(split), slice(split, None)):
                 first, second = (tuple(p[run] for p in side) for side in (starts, ends))
                 parts.append(self.render_groups(first, second, motion[run], times[run]))
             return tuple(map(concatenate, zip(*parts, strict=True)))
         opaque = _opaque(starts, ends)
         if len(starts) == 1:
-            return (self._carry(starts[0], ends[0], _alpha_channel(starts[0]), opaque, motion, t),)
-        (y0, uv0, alpha0), (y1, uv1, alpha1) = (map(as_float, side) for side in (starts, ends))
-        dtype = starts[0].dtype
-        a, b = torch.cat([y0, alpha0], 1), torch.cat([y1, alpha1], 1)
-        y, alpha = self._carry(a.to(dtype), b.to(dtype), 1, opaque, motion, t).split(1, dim=1)
+            at = _alpha_channel(starts[0])
+            return (self._carry(starts[0], ends[0], at, opaque, motion, times),)
+        a, b = (torch.cat([y, alpha], 1) for y, _, alpha in (starts, ends))
+        y, alpha = self._carry(a, b, 1, opaque, motion, times).split(1, dim=1)
         a, b = (
-            torch.cat([uv, _subsampled(cover, uv).ceil()], 1).to(dtype)
-            for uv, cover in ((uv0, alpha0), (uv1, alpha1))
+            torch.cat([uv, _subsampled(as_float(alpha), uv).ceil().to(uv.dtype)], 1)
+            for _, uv, alpha in (starts, ends)
         )
-        uv = self._carry(a, b, 2, opaque, motion, t, unseen=(opaque + 1) // 2)
-        return y, uv[:, :2], alpha
+        return y, self._carry(a, b, 2, opaque, motion, times)[:, :2], alpha
 
     def _carry(
-        self,
-        frame0: Tensor,
-        frame1: Tensor,
-        at: int,
-        opaque: Tensor,
-        motion: Any,
-        t: Time,
-        unseen: Tensor | None = None,
+        self, frame0: Tensor, frame1: Tensor, at: int, opaque: Tensor, motion: Any, t: Tensor
     ) -> Tensor:
-        """The new frame, where channel `at` is the alpha of those before it.
-
-        Its transparent pixels take the colour `unseen`, or else a mix of the sources'.
-        """
-        a, b, times = as_float(frame0), as_float(frame1), as_times(t, frame0)
-        weighted = [
-            torch.cat([_covered(f[:, :at], f[:, at : at + 1] / opaque), f[:, at:]], 1)
-            for f in (a, b)
-        ]
+        """The new frame, where channel `at` is the alpha of those before it. Two are chroma."""
         if _takes_any_dtype(self.method):
             # Floats keep the colour of faint pixels. Dividing by a power of two changes no digit,
             # and leaves room for an edge's colour and alpha to overshoot alike.
             unit = 1 if frame0.is_floating_point() else torch.iinfo(frame0.dtype).max + 1
-            edged = (torch.minimum(a[:, at], b[:, at]) < opaque[:, 0]).flatten(1).any(1)
-            scale = (unit * (1 + edged.to(a.dtype))).view(-1, 1, 1, 1)
-            new = self.method.render(weighted[0] / scale, weighted[1] / scale, motion, t) * scale
+            least = (as_float(f[:, at : at + 1]).amin((2, 3), True) for f in (frame0, frame1))
+            scale = unit * (1 + (torch.minimum(*least) < opaque).to(opaque.dtype))
+            a, b = (premultiply(frames, at, opaque, scale) for frames in (frame0, frame1))
         else:  # a user's method gets the dtype that it would get without this one
-            first, second = (_like(frames, frame0) for frames in weighted)
-            new = as_float(self.method.render(first, second, motion, t))
-
-        cover = new[:, at : at + 1] / opaque
-        new = torch.cat([new[:, :at] / cover.clamp(min=_INVISIBLE), new[:, at:]], 1)
-        lowest, highest = value_range(_cleared(frame0, at), _cleared(frame1, at))
-        new = torch.where(new < lowest, lowest, torch.where(new > highest, highest, new))
-        unseen = mix(a[:, :at], b[:, :at], times) if unseen is None else unseen
-        colour = torch.where(cover > _INVISIBLE, new[:, :at], unseen)
-        return settle(torch.cat([colour, new[:, at:]], 1), frame0, frame1, times)
+            scale = torch.ones_like(opaque)
+            a, b = (over_black(frames, at, opaque) for frames in (frame0, frame1))
+        new = as_float(self.method.render(a, b, motion, t))
+        return unpremultiply(new, frame0, frame1, t, at, opaque, scale, chroma=at == 2)
 
 
-def _cleared(frames: Tensor, at: int) -> Tensor:
-    """The frames with 0 for the colour of transparent pixels."""
-    values = as_float(frames.detach())
-    seen = torch.where(values[:, at : at + 1] > 0, values[:, :at], 0)
-    return torch.cat([seen, values[:, at:]], 1).to(frames.dtype)
+def _split(frames: Tensor, known: list[bool]) -> int:
+    """Where to take a batch apart, or 0.
+
+    Opaque pairs are rounded differently, and no pair may depend on its batch. The float copies of
+    the others would pass the memory budget.
+    """
+    if any(known):
+        return known.index(not known[0])
+    if torch.compiler.is_compiling() or frames[:, 0].numel() <= _MOST_PIXELS:
+        return 0
+    return len(frames) // 2
 
 
 def _takes_any_dtype(method: nn.Module) -> bool:
@@ -154,7 +137,10 @@ def _alpha(groups: Planes) -> Tensor:
 
 def _opaque(starts: Planes, ends: Planes) -> Tensor:
     """The alpha that counts as opaque in each pair. (N, 1, 1, 1)"""
-    return value_range(_alpha(starts).detach(), _alpha(ends).detach())[1]
+    first, second = _alpha(starts).detach(), _alpha(ends).detach()
+    if first.dtype == torch.uint8:
+        return first.new_full((first.shape[0], 1, 1, 1), 255, dtype=torch.float32)
+    return value_range(first, second)[1]
 
 
 def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
@@ -168,24 +154,13 @@ def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
 
 def _visible(groups: Planes, opaque: Tensor) -> Planes:
     """The frames over black, in their own dtype and with their alpha."""
-    first, cover = groups[0].detach(), as_float(_alpha(groups).detach()) / opaque
-    at = _alpha_channel(first) if len(groups) == 1 else 1
-    values = as_float(first)
-    picture = _like(torch.cat([_covered(values[:, :at], cover), values[:, at:]], 1), first)
     if len(groups) == 1:
-        return (picture,)
-    chroma, grey = groups[1], (opaque + 1) // 2
-    chroma = _like(_covered(as_float(chroma) - grey, _subsampled(cover, chroma)) + grey, chroma)
-    return picture, chroma, groups[2]
-
-
-def _covered(colour: Tensor, cover: Tensor) -> Tensor:
-    return torch.where(cover > 0, colour, 0) * cover  # what is hidden need not even be finite
+        return (over_black(groups[0].detach(), _alpha_channel(groups[0]), opaque),)
+    y, uv, alpha = groups
+    grey, cover = (opaque + 1) // 2, _subsampled(as_float(alpha), uv) / opaque
+    chroma = (covered(as_float(uv) - grey, cover) + grey).round().to(uv.dtype)
+    return over_black(torch.cat([y, alpha], 1), 1, opaque)[:, :1], chroma, alpha
 
 
 def _subsampled(alpha: Tensor, chroma: Tensor) -> Tensor:
     return F.avg_pool2d(alpha, subsampling(alpha, alpha.shape[2:], chroma), ceil_mode=True)
-
-
-def _like(values: Tensor, frames: Tensor) -> Tensor:
-    return (values if frames.is_floating_point() else values.round()).to(frames.dtype)

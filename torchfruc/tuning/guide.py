@@ -11,6 +11,7 @@ COLOUR_NOISE = 8 * RUN  # change of colour or alpha in a run that may go unseen
 LEAST_HIDDEN, MOST_HIDDEN = 1 << 9, 1 << 14
 TINTS = ((0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))  # of U, V
 BACKDROPS = (0, 1, -1)  # weights of half the transparency
+INVISIBLE = 2**-18  # less alpha than this gives no colour to divide out
 
 
 def survey_step(height: int, width: int) -> int:
