@@ -277,7 +277,7 @@ class _File:
 def _packet_stamps(video: "VideoReader") -> list[int] | None:
     """Each frame's timestamp, found without decoding; None if the packets may not match frames."""
     demuxer = video.demuxer
-    if not demuxer or demuxer.video.codec.canonical_name not in _ONE_FRAME_A_PACKET:
+    if not demuxer or demuxer.video.codec_context.codec.canonical_name not in _ONE_FRAME_A_PACKET:
         return None
     if not {"mp4", "matroska"} & set(demuxer.container.format.name.split(",")):
         return None

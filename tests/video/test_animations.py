@@ -137,6 +137,15 @@ def test_a_tiff_of_deep_colour_keeps_its_depth(convert):
     assert np.array_equal(decoded("out/000001.png", "rgb48le"), decoded("deep.png", "rgb48le"))
 
 
+def test_photos_are_turned_as_their_exif_says(convert):
+    os.mkdir("in")
+    exif = Image.Exif()
+    exif[0x0112] = 6  # a quarter turn
+    Image.new("RGB", (32, 16)).save("in/1.jpg", exif=exif)
+    convert("in", "out")
+    assert Image.open("out/000001.png").size == (16, 32)
+
+
 def test_signed_samples_keep_their_order_with_a_warning(convert, refused):
     frames = np.array([[[-1000, -1, 0, 1000]]] * 2, np.int16)
     pages(frames.view(np.uint16), tiffinfo={339: 2})

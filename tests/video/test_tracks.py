@@ -112,6 +112,13 @@ def test_sound_that_does_not_fit_is_converted(convert, source, codec, output, ne
     assert len(ffmpeg(f"-i {output} -ar 1000 -f u8 -")) == pytest.approx(1000, abs=50)
 
 
+def test_tags_that_are_not_utf8(convert):
+    data = Path(make("in.mkv", "-metadata title=Caf?")).read_bytes()
+    Path("in.mkv").write_bytes(data.replace(b"Caf?", b"Caf\xe9"))
+    convert("in.mkv", "out.mkv")
+    assert probe("out.mkv")["format"]["tags"]["title"].startswith("Caf")
+
+
 def test_fonts_stay_attached(convert):
     Path("font.ttf").write_bytes(b"glyphs")
     convert(make("in.mkv", "-attach font.ttf -metadata:s:t mimetype=font/ttf"), "out.mkv")

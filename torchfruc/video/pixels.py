@@ -6,10 +6,12 @@ from functools import cache
 
 import av
 import numpy as np
+from av.sidedata.sidedata import SideDataContainer
 from numpy.typing import NDArray
 
 Planes = tuple[NDArray[np.uint8 | np.uint16], ...]
 
+_UNNAMED = range(28, 32)  # of AVFrameSideDataType
 _PLANAR = re.compile(r"(gray|gbra?p|yuv[aj]?4[1-4][0-4]p)(\d+le)?")
 
 
@@ -91,9 +93,22 @@ def is_translucent(frame: av.VideoFrame) -> bool:
     return layout.has_alpha and bool((_views(frame)[3] % (2**layout.bits - 1)).any())
 
 
+def side_data(frame: av.VideoFrame) -> SideDataContainer:
+    """A frame's side data. Before 18.1 PyAV fails on kinds that it has no name for, like EXIF."""
+    try:
+        return frame.side_data
+    except ValueError:
+        graph = av.filter.Graph()
+        size = f"{frame.width}x{frame.height}"
+        source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
+        deleters = (graph.add("sidedata", mode="delete", type=str(kind)) for kind in _UNNAMED)
+        graph.link_nodes(source, *deleters, graph.add("buffersink")).vpush(frame)
+        return graph.vpull().side_data
+
+
 def display_matrix(frame: av.VideoFrame) -> list[int] | None:
     """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
-    data = frame.side_data.get("DISPLAYMATRIX")
+    data = side_data(frame).get("DISPLAYMATRIX")
     return None if data is None else np.frombuffer(bytes(data), np.int32).tolist()
 
 

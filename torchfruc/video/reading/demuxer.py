@@ -16,19 +16,23 @@ from torchfruc.limits import MAX_PIXELS, MAX_SIDE
 from torchfruc.video.errors import Log, VideoError, explained
 from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.reading import joins
-from torchfruc.video.reading.streams import choose_video
+from torchfruc.video.reading.streams import choose_video, exact
 from torchfruc.video.timestamps import browser_delay
 
 DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS + 128 * MAX_SIDE)}  # with room for line padding
 
 _Y4M = "yuv4mpegpipe"
 _STATES_ITS_LENGTH = ("asf", "avi", "flv", "ivf", "mxf")
-_CONTAINER_OPTIONS = {
-    "protocol_whitelist": "file",  # binds playlists
+_END_MARKERS = {"gif": b"\0;", "apng": b"IEND"}
+_LOCAL_ONLY = {"protocol_whitelist": "file"}  # binds playlists
+_OF_SOME_FORMATS = {
     "pattern_type": "none",
     "default_fps": "10",  # how browsers play an animated PNG with no delays
     "merge_pmt_versions": "1",  # joined transport streams may number their tracks differently
 }
+_LENIENT_TAGS: dict[str, Any] = {}  # tags need not be UTF-8; from 19 on PyAV knows that
+if int(av.__version__.split(".")[0]) < 19:
+    _LENIENT_TAGS["metadata_errors"] = "replace"
 _SURVEYED_PACKETS, _SURVEYED_BYTES = 10_000, 2**28
 _PEEK = 256  # bytes looked at, at either end of a file
 
@@ -82,10 +86,10 @@ class Demuxer:
                 source,
                 "r",
                 format=_Y4M if self._pipe else format,
-                options=DECODER_OPTIONS,
-                container_options=_CONTAINER_OPTIONS | options,
-                metadata_errors="replace",
+                options=DECODER_OPTIONS | _OF_SOME_FORMATS,
+                container_options=_LOCAL_ONLY | options,
                 buffer_size=2**20,
+                **_LENIENT_TAGS,
             )
         self._format = self.container.format.name
         self._check_log(log)
@@ -116,11 +120,11 @@ class Demuxer:
         """The frame rate in the headers, or None where FFmpeg would only assume one."""
         stream = self.video
         if not self.is_timed:
-            return stream.codec_context.framerate or None
-        rate, average = stream.guessed_rate, stream.average_rate
+            return exact(stream.codec_context.framerate)
+        rate, average = exact(stream.guessed_rate), exact(stream.average_rate)
         if average and (not rate or rate > 1.9 * average):  # a field rate, or just a fine clock
             rate = average.limit_denominator(1001) or average
-        if rate and stream.time_base and (1 / rate) % stream.time_base:
+        if rate and (tick := exact(stream.time_base)) and (1 / rate) % tick:
             # A coarse clock garbles the rate: Matroska turns 60000/1001 into 19001/317.
             for usual in (Fraction(round(rate)), Fraction(round(rate * 1.001) * 1000, 1001)):
                 if abs(usual - rate) < rate / 50_000:
@@ -215,10 +219,10 @@ class Demuxer:
             last = index[len(index) - 1]
             if last.pos + last.size > os.path.getsize(self.name):
                 raise self._damaged("its index lists frames past the end of the file")
-        if self._format == "gif":
+        if marker := _END_MARKERS.get(self._format):
             tail = _peek(self.name, max(0, os.path.getsize(self.name) - _PEEK))
-            if b"\0;" not in tail[-64:]:  # some writers append a little after the marker
-                raise self._damaged("the GIF has no end marker")
+            if marker not in tail[-64:]:  # some writers append a little after it
+                raise self._damaged(f"the {self._format.upper()} has no end marker")
 
     def _check_log(self, log: Log) -> None:
         """Matroska's demuxer skips damage, and HLS's skips segments, with only a log line."""

@@ -26,7 +26,7 @@ def open_raw(path: Path, size: str | None, pixel_format: str) -> Demuxer:
     # At one frame a second, FFmpeg's bit rate is the size of a frame.
     options = {"video_size": f"{width}x{height}", "pixel_format": pixel_format, "framerate": "1"}
     demuxer = Demuxer(str(path), "rawvideo", None, **options)
-    frame_bytes = (demuxer.video.bit_rate or 0) // 8
+    frame_bytes = (demuxer.video.codec_context.bit_rate or 0) // 8
     if frame_bytes and file_bytes % frame_bytes:
         raise VideoError(
             f"{path}: {file_bytes} bytes is not a whole number of {width}x{height} {pixel_format} "

@@ -27,7 +27,7 @@ from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.folders import list_frames
 from torchfruc.video.reading.raw import open_raw
-from torchfruc.video.reading.streams import container_crop
+from torchfruc.video.reading.streams import container_crop, exact
 from torchfruc.video.source import Source
 from torchfruc.video.timestamps import Cadence, exact_times, measure, snap
 
@@ -125,7 +125,7 @@ class VideoReader:
             self.plays = None if is_pipe(name) else play_count(name)
         if self.demuxer:
             self.name = self.demuxer.name
-            self.pixel_shape = self.demuxer.video.sample_aspect_ratio or Fraction(1)
+            self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
         elif stream:
             raise VideoError(f"{name}: --stream is for a file of several video streams")
 
@@ -186,7 +186,7 @@ class VideoReader:
         """Find the cadence. `_tick` is None where frames are counted, not timed."""
         cadence, self._tick, self._stated = None, None, None
         if self.demuxer:
-            self._stated, tick = self.demuxer.stated_rate(), self.demuxer.video.time_base
+            self._stated, tick = self.demuxer.stated_rate(), exact(self.demuxer.video.time_base)
             if self._stated or self.demuxer.is_timed:
                 stamps = self.demuxer.survey() if survey else []
                 if stamps and first.interlaced_frame and self.demuxer.video.name == "h264":
@@ -255,7 +255,7 @@ class VideoReader:
         for path in paths:
             demuxer, frames = _open(str(path), None, losses)
             with closing(demuxer or frames):
-                shape = demuxer and demuxer.video.sample_aspect_ratio
+                shape = demuxer and exact(demuxer.video.sample_aspect_ratio)
                 if path is paths[0] and shape and abs(shape - 1) > 0.005:  # not a rounded dpi
                     self.pixel_shape = shape
                 if (first := next(frames, None)) is None:

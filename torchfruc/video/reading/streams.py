@@ -1,6 +1,7 @@
 """Which of a file's streams is the video, and what the container says about showing it."""
 
 import re
+from fractions import Fraction
 from typing import NamedTuple
 
 import av
@@ -24,6 +25,11 @@ class Crop(NamedTuple):
     bottom: int
 
 
+def exact(ratio: Fraction | None) -> Fraction | None:
+    """One of PyAV's ratios, or None if it is not set. From 19 on they have a type of their own."""
+    return Fraction(ratio.numerator, ratio.denominator) if ratio else None
+
+
 def choose_video(name: str, container: InputContainer, index: int | None) -> VideoStream:
     """The stream of that index, or else one that moves: the default, then the largest."""
     videos = [stream for stream in container.streams.video if not is_cover(stream)]
@@ -42,7 +48,8 @@ def choose_video(name: str, container: InputContainer, index: int | None) -> Vid
 
 
 def _size(stream: VideoStream) -> tuple[int, int]:
-    return (stream.width, stream.height) if stream.codec_context else (0, 0)
+    context = stream.codec_context
+    return (context.width, context.height) if context else (0, 0)
 
 
 def _rank(stream: VideoStream) -> tuple[bool, bool, bool, int]:

@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import warnings
 from contextlib import ExitStack, suppress
 from fractions import Fraction
 from typing import IO, Any
@@ -120,7 +121,9 @@ class Muxer:
         colour.apply(context)
         if encoder.name == "libx265" and self._format.name in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # the one Apple's players take
-        with explained(self._name, f"{encoder.name} refuses {size[0]}x{size[1]} or its options"):
+        problem = f"{encoder.name} refuses {size[0]}x{size[1]} or its options"
+        with explained(self._name, problem), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* did not use these options")  # an error, below
             context.open()
         if context.options:
             raise VideoError(f"{encoder.name} has no option {', '.join(context.options)}")
@@ -133,7 +136,9 @@ class Muxer:
         encoder = self._add_encoder(aside, source, fps, _OPACITY)
         aside.start_encoding()
         stream = self._output.add_stream_from_template(encoder, opaque=True)
-        stream.pix_fmt = self._rendition.encoder.pixel_format.replace("yuv420p", "gray")
+        stream.codec_context.pix_fmt = self._rendition.encoder.pixel_format.replace(
+            "yuv420p", "gray"
+        )
         return encoder, stream
 
     def _split(self, frame: av.VideoFrame) -> tuple[av.VideoFrame, av.VideoFrame]:

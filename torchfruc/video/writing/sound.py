@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import av
+from av.audio.codeccontext import AudioCodecContext
 from av.audio.stream import AudioStream
 from av.container import OutputContainer
 from av.packet import Packet
@@ -34,15 +35,17 @@ def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
     is_adts = codec == "aac" and source.container.format.name in ("mpegts", "mpeg", "hls")
     if is_adts or (codec in _CAN_CHANGE and not copying):
         with closing(source.reopened()) as other:
+            decoder = other.container.streams[stream.index].codec_context
+            assert isinstance(decoder, AudioCodecContext)
             for packet in other.packets():
                 if packet.stream_index == stream.index:
                     with suppress(av.FFmpegError):  # a recording may start within a packet
-                        found |= {_kind(frame) for frame in packet.decode()}
-    return found or {_kind(stream)}
+                        found |= {_kind(frame) for frame in decoder.decode(packet)}
+    return found or {_kind(stream.codec_context)}
 
 
-def _kind(sound: av.AudioFrame | AudioStream) -> Kind:
-    return Kind(sound.layout.nb_channels, sound.rate, sound.layout.name)
+def _kind(sound: av.AudioFrame | AudioCodecContext) -> Kind:
+    return Kind(sound.layout.nb_channels, sound.sample_rate, sound.layout.name)
 
 
 class Trimmer:
@@ -90,23 +93,23 @@ class Converter:
         rate = rate if rate in (av.Codec(encoder, "w").audio_rates or [rate]) else 48000
         stream = output.add_stream(encoder, rate, layout=layout)
         assert isinstance(stream, AudioStream)
+        context, self._decoder = stream.codec_context, source.codec_context
         if encoder in ("flac", "alac"):
-            depth = "s16" if source.format.bits <= 16 else "s32"
-            stream.format = av.AudioFormat(depth + "p" * (encoder == "alac"))
+            depth = "s16" if self._decoder.format.bits <= 16 else "s32"
+            context.format = av.AudioFormat(depth + "p" * (encoder == "alac"))
         else:
-            stream.bit_rate = 96_000 * stream.channels
-        self.stream, self._source = stream, source
+            context.bit_rate = 96_000 * context.channels
+        self.stream, self._target = stream, (context.format, context.layout, rate)
         self._resampler: av.AudioResampler | None = None
         self._current: tuple[Kind, str] | None = None
         self._end = Fraction(0)
 
     def __call__(self, packet: Packet | None) -> list[Packet]:
         packets = []
-        for frame in self._source.decode(packet):
+        for frame in self._decoder.decode(packet):
             if (current := (_kind(frame), frame.format.name)) != self._current:
                 packets += self._encode(None)
-                target = self.stream.format, self.stream.layout, self.stream.rate
-                self._resampler, self._current = av.AudioResampler(*target), current
+                self._resampler, self._current = av.AudioResampler(*self._target), current
             tick = Fraction(1, frame.rate)
             # The samples that WMA holds back have no time.
             start = self._end if frame.pts is None else frame.pts * (frame.time_base or tick)

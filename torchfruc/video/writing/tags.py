@@ -8,6 +8,7 @@ import av
 import av.logging
 
 from torchfruc.video.errors import listening
+from torchfruc.video.pixels import side_data
 from torchfruc.video.source import Source
 from torchfruc.video.writing.encoders import add_option
 from torchfruc.video.writing.formats import Format
@@ -58,7 +59,7 @@ def video_tags(source: Source, format: Format) -> dict[str, str]:
 
 def _stereo_mode(source: Source) -> str | None:
     stated = source.streams.video.metadata.get("stereo_mode") if source.streams else None
-    if not stated and (data := source.first.side_data.get("STEREO3D")) is not None:
+    if not stated and (data := side_data(source.first).get("STEREO3D")) is not None:
         kind, flags = struct.unpack_from("2i", bytes(data))
         return _STEREO_MODES[kind][flags & 1] if kind in _STEREO_MODES else None
     return None if stated == "mono" else stated
@@ -82,7 +83,7 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
     if encoder not in _HDR_PARAMETERS:
         return
     option, display_name, light_name = _HDR_PARAMETERS[encoder]
-    display, light = (frame.side_data.get(kind) for kind in _STATIC_HDR)
+    display, light = (side_data(frame).get(kind) for kind in _STATIC_HDR)
     if display is not None:  # AVMasteringDisplayMetadata: ten rationals, then two flags
         *terms, has_primaries, has_luminance = struct.unpack_from("22i", bytes(display))
         if has_primaries and has_luminance:
@@ -99,8 +100,8 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
 def lost_side_data(source: Source, format: Format, encoder: str) -> list[str]:
     """Name the picture's metadata that will not reach the output."""
     kept = _STATIC_HDR if encoder in _HDR_PARAMETERS else ()
-    side_data = source.first.side_data
-    lost = [text for kind, text in _SIDE_DATA.items() if kind in side_data and kind not in kept]
+    present = side_data(source.first)
+    lost = [text for kind, text in _SIDE_DATA.items() if kind in present and kind not in kept]
     if _stereo_mode(source) and "stereo_mode" not in video_tags(source, format):
         lost.append("the stereo 3D layout")
     return lost
