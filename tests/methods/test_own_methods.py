@@ -93,9 +93,15 @@ class Strict(nn.Module):
 )
 def test_a_network_gets_padded_rgb_and_its_frames_are_put_back(channels, rescale):
     clip = rescale(steady(3, height=21, width=35, channels=channels))
-    out = upconvert(clip, 3, method=NetworkMethod(Strict(), multiple=16))
+    out = upconvert(clip, 3, method=NetworkMethod(Strict(), multiple=16), layout="TCHW")
     assert out.dtype == clip.dtype
-    assert gap(out, upconvert(clip, 3, method="blend")) <= (1e-3 if out.is_floating_point() else 1)
+    expected = upconvert(clip, 3, method="blend", layout="TCHW")
+    assert gap(out, expected) <= (1e-3 if out.is_floating_point() else 1)
+
+
+def test_a_bare_network_that_fails_on_integers_is_told_what_to_do():
+    with pytest.raises(RuntimeError, match=r"uint8 frames.*NetworkMethod"):
+        upconvert(steady(2, channels=3), method=Holder(PyramidFRUC(), nn.Conv2d(3, 3, 1)))
 
 
 @pytest.mark.parametrize("white", [1023, 65535])

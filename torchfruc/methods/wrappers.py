@@ -78,7 +78,15 @@ def times_for(t: Time, frames: Tensor) -> Tensor:
 
 def call(module: nn.Module, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
     """The module's frames as floats, if they have the right shape."""
-    frame = module(frame0, frame1, t)
+    try:
+        frame = module(frame0, frame1, t)
+    except RuntimeError as error:
+        if not frame0.is_floating_point() or frame0.shape[1] != 3:
+            error.add_note(
+                f"{type(module).__name__} was given {frame0.dtype} frames shaped "
+                f"{tuple(frame0.shape)}. For padded float RGB, wrap it in torchfruc.NetworkMethod."
+            )
+        raise
     if not isinstance(frame, Tensor) or frame.shape != frame0.shape:
         raise ValueError(
             f"A method must return one tensor shaped like its frames, {tuple(frame0.shape)}; "
