@@ -6,16 +6,15 @@ Each kind is drawn over real footage at twice the sources' rate, so the true fra
 """
 
 import argparse
-import io
 import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import av
 import torch
 from contenders import Contender, Footage, label, ours, peers
+from cuts import encoded
 from PIL import Image, ImageDraw, ImageFont
 from reporting import best_in_bold, say, table, write_block
 from torch import Tensor
@@ -117,23 +116,8 @@ def letterbox(scene: Tensor, _: Tensor) -> Shot:
 
 def overlay(scene: Tensor, _: Tensor) -> Shot:
     levels, cover = written("SCORE 01250\nLIVES 3", (20, 20), 24)
-    return Shot(encoded(panned(scene[0], 1, 4).lerp(levels, cover), 28), cover > 0.5)
-
-
-def encoded(luma: Tensor, crf: int) -> Tensor:
-    """(T, H, W) frames after a pass through x264."""
-    file = io.BytesIO()
-    with av.open(file, "w", format="matroska") as container:
-        stream = container.add_stream("libx264", 30, options={"crf": str(crf), "threads": "1"})
-        stream.height, stream.width = luma.shape[1:]
-        for frame in _bytes(luma):
-            planes = torch.cat([frame, torch.full_like(frame[::2], 128)]).numpy()
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(planes, format="yuv420p")))
-        container.mux(stream.encode())
-    file.seek(0)
-    with av.open(file) as container:
-        decoded = [frame.to_ndarray()[:HEIGHT] for frame in container.decode(video=0)]
-    return torch.stack(list(map(torch.from_numpy, decoded))).float()
+    clip = _bytes(panned(scene[0], 1, 4).lerp(levels, cover))[:, None]
+    return Shot(encoded(clip, 28)[:, 0], cover > 0.5)
 
 
 def colour_only(scene: Tensor, _: Tensor) -> Shot:

@@ -1,4 +1,4 @@
-"""What options, dtypes, sizes, threads and gradients cost, each as a ratio of two times.
+"""What options, dtypes, sizes and threads cost, each as a ratio of two times.
 
 python benchmarks/scaling.py --clips DIR
 """
@@ -37,23 +37,6 @@ def upconverting(clip: Tensor, count: int = 2, *, scene_cuts: bool = True) -> Tr
     return trial
 
 
-def passes(clip: Tensor) -> tuple[Trial, Trial]:
-    """The backward and the forward pass of a clip's pairs."""
-
-    def backward(method: str) -> float:
-        use_threads(2)
-        ends = [end.clone().requires_grad_() for end in (clip[:-1], clip[1:])]
-        frames = torchfruc.interpolate(*ends, method=method)
-        return seconds(lambda: torch.autograd.grad(frames, ends, clip[1:]))
-
-    def forward(method: str) -> float:
-        use_threads(2)
-        ends = clip[:-1].clone(), clip[1:].clone()
-        return seconds(lambda: torchfruc.interpolate(*ends, method=method))
-
-    return backward, forward
-
-
 def ratio_table(cif: Tensor, hd: Tensor, rounds: int) -> str:
     long = torch.cat([cif[:-1], cif.flip(0)[:-1]] * 5 + [cif[:1]])
     up = upconverting
@@ -65,7 +48,6 @@ def ratio_table(cif: Tensor, hd: Tensor, rounds: int) -> str:
         "ten times the pixels of CIF": (up(cif.repeat(1, 1, 2, 5)), up(cif)),
         "ten times the pixels of 1080p": (up(hd[:3].repeat(1, 1, 2, 5)), up(hd[:3])),
         "ten times the frames, CIF": (up(long), up(cif)),
-        "backward over forward pass, float32 CIF": passes(cif[:9] / 255),
     }
     rows = [[name, *_ratios(name, *two, rounds)] for name, two in comparisons.items()]
     note = (

@@ -135,8 +135,8 @@ def _bound(
             at = at + _CELL * pitch
             left, right = load(at, _WIDE), load(at + _CELL, _WIDE)
             bits = bitmask(upper + abs(left - third) + abs(right - fourth) <= limit) & wanted
-            middles |= np.int64(bits & _MIDDLE != 0) << y
-            ends |= np.int64(bits & ~_MIDDLE != 0) << y
+            middles |= (bits & _MIDDLE != 0) << y
+            ends |= (bits & ~_MIDDLE != 0) << y
             if not _BY_ROWS:
                 passed[y] = bits
                 count += count_bits(bits)
