@@ -1,6 +1,7 @@
 """The layout of docs/architecture.md: where files are, and which may import which."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning", "destinations", "moved", "spelling", "tables"},
+    {"limits", "tuning", "destinations", "moved", "private", "spelling", "tables"},
     {"kernels"},
     {"ops"},
     {"stages"},
@@ -91,6 +92,15 @@ def test_each_op_has_its_twin_at_the_same_path():
     assert ("paper.search", "full_search") in twinned
     for path, name in twinned:
         assert name in [function.name for function in functions(f"kernels.cpu.{path}")], path
+
+
+def test_the_private_side_of_torch_is_taken_in_one_place():
+    """The transforms flatten samples as torchvision does. The other two are in torch's manual."""
+    allowed = "_pytree import tree_", "import TorchDispatchMode", "import default_collate_fn_map"
+    for module, tree in TREES.items():
+        for line in ast.unparse(tree).splitlines() if module != "private" else []:
+            if re.search(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]|\._\w+_hooks", line):
+                assert any(part in line for part in allowed), f"{module}: {line.strip()}"
 
 
 def test_folders_stay_small():

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.private import outside_transforms
+
 _captured: dict[Any, Tensor] = {}  # tables that a CUDA graph may read at any time
 
 
@@ -36,10 +38,11 @@ def _frozen(values: Any) -> Any:
 @functools.lru_cache(maxsize=4096)
 def _upload(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
     """The table outlives its caller's modes. The copy is waited for, as any stream may read it."""
-    with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        table = torch.tensor(values, dtype=dtype, device="cpu")
-        if not is_gpu(device):
-            return table.to(device)
+    place = "cpu" if is_gpu(device) else device
+    with torch.inference_mode(False):
+        table = outside_transforms(lambda: torch.tensor(values, dtype=dtype, device=place))
+    if not is_gpu(device):
+        return table
     # While torch.compile warms a CUDA graph up, this thread allocates from that graph's own pool.
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(table.to, device).result()

@@ -14,6 +14,7 @@ from torchfruc.ops.field import Record
 from torchfruc.ops.frames import settle
 from torchfruc.ops.paper.fusion import bilateral_weights, reliable_blocks
 from torchfruc.ops.paper.triple import triple_render
+from torchfruc.private import has_hooks
 
 _OUTPUTS = ("fused", "bilateral", "unilateral")
 
@@ -157,7 +158,7 @@ class TripleFRUC(Interpolator):
             or type(self.projection) is not stages.Projection
             or type(self.hole_filling) is not stages.HoleFilling
             or type(fusion) is not stages.AdaptiveFusion
-            or any(module._forward_hooks or module._forward_pre_hooks for module in chain)
+            or any(has_hooks(module, "forward", "forward_pre") for module in chain)
             or motion.forward.block_size != motion.backward.block_size
         ):
             return None

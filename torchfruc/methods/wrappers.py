@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torchfruc.methods.base import Interpolator, offering
 from torchfruc.ops.checks import Time, as_times, live_times
 from torchfruc.ops.frames import Planes, as_float, settle
+from torchfruc.private import has_hooks
 
 
 class Wrapped(Interpolator):
@@ -67,8 +68,7 @@ def _methods_in(module: nn.Module) -> list[Interpolator]:
 
 
 def _has_hooks(module: nn.Module) -> bool:
-    forward = module._forward_hooks or module._forward_pre_hooks
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
+    return has_hooks(module, "forward", "forward_pre", "backward", "backward_pre")
 
 
 def times_for(t: Time, frames: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from torchfruc.ops.tracking import transformed
+from torchfruc.private import is_in_torch_dispatch_mode
 from torchfruc.tables import capturing, is_gpu
 
 _BACKENDS = ("auto", "torch", "numba", "triton")
@@ -64,7 +64,8 @@ def current_backend() -> str:
 def _kernel_problem() -> str | None:
     try:
         numba = importlib.import_module("numba")
-    except (ImportError, OSError) as error:
+        kernels("runtime.arrays"), kernels("runtime.tasks")  # these extend Numba from within
+    except (ImportError, OSError, AttributeError) as error:
         return f"The CPU kernels need Numba, which failed to load ({error})."
     return (
         "The CPU kernels are off: NUMBA_DISABLE_JIT is set." if numba.config.DISABLE_JIT else None

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._guards import active_fake_mode
 from torch.nn import functional as F
 
+from torchfruc.private import active_fake_mode
 from torchfruc.tables import resident
 
 

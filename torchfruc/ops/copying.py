@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchfruc.ops.backend import kernels, plain, unwatched
 from torchfruc.ops.tracking import transformed
+from torchfruc.private import has_hooks
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -70,7 +71,7 @@ def into(out: Tensor | None, render: Callable[..., Tensor], *args: Any, **option
         return render(*args, **options)
     function = render
     if isinstance(render, nn.Module):
-        if render._forward_hooks:
+        if has_hooks(render, "forward"):
             return fill(out, render(*args, **options))
         function = render.forward
     if _takes_out(getattr(function, "__func__", function)):

@@ -14,14 +14,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import DispatchKey
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd.forward_ad import _set_fwd_grad_enabled
-from torch.autograd.function import _SingleLevelFunction
-from torch.utils._pytree import tree_map
 
 from torchfruc.ops.blocks import slice_size
 from torchfruc.ops.tracking import transformed, warn_if_tracked
+from torchfruc.private import autograd, transforms_active
 
 Op = Callable[..., Any]
 
@@ -60,12 +56,8 @@ def first_output(result: Tensor | Sequence[Tensor]) -> Tensor:
 def _recording(spec: Op, *args: Any) -> Iterator[tuple[Tensor, list[Tensor]]]:
     """The result of the torch code and its two frames, with autograd on again inside an op."""
     with contextlib.ExitStack() as stack:
-        for key in (
-            DispatchKey.AutogradFunctionality,
-            DispatchKey.AutogradOther,
-            DispatchKey.ADInplaceOrView,
-        ):
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(key, False))
+        for key in (autograd.functionality, autograd.other, autograd.views):
+            stack.enter_context(autograd.exclude(key, False))
         stack.enter_context(torch.enable_grad())
         frame0, frame1, *rest = (x.detach() if isinstance(x, Tensor) else x for x in args)
         sources = [frame0.requires_grad_(), frame1.requires_grad_()]
@@ -86,7 +78,7 @@ def without_derivatives(op: Op) -> Op:
     """The autograd kernel of an op whose results are decisions."""
 
     def kernel(*args: Any) -> Any:
-        with torch._C._AutoDispatchBelowAutograd():
+        with autograd.below():
             return op(*args)
 
     return kernel
@@ -101,10 +93,10 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
     """
     below = without_derivatives(op)
 
-    class Linear(_SingleLevelFunction):
+    class Linear(autograd.Function):  # type: ignore[name-defined]
         @staticmethod
         def forward(*args: Any) -> Any:
-            with torch.enable_grad(), _set_fwd_grad_enabled(True):  # for the outer levels
+            with torch.enable_grad(), autograd.forward_mode(True):  # for the outer levels
                 return below(*args)
 
         @staticmethod
@@ -125,7 +117,7 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
 
         @staticmethod
         def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor | None, ...]:
-            with _set_fwd_grad_enabled(torch._C._are_functorch_transforms_active()):
+            with autograd.forward_mode(transforms_active()):
                 return *_resume(ctx, jvp, tangents[:varying]), *[None] * ctx.extras
 
     def kernel(*args: Any) -> Any:
@@ -134,10 +126,27 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
                 warn_if_tracked("t or the motion", constant, _EXPORTED)
         if not differentiated(*args[:varying]):
             return below(*args)
-        with enable_single_level_autograd_function():
-            return Linear.apply(*args)  # type: ignore[attr-defined]
+        with autograd.single_level():
+            return Linear.apply(*args)
 
     return kernel
+
+
+def register_backward(op: Any, spec: Op, library: torch.library.Library) -> None:
+    """Give `op` the gradient of its torch code, by public means and so for `backward` alone."""
+
+    def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in inputs))
+        ctx.settings = [None if isinstance(x, Tensor) else x for x in inputs]
+
+    def pull(grad: Tensor, frame0: Tensor, frame1: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+        return torch.func.vjp(lambda a, b: first_output(spec(a, b, *rest)), frame0, frame1)[1](grad)
+
+    def backward(ctx: Any, grad: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
+        ctx.scope = contextvars.copy_context()
+        return *_resume(ctx, pull, [grad]), *[None] * (len(ctx.settings) - 2)
+
+    torch.library.register_autograd(op, backward, setup_context=remember, lib=library)
 
 
 def differentiated(*frames: Tensor) -> bool:
@@ -151,6 +160,11 @@ def _resume(ctx: Any, op: Op, changes: Sequence[Tensor]) -> tuple[Tensor, ...]:
     args = [setting if tensor is None else tensor.detach() for tensor, setting in pairs]
     result = ctx.scope.copy().run(op, *changes, *args)
     return (result,) if isinstance(result, Tensor) else tuple(result)
+
+
+def _each(function: Op, *results: Any) -> Any:
+    """`function` of the results of an op, or of each of their parts."""
+    return function(*results) if isinstance(results[0], Tensor) else tuple(map(function, *results))
 
 
 def vmap_rule(op: Op, *, by_sample: bool) -> Op:
@@ -169,8 +183,8 @@ def vmap_rule(op: Op, *, by_sample: bool) -> Op:
 
         if by_sample:
             result = op(*select(lambda x: x.flatten(0, 1)))
-            return tree_map(lambda x: x.unflatten(0, (count, x.shape[0] // count)), result), 0
+            return _each(lambda x: x.unflatten(0, (count, x.shape[0] // count)), result), 0
         results = [op(*select(operator.itemgetter(n))) for n in range(count)]
-        return tree_map(lambda *parts: torch.stack(parts), *results), 0
+        return _each(lambda *parts: torch.stack(parts), *results), 0
 
     return rule

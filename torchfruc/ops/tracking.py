@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchfruc.private import forward_mode_active, transforms_active
+
 
 def transformed() -> bool:
     """Whether a `torch.func` transform or forward mode is on: a tensor may hide others."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return transforms_active() or forward_mode_active()
 
 
 def tracked(tensor: Tensor) -> bool:
@@ -19,7 +21,7 @@ def tracked(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling() or not transformed():
         return False
     inner = torch.func.debug_unwrap(tensor, recurse=False)
-    batched = torch._C._functorch.is_batchedtensor(tensor)
+    batched = inner.ndim > tensor.ndim
     if not batched and forward_ad.unpack_dual(tensor).tangent is not None:
         return True
     return inner is not tensor and tracked(inner)

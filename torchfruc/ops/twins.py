@@ -13,6 +13,7 @@ from torchfruc.ops import derivatives
 from torchfruc.ops.backend import kernel_for, plain, unwatched, uses_kernels
 from torchfruc.ops.derivatives import Op
 from torchfruc.ops.tracking import transformed
+from torchfruc.private import HAS_AUTOGRAD
 
 _NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
@@ -54,13 +55,17 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
 
         schema = torch.library.infer_schema(spec, mutates_args=())
         op = _define(name, schema, execute, fake, by_sample=renders)
-        if renders:
+        if renders and HAS_AUTOGRAD:
             _differentiate(op, spec, fake, module, name, schema)
-        else:
+        elif renders:
+            derivatives.register_backward(op, spec, _library)
+        elif HAS_AUTOGRAD:
             _library.impl(name, derivatives.without_derivatives(op), "Autograd")
 
         def call(first: Tensor, *rest: Any, out: Tensor | None = None) -> Any:
             if out is None:
+                if renders and not HAS_AUTOGRAD and derivatives.differentiated(first, rest[0]):
+                    return spec(first, *rest)
                 direct = _runs_directly(first, rest[0] if renders else first)
                 return execute(first, *rest) if direct else op(first, *rest)
             if _writable(out, first, rest[0]) and (kernel := kernel_for(module, name, out.device)):

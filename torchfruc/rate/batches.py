@@ -14,6 +14,7 @@ from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import into, runs
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.frames import Planes, working_dtype
+from torchfruc.private import has_hooks
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
 from torchfruc.tuning.cuts import NO_CUT, SURE
@@ -47,7 +48,7 @@ def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
     if _is_ours(detector):
         found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
-        if not (detector._forward_hooks or detector._forward_pre_hooks):
+        if not has_hooks(detector, "forward", "forward_pre"):
             return found
     else:
         found = constant([NO_CUT, 0, 0], a.device, torch.int32).expand(a.shape[0], 3)

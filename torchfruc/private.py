@@ -1,0 +1,64 @@
+"""What the core takes from the private side of torch, each part with a way to do without.
+
+None of these has a public form. Where a later torch drops one, its stand-in gives the answer that
+is always safe, so results stay right and only get slower.
+"""
+
+import pkgutil
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from typing import Any
+
+from torch import nn
+from torch.autograd import forward_ad
+
+
+def _find(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(f"torch.{name}")
+    except (ImportError, AttributeError):
+        return None
+
+
+def _maybe() -> bool:
+    return True
+
+
+is_in_torch_dispatch_mode = _find("utils._python_dispatch:is_in_torch_dispatch_mode") or _maybe
+active_fake_mode = _find("_guards:active_fake_mode") or _maybe
+transforms_active = _find("_C:_are_functorch_transforms_active") or _maybe
+_no_transforms = _find("_C:_DisableFuncTorch")
+
+_AUTOGRAD = {
+    "Function": _find("autograd.function:_SingleLevelFunction"),
+    "single_level": _find("_functorch.utils:enable_single_level_autograd_function"),
+    "forward_mode": _find("autograd.forward_ad:_set_fwd_grad_enabled"),
+    "below": _find("_C:_AutoDispatchBelowAutograd"),
+    "exclude": _find("_C:_SetExcludeDispatchKeyGuard"),
+    "functionality": _find("_C:DispatchKey.AutogradFunctionality"),
+    "other": _find("_C:DispatchKey.AutogradOther"),
+    "views": _find("_C:DispatchKey.ADInplaceOrView"),
+}
+# What an op needs to have derivatives as torch's own do. Without it, the torch code gives them.
+HAS_AUTOGRAD = all(part is not None for part in _AUTOGRAD.values())
+autograd = SimpleNamespace(**_AUTOGRAD)
+
+
+def forward_mode_active() -> bool:
+    """Whether a level of forward-mode differentiation is open."""
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def outside_transforms(work: Callable[[], Any]) -> Any:
+    """The result of `work`, made where no `torch.func` transform wraps its tensors."""
+    if _no_transforms is None:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(work).result()
+    with _no_transforms():
+        return work()
+
+
+def has_hooks(module: nn.Module, *kinds: str) -> bool:
+    """Whether a module has hooks of these kinds: "forward", "forward_pre", "backward" and so on."""
+    return any(getattr(module, f"_{kind}_hooks", True) for kind in kinds)
