@@ -1,9 +1,8 @@
-import contextlib
 import importlib.util
 import os
+import re
 from pathlib import Path
 
-import levels
 import pytest
 import torch
 
@@ -15,9 +14,42 @@ if not torch.cuda.is_available():  # Triton reads this once, and torchvision imp
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
 
 
-def unavailable(reason):
-    """Skip, except in CI, where everything is meant to be there."""
-    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+# What no install can mend. In CI, any other reason to skip is a failure.
+BEYOND_CI = re.compile(r"\bGPU\b|\bMPS\b|this processor|(this|later) torch")
+MOST_WORKERS = 4  # each holds its own torch
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main(config):
+    """Run the whole suite on several workers, unless `-n` says otherwise."""
+    option, cores = config.option, min(os.cpu_count() or 1, MOST_WORKERS)
+    unset = getattr(option, "numprocesses", 0) is None and not hasattr(config, "workerinput")
+    if unset and cores > 1 and not (option.file_or_dir or option.usepdb or option.collectonly):
+        option.numprocesses, option.dist = cores, "worksteal"
+    return (yield)
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput"):  # threads that wait for a busy core spin
+        os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
+def refuse_skip(report):
+    skipped = report.skipped and not hasattr(report, "wasxfail")
+    if skipped and os.environ.get("CI") and not BEYOND_CI.search(reason := report.longrepr[2]):
+        report.outcome, report.longrepr = "failed", f"Nothing may be missing in CI. {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return refuse_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return refuse_skip((yield))
 
 
 @pytest.fixture(autouse=True)
@@ -30,23 +62,14 @@ def clips():
     """The folder of third-party test footage."""
     folder = os.environ.get("TORCHFRUC_CLIPS")
     if not folder or not Path(folder, "paper").is_dir():
-        unavailable("TORCHFRUC_CLIPS does not name the folder of test footage")
+        pytest.skip("TORCHFRUC_CLIPS does not name the folder of test footage")
     return Path(folder)
 
 
 @pytest.fixture
 def kernels():
     if importlib.util.find_spec("numba") is None:
-        unavailable("Numba is not installed")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def lower_level_runs(request, tmp_path_factory):
-    """These take minutes, so if their test is selected they start now, beside the others."""
-    wanted = any(item.name == "test_lower_instruction_sets" for item in request.session.items)
-    names = levels.lower_levels() if wanted and importlib.util.find_spec("numba") else []
-    with contextlib.ExitStack() as stack:
-        yield {n: stack.enter_context(levels.running(n, tmp_path_factory.mktemp(n))) for n in names}
+        pytest.skip("Numba is not installed")
 
 
 @pytest.fixture(params=["torch", "numba"])

@@ -14,8 +14,8 @@ def start(script, cwd=None, stderr=subprocess.PIPE, **environment):
     )
 
 
-def finish(process):
+def finish(process, timeout=600):
     """What it printed and what it complained of. It must succeed."""
-    out, errors = process.communicate(timeout=600)
-    assert process.returncode == 0, errors
+    out, errors = process.communicate(timeout=timeout)
+    assert process.returncode == 0, out[-6000:] + errors
     return out.strip(), errors

@@ -95,8 +95,8 @@ def test_each_op_has_its_twin_at_the_same_path():
 
 
 def test_the_private_side_of_torch_is_taken_in_one_place():
-    """The transforms flatten samples as torchvision does. The other two are in torch's manual."""
-    allowed = "_pytree import tree_", "import TorchDispatchMode", "import default_collate_fn_map"
+    """Samples are flattened as torchvision does it. The other two are in torch's manual."""
+    allowed = "import tree_", "import TorchDispatchMode", "import default_collate_fn_map"
     for module, tree in TREES.items():
         for line in ast.unparse(tree).splitlines() if module != "private" else []:
             if re.search(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]|\._\w+_hooks", line):

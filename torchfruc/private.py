@@ -4,19 +4,21 @@ None of these has a public form. Where a later torch drops one, its stand-in giv
 is always safe, so results stay right and only get slower.
 """
 
+import contextlib
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 
 def _find(name: str) -> Any:
     try:
-        return pkgutil.resolve_name(f"torch.{name}")
+        return pkgutil.resolve_name(f"torch.{name}" if ":" in name else f"torch:{name}")
     except (ImportError, AttributeError):
         return None
 
@@ -29,6 +31,8 @@ is_in_torch_dispatch_mode = _find("utils._python_dispatch:is_in_torch_dispatch_m
 active_fake_mode = _find("_guards:active_fake_mode") or _maybe
 transforms_active = _find("_C:_are_functorch_transforms_active") or _maybe
 _no_transforms = _find("_C:_DisableFuncTorch")
+_shape_config = _find("fx.experimental._config:")
+_unsafe_view = _find("ops.aten._unsafe_view")
 
 _AUTOGRAD = {
     "Function": _find("autograd.function:_SingleLevelFunction"),
@@ -57,6 +61,19 @@ def outside_transforms(work: Callable[[], Any]) -> Any:
             return thread.submit(work).result()
     with _no_transforms():
         return work()
+
+
+def for_any_size() -> contextlib.AbstractContextManager[object]:
+    """Keeps an export from setting apart the sizes that have one pair, or one row of blocks."""
+    exporting = not torch.compiler.is_dynamo_compiling() and torch.compiler.is_exporting()
+    if exporting and hasattr(_shape_config, "backed_size_oblivious"):
+        return _shape_config.patch(backed_size_oblivious=True)
+    return contextlib.nullcontext()
+
+
+def detached_view(tensor: Tensor, shape: Sequence[int]) -> Tensor:
+    """A tensor in another shape, which autograd does not count as a view."""
+    return _unsafe_view(tensor, shape) if _unsafe_view else tensor.view(shape).clone()
 
 
 def has_hooks(module: nn.Module, *kinds: str) -> bool:

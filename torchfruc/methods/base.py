@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.fx.experimental import _config as shape_config
 
 from torchfruc.methods.layouts import stored_like
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
@@ -15,6 +14,7 @@ from torchfruc.ops.copying import allocate, into, place, reshaped, room_for
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes, luma
 from torchfruc.ops.tracking import tracked
+from torchfruc.private import for_any_size
 
 
 class Interpolator(nn.Module):
@@ -76,8 +76,7 @@ class Interpolator(nn.Module):
         if (motion := offered(self, frame0, frame1)) is not None:
             out = self.render(a, b, motion, times)
         elif torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
-            # Otherwise torch sets apart the sizes whose grid has a single row or column of blocks.
-            with shape_config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
+            with for_any_size():
                 out = self.render(a, b, self.estimate(a, b), times)
         elif torch.compiler.is_compiling() or count <= (chunk := pairs_at_once(a, budget)):
             out = self.render(a, b, self.estimate(a, b), times)

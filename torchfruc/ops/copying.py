@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchfruc.ops.backend import kernels, plain, unwatched
 from torchfruc.ops.tracking import transformed
-from torchfruc.private import has_hooks
+from torchfruc.private import detached_view, has_hooks
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -40,7 +40,7 @@ def reshaped(frames: Tensor, shape: Sequence[int]) -> Tensor:
     """
     if frames.requires_grad or transformed() or torch.compiler.is_compiling():
         return frames.view(shape)
-    return torch.ops.aten._unsafe_view(frames, shape)
+    return detached_view(frames, shape)
 
 
 def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:

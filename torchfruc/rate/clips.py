@@ -12,8 +12,9 @@ from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method, resolve
 from torchfruc.ops.tracking import tracked, warn_if_tracked
+from torchfruc.private import for_any_size
 from torchfruc.rate.batches import SceneCuts, as_detector
-from torchfruc.rate.graph import for_any_size, resample_at_once, upconvert_at_once
+from torchfruc.rate.graph import resample_at_once, upconvert_at_once
 from torchfruc.rate.schedule import frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 

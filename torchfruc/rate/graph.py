@@ -4,13 +4,11 @@ Where `schedule` plans with lists and fractions, this plans with index tensors, 
 clips of any number and length. Both leave motion and cuts to `batches`.
 """
 
-import contextlib
 import math
 from fractions import Fraction
 
 import torch
 from torch import Tensor, nn
-from torch.fx.experimental import _config as shape_config
 
 from torchfruc.methods import Interpolator
 from torchfruc.ops.frames import working_dtype
@@ -88,13 +86,6 @@ def _new_frames(
 def _widest(frames: Tensor) -> torch.dtype:
     """For times. A compiler may multiply by 1 / p to divide by p, which only float64 survives."""
     return torch.float32 if frames.is_mps else torch.float64
-
-
-def for_any_size() -> contextlib.AbstractContextManager[object]:
-    """Keeps an export from setting apart the sizes that have one pair, or one row of blocks."""
-    if torch.compiler.is_dynamo_compiling() or not torch.compiler.is_exporting():
-        return contextlib.nullcontext()
-    return shape_config.patch(backed_size_oblivious=True)  # type: ignore[attr-defined]
 
 
 def _ratio(factor: Number) -> tuple[int, int]:
