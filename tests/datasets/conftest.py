@@ -12,9 +12,8 @@ def write_video(tmp_path):
     import av
     import numpy as np
     import torch
-    from av.video.reformatter import Interpolation
 
-    accurate = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+    accurate = 0x4 | 0x40000 | 0x2000  # bicubic, accurate_rnd and full_chroma_int, on any PyAV
 
     def write(name, clip, codec="libx264", *, rate=25, stamps=None, pix_fmt="yuv420p", **options):
         path = tmp_path / name
