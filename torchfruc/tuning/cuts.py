@@ -11,7 +11,7 @@ FLAT_JUMP = 64 * 16  # mean change that makes a cut when a frame has no detail t
 
 # A pair that looks like a cut by itself is one if it changes this much more than its neighbours.
 OVER_BOTH, OVER_LONE, OVER_EITHER = 3, 4, 8  # in halves; a pair at a clip's end has a lone one
-SURE_SCORE, SURE_CHANGE = 0.7, 7 * 16  # or if its score above the first, times its change, is this
+SURE_SCORE, SURE_CHANGE = 0.7, 104  # or if its score above the first, times its change, is this
 FLASH_DECAY = 8  # a flash dies away, or builds up, by at least one part in this a frame
 NO_CUT, SUSPECT, SURE = range(3)
 
