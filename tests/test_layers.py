@@ -25,6 +25,7 @@ APART = {  # what lies under the first name imports nothing under the others
     "video.writing": ["video.reading", "video.convert"],
     "video": ["transforms", "datasets", "evaluation"],
     "ops.paper": ["ops.pyramid"],
+    "ops.pyramid": ["ops.paper"],
     "kernels.cpu": ["kernels.gpu"],
     "kernels.gpu": ["kernels.cpu"],
     "kernels.cpu.runtime": ["kernels.cpu.paper", "kernels.cpu.pyramid"],

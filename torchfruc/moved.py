@@ -11,7 +11,7 @@ MOVED = {
     "ops.overlap": "ops.paper.overlap",
     "ops.projection": "ops.paper.projection",
     "ops.search": "ops.paper.search",
-    "ops.static": "ops.pyramid.static",
+    "ops.static": "ops.pyramid.scene.static",
     "ops.trajectories": "ops.pyramid.trajectories",
     "ops.weighted": "ops.pyramid.weighted",
     "video.reader": "video.reading.reader",

@@ -114,9 +114,9 @@ def test_pickled_motion(name):
 
 @pytest.mark.parametrize("name", ["paper", "quality"])
 def test_pickled_analyses(name):
-    analysis = load(f"{name} analysis")[:1]
+    analysis = load(f"{name} analysis")
     frames = FIRST[:, :1, :16, :16], LAST[:, :1, :16, :16]
-    assert psnr(torchfruc.get_method(name).render(*frames, analysis), analysis.frame) > 30
+    assert psnr(torchfruc.get_method(name).render(*frames, analysis[:1]), analysis.frame) > 30
     assert_covers(surface.outline(load(name).analyze(*frames)), surface.outline(analysis))
 
 

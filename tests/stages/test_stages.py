@@ -62,7 +62,7 @@ def test_replaced_stages_are_used(frames):
     assert parts.bilateral.costs.equal(parts.raw_bilateral.costs)
 
     model = PyramidFRUC()
-    model.search = stages.PyramidSearch(block_size=16, effort=1)
+    model.search, model.object_search = stages.PyramidSearch(block_size=16, effort=1), None
     assert model(*frames).equal(interpolate(*frames, method="fast"))
 
 

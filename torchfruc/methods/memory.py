@@ -25,8 +25,10 @@ def pairs_at_once(frames: Tensor, max_memory: int) -> int:
     channels, height, width = frames.shape[-3:]
     pixels, pixel = height * width, channels * working_dtype(frames).itemsize
     if frames.dtype != torch.float64 and uses_kernels(frames.device):
-        useful = max(_KERNEL_PIXELS // pixels, torch.get_num_threads())
-        return max(min(max_memory // (pixels * (4 * pixel + 16)), useful), 1)
+        backward = 16 * channels if frames.requires_grad and torch.is_grad_enabled() else 0
+        fit = max_memory // (pixels * (4 * pixel + 24 + backward))
+        useful = max(_KERNEL_PIXELS // pixels, torch.get_num_threads()) if frames.is_cpu else fit
+        return max(min(fit, useful), 1)
     # Whole frames between the stages, and one band of patches with their indices.
     band = min(16 * pixels, slice_size(frames.device) // 8)
     fit = max_memory // (pixels * (12 * pixel + 64) + band * (10 * pixel + 48))

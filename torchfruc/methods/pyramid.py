@@ -1,16 +1,19 @@
 """Sub-pixel, multi-scale interpolation."""
 
 import dataclasses
+import inspect
+from typing import Any
 
 from torch import Tensor, nn
 
-from torchfruc import ops, stages
+from torchfruc import stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.methods.slope import sloped
-from torchfruc.ops import MotionField, Trajectories
+from torchfruc.ops import MotionField, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import into
 from torchfruc.ops.field import Record
+from torchfruc.ops.frames import Planes
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
 
@@ -22,8 +25,11 @@ class PyramidMotion(Record):
     Attributes:
         forward, backward: From frame0 to frame1, and back.
         acceleration: In pixels per pair squared; None for straight paths. (N, 2, h, w)
-        static: True for the pixels of overlays. (N, 1, H, W)
+        static: True for pixels that are only cross-faded. (N, 1, H, W)
         luma0, luma1: What the motion was estimated on. (N, 1, H, W)
+        picture: The part between the bars: left, top, right and bottom. (N, 4)
+        relit: Whether the light changes. (N,)
+        objects: Small fast things; None if they were not sought.
     """
 
     forward: MotionField
@@ -32,6 +38,10 @@ class PyramidMotion(Record):
     static: Tensor
     luma0: Tensor
     luma1: Tensor
+    _: dataclasses.KW_ONLY
+    picture: Tensor | None = None
+    relit: Tensor | None = None
+    objects: Objects | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,11 +56,11 @@ class PyramidFRUC(Interpolator):
     """Coarse-to-fine search in both directions, rendered by error-weighted OBMC.
 
     Each stage defaults to one from `torchfruc.stages`. Any module with the same call can take its
-    place, as an argument or by assignment.
+    place, as an argument or by assignment. It gets the keyword arguments that its `forward` names.
 
     Args:
-        preset: `"quality"` has a vector every 8 pixels and, on clips, follows acceleration.
-            `"fast"` has one every 16 pixels and keeps to straight lines.
+        preset: `"quality"` has a vector every 8 pixels, and looks for small fast objects. `"fast"`
+            has one every 16 pixels, and does not.
 
     Example:
         >>> import torch
@@ -64,31 +74,64 @@ class PyramidFRUC(Interpolator):
         self,
         preset: str = "quality",
         *,
+        guide: nn.Module | None = None,
+        bars: nn.Module | None = None,
+        light: nn.Module | None = None,
         search: nn.Module | None = None,
         static_mask: nn.Module | None = None,
+        object_search: nn.Module | None = None,
+        fading: nn.Module | None = None,
         acceleration: nn.Module | None = None,
         tracing: nn.Module | None = None,
+        object_tracing: nn.Module | None = None,
         obmc: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if preset not in _PRESETS:
             raise ValueError(f"preset must be one of {', '.join(_PRESETS)}, got {preset!r}.")
+        self.guide = stage(guide, stages.Guide)
+        self.bars = stage(bars, stages.Bars)
+        self.light = stage(light, stages.LightMatching)
         self.search = stage(search, stages.PyramidSearch, **_PRESETS[preset])
         self.static_mask = stage(static_mask, stages.StaticMask)
-        straight = preset == "fast" and acceleration is None
-        self.acceleration = None if straight else stage(acceleration, stages.Acceleration)
+        spared = preset == "fast" and object_search is None
+        self.object_search = None if spared else stage(object_search, stages.ObjectSearch)
+        self.fading = stage(fading, stages.Fading)
+        self.acceleration: nn.Module | None = stage(acceleration, stages.Acceleration)
         self.tracing = stage(tracing, stages.Tracing)
+        self.object_tracing = stage(object_tracing, stages.ObjectTracing)
         self.obmc = stage(obmc, stages.WeightedOBMC)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give a module that was pickled with fewer stages the rest of its preset's."""
+        super().__setstate__(state)
+        if "light" not in state["_modules"] and "light" not in state:
+            fast = getattr(self.search, "block_size", None) == _PRESETS["fast"]["block_size"]
+            new = PyramidFRUC("fast" if fast else "quality").train(self.training)
+            self.object_search = None
+            for name, child in new.named_children():
+                if getattr(self, name, None) is None and (fast or name != "acceleration"):
+                    setattr(self, name, child)
 
     @property
     def uses_neighbours(self) -> bool:
         return self.acceleration is not None
 
+    def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
+        return self.guide(starts, ends) if len(starts) > 1 else self.guide(starts[0], ends[0])
+
     def estimate(self, frame0: Tensor, frame1: Tensor) -> PyramidMotion:
-        a, b = ops.luma(frame0, frame1)
-        forward, backward = self.search(a, b)
-        static = self.static_mask(a, b, forward, backward)
-        return PyramidMotion(forward, backward, None, static, a, b)
+        raw = self.guide(frame0, frame1)
+        picture = self.bars(*raw)
+        a, b, relit = _call(self.light, *raw, picture=picture)
+        forward, backward = _call(self.search, a, b, picture=picture)
+        static = _call(self.static_mask, *raw, forward, backward, picture=picture, lit=(a, b))
+        objects = None
+        if self.object_search is not None:
+            objects = _call(self.object_search, a, b, forward, backward, picture=picture)
+        scene = {"picture": picture, "relit": relit, "objects": objects}
+        static = _call(self.fading, a, b, forward, backward, static, **scene)
+        return PyramidMotion(forward, backward, None, static, a, b, **scene)
 
     def link(
         self, motion: PyramidMotion, before: PyramidMotion, after: PyramidMotion, gaps: Tensor
@@ -124,5 +167,28 @@ class PyramidFRUC(Interpolator):
         self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor, out: Tensor | None = None
     ) -> tuple[Trajectories, Tensor]:
         paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
-        luma = motion.luma0, motion.luma1
-        return paths, into(out, self.obmc, a, b, paths, t, luma=luma, static=motion.static)
+        if motion.objects is not None:
+            paths = self.object_tracing(paths, motion.objects, t)
+        known = {"luma": (motion.luma0, motion.luma1), "static": motion.static}
+        scene = {"picture": motion.picture, "relit": motion.relit, "objects": motion.objects}
+        return paths, into(out, self.obmc, a, b, paths, t, **known, **_named(self.obmc, scene))
+
+
+def _call(module: nn.Module, *args: Any, **options: Any) -> Any:
+    return module(*args, **_named(module, options))
+
+
+def _named(module: nn.Module, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `options` that a stage has an argument for, so that a simpler one can replace it."""
+    return {name: value for name, value in options.items() if _takes(module, name)}
+
+
+def _takes(module: nn.Module, name: str) -> bool:
+    """A `forward` with `**kwargs` is taken to hand them to its parent class."""
+    for kind in type(getattr(module, "_orig_mod", module)).__mro__:
+        if code := getattr(vars(kind).get("forward"), "__code__", None):
+            if name in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
+                return True
+            if not code.co_flags & inspect.CO_VARKEYWORDS:
+                break
+    return False

@@ -12,27 +12,41 @@ from torchfruc.ops.paper.median import vector_median
 from torchfruc.ops.paper.overlap import obmc
 from torchfruc.ops.paper.projection import Projected, fill_holes, project
 from torchfruc.ops.paper.search import bilateral_sad, bilateral_search, unilateral_search
+from torchfruc.ops.pyramid import released  # noqa: F401
+from torchfruc.ops.pyramid.fronts import trace_objects
+from torchfruc.ops.pyramid.guide import guide
+from torchfruc.ops.pyramid.scene.bars import find_picture
+from torchfruc.ops.pyramid.scene.light import match_light
+from torchfruc.ops.pyramid.scene.objects import Objects, find_objects
+from torchfruc.ops.pyramid.scene.static import static_mask
+from torchfruc.ops.pyramid.scene.unexplained import fade_unexplained
 from torchfruc.ops.pyramid.search import pyramid_search
-from torchfruc.ops.pyramid.static import static_mask
 from torchfruc.ops.pyramid.trajectories import Trajectories, measure_acceleration, trace
 from torchfruc.ops.pyramid.weighted import weighted_obmc
 
 __all__ = [
     "MotionField",
+    "Objects",
     "Projected",
     "Trajectories",
     "adaptive_fusion",
     "bilateral_sad",
     "bilateral_search",
     "detect_cuts",
+    "fade_unexplained",
     "fill_holes",
+    "find_objects",
+    "find_picture",
+    "guide",
     "luma",
+    "match_light",
     "measure_acceleration",
     "obmc",
     "project",
     "pyramid_search",
     "static_mask",
     "trace",
+    "trace_objects",
     "unilateral_search",
     "vector_median",
     "weighted_obmc",

@@ -1,6 +1,7 @@
 """One thin module for each op. A stage holds settings and no state, so any can be replaced."""
 
 from torchfruc.stages.cuts import SceneCutDetector
+from torchfruc.stages.guide import Guide
 from torchfruc.stages.paper import (
     OBMC,
     AdaptiveFusion,
@@ -10,14 +11,27 @@ from torchfruc.stages.paper import (
     UnilateralSearch,
     VectorMedian,
 )
-from torchfruc.stages.pyramid import Acceleration, PyramidSearch, StaticMask, Tracing, WeightedOBMC
+from torchfruc.stages.pyramid import (
+    Acceleration,
+    ObjectTracing,
+    PyramidSearch,
+    Tracing,
+    WeightedOBMC,
+)
+from torchfruc.stages.scene import Bars, Fading, LightMatching, ObjectSearch, StaticMask
 
 __all__ = [
     "OBMC",
     "Acceleration",
     "AdaptiveFusion",
+    "Bars",
     "BilateralSearch",
+    "Fading",
+    "Guide",
     "HoleFilling",
+    "LightMatching",
+    "ObjectSearch",
+    "ObjectTracing",
     "Projection",
     "PyramidSearch",
     "SceneCutDetector",

@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.ops import MotionField, Trajectories
+from torchfruc.ops import MotionField, Objects, Trajectories
 from torchfruc.ops.checks import Time
 from torchfruc.ops.pyramid.search import check_pyramid
 from torchfruc.stages.base import Stage
+from torchfruc.stages.scene import StaticMask as StaticMask  # released pickles look for it here
 
 
 class PyramidSearch(Stage):
@@ -18,23 +19,17 @@ class PyramidSearch(Stage):
             block_size, effort, smoothness
         )
 
-    def forward(self, frame0: Tensor, frame1: Tensor) -> tuple[MotionField, MotionField]:
+    def forward(
+        self, frame0: Tensor, frame1: Tensor, *, picture: Tensor | None = None
+    ) -> tuple[MotionField, MotionField]:
         return ops.pyramid_search(
             frame0,
             frame1,
             block_size=self.block_size,
             effort=self.effort,
             smoothness=self.smoothness,
+            picture=picture,
         )
-
-
-class StaticMask(Stage):
-    """`ops.static_mask`: the pixels of bars, subtitles and other overlays."""
-
-    def forward(
-        self, frame0: Tensor, frame1: Tensor, forward: MotionField, backward: MotionField
-    ) -> Tensor:
-        return ops.static_mask(frame0, frame1, forward, backward)
 
 
 class Acceleration(Stage):
@@ -65,6 +60,13 @@ class Tracing(Stage):
         return ops.trace(forward, backward, t, acceleration=acceleration)
 
 
+class ObjectTracing(Stage):
+    """`ops.trace_objects`: the paths of small objects, over those of the fields."""
+
+    def forward(self, paths: Trajectories, objects: Objects, t: Time = 0.5) -> Trajectories:
+        return ops.trace_objects(paths, objects, t)
+
+
 class WeightedOBMC(Stage):
     """`ops.weighted_obmc`: the finished frame, from patches weighted by how well they match."""
 
@@ -77,6 +79,20 @@ class WeightedOBMC(Stage):
         *,
         luma: tuple[Tensor, Tensor],
         static: Tensor | None = None,
+        picture: Tensor | None = None,
+        relit: Tensor | None = None,
+        objects: Objects | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
-        return ops.weighted_obmc(frame0, frame1, paths, t, luma=luma, static=static, out=out)
+        return ops.weighted_obmc(
+            frame0,
+            frame1,
+            paths,
+            t,
+            luma=luma,
+            static=static,
+            picture=picture,
+            relit=relit,
+            objects=objects,
+            out=out,
+        )

@@ -9,12 +9,17 @@ MATCH = 16  # side of the matching window
 WIDE_ROWS = (2, 6, 9, 13)  # all 16 columns
 NARROW_ROWS = (4, 5, 7, 8, 10, 11)  # columns 4 to 11
 
+OVERHANG = 4  # of a window that is moved back into the picture
+DETOUR, LONGEST_DETOUR = 3, 32  # added to its SAD for each pixel of that move, up to so many
 LONGEST_INHERITED = 8000  # with the steps after it, a vector still fits 15 bits
 SAD_WEIGHT = 8  # cost = SAD_WEIGHT * SAD + smoothness * summed distance to the neighbours
 DISTANCE_CAP = 64  # a neighbour further off than this belongs to another object
+SETTLED = 280  # on the finest level, a block with this SAD or less tries only the shortest steps
 
 Ring = tuple[tuple[int, int], ...]  # (x, y) steps tried around the best vector so far
-Sweep = tuple[Ring, ...]  # one pass over a field: neighbours and zero, then these rings
+Sweep = tuple[
+    Ring, ...
+]  # one pass over a field: neighbours, zero and the way back, then these rings
 
 
 def _cross(step: int) -> Ring:
@@ -27,6 +32,7 @@ def _square(step: int, reach: int = 1) -> Ring:
 
 
 _CROSSES = (_cross(4), _cross(2))
+_FINE = (_cross(2), _cross(1))
 _SQUARES = (_square(4), _square(2))
 _OPENING = (_square(4, reach=5), _square(2))
 
@@ -36,14 +42,15 @@ PROBES = 4  # blocks a side; the kernel holds them in one vector
 PAN_STEPS = tuple(step for length in range(2, 50, 2) for step in _cross(length))
 PAN_RINGS = (_square(4), _square(2))
 PAN_LENGTH_COST = 16  # of motions that a periodic pattern cannot tell apart, the shortest wins
+PAN_ALIKE = 4  # a block whose vector is this near to the pan keeps its own
 PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this and an eighth
 
 # For each effort, the sweeps on the finest level, the one above it, and all coarser ones.
 _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
-    1: (((_cross(2), _cross(1)),), (_CROSSES,), (_SQUARES, _SQUARES)),
+    1: ((_FINE,), (_CROSSES,), (_SQUARES, _SQUARES)),
     2: (
-        (_CROSSES, (_cross(1),)),
-        (_SQUARES, _SQUARES),
+        (_CROSSES, _FINE),
+        ((_square(4), _cross(2)),) * 2,
         ((_square(8), *_SQUARES), _SQUARES, _SQUARES),
     ),
 }
@@ -54,6 +61,11 @@ def sweeps(effort: int, level: int, levels: int) -> tuple[Sweep, ...]:
     """The passes to make on `level` (0 is the finest) of a pyramid of `levels`."""
     usual = _SWEEPS[effort][min(level, 2)]
     return (_OPENING, *usual) if level == levels - 1 else usual
+
+
+def smoothness_on(level: int, smoothness: int) -> int:
+    """Above the finest level it is halved, which lets limbs part from the body before the end."""
+    return (smoothness + 1) // 2 if level == 1 else smoothness
 
 
 def level_sizes(height: int, width: int) -> list[tuple[int, int]]:

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchfruc.limits import check_integer
-from torchfruc.ops.blocks import constant, corners, neighbours, pad, slice_size
+from torchfruc.ops.blocks import constant, corners, neighbours, pad, pick, slice_size
 from torchfruc.ops.field import MotionField, grid_size
 from torchfruc.ops.frames import luma
-from torchfruc.ops.paper.search import empty_field
+from torchfruc.ops.pyramid.checks import as_picture
+from torchfruc.ops.pyramid.scene.bars import bounds, within
 from torchfruc.ops.twins import twin
 from torchfruc.tuning import search as tuning
 from torchfruc.tuning.search import COARSE_BLOCK, MATCH, PROBES
@@ -17,20 +18,28 @@ _WINDOW += [(x, y) for y in tuning.NARROW_ROWS for x in range(4, 12)]
 
 
 def pyramid_search(
-    frame0: Tensor, frame1: Tensor, *, block_size: int = 8, effort: int = 2, smoothness: int = 7
+    frame0: Tensor,
+    frame1: Tensor,
+    *,
+    block_size: int = 8,
+    effort: int = 2,
+    smoothness: int = 7,
+    picture: Tensor | None = None,
 ) -> tuple[MotionField, MotionField]:
     """The forward and backward fields of a pair, followed down a pyramid of halved frames.
 
-    On each level a block tries its neighbours' vectors and zero, then ever smaller steps around
-    the best. The cost is the luma difference over a 16x16 window plus the distance to the eight
-    neighbours. Each pass reads only the previous one's field, so all blocks move at once. On the
-    finest level, blocks are first offered the frame's pan, which keeps fences coherent.
+    On each level a block tries its neighbours' vectors, zero and the reverse of the other field's,
+    then ever smaller steps around the best. The cost is the luma difference over a 16x16 window
+    plus the distance to the eight neighbours. Each pass reads only the previous one's fields, so
+    all blocks move at once. On the finest level, blocks are first offered the frame's pan, which
+    keeps fences coherent.
 
     Args:
         frame0, frame1: (N, C, H, W)
         block_size: The spacing of the vectors, 8 or 16 pixels.
         effort: 1 or 2. The higher makes more passes.
         smoothness: The weight of the distance to the neighbours, from 0 to 1000.
+        picture: From `find_picture`. Its edges count as the frame's. (N, 4)
 
     Example:
         >>> frame = torch.rand(1, 1, 48, 48, generator=torch.Generator().manual_seed(0))
@@ -39,7 +48,8 @@ def pyramid_search(
         (tensor([3., 0.]), tensor([-3.,  0.]))
     """
     settings = check_pyramid(block_size, effort, smoothness)
-    vectors, costs = _pyramid_search(*luma(frame0, frame1), *settings)
+    a, b = luma(frame0, frame1)
+    vectors, costs = follow_motion(a, b, as_picture(picture, a), *settings)
     geometry = (settings[0], settings[0]), (frame0.shape[2], frame0.shape[3])
     forward = MotionField(vectors[0], costs[0], *geometry)
     return forward, MotionField(vectors[1], costs[1], *geometry)
@@ -56,27 +66,36 @@ def check_pyramid(block_size: int, effort: int, smoothness: int) -> tuple[int, i
     )
 
 
-def _empty_fields(luma0: Tensor, luma1: Tensor, block: int, *_: int) -> tuple[Tensor, Tensor]:
-    vectors, costs = empty_field(luma0, luma1, block)
-    return vectors.new_empty(2, *vectors.shape), costs.new_empty(2, *costs.shape)
+def _empty_fields(
+    luma0: Tensor, _: Tensor, __: Tensor, block: int, *___: int
+) -> tuple[Tensor, Tensor]:
+    count, grid = luma0.shape[0], grid_size(luma0.shape[2:], (block, block))
+    vectors = luma0.new_empty(2, count, 2, *grid, dtype=torch.float32)
+    return vectors, luma0.new_empty(2, count, *grid, dtype=torch.int32)
 
 
 @twin(fake=_empty_fields)
-def _pyramid_search(
-    luma0: Tensor, luma1: Tensor, block: int, effort: int, smoothness: int
+def follow_motion(
+    luma0: Tensor, luma1: Tensor, picture: Tensor, block: int, effort: int, smoothness: int
 ) -> tuple[Tensor, Tensor]:
-    images = [torch.cat([luma0, luma1])[:, 0].short()]  # both directions make one batch
+    """`pyramid_search`, unchecked: the vectors and costs of both directions, stacked."""
+    pairs, box = torch.cat([luma0, luma1]), bounds(picture.repeat(2, 1), luma0)  # as one batch
+    images = [pick(pairs, *within(corners(luma0, (1, 1))[None], box).unbind(1))[:, 0].short()]
     for size in tuning.level_sizes(*luma0.shape[2:])[1:]:
         images.append(_halve(images[-1], *size))
 
     field = images[0].new_zeros(len(images[0]), 1, 1, 2, dtype=torch.int64)  # (2N, h, w, 2)
     for level in reversed(range(len(images))):
-        matcher = _Matcher(images[level], COARSE_BLOCK if level else block, smoothness)
+        spacing, stiffness = (
+            COARSE_BLOCK if level else block,
+            tuning.smoothness_on(level, smoothness),
+        )
+        matcher = _Matcher(images[level], (box[0] >> level, box[1] >> level), spacing, stiffness)
         field = matcher.inherit(field)
         if level == 0:
             field = matcher.follow_pan(field)
         for sweep in tuning.sweeps(effort, level, len(images)):
-            field, sads = matcher.sweep(field, sweep)
+            field, sads = matcher.sweep(field, sweep, -1 if level else tuning.SETTLED)
     return (field.movedim(3, 1).float() / 4).unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
 
 
@@ -100,7 +119,9 @@ def _upsample(images: Tensor) -> Tensor:
 class _Matcher:
     """One level of the pyramid. Image n is matched against image n + N, and the other way round."""
 
-    def __init__(self, images: Tensor, block: int, smoothness: int) -> None:
+    def __init__(
+        self, images: Tensor, box: tuple[Tensor, Tensor], block: int, smoothness: int
+    ) -> None:
         count, height, width = images.shape
         device = images.device
         self.block, self.smoothness = block, smoothness
@@ -113,11 +134,6 @@ class _Matcher:
         self.window = constant(
             [2 * (y + MATCH) * pitch + 2 * (x + MATCH) for x, y in _WINDOW], device
         )
-        # The first and last (x, y) of a window's corner: with its centre in the frame, and at all.
-        half = MATCH // 2
-        self.inside = constant(
-            [(-half, -half), (max(width - half, 0), max(height - half, 0))], device
-        )
         self.bounds = constant([(-MATCH, -MATCH), (width, height)], device)
         self.quarter_bounds = 4 * self.bounds
 
@@ -127,6 +143,9 @@ class _Matcher:
         own = torch.arange(len(self.home), device=device)[:, None] // home[0].numel()
         other = (own + count // 2) % count
         self.planes = torch.stack([own, other, other]) * area
+        # The first and last (x, y) of the corner of a window whose centre is in the picture.
+        first, last = (edge.flatten(1)[own] for edge in box)
+        self.inside = first - MATCH // 2, torch.maximum(last + 1 - MATCH // 2, first)
 
     def inherit(self, parent: Tensor) -> Tensor:
         """The vectors of the level above, doubled, on this level's grid."""
@@ -164,6 +183,7 @@ class _Matcher:
         sads = torch.cat([self._sads(both[part], part) for part in self._slices(2)])
         own, shared = sads.split(1, dim=1)
         suits = shared <= own + (own >> 3) + tuning.PAN_MARGIN
+        suits &= (vectors - pans).abs().sum(1, keepdim=True) > tuning.PAN_ALIKE
         return torch.where(suits, pans, vectors).view(field.shape)
 
     def _slices(self, candidates: int) -> list[slice]:
@@ -171,40 +191,54 @@ class _Matcher:
         size = max(slice_size(self.home.device) // (2 * candidates * len(self.window)), 1)
         return [slice(start, start + size) for start in range(0, len(self.home), size)]
 
-    def sweep(self, field: Tensor, rings: tuning.Sweep) -> tuple[Tensor, Tensor]:
+    def sweep(self, field: Tensor, rings: tuning.Sweep, settled: int) -> tuple[Tensor, Tensor]:
         """One pass over all blocks: the new field and its SADs."""
-        nine = neighbours(field.movedim(3, 1)).movedim(1, 4).flatten(0, 2)
+        planes, block = field.movedim(3, 1), self.block
+        landings = (4 * corners(planes, (block, block)) + 2 * block + planes) // (4 * block)
+        back = pick(planes.roll(len(field) // 2, 0), *landings.unbind(1)).movedim(1, 3)
+        nine = neighbours(planes).movedim(1, 4).flatten(0, 2)
         around = torch.cat([nine[:, :4], nine[:, 5:]], dim=1)
-        first = torch.cat([nine[:, 4:5], around, torch.zeros_like(nine[:, :1])], dim=1)
+        first = torch.cat(
+            [nine[:, 4:5], around, torch.zeros_like(nine[:, :1]), -back.reshape(-1, 1, 2)], dim=1
+        )
         steps = [constant([(0, 0), *ring], field.device) for ring in rings]
         most = max(first.shape[1], *(len(step) for step in steps))
 
         vectors, sads = [], []
         for rows in self._slices(most):
-            best, sad = self._best(first[rows], around[rows], rows)
+            best, sad, own = self._best(first[rows], around[rows], rows)
             for step in steps:
-                best, sad = self._best(best + step, around[rows], rows)
+                short = step.abs().sum(1, keepdim=True) < 2
+                options = best + step * (short | (own[..., None] > settled))
+                best, sad, _ = self._best(options, around[rows], rows)
             vectors.append(best)
             sads.append(sad)
         return torch.cat(vectors).view(field.shape), torch.cat(sads).view(field.shape[:3])
 
-    def _best(self, candidates: Tensor, around: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
-        """The cheapest of (M, K, 2) candidates, the first on a tie, and its SAD."""
+    def _best(self, candidates: Tensor, around: Tensor, rows: slice) -> tuple[Tensor, ...]:
+        """The cheapest of (M, K, 2) candidates (the first on a tie), its SAD and the first's."""
         sads = self._sads(candidates, rows)
         apart = (candidates[:, :, None] - around[:, None]).abs_().sum(3)
         roughness = apart.clamp_(max=tuning.DISTANCE_CAP).sum(2)
         costs = torch.add(roughness * self.smoothness, sads, alpha=tuning.SAD_WEIGHT)
         winner = costs.argmin(1, keepdim=True)
-        return candidates.gather(1, winner[..., None].expand(-1, 1, 2)), sads.gather(1, winner)
+        best = candidates.gather(1, winner[..., None].expand(-1, 1, 2))
+        return best, sads.gather(1, winner), sads[:, :1]
 
     def _sads(self, candidates: Tensor, rows: slice | Tensor) -> Tensor:
-        # A vector that leaves the frame is judged at the nearest place where it does not.
+        # A vector that leaves the picture is judged just inside it.
         whole = candidates >> 2
-        landing = (self.home[rows] + whole).clamp(*self.inside)
+        landing, first, last = self.home[rows] + whole, self.inside[0][rows], self.inside[1][rows]
+        inset = MATCH // 2 - tuning.OVERHANG
+        landing = torch.where(
+            landing < first, first + inset, torch.where(landing > last, last - inset, landing)
+        )
         source = (landing - whole).clamp(*self.bounds)
         target = torch.add(candidates, source, alpha=4).clamp(*self.quarter_bounds)
         # A quarter-pixel sample is the mean of the half-pixel ones on either side.
         places = (torch.stack([2 * source, target >> 1, (target + 1) >> 1]) * self.strides).sum(3)
         index = (places + self.planes[:, rows])[..., None] + self.window
         a, below, above = self.halves.index_select(0, index.flatten()).view(index.shape)
-        return (((below + above + 1) >> 1) - a).abs_().sum(2, dtype=torch.int32)
+        detours = (source - self.home[rows]).abs().sum(2).clamp(max=tuning.LONGEST_DETOUR).int()
+        sads = (((below + above + 1) >> 1) - a).abs_().sum(2, dtype=torch.int32)
+        return sads + tuning.DETOUR * detours

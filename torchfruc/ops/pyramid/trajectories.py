@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchfruc.ops.blocks import constant, corners, neighbours, pick
 from torchfruc.ops.checks import Time, as_times
-from torchfruc.ops.field import MotionField, Record, Size, fixed_point
+from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size
+from torchfruc.ops.pyramid.checks import check_tensor
 from torchfruc.ops.twins import twin
 from torchfruc.tuning.trajectories import AGREEMENT, JERK_ALLOWANCE, MAX_ACCELERATION, TRUST
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
@@ -77,12 +78,8 @@ def measure_acceleration(
     _check_grid("before", before, (1, *rest), forward)
     _check_grid("after", after, (1, *rest), forward)
     _check_grid("gaps", gaps, (count, 2), forward)
-    # Velocities are comparable only over similar durations.
-    usable = ((gaps >= 0.25) & (gaps <= 4)).all(1, keepdim=True)
-    gaps = torch.where(usable, gaps.float(), 1)
-    scales = torch.cat([1 / gaps, 2 / (2 + gaps.sum(1, keepdim=True))], dim=1) * usable
     fields = forward.vectors.detach(), backward.vectors.detach(), before.detach(), after.detach()
-    return _acceleration(*fields, (scales * TICKS).round().long(), block)
+    return _acceleration(*fields, _gap_scales(gaps.detach(), fields[0]), block)
 
 
 def common_block(forward: MotionField, backward: MotionField) -> int:
@@ -94,6 +91,16 @@ def common_block(forward: MotionField, backward: MotionField) -> int:
         )
     _check_grid("The backward vectors", backward.vectors, forward.vectors.shape, forward)
     return forward.block_size[0]
+
+
+def check_paths(paths: Trajectories) -> None:
+    """Refuse paths whose tensors do not fit their geometry."""
+    if paths.block_size not in (8, 16):
+        raise ValueError(f"The paths' block_size must be 8 or 16, got {paths.block_size}.")
+    count, device = paths.offsets.shape[0], paths.offsets.device
+    grid = grid_size(paths.frame_size, (paths.block_size, paths.block_size))
+    check_tensor("offsets", paths.offsets, (count, 4, *grid), torch.float32, device)
+    check_tensor("weights", paths.weights, (count, *grid), torch.float32, device)
 
 
 def _check_grid(name: str, value: Tensor, shape: tuple[int, ...], field: MotionField) -> None:
@@ -186,3 +193,14 @@ def _acceleration(
     # Nearly a weighted mean, but it fades to zero where nothing is trusted.
     steps = (10 * change).div(36 * TRUST + 9 * trust, rounding_mode="trunc")
     return steps.float() / PHASES
+
+
+@twin(fake=lambda gaps, _: gaps.new_empty(gaps.shape[0], 3, dtype=torch.int64))
+def _gap_scales(gaps: Tensor, forward: Tensor) -> Tensor:
+    """In ticks: what brings each neighbour's motion to a pair's duration, and their change too."""
+    # Velocities are comparable only over similar durations, and a still pair stays still.
+    usable = ((gaps >= 0.25) & (gaps <= 4)).all(1, keepdim=True)
+    usable &= (forward != 0).flatten(1).any(1, keepdim=True)
+    gaps = torch.where(usable, gaps.float(), 1)
+    scales = torch.cat([1 / gaps, 2 / (2 + gaps.sum(1, keepdim=True))], dim=1) * usable
+    return (scales * TICKS).round().long()

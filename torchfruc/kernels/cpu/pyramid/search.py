@@ -1,8 +1,4 @@
-"""Twin of `ops.pyramid.search`.
-
-A task is one direction of one pair, from building the pyramids to the last pass, so its planes
-stay in one core's cache.
-"""
+"""Twin of `ops.pyramid.search`."""
 
 import functools
 
@@ -10,120 +6,143 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.pyramid.matching import (
-    AFTER,
-    GROUP_BYTES,
-    ZERO,
-    Level,
-    add_half_pixels,
-    halve,
-    unpack,
-)
-from torchfruc.kernels.cpu.pyramid.sweep import END, follow_pan, inherit, sweep
+from torchfruc.kernels.cpu.frames import as_clip
+from torchfruc.kernels.cpu.pyramid.matching import GROUP_BYTES, Level, unpack
+from torchfruc.kernels.cpu.pyramid.planes import AFTER, add_half_pixels, copy_picture, halve
+from torchfruc.kernels.cpu.pyramid.regions import boxes
+from torchfruc.kernels.cpu.pyramid.sweep import END, add_margin, follow_pan, inherit, sweep
 from torchfruc.kernels.cpu.runtime.arrays import pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
-from torchfruc.kernels.cpu.runtime.planes import pad_rows, pitch_for
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.planes import pitch_for, share
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
+from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
 from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
 from torchfruc.tuning import search as tuning
 from torchfruc.tuning.search import COARSE_BLOCK, MATCH
 
 _LEFT = 64  # margin left of a plane, which keeps its rows aligned
+_BUILD, _HALVES, _INHERIT, _SWEEP = range(4)  # the kinds of step
 
 
 @functools.lru_cache(maxsize=16)
-def _plan(height: int, width: int, effort: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each level's place in scratch memory, all passes as one list of steps, and the bytes used."""
+def _plan(
+    height: int, width: int, block: int, effort: int, smoothness: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """The levels, the steps, the rings of all sweeps as one list, and the bytes of the planes.
+
+    A step is its kind, its level, where its rings start, and its rough time.
+    """
+    passes: list[tuple[int, int, int, int]] = []
+    rings: list[int] = []
+    levels, builds, used = [], [], 0
     sizes = tuning.level_sizes(height, width)
-    steps: list[int] = []
-    levels, used = [], 0
-    for level, (tall, wide) in enumerate(sizes):
-        pitch = pitch_for(_LEFT + wide + AFTER)
-        area, sweeps = pitch * (MATCH + tall + AFTER + 1), tuning.sweeps(effort, level, len(sizes))
-        levels.append(
-            (used + MATCH * pitch + _LEFT, tall, wide, pitch, area, len(steps), len(sweeps))
-        )
-        for rings in sweeps:
-            for ring in rings:
-                steps += [*((y << 16) + x for x, y in ring), END]
-            steps.append(END)
-        used += 5 * area
-    return np.array(levels), np.array(steps), used
+    for k, (tall, wide) in enumerate(sizes):
+        pitch, spacing = pitch_for(_LEFT + wide + AFTER), COARSE_BLOCK if k else block
+        area, grid = pitch * (MATCH + tall + AFTER + 1), (-(-tall // spacing), -(-wide // spacing))
+        stiffness = tuning.smoothness_on(k, smoothness)
+        origin = used + MATCH * pitch + _LEFT
+        levels.append((origin, tall, wide, pitch, area, spacing, *grid, stiffness))
+        used += 8 * area
+        blocks = grid[0] * grid[1]
+        builds += [(_BUILD, k, 0, area >> 13), (_HALVES, k, 0, area >> 12)]
+        own = [(_INHERIT, k, 0, blocks // (256 if k else 32))]
+        for each in tuning.sweeps(effort, k, len(sizes)):
+            own.append((_SWEEP, k, len(rings), blocks * (4 + sum(map(len, each))) // 100))
+            for ring in each:
+                rings += [*((y << 16) + x for x, y in ring), END]
+            rings.append(END)
+        passes = own + passes
+    return np.array(levels), np.array(builds + passes), np.array(rings), used
 
 
-def pyramid_search(
-    luma0: Tensor, luma1: Tensor, block: int, effort: int, smoothness: int
+def follow_motion(
+    luma0: Tensor, luma1: Tensor, picture: Tensor, block: int, effort: int, smoothness: int
 ) -> tuple[Tensor, Tensor]:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
-    count, rows, columns = len(a), -(-a.shape[1] // block), -(-a.shape[2] // block)
+    (count, height, width), box = a.shape, boxes(picture, a)
+    levels, steps, rings, used = _plan(height, width, block, effort, smoothness)
+    rows, columns = -(-height // block), -(-width // block)
     vectors = np.empty((2, count, 2, rows, columns), np.float32)
     costs = np.empty((2, count, rows, columns), np.int32)
-    levels, steps, used = _plan(a.shape[1], a.shape[2], effort)
+    # In a clip, a pair's first frame has the planes that were made for the pair before it.
+    known = np.zeros(count, np.bool_)
+    if as_clip(a, b) is not None:
+        known[1:] = (box[1:] == box[:-1]).all(1)
     pitch = columns + 32  # of the fields on all levels, with room for whole groups and margins
-    args = (a, b, levels, steps, used, block, smoothness, pitch, vectors, costs)
-    run(_pyramid_search, 2 * count, *args, scratch=used + GROUP_BYTES + 3 * 4 * pitch * (rows + 3))
+    size = used + 6 * 4 * pitch * (rows + 3)
+    args = a, b, box, known, levels, steps, rings, used, pitch, vectors, costs
+    run_steps(_follow_motion, count, steps[:, 3].tolist(), *args, memory=size, scratch=GROUP_BYTES)
     return torch.from_numpy(vectors), torch.from_numpy(costs)
 
 
-@inline
-def _level(scratch: Pointer, plan: np.ndarray) -> Level:
-    return scratch + plan[0], scratch + (plan[0] + plan[4]), plan[1], plan[2], plan[3], plan[4]
-
-
-@routine
-def _build(memory: Pointer, levels: np.ndarray, source: np.ndarray, target: np.ndarray) -> None:
-    """Both frames' pyramids."""
-    above = _level(memory, levels[0])
-    _, _, height, _, pitch, area = above
-    pad_rows(memory, pitch, _LEFT, source, -MATCH, height + AFTER)
-    pad_rows(memory + area, pitch, _LEFT, target, -MATCH, height + AFTER)
-    for k in range(1, len(levels)):
-        level = _level(memory, levels[k])
-        halve(level[0], level[4], level[2], level[3], above[0], above[4])
-        halve(level[1], level[4], level[2], level[3], above[1], above[4])
-        above = level
-
-
 @Kernel
-def _pyramid_search(
+def _follow_motion(
     queue: np.ndarray,
     scratch: np.ndarray,
+    shared: np.ndarray,
+    job: Job,
     luma0: np.ndarray,
     luma1: np.ndarray,
+    box: np.ndarray,
+    known: np.ndarray,
     levels: np.ndarray,
     steps: np.ndarray,
+    rings: np.ndarray,
     used: int,
-    block: int,
-    smoothness: int,
     pitch: int,
     vectors: np.ndarray,
     costs: np.ndarray,
 ) -> None:
-    _, _, rows, columns = costs.shape
-    memory, spare = address(scratch), address(scratch, used)
-    old = retype(spare + GROUP_BYTES, np.int32) + (pitch + 1)
-    new, sads = old + (rows + 3) * pitch, old + 2 * (rows + 3) * pitch
+    spare, parts = address(scratch), job[5]
+    memory = address(shared) if len(shared) else spare + GROUP_BYTES
+    fields, field = retype(memory + used, np.int32) + (pitch + 1), pitch * (costs.shape[2] + 3)
     for task in claim(queue):
-        n, backward = task // 2, task % 2
-        source, target = (luma1[n], luma0[n]) if backward else (luma0[n], luma1[n])
-        _build(memory, levels, source, target)
-        old[0], above = ZERO, (block, np.int64(1), np.int64(1), pitch)
-        for k in range(len(levels) - 1, -1, -1):
-            level, spacing = _level(memory, levels[k]), COARSE_BLOCK if k else block
-            grid = spacing, -(-level[2] // spacing), -(-level[3] // spacing), pitch
-            add_half_pixels(level)
-            inherit(new, grid, old, above)
-            old, new, above = new, old, grid
-            if k == 0:
-                follow_pan(level, grid, old, spare)
-            rings = address(steps, levels[k, 5])
-            for _pass in range(levels[k, 6]):
-                rings = sweep(level, grid, smoothness, rings, old, new, sads, spare)
-                old, new = new, old
+        first, end = turns(job, task, len(steps))
+        for turn in range(first, end):
+            n, step = turn // len(steps), turn % len(steps)
+            kind, k, edges = steps[step, 0], steps[step, 1], address(box, n)
+            built = known[n] and (len(shared) > 0 or n > first // len(steps))
+            for side in range(1 if built and kind < _INHERIT else 0, 2):
+                level = _level(memory, address(levels, k), (n + side) & 1, edges, k)
+                rows = share(task % parts, parts, MATCH + level[2] + AFTER)
+                if kind == _HALVES:
+                    add_half_pixels(level, rows)
+                elif kind == _BUILD and k == 0:
+                    luma = luma1 if side else luma0
+                    copy_picture(level, rows, address(luma, n), luma.strides[1], edges)
+                elif kind == _BUILD:
+                    above = _level(memory, address(levels, k - 1), (n + side) & 1, edges, k)
+                    halve(level, rows, above[0], above[4])
+                else:
+                    # Each step reads the fields that the one before it wrote.
+                    before, sads = fields + 2 * field * (step & 1), fields + (4 + side) * field
+                    old, back = before + side * field, before + (1 - side) * field
+                    new = fields + (2 - 2 * (step & 1) + side) * field
+                    grid = levels[k, 5], levels[k, 6], levels[k, 7], pitch
+                    band = share(task % parts, parts, grid[1])
+                    if kind == _SWEEP:
+                        plan = address(rings, steps[step, 2]), levels[k, 8], k == 0
+                        sweep(level, grid, band, plan, old, back, new, sads, spare)
+                    else:
+                        top = k + 1 == len(levels)
+                        size = (0, 0) if top else (levels[k + 1, 6], levels[k + 1, 7])
+                        inherit(new, grid, band, old, size)
+                        if k == 0:
+                            follow_pan(level, grid, band, new, old, size, spare)
+                    add_margin(new, grid, band)
+                    for j in range(band[0], band[1] if step + 1 == len(steps) else 0):
+                        xs, ys = address(vectors, side, n, 0, j), address(vectors, side, n, 1, j)
+                        cost = address(costs, side, n, j)
+                        for i in range(grid[2]):
+                            x, y = unpack(new[j * pitch + i])
+                            xs[i], ys[i], cost[i] = x / 4, y / 4, sads[j * pitch + i]
 
-        for j in range(rows):
-            xs, ys = address(vectors, backward, n, 0, j), address(vectors, backward, n, 1, j)
-            for i in range(columns):
-                x, y = unpack(old[j * pitch + i])
-                xs[i], ys[i], costs[backward, n, j, i] = x / 4, y / 4, sads[j * pitch + i]
+
+@inline
+def _level(memory: Pointer, plan: Pointer, slot: int, box: Pointer, k: int) -> Level:
+    """A level whose source is the frame in `slot`, and whose target is the other."""
+    origin, area = memory + plan[0], plan[4]
+    left, top, half = box[0] >> k, box[1] >> k, MATCH // 2
+    right, bottom = max((box[2] >> k) + 1 - half, left), max((box[3] >> k) + 1 - half, top)
+    source, target = origin + 4 * area * slot, origin + 4 * area * (1 - slot)
+    return source, target, plan[1], plan[2], plan[3], area, left - half, top - half, right, bottom

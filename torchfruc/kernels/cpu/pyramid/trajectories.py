@@ -51,6 +51,15 @@ def acceleration(
     return torch.from_numpy(out)
 
 
+def gap_scales(gaps: Tensor, forward: Tensor) -> Tensor:
+    spans = numbers(gaps)
+    usable = ((spans >= 0.25) & (spans <= 4)).all(1, keepdims=True)
+    usable &= (numbers(forward) != 0).reshape(len(spans), -1).any(1, keepdims=True)
+    spans = np.where(usable, spans, np.float32(1))
+    scales = np.hstack([1 / spans, 2 / (2 + spans.sum(1, keepdims=True))]) * usable
+    return torch.from_numpy(np.rint(scales * TICKS).astype(np.int64))
+
+
 def _cell_bits(block: int) -> int:
     """The shift from a position to its block."""
     return (4 * block).bit_length() - 1

@@ -50,18 +50,6 @@ def _extend_row(row: Pointer, width: int, before: int, after: int) -> None:
 
 
 @routine
-def extend(origin: Pointer, pitch: int, height: int, width: int, before: int, after: int) -> None:
-    """Repeat the edges of the byte plane at `origin` into its margins."""
-    for y in range(height):
-        _extend_row(origin + y * pitch, width, before, after)
-    corner, span = origin + -before, before + width + after
-    for y in range(1, before + 1):
-        copy_row(corner + -y * pitch, corner, span)
-    for y in range(height, height + after):
-        copy_row(corner + y * pitch, corner + (height - 1) * pitch, span)
-
-
-@routine
 def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, end: int) -> None:
     """Copy rows of a plane to column `left`, a multiple of 16. Its edges repeat all round."""
     height, width = luma.shape

@@ -208,24 +208,6 @@ def pair_sums(vector: Any) -> Any:
 
 
 @primitive
-def filter_pairs(row: Any, start: Any, taps: Any) -> Any:
-    """row[i + start] * taps[2i] + row[i + start + 1] * taps[2i + 1]: bytes and int16 to int32."""
-    count, first = taps.count // 2, start.literal_value
-    result = Vector(types.int32, count)
-
-    def emit(e: Emitter, pixels: Any, _: Any, factors: Any) -> Any:
-        zero = row.count  # a lane of the second operand, to widen each byte with
-        lanes = [k for i in range(first, first + count) for k in (i, zero, i + 1, zero)]
-        pairs = e.ir.bitcast(e.shuffle(pixels, pixels.type(None), lanes), factors.type)
-        wide = e.type(Vector(types.int32, taps.count))
-        products = e.ir.mul(e.ir.sext(pairs, wide), e.ir.sext(factors, wide))
-        even, odd = (e.shuffle(products, products, range(k, taps.count, 2)) for k in (0, 1))
-        return e.ir.add(even, odd)
-
-    return result, emit
-
-
-@primitive
 def sad(a: Any, b: Any) -> Any:
     """|a - b| for bytes, summed into uint16 lanes. Add up to 32, then use `by_eights`."""
     result = Vector(types.uint16, a.count // 2)

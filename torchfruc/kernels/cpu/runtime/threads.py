@@ -71,15 +71,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _scratch(size: int) -> np.ndarray:
+def _scratch(size: int, name: str = "scratch") -> np.ndarray:
     """This thread's working memory, aligned to a cache line. It is kept: new pages are slow."""
-    buffer = getattr(_local, "scratch", None)
+    buffer = getattr(_local, name, None)
     if buffer is None or len(buffer) < size:
         buffer = np.empty(size + 64, np.uint8)
         buffer = buffer[-buffer.ctypes.data % 64 :]
         if size <= _KEPT_SCRATCH:
-            _local.scratch = buffer
+            setattr(_local, name, buffer)
     return buffer
+
+
+def shared_memory(size: int) -> np.ndarray:
+    """Working memory that all tasks of this thread's next runs may use."""
+    return _scratch(size, "shared")
 
 
 def together(work: Callable[[], None], most: int) -> None:

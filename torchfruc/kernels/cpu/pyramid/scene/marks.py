@@ -1,0 +1,148 @@
+"""The reduced frames of `objects`, their marks, and the wide search on them.
+
+A sheet is four planes with wide margins: both reduced frames, and then the marks of each.
+"""
+
+import numpy as np
+
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import clamp
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    bitmask,
+    convert,
+    distance,
+    iota,
+    least,
+    load,
+    pair_sums,
+    splat,
+    store,
+    total,
+    where,
+)
+from torchfruc.tuning.scene import FAINTEST_MARK, OBJECT_REACH, SEED, STRONGEST_MARK, TILE
+
+MARGIN = 64
+_SPAN = 2 * OBJECT_REACH
+SEARCH_BYTES = _SPAN * (_SPAN + SEED)
+
+Sheet = tuple[Pointer, int, int, int]  # its corner, pitch, the bytes of a plane, and the reduction
+
+
+@inline
+def _reduced(at: Pointer, pitch: int, scale: int) -> Lanes:
+    if scale == 2:
+        return convert(
+            (pair_sums(load(at, 32)) + pair_sums(load(at + pitch, 32)) + 2) >> 2, np.uint8
+        )
+    sums = pair_sums(load(at, 64)) + pair_sums(load(at + pitch, 64))
+    sums += pair_sums(load(at + 2 * pitch, 64)) + pair_sums(load(at + 3 * pitch, 64))
+    return convert((pair_sums(sums) + 8) >> 4, np.uint8)
+
+
+@routine
+def reduce(
+    sheet: Sheet, side: int, luma: np.ndarray, rows: tuple[int, int], spare: Pointer
+) -> None:
+    """Make some rows of a reduced frame, counted from the margin's top, and clear their marks."""
+    corner, pitch, area, scale = sheet
+    height, width = luma.shape[0] // scale, luma.shape[1] // scale
+    for y in range(rows[0] - MARGIN, rows[1] - MARGIN):
+        row, step = corner + (side * area + y * pitch), luma.strides[0]
+        source = address(luma, scale * clamp(y, 0, height - 1))
+        if width < 16:  # too narrow to load
+            for k in range(scale * scale * width):
+                v, u = k // (scale * width), k % (scale * width)
+                spare[64 * v + u] = source[v * step + u]
+            source, step = spare, 64
+        for start in range(0, width, 16):
+            x = min(start, max(width - 16, 0))
+            store(row + x, _reduced(source + scale * x, step, scale))
+        store(row + -MARGIN, splat(row[0], MARGIN))
+        store(row + width, splat(row[width - 1], MARGIN))
+        for x in range(-MARGIN, width + MARGIN, 64):
+            store(row + (2 * area + x), splat(np.uint8(0), 64))
+
+
+@routine
+def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
+    """Mark both frames in a tile whose surroundings move by (dx, dy). Returns their level."""
+    corner, pitch, area, scale = sheet
+    at, sums = (
+        corner + ((TILE * j - TILE // 2) * pitch + TILE * i - TILE // 2),
+        splat(np.uint16(0), 16),
+    )
+    for y in range(2 * TILE):
+        sums += pair_sums(load(at + y * pitch, 32)) + pair_sums(load(at + (area + y * pitch), 32))
+    level, bits = total(pair_sums(sums)) // (8 * TILE**2), 2 + scale // 2
+    grey, lane = splat(np.uint8(level), 16), iota(np.int32, 16) + TILE * i
+    for side in range(2):
+        u, v = (-dx, -dy) if side else (dx + 0, dy + 0)
+        x0, x1, y0, y1 = u >> bits, -(-u >> bits), v >> bits, -(-v >> bits)
+        inside = (lane > box[0] - 1 - min(x0, 0)) & (lane <= box[2] - max(x1, 0))
+        top, bottom = (
+            max(TILE * j, box[1] - min(y0, 0)),
+            min(TILE * j + TILE - 1, box[3] - max(y1, 0)),
+        )
+        for y in range(top, bottom + 1 if bitmask(inside) else top):
+            here = corner + (side * area + y * pitch + TILE * i)
+            upper = here + ((1 - 2 * side) * area + y0 * pitch)
+            lower, own = upper + (y1 - y0) * pitch, load(here, 16)
+            a, b, c, d = (
+                load(upper + x0, 16),
+                load(upper + x1, 16),
+                load(lower + x0, 16),
+                load(lower + x1, 16),
+            )
+            nearest = min(max(own, min(min(a, b), min(c, d))), max(max(a, b), max(c, d)))
+            gap = distance(own, nearest)
+            marked = (
+                inside & (gap > FAINTEST_MARK) & (distance(own, grey) > distance(nearest, grey))
+            )
+            store(here + 2 * area, where(marked, min(gap, STRONGEST_MARK) >> 2, 0))
+    return level
+
+
+@routine
+def search(
+    sheet: Sheet, x: int, y: int, usual_x: int, usual_y: int, mine: int, spare: Pointer
+) -> int:
+    """The number of the best step for the window at (x, y), which holds `mine` marks."""
+    corner, pitch, area, scale = sheet
+    window = corner + (y * pitch + x)
+    there = window + (area - OBJECT_REACH * (pitch + 1))
+    for v in range(_SPAN + SEED - 1):
+        sums = load(there + (2 * area + v * pitch), _SPAN)
+        for u in range(1, SEED):
+            sums += load(there + (2 * area + v * pitch + u), _SPAN)
+        store(spare + _SPAN * v, sums)
+
+    lane = iota(np.int32, _SPAN)
+    across, best = abs((lane - OBJECT_REACH) * scale - usual_x), 1 << 30
+    for k in range(_SPAN):
+        row = OBJECT_REACH + ((k + 1) // 2 if k % 2 == 0 else -(k + 1) // 2)  # likely ones first
+        theirs = convert(load(spare + _SPAN * row, _SPAN), np.int16)
+        for v in range(1, SEED):
+            theirs += convert(load(spare + _SPAN * (row + v), _SPAN), np.int16)
+        lengths = min(across + abs((row - OBJECT_REACH) * scale - usual_y), 1024) * mine >> 6
+        floor = lengths - convert(theirs, np.int32) * 16
+        hopeful, left = theirs * 4 > mine - 1, splat(np.int16(0), _SPAN)
+        for v in range(0, SEED, 2):
+            keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
+            if bitmask(hopeful & (keys < best)) == 0:  # costs only rise
+                break
+            for u in range(0, 2 * SEED, 4):
+                at, four = (v + u // SEED) * pitch + u % SEED, splat(np.uint8(0), _SPAN)
+                for w in range(at, at + 4):
+                    gap = distance(load(there + (row * pitch + w), _SPAN), splat(window[w], _SPAN))
+                    four += min(
+                        gap,
+                        load(there + (2 * area + row * pitch + w), _SPAN) + window[2 * area + w],
+                    )
+                left += convert(four, np.int16)
+        keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
+        best = least(where(hopeful & (keys < best), keys, best))
+    return best & (_SPAN * _SPAN - 1)

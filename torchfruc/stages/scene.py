@@ -1,0 +1,74 @@
+"""The stages of `PyramidFRUC` that look for what is not plain motion."""
+
+from torch import Tensor
+
+from torchfruc import ops
+from torchfruc.ops import MotionField, Objects
+from torchfruc.stages.base import Stage
+
+
+class Bars(Stage):
+    """`ops.find_picture`: the part of the frame between letterbox or pillarbox bars."""
+
+    def forward(self, frame0: Tensor, frame1: Tensor) -> Tensor:
+        return ops.find_picture(frame0, frame1)
+
+
+class LightMatching(Stage):
+    """`ops.match_light`: both frames in the same light, and whether they were not."""
+
+    def forward(
+        self, frame0: Tensor, frame1: Tensor, *, picture: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        return ops.match_light(frame0, frame1, picture=picture)
+
+
+class StaticMask(Stage):
+    """`ops.static_mask`: the pixels of bars, subtitles and other overlays."""
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        forward: MotionField,
+        backward: MotionField,
+        *,
+        picture: Tensor | None = None,
+        lit: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        return ops.static_mask(frame0, frame1, forward, backward, picture=picture, lit=lit)
+
+
+class ObjectSearch(Stage):
+    """`ops.find_objects`: small things that move further than their own size."""
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        forward: MotionField,
+        backward: MotionField,
+        *,
+        picture: Tensor | None = None,
+    ) -> Objects:
+        return ops.find_objects(frame0, frame1, forward, backward, picture=picture)
+
+
+class Fading(Stage):
+    """`ops.fade_unexplained`: adds replaced text and dissolves to the static mask."""
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        forward: MotionField,
+        backward: MotionField,
+        static: Tensor,
+        *,
+        picture: Tensor | None = None,
+        relit: Tensor | None = None,
+        objects: Objects | None = None,
+    ) -> Tensor:
+        return ops.fade_unexplained(
+            frame0, frame1, forward, backward, static, picture=picture, relit=relit, objects=objects
+        )
