@@ -74,6 +74,26 @@ def _in_slices(function: Op, frames: Tensor, *rest: Any) -> tuple[Tensor, ...]:
     return tuple(torch.cat(parts).contiguous() for parts in zip(*results, strict=True))
 
 
+class Recomputed(torch.autograd.Function):
+    """`apply(function, *inputs)` of a linear function, whose temporaries are not kept.
+
+    Unlike `torch.utils.checkpoint`, it works under `torch.func` and does not load the compiler.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, function: Op, *inputs: Tensor) -> Tensor:
+        ctx.function = function
+        ctx.save_for_backward(*inputs)
+        return function(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, again = [x.detach() for x in ctx.saved_tensors], torch.is_grad_enabled()
+        with torch.enable_grad():
+            result = ctx.function(*(x.requires_grad_() for x in inputs))
+        return None, *torch.autograd.grad(result, inputs, grad, create_graph=again)
+
+
 def without_derivatives(op: Op) -> Op:
     """The autograd kernel of an op whose results are decisions."""
 

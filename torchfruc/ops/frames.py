@@ -45,9 +45,11 @@ def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     These are 0 and 1 for floats and 0 and 255 for integers, widened to hold every finite value.
     """
     a, b = _finite(as_float(frame0)), _finite(as_float(frame1))
-    lowest = torch.minimum(a, b).amin((2, 3), keepdim=True).clamp(max=0)
+    lowest = torch.minimum(a, b).amin((2, 3), keepdim=True)
     highest = torch.maximum(a, b).amax((2, 3), keepdim=True)
-    return lowest, highest.clamp(min=1 if frame0.is_floating_point() else 255)
+    white = 1 if frame0.is_floating_point() else 255
+    # Not `clamp`, whose derivative at a bound differs between versions of torch.
+    return torch.where(lowest < 0, lowest, 0), torch.where(highest > white, highest, white)
 
 
 def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from torchfruc.ops import derivatives
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
-NAMES = ["paper", "bilateral"]
+NAMES = ["paper", "bilateral", "fast", "quality"]
 TIMES = torch.tensor([0.3, 0.5, 0.85, 0.6])
 
 
@@ -34,9 +34,7 @@ def check(render, a, b, grad=None, within=2e-5):
 
 
 def floats(*size, channels=3):
-    """With a little noise, so that no pixel is exactly where the range cuts it off."""
-    pairs = torch.stack(hard_pairs(*size, channels)) / 258
-    return pairs + 0.01 * torch.rand_like(pairs)
+    return torch.stack(hard_pairs(*size, channels)) / 255
 
 
 @pytest.mark.parametrize("size", [(1, 1), (7, 5), (3, 70), (67, 2), (70, 83)], ids=str)
@@ -59,6 +57,28 @@ def test_ends_subsampled_planes_half_floats_and_strides(name):
         check(render, a[..., ::down, ::across], b[..., ::down, ::across])
     check(render, a.bfloat16(), b.bfloat16(), within=0.01)
     check(render, a, b, torch.randn(58).expand_as(a))
+
+
+@pytest.mark.parametrize("scale", [1, 5])
+def test_bars_light_objects_and_a_wider_range(scale):
+    model, (a, b) = torchfruc.get_method("quality"), floats(50, 90) * scale - (scale - 1) / 2
+    motion = model.estimate(a, b)
+    scene = {
+        "luma": (motion.luma0, motion.luma1),
+        "static": torch.rand(4, 1, 50, 90) > 0.9,
+        "picture": torch.tensor([[0, 0, 90, 50], [5, 7, 83, 41]] * 2).to(motion.picture),
+        "relit": torch.tensor([True, True, False, True]),
+        "objects": dataclasses.replace(motion.objects, masks=torch.rand(4, 2, 50, 90) > 0.7),
+    }
+    paths = ops.trace(motion.forward, motion.backward, TIMES)
+    for step in (1, 2):
+        planes = a[..., ::step, ::step], b[..., ::step, ::step]
+        check(lambda x, y: ops.weighted_obmc(x, y, paths, TIMES, **scene), *planes)
+
+
+def test_a_white_area_keeps_its_gradient(backend):
+    white, grad = torch.ones(1, 1, 40, 40), torch.randn(1, 1, 40, 40)
+    assert gap(pull(torchfruc.get_method("quality"), white, white, grad), grad / 2) < 1e-5
 
 
 def test_a_projection_on_odd_blocks():

@@ -1,5 +1,6 @@
 """Overlapped motion compensation in which well-matched paths outweigh the others."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -8,6 +9,7 @@ from torch.nn import functional as F
 
 from torchfruc.ops.blocks import constant, corners, overlap_add, slice_size
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
+from torchfruc.ops.derivatives import Recomputed
 from torchfruc.ops.field import fixed_point, subsampling
 from torchfruc.ops.frames import as_float, empty_frame, mix, settle, value_range
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
@@ -15,6 +17,7 @@ from torchfruc.ops.pyramid.scene.bars import bounds, outside
 from torchfruc.ops.pyramid.scene.objects import Objects, masks_of
 from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
 from torchfruc.ops.pyramid.weights import Box, boxed_patches, merge_paths, weigh
+from torchfruc.ops.tracking import clamped
 from torchfruc.ops.twins import twin
 from torchfruc.tuning.rendering import LANCZOS, LEAD, LIGHT_ROWS, PATCH, TAPS
 from torchfruc.tuning.units import PHASES
@@ -99,24 +102,24 @@ def paint_paths(
         covers = covers + 2 * torch.cat(objects.byte().split(1, dim=1))
     box, own_box = bounds(boxes, guides), bounds(boxes, a, down, across)
 
-    def paint(places: Tensor, trust: Tensor) -> Tensor:
+    def paint(places: Tensor, trust: Tensor, frames: Tensor, change: Tensor) -> Tensor:
         weight, late = weigh(guides, covers, box, places, trust, t.to(a.dtype), (down, across))
         first, second = _sample(frames, places, own_box, down, across).chunk(2)
         values = first * (1 - late) + second * late + change * (t.view(-1, *[1] * 5) - late)
         return torch.cat([torch.where(weight > 0, values * weight, 0), weight], dim=1)
 
     offsets, size = fixed_point(offsets, PHASES), (*a.shape[2:], down, across)
+    layer = functools.partial(_layer, paint, (frames, change), size)
     if block == 8:
         weights, joined, trust = merge_paths(offsets, weights)
-        sums = _layer(paint, offsets, weights, 8, size) + _layer(paint, joined, trust, 16, size)
+        sums = layer(offsets, weights, 8) + layer(joined, trust, 16)
     else:
-        sums = _layer(paint, offsets, weights, 16, size)
+        sums = layer(offsets, weights, 16)
 
     frame = torch.where(
         bars | static[..., ::down, ::across], mix(a, b, t), sums[:, :-1] / sums[:, -1:]
     )
-    lowest, highest = value_range(frame0, frame1)  # the filter overshoots at sharp edges
-    frame = torch.where(frame < lowest, lowest, torch.where(frame > highest, highest, frame))
+    frame = clamped(frame, *value_range(frame0, frame1))  # the filter overshoots at sharp edges
     return settle(frame, frame0, frame1, t)
 
 
@@ -128,11 +131,12 @@ def _mean_change(a: Tensor, b: Tensor, counted: Tensor) -> Tensor:
 
 
 def _layer(
-    paint: Callable[[Tensor, Tensor], Tensor],
+    paint: Callable[..., Tensor],
+    sources: tuple[Tensor, ...],
+    size: tuple[int, ...],
     offsets: Tensor,
     weights: Tensor,
     block: int,
-    size: tuple[int, ...],
 ) -> Tensor:
     """The sum of one grid's weighted patches, with that of their weights as a last channel."""
     height, width, down, across = size
@@ -141,14 +145,19 @@ def _layer(
         offsets.split(2, dim=1)
     )
 
+    def add_up(rows: slice, *sources: Tensor) -> Tensor:
+        pieces = paint(places[:, :, rows], weights[:, rows], *sources)
+        return overlap_add(pieces, (block // down, block // across))
+
     # The bands depend on the frame's size alone, so a sample's sums do not depend on its batch.
-    rows, columns = weights.shape[1:]
-    band = max(slice_size(weights.device) // (8 * PATCH * PATCH * columns), 1)
+    # With a gradient, the backward pass paints each again, so that only one is held at a time.
+    (rows, columns), recorded = weights.shape[1:], sources[0].requires_grad
+    band = max(slice_size(weights.device) // ((16 if recorded else 8) * PATCH * PATCH * columns), 1)
     overhang = (PATCH - block) // down
     finished, carried = [], None
     for top in range(0, rows, band):
-        pieces = paint(places[:, :, top : top + band], weights[:, top : top + band])
-        sums = overlap_add(pieces, (block // down, block // across))
+        part = functools.partial(add_up, slice(top, top + band))
+        sums = Recomputed.apply(part, *sources) if recorded else part(*sources)
         if carried is not None:
             sums = sums + F.pad(carried, (0, 0, 0, sums.shape[2] - overhang))
         finished.append(sums[:, :, :-overhang])

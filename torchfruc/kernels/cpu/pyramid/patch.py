@@ -32,13 +32,13 @@ Target = tuple[Pointer, int, Size]  # the patch's corner in the sums, their pitc
 
 
 @inline
-def _taps(k: Pointer, scale: float) -> tuple[Lanes, ...]:
+def spread_taps(k: Pointer, scale: float) -> tuple[Lanes, ...]:
     a, b, c = splat(k[0] * scale, 16), splat(k[1] * scale, 16), splat(k[2] * scale, 16)
     return a, b, c, splat(k[3] * scale, 16), splat(k[4] * scale, 16), splat(k[5] * scale, 16)
 
 
 @inline
-def _dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
+def dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
     """Two chains of three, so that each step need not wait for all before it."""
     left = fma(v[2], k[2], fma(v[1], k[1], v[0] * k[0]))
     return left + fma(v[3], k[3], fma(v[4], k[4], v[5] * k[5]))
@@ -50,10 +50,10 @@ def _floats(row: Pointer) -> Lanes:
 
 
 @inline
-def _filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
+def filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
     # Shuffles and unaligned loads use different parts of the processor, so use some of each.
     a, b, c = _floats(row), _floats(row + 16), _floats(row + 3)
-    return _dot((a, slide(a, b, 1), slide(a, b, 2), c, slide(a, b, 4), _floats(row + 5)), taps)
+    return dot((a, slide(a, b, 1), slide(a, b, 2), c, slide(a, b, 4), _floats(row + 5)), taps)
 
 
 @routine
@@ -80,17 +80,17 @@ def _paint_floats(
     target: Target, weights: Pointer, share: float, source: Region, place: Place
 ) -> None:
     (sums, pitch, (height, width)), (corner, step) = target, source
-    across = _taps(address(FILTERS, place[0] % PHASES), np.float32(1))
-    down = _taps(address(FILTERS, place[1] % PHASES), share)
+    across = spread_taps(address(FILTERS, place[0] % PHASES), np.float32(1))
+    down = spread_taps(address(FILTERS, place[1] % PHASES), share)
     for x in range(0, width, 16):
         row, at, weight = corner + x, sums + x, weights + x * PATCH
         a = b = c = d = e = across[0]
         for _ in range(TAPS - 1):
-            a, b, c, d, e, row = b, c, d, e, _filter_row(row, across), row + step
+            a, b, c, d, e, row = b, c, d, e, filter_row(row, across), row + step
         for _ in range(height // 4):
             for _ in range(4):  # unrolled, so that the rows mostly stay in their registers
-                f = _filter_row(row, across)
-                store(at, fma(_dot((a, b, c, d, e, f), down), load(weight, 16), load(at, 16)))
+                f = filter_row(row, across)
+                store(at, fma(dot((a, b, c, d, e, f), down), load(weight, 16), load(at, 16)))
                 a, b, c, d, e, row, at, weight = b, c, d, e, f, row + step, at + pitch, weight + 16
 
 

@@ -5,6 +5,8 @@ that are 40 rows tall; the rows that no later patch reaches are finished, and th
 pixel therefore sees the same additions in the same order however the frame is cut into tiles.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -36,6 +38,7 @@ from torchfruc.kernels.cpu.runtime.planes import copy_rows, pitch_for, settle_ro
 from torchfruc.kernels.cpu.runtime.simd import (
     Pointer,
     address,
+    copy_row,
     load,
     retype,
     splat,
@@ -53,7 +56,35 @@ _PATHS = SPARE_BYTES
 _SUMS = _PATHS + PATHS_BYTES
 
 
-def paint_paths(
+class Job(NamedTuple):
+    """The op's arguments, as this kernel and its adjoint take them."""
+
+    frame0: np.ndarray
+    frame1: np.ndarray
+    bounds: np.ndarray
+    change: np.ndarray
+    own_box: np.ndarray
+    luma0: np.ndarray
+    luma1: np.ndarray
+    static: np.ndarray
+    objects: np.ndarray
+    used: np.ndarray
+    box: np.ndarray
+    offsets: np.ndarray
+    trust: np.ndarray
+    times: np.ndarray
+    block: int
+    table: np.ndarray
+    steps: tuple[int, int]
+
+
+def paint_paths(frame0: Tensor, *rest: Any, out: Tensor | None = None) -> Tensor:
+    out = frames_like(frame0) if out is None else out
+    paint_job(prepare(frame0, *rest), out.numpy(), np.empty((0, 0, 0), np.float32))
+    return out.to(frame0.dtype)
+
+
+def prepare(
     frame0: Tensor,
     frame1: Tensor,
     luma0: Tensor,
@@ -68,34 +99,39 @@ def paint_paths(
     block: int,
     down: int,
     across: int,
-    out: Tensor | None = None,
-) -> Tensor:
+) -> Job:
     a, b, guides = pixels(frame0), pixels(frame1), (pixels(luma0), pixels(luma1))
-    out = frames_like(frame0) if out is None else out
-    count, channels = out.shape[:2]
     box, own_box = boxes(picture, guides[0]), boxes(picture, a, down, across)
     frames = a, b, value_range(a, b), _mean_change(a, b, own_box, relit), own_box
     scene = *guides, *covers(static, objects), box
     motion = fixed_point(offsets, PHASES), numbers(weights), numbers(t), block
+    return Job(*frames, *scene, *motion, blend_table(down, across), (down, across))
 
-    rows, columns = (-(-side // GROUP) for side in luma0.shape[2:])
+
+def paint_job(job: Job, out: np.ndarray, scales: np.ndarray) -> None:
+    """Write the frames, and unless `scales` is empty, one over each pixel's weights. (N, H, W)"""
+    (count, channels), (down, across) = out.shape[:2], job.steps
+    rows, columns = (-(-side // GROUP) for side in job.luma0.shape[2:])
     size = 4 * (channels + 1) * _ROWS // down
     wide = -(-columns // max(_CACHED * across // (size * GROUP), 8))
     tall = bands(count * wide, rows // 4)
     if count * wide * tall < 2 * torch.get_num_threads():  # some tiles have more patches
         tall = max(min(2 * tall, rows // 16), tall) if torch.get_num_threads() > 1 else 1
     pitch = pitch_for(4 * (GROUP * (-(-columns // wide) + 5) // across + 16)) // 4
-    tiles = blend_table(down, across), (down, across), (tall, wide), pitch, out.numpy()
-    args = *frames, *scene, *motion, *tiles
+    args = *job, (tall, wide), pitch, out, scales
     run(_paint_paths, count * tall * wide, *args, scratch=_SUMS + size * pitch)
-    return out.to(frame0.dtype)
+
+
+def lit_rows(box: np.ndarray, n: int) -> tuple[Any, ...]:
+    """The index of the pixels of sample n that the change of light is measured on."""
+    left, top, right, bottom = box[n]
+    return np.s_[n, :, top + -top % LIGHT_ROWS : bottom + 1 : LIGHT_ROWS, left : right + 1]
 
 
 def _mean_change(a: np.ndarray, b: np.ndarray, box: np.ndarray, relit: Tensor) -> np.ndarray:
     change = np.zeros(a.shape[:2], np.float32)
     for n in relit.numpy().nonzero()[0]:
-        left, top, right, bottom = box[n]
-        rows = np.s_[n, :, top + -top % LIGHT_ROWS : bottom + 1 : LIGHT_ROWS, left : right + 1]
+        rows = lit_rows(box, n)
         with np.errstate(all="ignore"):
             each = np.subtract(b[rows], a[rows], dtype=np.float32)
             change[n] = np.where(np.isfinite(each), each, 0).sum((1, 2)) / max(each[0].size, 1)
@@ -189,6 +225,7 @@ def _paint_paths(
     tiles: tuple[int, int],
     pitch: int,
     out: np.ndarray,
+    kept_scales: np.ndarray,
 ) -> None:
     _, channels, height, width = out.shape
     (down, across), spare = steps, address(scratch)
@@ -240,6 +277,8 @@ def _paint_paths(
                 scales, flags = row + channels * plane, address(static, n, 0, y * down)
                 for x in range(0, right - left, 16):
                     store(scales + x, splat(_ONE, 16) / load(scales + x, 16))
+                if len(kept_scales):
+                    copy_row(address(kept_scales, n, y, left), scales, right - left)
                 fades = find_faded(spare, flags, used[n] & 1, across, own, y, span)
                 for c in range(channels):
                     sources = address(frame0, n, c, y, left), address(frame1, n, c, y, left)
