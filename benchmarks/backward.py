@@ -54,14 +54,14 @@ class Ledger(TorchDispatchMode):
         return result
 
 
-def memory(model: nn.Module) -> tuple[int, int]:
-    """The bytes kept between the passes besides the frames, and the most in the backward pass."""
+def memory(model: nn.Module) -> tuple[int, int, int]:
+    """The bytes kept between the passes besides the frames, and the most in each pass."""
     a, b = (torch.empty(1, 3, 1080, 1920, device="meta", requires_grad=True) for _ in range(2))
     with Ledger(a, b) as ledger:
         frame = model(a, b)
-        kept, ledger.peak = sum(ledger.sizes.values()) - frame.nbytes, 0
+        kept, forward, ledger.peak = sum(ledger.sizes.values()) - frame.nbytes, ledger.peak, 0
         frame.backward(torch.empty_like(frame))
-    return kept, ledger.peak
+    return kept, forward, ledger.peak
 
 
 def main() -> None:
@@ -71,7 +71,8 @@ def main() -> None:
         model = torchfruc.get_method(name)
         ratios = [f"{time_ratio(model, clip):.1f}" for clip in clips]
         rows.append([f"`{name}`", *ratios, *(f"{size / 2**20:.0f}" for size in memory(model))])
-    headings = ["method", *(f"time: {name}" for name in BATCHES), "kept (MiB)", "peak (MiB)"]
+    sizes = (f"{name} (MiB)" for name in ("kept", "forward peak", "backward peak"))
+    headings = ["method", *(f"time: {name}" for name in BATCHES), *sizes]
     text = f"{table(headings, rows)}\n\n{machine()} Threads: {torch.get_num_threads()}."
     write_block("backward", text)
 

@@ -1,5 +1,6 @@
 """Gradients, torch.compile, torch.export and devices without data."""
 
+import importlib
 import io
 
 import pytest
@@ -12,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchfruc
 from torchfruc import get_method, interpolate, upconvert
+from torchfruc.methods.memory import DEFAULT_MEMORY
 
 
 def pair(height=24, width=40, channels=3, dtype=torch.float32):
@@ -57,7 +59,7 @@ def test_gradients_through_chunks_and_clips(method):
 
 @pytest.mark.parametrize(
     ("name", "module", "search"),
-    [("paper", "paper.search", "full_search"), ("quality", "pyramid.search", "pyramid_search")],
+    [("paper", "paper.search", "full_search"), ("quality", "pyramid.search", "follow_motion")],
 )
 def test_the_search_stays_on_the_kernels_under_autograd(kernels, monkeypatch, name, module, search):
     home, calls = torchfruc.ops.backend.kernels(module), []
@@ -76,7 +78,9 @@ def test_opcheck(differentiable):
         interpolate(a, b, method="paper")
         upconvert(torch.cat([a, b, a, b]))
     calls = {func: args for func, args, _ in recorder.calls if func.namespace == "torchfruc"}
-    assert len(calls) == 13
+    rendering = {"obmc", "project", "triple_render", "paint_paths"}
+    assert {op.name().removeprefix("torchfruc::") for op in calls} > rendering | {"follow_motion"}
+    assert len(calls) >= 24
     for op, args in calls.items():
         leaves = [
             x.detach().requires_grad_(x.requires_grad) if torch.is_tensor(x) else x for x in args
@@ -149,7 +153,7 @@ def test_no_host_sync_and_no_stray_cpu_tensor(method, where):
             )
 
 
-@pytest.mark.parametrize(("name", "most"), [("paper", 500), ("fast", 1500), ("quality", 1900)])
+@pytest.mark.parametrize(("name", "most"), [("paper", 500), ("fast", 3500), ("quality", 5600)])
 def test_launches_are_few_and_do_not_grow_with_the_batch(name, most):
     def launches(batch):
         frames = torch.empty(batch, 3, 224, 224, device="meta")
@@ -165,3 +169,11 @@ def test_a_traced_upconvert_works_on_other_frames():
     first, other = (torch.cat(pair()).roll(shift, -1) for shift in (0, 9))
     traced = make_fx(lambda clip: upconvert(clip, method="fast", scene_cuts=False))(first)
     assert traced(other).equal(upconvert(other, method="fast", scene_cuts=False))
+
+
+@pytest.mark.parametrize("name", ["paper", "quality"])
+def test_both_passes_of_a_1080p_pair_fit_the_default_budget(request, monkeypatch, name):
+    monkeypatch.syspath_prepend(request.config.rootpath / "benchmarks")
+    kept, *peaks = importlib.import_module("backward").memory(get_method(name))
+    assert kept < 3 * 1080 * 1920 * 4
+    assert max(peaks) < DEFAULT_MEMORY

@@ -12,7 +12,7 @@ from torchfruc.tables import resident
 
 def slice_size(device: torch.device) -> int:
     """Elements in a temporary: what fits a CPU's cache, or enough to make a GPU launch pay."""
-    return 1 << 20 if device.type == "cpu" else 1 << 26
+    return 1 << 20 if device.type == "cpu" else 3 << 24  # a 1080p pair then fits in 1 GiB
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
