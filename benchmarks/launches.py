@@ -11,6 +11,7 @@ from unittest import mock
 
 import torch
 import triton
+from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
@@ -26,18 +27,22 @@ _NO_WORK = ("aten::empty", "aten::new_empty", "aten::_unsafe_view", "prim::")
 
 
 class Launch(NamedTuple):
-    """A Triton `kernel`, or a torch op if that is None, with its arguments."""
+    """A Triton `kernel` with its number of programs, or a torch op if that is None."""
 
     name: str
-    kernel: Any
     args: tuple[Any, ...]
     options: dict[str, Any]
+    kernel: Any = None
+    programs: int = 0
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return list(filter(torch.is_tensor, tree_leaves((self.args, self.options))))
 
     @property
     def traffic(self) -> int:
         """The bytes of every tensor that it reads or writes."""
-        tensors = filter(torch.is_tensor, tree_leaves((self.args, self.options)))
-        return sum({(x.data_ptr(), x.shape): x.nbytes for x in tensors}.values())
+        return sum({id(x): x.nbytes for x in self.tensors}.values())
 
 
 class _Recorder(TorchDispatchMode):
@@ -52,30 +57,41 @@ class _Recorder(TorchDispatchMode):
         if op.namespace == "torchfruc":
             with self:
                 return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **options)
+        if op is torch.ops.aten.is_set_to.default:  # which meta tensors lack
+            a, b = ((x.untyped_storage(), x.storage_offset(), x.shape, x.stride()) for x in args)
+            return a == b
         result = op(*args, **options)
-        uploads = op is torch.ops.aten.lift_fresh.default
-        if uploads or not (op.is_view or op.name().startswith(_NO_WORK)):
-            self.launches.append(Launch(op.name(), None, (*args, result), options))
+        launch = Launch(op.name(), (*args, result), options)
+        if any(x.is_meta for x in launch.tensors) and not (
+            op.is_view or op.name().startswith(_NO_WORK)
+        ):
+            self.launches.append(launch)
         return result
 
 
-def record(work: Callable[[], object]) -> list[Launch]:
-    """What `work` launches on the Triton back end. No kernel runs, so CPU tensors will do."""
+def record(work: Callable[[], object], backend: str = "triton") -> list[Launch]:
+    """What `work` launches once it is warm. It must use meta tensors, which stand in for a GPU's.
+
+    Those have no values, so anything that would wait for the device raises.
+    """
     recorder = _Recorder()
 
-    def noting(kernel: Any, _grid: Any) -> Callable[..., None]:
-        name = kernel.__name__.lstrip("_")
+    def noting(kernel: Any, grid: tuple[int]) -> Callable[..., None]:
+        module = kernel.fn.__module__.removeprefix("torchfruc.kernels.gpu.")
+        name = f"{module}.{kernel.__name__.lstrip('_')}"
         return lambda *args, **options: recorder.launches.append(
-            Launch(name, kernel, args, options)
+            Launch(name, args, options, kernel, *grid)
         )
 
     with (
         mock.patch.object(KernelInterface, "__getitem__", noting),
         mock.patch.multiple(launching, runs_on=lambda _: True, widening=1),
         mock.patch("torchfruc.ops.backend.is_in_torch_dispatch_mode", lambda: False),
-        torchfruc.use_backend("triton"),
+        torchfruc.use_backend(backend),
         recorder,
     ):
+        work()
+        recorder.launches.clear()
         work()
     return recorder.launches
 
@@ -87,19 +103,16 @@ def build(launch: Launch, target: str) -> Any:
         get_current_stream=lambda _: None,
         get_current_target=lambda: TARGETS[target],
     )
+    options = {k: v for k, v in launch.options.items() if k != "maxnreg" or "sm_" in target}
     with mock.patch("triton.runtime.jit.driver", SimpleNamespace(active=driver)):
-        return launch.kernel.run(*launch.args, grid=(1,), warmup=True, **launch.options)
+        return launch.kernel.run(*launch.args, grid=(1,), warmup=True, **options)
 
 
 def resources(built: Any) -> tuple[int, int]:
     """A thread's registers, and the bytes that it spills."""
     if "cubin" not in built.asm:
-        found = (
-            re.search(rf"\.vgpr_{key}:\s+(\d+)", built.asm["amdgcn"])
-            for key in ("count", "spill_count")
-        )
-        registers, spilled = (int(match[1]) for match in found)
-        return registers, 4 * spilled
+        usage = dict(re.findall(r"\.(vgpr\w+):\s+(\d+)", built.asm["amdgcn"]))
+        return int(usage["vgpr_count"]), 4 * int(usage["vgpr_spill_count"])
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(built.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path]

@@ -112,10 +112,9 @@ def _trusted(device: torch.device, name: str, dtype: torch.dtype) -> bool:
     key = device, name, dtype
     # The check waits for the device, which a graph cannot.
     if key not in _passed and device not in _failed and not capturing(device):
-        check = importlib.import_module("torchfruc.ops.selfcheck").check_twin
         # A new thread is free of the caller's autocast, inference mode, transforms and tracers.
         with _checking, ThreadPoolExecutor(1) as thread:
-            error = thread.submit(check, device, name, dtype).exception()
+            error = thread.submit(_check, device, name, dtype).exception()
         if isinstance(error, torch.OutOfMemoryError):
             raise error
         if error:
@@ -123,6 +122,10 @@ def _trusted(device: torch.device, name: str, dtype: torch.dtype) -> bool:
         else:
             _passed.add(key)
     return key in _passed and device not in _failed
+
+
+def _check(device: torch.device, name: str, dtype: torch.dtype) -> None:
+    importlib.import_module("torchfruc.ops.selfcheck").check_twin(device, name, dtype)
 
 
 def _give_up(device: torch.device, error: BaseException) -> None:

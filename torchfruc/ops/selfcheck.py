@@ -27,15 +27,17 @@ def check_twin(device: torch.device, name: str, dtype: torch.dtype) -> None:
     """Raise unless the twin of an op, given a first argument of `dtype`, matches its torch code."""
     frames = dtype if dtype.is_floating_point or dtype == torch.uint16 else torch.uint8
     for args in _calls(frames)[name.removesuffix("_adjoint")]:
-        if name.endswith("_adjoint"):
-            args = (_texture(*args[0].shape).to(dtype) - 0.5, *args)
+        if name.endswith("_adjoint"):  # nothing flat, where rounding would decide what is clipped
+            count, *shape = args[0].shape
+            args = (*(_texture(3 * count, *shape) * 3 - 1).to(dtype).split(count), *args[2:])
         cross_check(name, args, device)
 
 
 def cross_check(name: str, args: tuple[Any, ...], device: torch.device) -> Any:
     """What the Triton twin of an op returns on `device`, if the torch code agrees on the CPU.
 
-    Decisions must be equal. Pixels may differ by one level, or for float32 by rounding.
+    Decisions must be equal. Pixels may differ by one level, or for float32 by rounding. Gradients
+    may differ by four, as the torch code rounds each of their terms.
     """
     op, results = getattr(torch.ops.torchfruc, name), []
     for backend, place in (("triton", device), ("torch", torch.device("cpu"))):
@@ -44,20 +46,21 @@ def cross_check(name: str, args: tuple[Any, ...], device: torch.device) -> Any:
     renders = hasattr(torch.ops.torchfruc, f"{name.removesuffix('_adjoint')}_adjoint")
     outputs = ([result] if isinstance(result, Tensor) else result for result in results)
     for number, (ours, specified) in enumerate(zip(*outputs, strict=True)):
-        if problem := _difference(ours.cpu(), specified, renders and ours.dtype != torch.bool):
+        levels = 4 if name.endswith("_adjoint") else int(renders and ours.dtype != torch.bool)
+        if problem := _difference(ours.cpu(), specified, levels):
             raise RuntimeError(f"output {number} of {name} is not the torch code's: {problem}")
     return results[0]
 
 
-def _difference(ours: Tensor, specified: Tensor, pixels: bool) -> str | None:
+def _difference(ours: Tensor, specified: Tensor, levels: int) -> str | None:
     if (ours.shape, ours.dtype) != (specified.shape, specified.dtype):
         return f"{ours.dtype} {list(ours.shape)} for {specified.dtype} {list(specified.shape)}"
     a, b = ours.double(), specified.double()
     if not ours.is_floating_point():
-        same = (a - b).abs() <= int(pixels)
-    elif pixels and ours.numel():
+        same = (a - b).abs() <= levels
+    elif levels and ours.numel():
         peak = b.nan_to_num(0, 0, 0).abs().amax((1, 2, 3), keepdim=True)
-        same = (a - b).abs() <= peak * max(torch.finfo(ours.dtype).eps, _ROUNDING)
+        same = (a - b).abs() <= peak * max(levels * torch.finfo(ours.dtype).eps, _ROUNDING)
         same |= ~a.isfinite() & ~b.isfinite()
     else:
         same = a.isclose(b, rtol=2e-7, atol=0, equal_nan=True)
@@ -83,11 +86,11 @@ def _calls(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
     a, b = _scene()
     if not dtype.is_floating_point:
         a, b = (frames * torch.iinfo(dtype).max for frames in (a, b))
-    a, b, t = a.to(dtype), b.to(dtype), torch.tensor([0.3, 0.5])
+    a, b, t = a.to(dtype), b.to(dtype), torch.tensor([0.3, 0.5], dtype=torch.float32)
     with use_backend("torch"), _Calls() as calls:
         _paper(a[..., :24, :40], b[..., :24, :40], t)
         _pyramid(a, b, t)
-        _cuts(a[..., :16, :], b[..., :16, :].flip(0))
+        _cuts(a[..., :16, :32], b[..., :16, :32].flip(0))
     return calls.made
 
 
@@ -121,11 +124,18 @@ def _paper(a: Tensor, b: Tensor, t: Tensor) -> None:
 
 
 def _pyramid(a: Tensor, b: Tensor, t: Tensor) -> None:
-    lumas = guide(a, b)
-    forward, backward = ops.pyramid_search(*lumas)
-    outer = backward.vectors[:1], forward.vectors[:1]
-    bend = ops.measure_acceleration(forward, backward, *outer, torch.ones(2, 2))
-    ops.trace(forward, backward, t, acceleration=bend)
+    raw = guide(a, b)
+    picture = ops.find_picture(*raw)
+    lit0, lit1, relit = ops.match_light(*raw, picture=picture)
+    lit, fields = (lit0, lit1), ops.pyramid_search(lit0, lit1, picture=picture)
+    static = ops.static_mask(*raw, *fields, picture=picture, lit=lit)
+    objects = ops.find_objects(*lit, *fields, picture=picture)
+    scene: dict[str, Any] = {"picture": picture, "relit": relit, "objects": objects}
+    static = ops.fade_unexplained(*lit, *fields, static, **scene)
+    outer = fields[1].vectors[:1], fields[0].vectors[:1]
+    bend = ops.measure_acceleration(*fields, *outer, torch.ones(2, 2))
+    paths = ops.trace_objects(ops.trace(*fields, t, acceleration=bend), objects, t)
+    ops.weighted_obmc(a, b, paths, t, luma=lit, static=static, **scene)
 
 
 def _cuts(a: Tensor, b: Tensor) -> None:

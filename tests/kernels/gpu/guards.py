@@ -26,7 +26,7 @@ def run_between_guards(start, args, options):
             copies.append((own, own.clone(), room))
     start(*args, **options)
     for own, before, room in copies:
-        assert (room[:MARGIN] == GUARD).all() and (room[-MARGIN:] == GUARD).all()
+        assert (torch.cat([room[:MARGIN], room[-MARGIN:]]) == GUARD).all(), "a guard has changed"
         if (changed := room[MARGIN:-MARGIN] != before).any():
             own.data[changed] = room[MARGIN:-MARGIN][changed]
 

@@ -65,7 +65,7 @@ class Watchdog:
 
 @contextlib.contextmanager
 def watching():
-    """Check all accesses. To make up for that, skip work that the interpreter does for nothing."""
+    """Check all accesses."""
     dog, builder = Watchdog(), interpreter.interpreter_builder
     load, store, atomic = (
         getattr(builder, f"create_{name}") for name in ("masked_load", "masked_store", "atomic_rmw")
@@ -76,9 +76,12 @@ def watching():
         dog.begin(self.arg_names, args)
         return start(self, *args, **options)
 
-    def loaded(pointers, mask, *rest):
+    def loaded(pointers, mask, other, *rest):
         dog.check("load", pointers, mask)
-        return load(pointers, mask, *rest)
+        values = load(pointers, mask, other, *rest)
+        if other is None:  # the interpreter gives zeros, and a GPU anything
+            values.data[mask.data == 0] = 77
+        return values
 
     def stored(pointers, value, mask, *rest):
         dog.check("store", pointers, mask, value)
@@ -89,17 +92,28 @@ def watching():
         dog.check("atomic", pointers, mask)
         return atomic(operation, pointers, value, mask, *rest)
 
-    def called(self, *args, **options):  # without patching `triton.language` once more
-        return self.rewrite()(*args, **options)
-
-    patch = interpreter._patch_lang
-    both = SimpleNamespace(__globals__={"tl": interpreter.tl, "core": interpreter.tl.core})
-    unchecked = dataclasses.replace(builder.options, sanitize_overflow=False)
     hooks = {"create_masked_load": loaded, "create_masked_store": stored}
     with (
-        mock.patch.multiple(builder, **hooks, create_atomic_rmw=changed, options=unchecked),
+        mock.patch.multiple(builder, **hooks, create_atomic_rmw=changed),
         mock.patch.object(interpreter.GridExecutor, "__call__", started),
+        hurried(),
+    ):
+        yield
+
+
+@contextlib.contextmanager
+def hurried():
+    """Skip what the interpreter does for nothing: idle assertions, and patching at every call."""
+    builder, patch = interpreter.interpreter_builder, interpreter._patch_lang
+    languages = SimpleNamespace(__globals__={"tl": interpreter.tl, "core": interpreter.tl.core})
+    unchecked = dataclasses.replace(builder.options, sanitize_overflow=False)
+
+    def called(self, *args, **options):
+        return self.rewrite()(*args, **options)
+
+    with (
+        mock.patch.object(builder, "options", unchecked),
         mock.patch.object(interpreter.InterpretedFunction, "__call__", called),
-        mock.patch.object(interpreter, "_patch_lang", lambda _: patch(both)),
+        mock.patch.object(interpreter, "_patch_lang", lambda _: patch(languages)),
     ):
         yield

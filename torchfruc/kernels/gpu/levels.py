@@ -20,10 +20,21 @@ def levels(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tenso
     step = tuning.survey_step(height, width)
     parts, lanes = split(-(-height // step) * width, 128)
     maxima = frame0.new_empty(count, parts, 2, 5, dtype=torch.float32)
-    inputs = *strided(frame0), *strided(frame1), maxima, parts, *frame0.shape[1:]
-    launch(_survey, count * parts, *inputs, step, LANES=lanes)
+    a, b = frame0[:, :, ::step], frame1[:, :, ::step]
+    launch(
+        _survey,
+        count * parts,
+        *strided(a),
+        *strided(b),
+        maxima,
+        parts,
+        *a.shape[1:],
+        step,
+        LANES=lanes,
+    )
     outs = [frame0.new_empty(frame0.shape, dtype=torch.uint8) for _ in range(2)]
     programs, shape = tiling(outs[0][:, :1], 1024)
+    inputs = *strided(frame0), *strided(frame1), maxima, parts, *frame0.shape[1:]
     launch(_scale, programs, *inputs, *outs, CENTRED=centred, **shape)
     return outs[0], outs[1]
 
@@ -39,15 +50,14 @@ def _between(pointer: tl.tensor, value: tl.tensor, step: tl.tensor, inside: tl.t
 def _survey(
     frame0: tl.tensor, n0: tl.int64, c0: tl.int64, y0: tl.int64, x0: tl.int64,
     frame1: tl.tensor, n1: tl.int64, c1: tl.int64, y1: tl.int64, x1: tl.int64,
-    maxima: tl.tensor, parts: int, channels: int, height: int, width: int, step: int,
+    maxima: tl.tensor, parts: int, channels: int, rows: int, width: int, step: int,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     program, side = tl.program_id(0).to(tl.int64), tl.arange(0, 2)[:, None]
     first = tl.where(side == 0, frame0 + program // parts * n0, frame1 + program // parts * n1)
     deeper = tl.where(side == 0, c0, c1).to(tl.int64)
-    down = tl.where(side == 0, y0, y1).to(tl.int64) * step
+    down = tl.where(side == 0, y0, y1).to(tl.int64)
     across = tl.where(side == 0, x0, x1).to(tl.int64)
-    rows = (height + step - 1) // step
     below = tl.full((2, LANES), -HUGE, tl.float32)
     above, low, high, off_level = below, below, below, below
     for start in range(tl.program_id(0) % parts * LANES, rows * width, parts * LANES):

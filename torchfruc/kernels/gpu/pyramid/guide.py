@@ -39,12 +39,13 @@ def guide(
     sums = picture0.new_empty(count, parts, int(SUMS), dtype=torch.int64)
     others = (x.contiguous() if x.numel() else None for x in (chroma0, chroma1, alpha0, alpha1))
     weights = resident(_WEIGHTS, picture0.device, torch.int32)
-    inputs = *strided(picture0), *strided(picture1), *others, weights, sums
-    sizes = parts, height, width, down, across, step
-    launch(_weigh, count * parts, *inputs, *sizes, RGB=channels == 3, LANES=lanes)
+    inputs, sizes = (*others, weights, sums), (parts, height, width, down, across, step)
+    surveyed = *strided(picture0[:, :, ::step]), *strided(picture1[:, :, ::step])
+    launch(_weigh, count * parts, *surveyed, *inputs, *sizes, RGB=channels == 3, LANES=lanes)
     guides = [picture0.new_empty(count, 1, height, width) for _ in range(2)]
     programs, shape = tiling(guides[0], 1024)
-    launch(_apply, programs, *inputs, *guides, *sizes, RGB=channels == 3, **shape)
+    pictures = *strided(picture0), *strided(picture1)
+    launch(_apply, programs, *pictures, *inputs, *guides, *sizes, RGB=channels == 3, **shape)
     return guides[0], guides[1]
 
 
@@ -53,10 +54,10 @@ def _components(
     picture: tl.tuple, chroma: tl.tensor, alpha: tl.tensor, n: tl.tensor, y: tl.tensor,
     x: tl.tensor, size: tl.tuple, RGB: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
-    """Y, U, V and half the transparency of some pixels."""
-    first, deeper, lower, further = picture
+    """Y, U, V and half the transparency of some pixels. `picture` points to their rows."""
+    row, deeper, further = picture
     height, width, down, across = size
-    at = first + y.to(tl.int64) * lower + x.to(tl.int64) * further
+    at = row + x.to(tl.int64) * further
     luma = tl.load(at).to(tl.int32)
     u = luma * 0
     v, clear = u, u
@@ -96,10 +97,11 @@ def _weigh(
     for start in range(tl.program_id(0) % parts * LANES, runs, parts * LANES):
         run = start + tl.arange(0, LANES)[None, :]
         safe = tl.minimum(run, runs - 1)[:, :, None]
-        y = safe // (width // RUN) * step
+        row = (safe // (width // RUN)).to(tl.int64)
+        y, rows = row * step, (picture0 + n * n0 + row * y0, picture1 + n * n1 + row * y1)
         x = safe % (width // RUN) * RUN + tl.arange(0, RUN)[None, None, :]
-        a = _components((picture0 + n * n0, c0, y0, x0), chroma0, alpha0, n, y, x, size, RGB)
-        b = _components((picture1 + n * n1, c1, y1, x1), chroma1, alpha1, n, y, x, size, RGB)
+        a = _components((rows[0], c0, x0), chroma0, alpha0, n, y, x, size, RGB)
+        b = _components((rows[1], c1, x1), chroma1, alpha1, n, y, x, size, RGB)
         seen = 2 * tl.sum(tl.abs(_mixed(a, mix, mix) - _mixed(b, mix, mix)), 2)
         colour = tl.sum(tl.abs(a[1] - b[1]) + tl.abs(a[2] - b[2]), 2)
         change = tl.where(k < TINTS, colour, tl.sum(tl.abs(a[3] - b[3]), 2))
@@ -137,8 +139,10 @@ def _apply(
     tint = weights + 3 * _best(hidden, 0, TINTS)
     backdrop = weights + 3 * tl.where(calm, _best(hidden, TINTS, BUSY), BUSY)
 
+    y = y.to(tl.int64)
+    rows = picture0 + n * n0 + y * y0, picture1 + n * n1 + y * y1
     size, at = (height, width, down, across), (n * height + y) * width + x
-    a = _components((picture0 + n * n0, c0, y0, x0), chroma0, alpha0, n, y, x, size, RGB)
-    b = _components((picture1 + n * n1, c1, y1, x1), chroma1, alpha1, n, y, x, size, RGB)
+    a = _components((rows[0], c0, x0), chroma0, alpha0, n, y, x, size, RGB)
+    b = _components((rows[1], c1, x1), chroma1, alpha1, n, y, x, size, RGB)
     tl.store(guide0 + at, _mixed(a, tint, backdrop).to(tl.uint8))
     tl.store(guide1 + at, _mixed(b, tint, backdrop).to(tl.uint8))

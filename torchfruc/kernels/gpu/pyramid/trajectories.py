@@ -5,8 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, fixed_point, nearest
-from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch, spread
+from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, fixed_point, nearest, some
+from torchfruc.kernels.gpu.runtime.launching import dense, fixed, kernel, launch, launch_over
 from torchfruc.tuning import trajectories as tuning
 from torchfruc.tuning import units
 
@@ -15,6 +15,7 @@ JERK_ALLOWANCE = fixed(tuning.JERK_ALLOWANCE)
 LIMIT = fixed(tuning.MAX_ACCELERATION * units.PHASES // 4)
 TRUST = fixed(tuning.TRUST)
 PHASES, TICKS, TICK_BITS = map(fixed, (units.PHASES, units.TICKS, units.TICK_BITS))
+_RUN = fixed(1024)
 
 
 def trace(
@@ -23,9 +24,8 @@ def trace(
     count, _, *grid = forward.shape
     offsets = forward.new_empty(count, 4, *grid, dtype=torch.float32)
     weights = offsets.new_empty(count, *grid)
-    programs, lanes = spread(weights.numel(), 128)
-    inputs = (x.contiguous() for x in (forward, backward, acceleration, t))
-    launch(_trace, programs, *inputs, offsets, weights, weights.numel(), *grid, block, LANES=lanes)
+    inputs = dense(forward, backward, acceleration, t)
+    launch_over(_trace, weights.numel(), 128, *inputs, offsets, weights, *grid, block)
     return offsets, weights
 
 
@@ -35,11 +35,16 @@ def acceleration(
     count, _, *grid = forward.shape
     votes = forward.new_empty(count, *grid, 3, dtype=torch.int32)
     out = forward.new_empty(forward.shape, dtype=torch.float32)
-    programs, lanes = spread(cells := out.numel() // 2, 128)
-    inputs = (x.contiguous() for x in (forward, backward, before, after, scales))
-    launch(_vote, programs, *inputs, votes, cells, *grid, block, LANES=lanes)
-    launch(_average, programs, votes, out, cells, *grid, LANES=lanes)
+    inputs = dense(forward, backward, before, after, scales)
+    launch_over(_vote, out.numel() // 2, 128, *inputs, votes, *grid, block)
+    launch_over(_average, out.numel() // 2, 128, votes, out, *grid)
     return out
+
+
+def gap_scales(gaps: Tensor, forward: Tensor) -> Tensor:
+    scales = gaps.new_empty(len(gaps), 3, dtype=torch.int64)
+    launch(_scales, len(gaps), *dense(gaps, forward), forward[0].numel(), scales)
+    return scales
 
 
 @triton.jit
@@ -99,7 +104,7 @@ def _store_ends(
 @kernel
 def _trace(
     forward: tl.tensor, backward: tl.tensor, bends: tl.tensor, times: tl.tensor,
-    offsets: tl.tensor, weights: tl.tensor, count: tl.int64, rows: int, columns: int, block: int,
+    offsets: tl.tensor, weights: tl.tensor, rows: int, columns: int, block: int, count: tl.int64,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
@@ -117,9 +122,24 @@ def _trace(
 
 
 @kernel
+def _scales(gaps: tl.tensor, forward: tl.tensor, size: int, scales: tl.tensor) -> None:
+    n, k = tl.program_id(0).to(tl.int64), tl.arange(0, 4)
+    moves = tl.zeros((_RUN,), tl.int1)
+    for start in range(0, size, _RUN):
+        at = tl.minimum(start + tl.arange(0, _RUN), size - 1)
+        moves |= tl.load(forward + n * size + at).to(tl.float32) != 0
+    gap = tl.load(gaps + 2 * n + k % 2).to(tl.float64)
+    usable = tl.min(((gap >= 0.25) & (gap <= 4)).to(tl.int32)) * some(moves).to(tl.int32)
+    gap = tl.where(usable > 0, gap.to(tl.float32), 1.0)
+    span = tl.sum(tl.where(k < 2, gap, 0.0)) + 2
+    scale = tl.div_rn(tl.where(k < 2, 1.0, 2.0), tl.where(k < 2, gap, span))
+    tl.store(scales + 3 * n + k, nearest(scale * TICKS) * usable, k < 3)
+
+
+@kernel
 def _vote(
     forward: tl.tensor, backward: tl.tensor, before: tl.tensor, after: tl.tensor,
-    scales: tl.tensor, votes: tl.tensor, count: tl.int64, rows: int, columns: int, block: int,
+    scales: tl.tensor, votes: tl.tensor, rows: int, columns: int, block: int, count: tl.int64,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
@@ -147,7 +167,7 @@ def _vote(
 
 @kernel
 def _average(
-    votes: tl.tensor, out: tl.tensor, count: tl.int64, rows: int, columns: int, LANES: tl.constexpr
+    votes: tl.tensor, out: tl.tensor, rows: int, columns: int, count: tl.int64, LANES: tl.constexpr
 ) -> None:
     index, n, row, column = blocks(count, rows, columns, LANES)
     x = tl.zeros((LANES,), tl.int32)

@@ -44,6 +44,16 @@ def spread(items: int, lanes: int) -> tuple[int, int]:
     return -(-items // lanes), lanes
 
 
+def cells(frames: Tensor, side: int) -> tuple[int, int]:
+    """How many rows and columns of squares cover (..., H, W) frames."""
+    return -(-frames.shape[-2] // side), -(-frames.shape[-1] // side)
+
+
+def dense(*tensors: Tensor) -> list[Tensor]:
+    """Tensors that a kernel may index with no strides."""
+    return [tensor.contiguous() for tensor in tensors]
+
+
 def strided(frames: Tensor) -> tuple[Any, ...]:
     """A tensor and its strides, as arguments."""
     return frames, *frames.stride()
@@ -53,9 +63,18 @@ def launch(program: Any, count: int, *args: Any, **constants: Any) -> None:
     """Start `count` programs on the current stream of the first argument's device.
 
     Products and sums are rounded one by one, as in the torch ops, unless `enable_fp_fusion` is set.
+    `maxnreg` is for kernels in which NVIDIA's assembler would rather spill than use more registers.
     """
+    if torch.version.hip:
+        constants.pop("maxnreg", None)
     try:
         with _interpreter if INTERPRETED else torch.cuda.device_of(args[0]):
             program[(count,)](*args, **{"enable_fp_fusion": False} | constants)
     except Exception as error:  # from the compiler, the assembler, the C compiler or the driver
         raise LaunchError(f"{program.__name__} failed: {error}") from error
+
+
+def launch_over(program: Any, items: int, lanes: int, *args: Any, **constants: Any) -> None:
+    """`launch` for a kernel that ends in `count, LANES`: the items, and a program's share."""
+    count, lanes = spread(items, lanes)
+    launch(program, count, *args, items, LANES=lanes, **constants)

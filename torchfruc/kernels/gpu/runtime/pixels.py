@@ -12,7 +12,7 @@ from torchfruc.kernels.gpu.runtime.integers import clamp, nearest
 from torchfruc.kernels.gpu.runtime.launching import fixed, spread
 
 HUGE = fixed(1e30)
-_STILL = fixed(32 * 2.0**-23)
+ROUNDING = fixed(32 * 2.0**-23)  # the share by which a mix of equal values may miss them
 
 
 def tiling(frames: Tensor, lanes: int) -> tuple[int, dict[str, int]]:
@@ -73,6 +73,6 @@ def settle(frame: tl.tensor, a: tl.tensor, b: tl.tensor, t: tl.tensor) -> tl.ten
     """`ops.frames.settle`, given the source pixels in their own dtype."""
     first, second = a.to(tl.float32), b.to(tl.float32)
     if a.dtype.is_floating():
-        still = (first == second) & (tl.abs(first - frame) <= tl.abs(first) * _STILL)
+        still = (first == second) & (tl.abs(first - frame) <= tl.abs(first) * ROUNDING)
         frame = tl.where(still, first, frame)
     return narrowed(tl.where(t == 0, first, tl.where(t == 1, second, frame)), a.dtype)

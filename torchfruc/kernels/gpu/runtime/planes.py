@@ -8,7 +8,7 @@ Those of samples do not, so a sample's number is always int64.
 import triton
 import triton.language as tl
 
-from torchfruc.kernels.gpu.runtime.integers import clamp, fixed_point
+from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, fixed_point
 
 
 @triton.jit
@@ -25,9 +25,18 @@ def pointers(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def read(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
-    """Those pixels, as int32."""
-    return tl.load(pointers(plane, y, x)).to(tl.int32)
+def read(plane: tl.tuple, y: tl.tensor, x: tl.tensor, mask: tl.tensor = None) -> tl.tensor:
+    """Those pixels, as int32. What a mask leaves out is undefined."""
+    return tl.load(pointers(plane, y, x), mask).to(tl.int32)
+
+
+@triton.jit
+def read_along(
+    plane: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor
+) -> tl.tensor:
+    """What lies (dy, dx) half pixels from some pixels: the mean of the two on either side."""
+    y, x = y + (dy >> 1), x + (dx >> 1)
+    return (read(plane, y, x) + read(plane, y + (dy & 1), x + (dx & 1)) + 1) >> 1
 
 
 @triton.jit
@@ -48,3 +57,22 @@ def vector_at(field: tl.tuple, y: tl.tensor, x: tl.tensor, STEPS: tl.constexpr) 
     plane, cells, block = field
     at = pointers(plane, y // block, x // block)
     return fixed_point(at + cells, STEPS), fixed_point(at, STEPS)
+
+
+@triton.jit
+def squares(
+    count: tl.tensor, height: int, width: int, SIDE: tl.constexpr, LANES: tl.constexpr
+) -> tl.tuple:
+    """`blocks` of a frame, for a (SIDE, LANES, SIDE) tile: a thread takes one column of a square.
+
+    Returns their index, sample, top and left, and the tile's steps down and across.
+    """
+    index, n, row, column = blocks(count, tl.cdiv(height, SIDE), tl.cdiv(width, SIDE), LANES)
+    down, across = tl.arange(0, SIDE)[:, None, None], tl.arange(0, SIDE)[None, :]
+    return index[:, None], n[:, None], row[:, None] * SIDE, column[:, None] * SIDE, down, across
+
+
+@triton.jit
+def total(tile: tl.tensor) -> tl.tensor:
+    """The sum over each square of such a tile. (LANES, 1)"""
+    return tl.sum(tl.sum(tile, 0), 1, keep_dims=True)

@@ -1,0 +1,1 @@
+"""Twins of `ops.pyramid.scene`."""

@@ -1,0 +1,137 @@
+"""The pyramid search. Each pass is one launch, which reads the previous pass's field."""
+
+from typing import Any
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from torchfruc.kernels.gpu.pyramid.matching import (
+    BLOCKS,
+    GROUP,
+    RUN,
+    as_field,
+    chosen,
+    sads,
+    step_table,
+    vector,
+    view,
+)
+from torchfruc.kernels.gpu.pyramid.pan import follow_pan
+from torchfruc.kernels.gpu.runtime.integers import blocks, some
+from torchfruc.kernels.gpu.runtime.launching import dense, fixed, kernel, launch_over
+from torchfruc.kernels.gpu.runtime.planes import read
+from torchfruc.tables import resident
+from torchfruc.tuning import search as tuning
+
+SAD_WEIGHT, DISTANCE_CAP = fixed(tuning.SAD_WEIGHT), fixed(tuning.DISTANCE_CAP)
+_ZERO, _BACK = fixed(9), fixed(10)  # the candidates after a block's own and its neighbours'
+
+
+def follow_motion(
+    luma0: Tensor, luma1: Tensor, picture: Tensor, block: int, effort: int, smoothness: int
+) -> tuple[Tensor, Tensor]:
+    count, _, height, width = luma0.shape
+    sizes, geometry = tuning.level_sizes(height, width), (*dense(picture), count, height, width)
+    levels: list[tuple[Any, ...]] = [(*dense(luma0, luma1), *geometry, 0)]
+    for size in sizes[1:]:
+        halved = luma0.new_empty(2, count, *size)
+        launch_over(_halve, halved.numel(), 128, *levels[-1], halved, *size)
+        levels.append((halved[0], halved[1], *geometry, len(levels)))
+
+    vectors = resident([[[[0]], [[0]]]], luma0.device, torch.float32).expand(2 * count, 2, 1, 1)
+    for depth in reversed(range(len(levels))):
+        spacing, field = tuning.COARSE_BLOCK if depth else block, as_field(vectors, above=True)
+        grid = *(-(-side // spacing) for side in sizes[depth]), spacing
+        settings = tuning.smoothness_on(depth, smoothness), -1 if depth else tuning.SETTLED
+        if depth == 0:
+            field = as_field(follow_pan(levels[0], field, grid), above=False)
+        for sweep in tuning.sweeps(effort, depth, len(levels)):
+            vectors = luma0.new_empty(2 * count, 2, *grid[:2], dtype=torch.float32)
+            costs = luma0.new_empty(2 * count, *grid[:2], dtype=torch.int32)
+            steps = step_table(sweep, luma0.device)
+            args = *levels[depth], *field, *grid, steps, len(steps), *settings, vectors, costs
+            launch_over(_sweep, costs.numel(), BLOCKS, *args)
+            field = as_field(vectors, above=False)
+    return vectors.unflatten(0, (2, count)), costs.unflatten(0, (2, count))
+
+
+@kernel
+def _halve(
+    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
+    width: int, depth: int, halved: tl.tensor, rows: int, columns: int, count: tl.int64,
+    LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    index, image, y, x = blocks(count, rows, columns, LANES)
+    plane = view((images0, images1, pictures, pairs, height, width, depth), image)[0]
+    i, j = tl.arange(0, 4)[:, None, None], tl.arange(0, 4)[:, None]
+    taps = (1 + i * (3 - i)) * (1 + j * (3 - j))
+    blurred = tl.sum(tl.sum(read(plane, 2 * y - 1 + i, 2 * x - 1 + j) * taps, 0), 0)
+    tl.store(halved + index, ((blurred + 32) >> 6).to(tl.uint8))
+
+
+@triton.jit
+def _better(best: tl.tuple, place: tl.tuple, dy: tl.tensor, dx: tl.tensor) -> tl.tuple:
+    """The best vector's cost, y, x and SAD after a group of candidates, and the first's SAD."""
+    images, block, row, column, around_y, around_x, smoothness = place
+    errors, k = sads(images, block, row, column, dy, dx), tl.arange(0, GROUP)[None, :, None]
+    apart = tl.minimum(tl.abs(dy - around_y) + tl.abs(dx - around_x), DISTANCE_CAP)
+    costs = errors * SAD_WEIGHT + tl.sum(apart, 2, keep_dims=True) * smoothness
+    key = tl.min(costs * GROUP + k, 1, keep_dims=True)
+    won, cheaper = k == key % GROUP, key // GROUP < best[0]
+    return (
+        tl.minimum(key // GROUP, best[0]),
+        tl.where(cheaper, chosen(won, dy), best[1]),
+        tl.where(cheaper, chosen(won, dx), best[2]),
+        tl.where(cheaper, chosen(won, errors), best[3]),
+        tl.where(best[4] < 0, chosen(k == 0, errors), best[4]),
+    )
+
+
+@kernel
+def _sweep(
+    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
+    width: int, depth: int, previous: tl.tensor, stride: int, its_rows: int, its_columns: int,
+    gain: int, rows: int, columns: int, block: int, steps: tl.tensor, step_count: int,
+    smoothness: int, settled: int, vectors: tl.tensor, costs: tl.tensor, count: tl.int64,
+    LANES: tl.constexpr,
+) -> None:  # fmt: skip
+    """A candidate that equals the best so far cannot win, so groups of such are skipped."""
+    index, image, row, column = blocks(count, rows, columns, LANES)
+    index, image = index[:, None, None], image[:, None, None]
+    row, column = row[:, None, None], column[:, None, None]
+    field, grid = (previous, stride, its_rows, its_columns, gain), (rows, columns, block)
+    images = view((images0, images1, pictures, pairs, height, width, depth), image)
+    k, eight = tl.arange(0, GROUP)[None, :, None], tl.arange(0, RUN)[None, None, :]
+    nine = eight + eight // 4
+    around_y, around_x = vector(field, grid, image, row + nine // 3 - 1, column + nine % 3 - 1)
+    place = images, block, row, column, around_y, around_x, smoothness
+
+    y, x = vector(field, grid, image, row, column)
+    to_row, to_column = (4 * row + 2) * block + y, (4 * column + 2) * block + x
+    partner = tl.where(image < pairs, image + pairs, image - pairs)
+    back_y, back_x = vector(field, grid, partner, to_row // (4 * block), to_column // (4 * block))
+    unset = tl.full((LANES, 1, 1), 1 << 28, tl.int32)
+    best = unset, unset, unset, unset, -unset
+    for start in range(0, _BACK + 1, GROUP):
+        number = start + k
+        near = tl.where(number == 0, 4, number - (number <= 4).to(tl.int32))
+        dy, dx = vector(field, grid, image, row + near // 3 - 1, column + near % 3 - 1)
+        dy = tl.where(number < _ZERO, dy, tl.where(number == _ZERO, 0, -back_y))
+        dx = tl.where(number < _ZERO, dx, tl.where(number == _ZERO, 0, -back_x))
+        if some((dy != best[1]) | (dx != best[2])):
+            best = _better(best, place, dy, dx)
+
+    for start in range(0, step_count, GROUP):
+        opens = tl.load(steps + 3 * start + 2) == 0
+        y, x = tl.where(opens, best[1], y), tl.where(opens, best[2], x)
+        dy, dx = tl.load(steps + 3 * (start + k) + 1), tl.load(steps + 3 * (start + k))
+        wanted = (tl.abs(dy) + tl.abs(dx) < 2) | (best[4] > settled)
+        if some(wanted):
+            best = _better(best, place, tl.where(wanted, y + dy, y), tl.where(wanted, x + dx, x))
+
+    at = vectors + index + image * rows * columns
+    tl.store(at, best[2].to(tl.float32) * 0.25)
+    tl.store(at + rows * columns, best[1].to(tl.float32) * 0.25)
+    tl.store(costs + index, best[3])
