@@ -157,7 +157,7 @@ def main() -> None:
     if args.table in (None, "work"):
         show("work", work())
     if args.table in (None, "times") and torch.cuda.is_available():
-        show("times", times())
+        print(times(), end="\n\n")
     if args.table in (None, "registers"):
         text, spilling = registers(args.targets, DTYPES[:1] if args.quick else DTYPES)
         show("registers", text)

@@ -80,12 +80,12 @@ def _share_out(
     b = tl.load(locate((frame1 + n * n1 + c * c1, y1, x1, height, width), y, x)).to(tl.float32)
     tone, box = 3 * (n * channels + c), bounds(pictures, n, height, width, down, across)
     darkest, brightest = _extremes(a, b, tones + tone, tone_sums + tone)
-    low = tl.load(tone_sums + tone).to(tl.float32) / tl.load(ties + tone)
-    high = tl.load(tone_sums + tone + 1).to(tl.float32) / tl.load(ties + tone + 1)
+    low = tl.load(tone_sums + tone).to(tl.float32) / tl.maximum(tl.load(ties + tone), 1)
+    high = tl.load(tone_sums + tone + 1).to(tl.float32) / tl.maximum(tl.load(ties + tone + 1), 1)
     low, high = tl.where(darkest, low, 0.0), tl.where(brightest, high, 0.0)
-    change = tl.load(tone_sums + tone + 2, tl.load(relit + n), 0).to(tl.float32) / sampled(box)[1]
+    change = tl.load(tone_sums + tone + 2, tl.load(relit + n), 0).to(tl.float32)
     counted = inside(box, y, x) & (y % LIGHT_ROWS == 0) & (tl.abs(b - a) < float("inf"))
-    change = tl.where(counted, change, 0.0)
+    change = tl.where(counted, change / tl.maximum(sampled(box)[1], 1), 0.0)
     at = ((n * channels + c) * height + y) * width + x
     gradients.add(sums0 + at, _share(a, b, low, high) - change, live)
     gradients.add(sums1 + at, _share(b, a, low, high) + change, live)
