@@ -82,7 +82,7 @@ def _through_light(
     grads: tuple[np.ndarray, np.ndarray], light: np.ndarray, job: Job, relit: np.ndarray
 ) -> None:
     """The change of light is a mean, so its gradient (N, C) is shared evenly."""
-    for n in relit.nonzero()[0]:
+    for n in relit.nonzero()[0].tolist():
         rows = lit_rows(job.own_box, n)
         with np.errstate(all="ignore"):
             counted = np.isfinite(job.frame1[rows] - job.frame0[rows])
@@ -102,7 +102,7 @@ def _sum(values: Pointer, count: int) -> float:
 
 
 @routine
-def _unclip(kept: Pointer, frame: Pointer, bound: float, sign: float, row: Region) -> float:
+def _unclip(kept: Pointer, frame: Pointer, bound: float, sign: float, row: Region) -> Any:
     """Take from `kept` the gradient of the pixels beyond a bound, and return its sum."""
     (lost, width), found = row, False
     for x in range(width):
@@ -337,9 +337,9 @@ def _through_range(
         for k in range(2):
             bound, count = bounds[n, c, k], 0
             for y in range(height if clipped[n, c, k] != 0 else 0):
-                a, b, found = address(frame0, n, c, y), address(frame1, n, c, y), np.int32(0)
+                a, b, found = address(frame0, n, c, y), address(frame1, n, c, y), 0
                 for x in range(width):
-                    found = np.int32(found + ((a[x] == bound) | (b[x] == bound)))
+                    found += (a[x] == bound) | (b[x] == bound)
                 ties[y], count = found, count + found
             each = np.float32(clipped[n, c, k] / count)
             for y in range(height if count else 0):

@@ -130,7 +130,7 @@ def lit_rows(box: np.ndarray, n: int) -> tuple[Any, ...]:
 
 def _mean_change(a: np.ndarray, b: np.ndarray, box: np.ndarray, relit: Tensor) -> np.ndarray:
     change = np.zeros(a.shape[:2], np.float32)
-    for n in relit.numpy().nonzero()[0]:
+    for n in relit.numpy().nonzero()[0].tolist():
         rows = lit_rows(box, n)
         with np.errstate(all="ignore"):
             each = np.subtract(b[rows], a[rows], dtype=np.float32)
