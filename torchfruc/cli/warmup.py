@@ -5,6 +5,8 @@ import itertools
 import os
 import time
 from collections import Counter
+from collections.abc import Callable
+from typing import Any
 
 _DESCRIPTION = """\
 Compile the kernels that first calls would, and print the back ends in use.
@@ -85,7 +87,8 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
 
     import torchfruc
 
-    picture = torch.randint(256, (4, 48, 64), generator=torch.Generator().manual_seed(0))
+    noise = torch.randint(256, (4, 24, 32), generator=torch.Generator().manual_seed(0))
+    picture = noise.repeat_interleave(4, 1).repeat_interleave(4, 2)
     frames = torch.stack([picture.roll(2 * step, -1) for step in (0, 1, 1, 2, 3)])
     scaled = frames / 255 if dtype == "float32" else frames
     clip, model = scaled.to(device, getattr(torch, dtype)), torchfruc.get_method(method)
@@ -95,10 +98,39 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
         torchfruc.interpolate(part[0], part[1], method=model)
         if part.is_floating_point():
             torchfruc.upconvert(part.clone().requires_grad_(), method=model).sum().backward()
+    dimmed = (scaled[1, :3] * 0.6).to(clip)
+    model(clip[0, :3], dimmed)
     outline = torch.zeros_like(scaled[:2])  # a shape that only alpha shows
     outline[0, 3, 8:40, 8:32] = outline[1, 3, 8:40, 24:48] = scaled.max()
     torchfruc.upconvert(outline.to(clip), method=model, alpha=True)
+    torchfruc.upconvert(torch.stack([clip[0], scaled[1].flip(1).to(clip)]), method=model)  # a cut
     model.analyze(clip[0, :3], clip[1, :3])  # type: ignore[operator]
+
+
+def compile_backwards(dtype: str) -> None:
+    """Compile the kernels of a call of `quality`, the last first. See `runtime/ahead.py`."""
+    from unittest import mock
+
+    import numpy as np
+    import torch
+
+    import torchfruc
+    from torchfruc.ops.backend import kernels
+
+    calls = []
+
+    def note(kernel: Any, args: tuple[Any, ...]) -> Callable[..., None]:
+        calls.append((kernel, args))
+        return lambda *_: None
+
+    clip = torch.zeros(3, 1, 48, 64, dtype=getattr(torch, dtype))
+    with (
+        mock.patch.object(kernels("runtime.compiler").Kernel, "entry", note),
+        mock.patch("numpy.empty", np.zeros),  # as no kernel runs
+    ):
+        torchfruc.upconvert(clip, scene_cuts=False)
+    for kernel, args in reversed(calls):
+        kernel.entry(args)
 
 
 def _cores() -> int:
@@ -122,6 +154,7 @@ def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
 def _compile(case: tuple[str, str]) -> Counter[str]:
     from torchfruc.ops.backend import kernels
 
+    vars(kernels("runtime.ahead"))["wanted"] = False  # `--jobs` says how many processes there are
     tally = kernels("runtime.compiler").tally
     before = tally.copy()
     exercise(*case)

@@ -11,7 +11,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchfruc.kernels.cpu.runtime import cache, internals
+from torchfruc.kernels.cpu.runtime import ahead, cache, internals
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _HELPER = {"no_cpython_wrapper": True, **_OPTIONS}
@@ -76,6 +76,7 @@ class Kernel:
         place = cache.Entry(self._function, self._source, [str(kind) for kind in signature])
         if entry := self._load(place):
             return entry
+        ahead.start(self._function.__module__)
         with place.alone():
             if not (entry := self._load(place)):
                 entry = self._compile(signature)

@@ -235,21 +235,6 @@ def by_eights(sads: Any) -> Any:
 
 
 @primitive
-def quad_sad(a: Any, b: Any) -> Any:
-    """AVX-512 only: in each eight bytes, four SADs of four bytes, against `b` from 0, 1, 2 and 3.
-
-    The first two take the low half of `a`, and the others the high half.
-    """
-    result = Vector(types.uint16, 32)
-
-    def emit(e: Emitter, x: Any, y: Any) -> Any:
-        args = e.ir.bitcast(x, y.type), y, I32(0b11100100)
-        return e.call("llvm.x86.avx512.dbpsadbw.512", e.type(result), *args)
-
-    return result, emit
-
-
-@primitive
 def least(vector: Any) -> Any:
     """The smallest of unsigned lanes."""
     return types.int64, lambda e, value: e.reduce("umin", value)
