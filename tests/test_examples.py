@@ -67,6 +67,7 @@ def test_the_evaluation_scores_the_dropped_frames():
 def test_two_ranks_score_each_clip_once_as_one_process_does():
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     shared = run("evaluate_distributed.py", *TORCHRUN, GLOO_SOCKET_IFNAME=loopback)
+    shared = [line for line in shared if line.strip() and "connected" not in line]  # Gloo's own
     clips, ranks, *scores = zip(*(line.split() for line in shared), strict=True)
     _, _, *alone = zip(*(line.split() for line in run("evaluate_distributed.py")), strict=True)
     assert clips == ("clip", "0", "1", "2", "3", "4", "mean")

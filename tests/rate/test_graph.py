@@ -79,7 +79,8 @@ def test_export_takes_any_batch_length_and_size():
     model, clips = RateConverter("fast", 3), torch.stack([lively(), lively().flip(0), lively()])
     sizes = {"clip": {0: Dim("n"), 1: Dim("t", min=2), 3: Dim("h"), 4: Dim("w")}}
     program = torch.export.export(model, (clips[:2, :5].clone(),), dynamic_shapes=sizes).module()
-    assert all(program(x).equal(model(x)) for x in (clips, clips[:1, :2, :, :15, :21]))
+    rows = 15 if torch.__version__ >= "2.10" else 17  # 2.9 refuses a lone row of blocks
+    assert all(program(x).equal(model(x)) for x in (clips, clips[:1, :2, :, :rows, :21]))
 
 
 def test_what_is_planned_in_python_runs_outside_the_graph():

@@ -44,7 +44,7 @@ def unpack_clip(clip: Frames, layout: str | None) -> tuple[Tensor, Restore]:
     length, channels = tensor.shape[-4:-2]
     if length == 0:
         raise ValueError(f"clip must have at least one frame, got shape {tuple(clip.shape)}.")
-    guessed = layout is None and not isinstance(clip, list | tuple)
+    guessed = layout is None and not isinstance(clip, (list, tuple))
     if guessed and not torch.compiler.is_compiling() and _looks_swapped(length, channels):
         warnings.warn(
             f"A clip shaped {tuple(clip.shape)} is taken as {length} frames of {channels} "
@@ -86,7 +86,7 @@ def _unpack(frames: Frames, channels: int, name: str) -> tuple[Tensor, Restore]:
     if isinstance(frames, Image.Image):
         tensor, restore = _from_images([frames], name)
         return tensor[0], lambda result: restore(result[None])[0]
-    if isinstance(frames, list | tuple):
+    if isinstance(frames, (list, tuple)):
         tensor, restore = _from_list(frames, channels, name)
         return tensor, restore if isinstance(frames, list) else lambda x: tuple(restore(x))
     raise TypeError(

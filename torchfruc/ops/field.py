@@ -49,11 +49,18 @@ class Record:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def _names(record: Record) -> list[str]:
+    """Those of a record's parts. torch 2.9 cannot trace `vars`, so a graph asks the class."""
+    declared = list(getattr(type(record), "__dataclass_fields__", ()))
+    known = torch.compiler.is_compiling() and (declared or type(record) is Record)
+    return declared if known else list(vars(record))
+
+
 def _combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
     """A record like `first`, with `function` of the tensors that are in the same place in all."""
     if all(type(other) is type(first) for other in others):
         if isinstance(first, Record):
-            fields = {key: [vars(r)[key] for r in (first, *others)] for key in vars(first)}
+            fields = {name: [getattr(r, name) for r in (first, *others)] for name in _names(first)}
             return type(first)(**{key: _combine(function, *v) for key, v in fields.items()})
         if type(first) is tuple and any(isinstance(part, (Tensor, Record)) for part in first):
             return tuple(_combine(function, *parts) for parts in zip(first, *others, strict=True))

@@ -153,7 +153,7 @@ def _live(times: Iterable[Number] | Tensor, last: int | None) -> Tensor | None:
 
 def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]:
     """Checked times, from 0 to `last` if there is one."""
-    values = times.tolist() if isinstance(times, Tensor | np.ndarray) else times
+    values = times.tolist() if isinstance(times, (Tensor, np.ndarray)) else times
     exact = [as_fraction(time, "Each time") for time in values]
     if last is not None and (outside := [time for time in exact if not 0 <= time <= last]):
         raise ValueError(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
+import torch
 from torch import Tensor
 from torchvision.tv_tensors import Mask
 
@@ -62,7 +63,8 @@ class Follower:
             )
         if isinstance(item, PerFrame) and not isinstance(item, NearestPerFrame):
             return like(item, between(data, time, self.times))
-        new = data[(slice(None),) * time + (self.nearest,)]
+        # Not by indexing, which torch 2.9 lacks for uint16.
+        new = torch.stack([data.select(time, n) for n in self.nearest], time)
         if kind := kind_of(item):
             sources, flat = data.flatten(0, time), new.flatten(0, time)
             for (start, end), passage in self.passages.items():
