@@ -9,7 +9,9 @@ PATCH = 32  # side of the window that each trajectory paints
 CELL = 4  # side of the squares over which the two frames' disagreement is summed
 NOISE = 4 * CELL * CELL  # disagreement that counts as none
 FLATNESS = 5 * CELL * CELL  # texture at which a cell's agreement counts double
-UNKNOWN = 4  # the disagreement of a pixel that only one frame shows
+# A pixel that only one frame shows disagrees by one more than the patch's others do on average,
+# were there so many more of them with this disagreement.
+UNKNOWN_PIXELS, UNKNOWN = 128, 16
 IN_FRONT = 256  # the gain of a path whose ends are both on an object
 SAME_PATH = PHASES  # motions no further apart than this are painted as one
 LIGHT_ROWS = 4  # the change of light is the mean difference on every so many rows
@@ -34,11 +36,11 @@ LANCZOS = [_lanczos(phase) for phase in range(PHASES)]
 def blend(step: int) -> list[tuple[int, float, float]]:
     """For each row or column of a patch subsampled by `step`: a cell, its share and the next one's.
 
-    Weights are linear between the cells' centres, under a sin^1.5 window.
+    Weights are linear between the cells' centres, under a sine window.
     """
     size, last, rows = PATCH // step, PATCH // CELL - 1, []
     for i in range(size):
-        window = math.sin(math.pi * (i + 0.5) / size) ** 1.5
+        window = math.sin(math.pi * (i + 0.5) / size)
         at = min(max((i + 0.5) * step / CELL - 0.5, 0), last)
         cell = min(int(at), last - 1)
         rows.append((cell, window * (cell + 1 - at), window * (at - cell)))

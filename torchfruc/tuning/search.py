@@ -9,7 +9,7 @@ MATCH = 16  # side of the matching window
 WIDE_ROWS = (2, 6, 9, 13)  # all 16 columns
 NARROW_ROWS = (4, 5, 7, 8, 10, 11)  # columns 4 to 11
 
-OVERHANG = 4  # of a window that is moved back into the picture
+OVERHANG = 5  # of a window that is moved back into the picture
 DETOUR, LONGEST_DETOUR = 3, 32  # added to its SAD for each pixel of that move, up to so many
 LONGEST_INHERITED = 8000  # with the steps after it, a vector still fits 15 bits
 SAD_WEIGHT = 8  # cost = SAD_WEIGHT * SAD + smoothness * summed distance to the neighbours
@@ -34,7 +34,7 @@ def _square(step: int, reach: int = 1) -> Ring:
 _CROSSES = (_cross(4), _cross(2))
 _FINE = (_cross(2), _cross(1))
 _SQUARES = (_square(4), _square(2))
-_OPENING = (_square(4, reach=5), _square(2))
+_OPENING = (_square(8, reach=2), _square(4))
 
 # The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
 # finest level: on coarser ones a fence aliases, and seems to move another way.
@@ -49,9 +49,9 @@ PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this a
 _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
     1: ((_FINE,), (_CROSSES,), (_SQUARES, _SQUARES)),
     2: (
-        (_CROSSES, _FINE),
+        ((_cross(8), *_CROSSES), _FINE),
         ((_square(4), _cross(2)),) * 2,
-        ((_square(8), *_SQUARES), _SQUARES, _SQUARES),
+        ((_square(16), _square(8), _cross(4)), (_square(4), _cross(2)), _CROSSES),
     ),
 }
 MAX_EFFORT = max(_SWEEPS)

@@ -10,7 +10,13 @@ from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size
 from torchfruc.ops.pyramid.checks import check_tensor
 from torchfruc.ops.twins import twin
-from torchfruc.tuning.trajectories import AGREEMENT, JERK_ALLOWANCE, MAX_ACCELERATION, TRUST
+from torchfruc.tuning.trajectories import (
+    AGREEMENT,
+    JERK_ALLOWANCE,
+    MAX_ACCELERATION,
+    OVERSHOOT,
+    TRUST,
+)
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
 
 
@@ -63,6 +69,7 @@ def measure_acceleration(
 
     Along each path the pair's motion is compared with the previous and the next pair's. The more
     those two changes differ, the less the path counts in the 3x3 average that is the result.
+    Unless they are equal, the motion swings, and the path is bent up to a quarter more.
 
     Args:
         forward, backward: The fields of N pairs in order of time.
@@ -186,6 +193,7 @@ def _acceleration(
     trust = (TRUST - doubt).clamp(min=0)
     limit = MAX_ACCELERATION * PHASES // 4
     change = _part((first + second) * (PHASES // 4), per_span).clamp(-limit, limit)
+    change = change * (TRUST + (4 * doubt).clamp(max=OVERSHOOT)) >> 8
     votes = torch.cat([change * trust, trust], dim=1)
 
     blur = constant([1, 4, 1, 4, 16, 4, 1, 4, 1], ahead.device)

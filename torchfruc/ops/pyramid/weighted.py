@@ -39,7 +39,7 @@ def weighted_obmc(
     """The frame at time t: each path paints a 32x32 patch, and the patches are averaged.
 
     A patch is both frames sampled along the path by a Lanczos filter and mixed by time. Its weight
-    is the product of a sin^1.5 window, the path's own weight, and (5 + texture) / (4 + error)^2,
+    is the product of a sine window, the path's own weight, and (5 + texture) / (4 + error)^2,
     with the error being the luma difference between the path's ends. Both are means over 4x4
     pixels, and the weight is linear between those. This is the paper's adaptive fusion, made
     continuous.

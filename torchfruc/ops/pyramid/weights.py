@@ -85,7 +85,12 @@ def weigh(
     below = boxed_patches(guides, halves >> 1, PATCH, PATCH, box).short()
     a, b = ((below + boxed_patches(guides, (halves + 1) >> 1, PATCH, PATCH, box) + 1) >> 1).chunk(2)
     alone = (hidden0 != hidden1) | (hidden0 == 2)
-    errors = _cells((a - b).abs().masked_fill(alone, tuning.UNKNOWN))
+    errors, unknown = _cells((a - b).abs() * ~alone), _cells(alone)
+    known, lacking = (x.sum((2, 3), keepdim=True, dtype=torch.int32) for x in (errors, unknown))
+    usual = (known + tuning.UNKNOWN * tuning.UNKNOWN_PIXELS) // (
+        PATCH**2 - lacking + tuning.UNKNOWN_PIXELS
+    )
+    errors += unknown * (usual + 1)
     errors += (errors.sum((2, 3), keepdim=True, dtype=torch.int32) >> 8) + tuning.NOISE
     mean = (a + b + 1) >> 1
     across = [k ^ 2 for k in range(PATCH)]

@@ -18,6 +18,7 @@ from torchfruc.kernels.cpu.runtime.simd import (
     load,
     lowest_bit,
     prefetch,
+    reinterpret,
     retype,
     sad,
     splat,
@@ -34,12 +35,19 @@ ZERO = _BIAS << 16 | _BIAS
 # four: itself, and half a pixel right, down, and both. Then the first and the last (x, y) of the
 # corner of a window whose centre is in the picture.
 Level = tuple[Pointer, Pointer, int, int, int, int, int, int, int, int]
-Group = tuple[Lanes, Lanes, Pointer]  # the left, top and packed source windows of 16 blocks
+Group = tuple[Lanes, Lanes, Pointer]  # the left, top and scratch memory of 16 blocks
 
-ALL = 0xFFFF  # a bit for each block of a group
+# A group's scratch memory holds its windows, and then tables with a row for each candidate.
+BATCH = 12
 _WINDOWS = 16 * 128
-SPARE_LANES = _WINDOWS + 4 * 64  # where a caller may keep one vector
-GROUP_BYTES = _WINDOWS + 5 * 64  # the scratch memory that a group needs
+VECTORS, COSTS, SADS, _BELOW, _ABOVE, _MOVED = range(0, 6 * 16 * BATCH, 16 * BATCH)
+GROUP_BYTES = _WINDOWS + 6 * 64 * BATCH
+UNTRIED = 1 << 30  # as a cost, leaves a lane unmeasured
+
+
+@inline
+def tables(spare: Pointer) -> Pointer:
+    return retype(spare + _WINDOWS, np.int32)
 
 
 @inline
@@ -69,7 +77,7 @@ def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer
     """Prepare 16 blocks for matching. Their source windows are packed into `spare`."""
     source, pitch = level[0], level[4]
     left, top = columns * block + (block - MATCH) // 2, rows * block + (block - MATCH) // 2
-    offsets = retype(spare + _WINDOWS, np.int32)
+    offsets = tables(spare) + _MOVED
     store(offsets, top * pitch + left)
     for k in range(16):
         window = _load_window(source + offsets[k], pitch)
@@ -102,7 +110,8 @@ def fetch_ahead(level: Level, block: int, j: int, i: int, vector: int) -> None:
 
 @inline
 def _window_sad(a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> int:
-    return total(by_eights(sad(a[0], b[0]) + sad(a[1], b[1]) + sad(a[2], b[2]) + sad(a[3], b[3])))
+    sads = sad(a[0], b[0]) + sad(a[1], b[1]) + sad(a[2], b[2]) + sad(a[3], b[3])
+    return total(reinterpret(by_eights(sads), np.uint64))
 
 
 @inline
@@ -112,35 +121,59 @@ def _brought_in(landing: Lanes, first: int, last: int) -> Lanes:
 
 
 @routine
-def measure(level: Level, group: Group, vectors: Lanes, lanes: int) -> Lanes:
-    """The SAD of each block's vector, for the lanes whose bit is set. The others are undefined."""
-    source, target, height, width, pitch, _, first_x, first_y, last_x, last_y = level
-    home_x, home_y, spare = group
-    dx, dy = unpack(vectors)
-    # A vector that leaves the picture is judged just inside it.
-    left = _brought_in(home_x + (dx >> 2), first_x, last_x) - (dx >> 2)
-    top = _brought_in(home_y + (dy >> 2), first_y, last_y) - (dy >> 2)
-    left, top = clamp(left, -MATCH, width), clamp(top, -MATCH, height)
-    x, y = clamp(left * 4 + dx, -4 * MATCH, 4 * width), clamp(top * 4 + dy, -4 * MATCH, 4 * height)
-
-    # Most are at home and on a half pixel: one window to load.
-    sads = retype(spare + _WINDOWS, np.int32)
-    below, above, moved = sads + 16, sads + 32, sads + 48
-    store(below, _half_pixel(level, x, y))
-    plain = lanes & bitmask((left == home_x) & (top == home_y) & ((x | y) & 1 == 0))
-    others = lanes & ~plain
+def _measure_lanes(
+    source: Pointer,
+    target: Pointer,
+    pitch: int,
+    spare: Pointer,
+    table: Pointer,
+    plain: int,
+    others: int,
+) -> None:
     while plain:
         k, plain = lowest_bit(plain), plain & (plain - 1)
-        at = spare + 128 * k
+        at = spare + 128 * (k & 15)
         window = load(at, 32), load(at + 32, 32), load(at + 64, 32), load(at + 96, 32)
-        sads[k] = _window_sad(window, _load_window(target + below[k], pitch))
-
-    if others:
-        store(above, _half_pixel(level, x + 1, y + 1))
-        store(moved, top * pitch + left)
+        table[SADS + k] = _window_sad(window, _load_window(target + table[_BELOW + k], pitch))
     while others:
         k, others = lowest_bit(others), others & (others - 1)
-        p, q = _load_window(target + below[k], pitch), _load_window(target + above[k], pitch)
-        mean = average(p[0], q[0]), average(p[1], q[1]), average(p[2], q[2]), average(p[3], q[3])
-        sads[k] = _window_sad(_load_window(source + moved[k], pitch), mean)
-    return load(sads, 16) + min(abs(left - home_x) + abs(top - home_y), LONGEST_DETOUR) * DETOUR
+        p = _load_window(target + table[_BELOW + k], pitch)
+        q = _load_window(target + table[_ABOVE + k], pitch)
+        mean = (
+            average(p[0], q[0]),
+            average(p[1], q[1]),
+            average(p[2], q[2]),
+            average(p[3], q[3]),
+        )
+        table[SADS + k] += _window_sad(_load_window(source + table[_MOVED + k], pitch), mean)
+
+
+@routine
+def measure(level: Level, group: Group, count: int) -> None:
+    """Fill `SADS` for `count` rows of `VECTORS`, where their `COSTS` are not `UNTRIED`.
+
+    Four rows share a loop, so that one window's loads need not wait for another's result.
+    """
+    source, target, height, width, pitch, _, first_x, first_y, last_x, last_y = level
+    home_x, home_y, spare = group
+    for start in range(0, count, 4):
+        table, plain, others = tables(spare) + 16 * start, 0, 0
+        for k in range(0, 16 * min(count - start, 4), 16):
+            (dx, dy), row = unpack(load(table + (VECTORS + k), 16)), table + k
+            # A vector that leaves the picture is judged just inside it.
+            left = _brought_in(home_x + (dx >> 2), first_x, last_x) - (dx >> 2)
+            top = _brought_in(home_y + (dy >> 2), first_y, last_y) - (dy >> 2)
+            left, top = clamp(left, -MATCH, width), clamp(top, -MATCH, height)
+            x = clamp((left << 2) + dx, -4 * MATCH, 4 * width)
+            y = clamp((top << 2) + dy, -4 * MATCH, 4 * height)
+            detour = min(abs(left - home_x) + abs(top - home_y), LONGEST_DETOUR)
+            store(row + _BELOW, _half_pixel(level, x, y))
+            store(row + SADS, detour * DETOUR)
+            # Most are at home and on a half pixel: one window to load.
+            tried = bitmask(load(row + COSTS, 16) < UNTRIED)
+            rest = tried & bitmask(detour | (x | y) & 1 > 0)
+            plain, others = plain | (tried ^ rest) << k, others | rest << k
+            if rest:
+                store(row + _ABOVE, _half_pixel(level, x + 1, y + 1))
+                store(row + _MOVED, top * pitch + left)
+        _measure_lanes(source, target, pitch, spare, table, plain, others)

@@ -7,10 +7,17 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import as_clip
-from torchfruc.kernels.cpu.pyramid.matching import GROUP_BYTES, Level, unpack
+from torchfruc.kernels.cpu.pyramid.matching import Level, unpack
 from torchfruc.kernels.cpu.pyramid.planes import AFTER, add_half_pixels, copy_picture, halve
 from torchfruc.kernels.cpu.pyramid.regions import boxes
-from torchfruc.kernels.cpu.pyramid.sweep import END, add_margin, follow_pan, inherit, sweep
+from torchfruc.kernels.cpu.pyramid.sweep import (
+    END,
+    SWEEP_BYTES,
+    add_margin,
+    follow_pan,
+    inherit,
+    sweep,
+)
 from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.planes import pitch_for, share
@@ -71,7 +78,7 @@ def follow_motion(
     pitch = columns + 32  # of the fields on all levels, with room for whole groups and margins
     size = used + 6 * 4 * pitch * (rows + 3)
     args = a, b, box, known, levels, steps, rings, used, pitch, vectors, costs
-    run_steps(_follow_motion, count, steps[:, 3].tolist(), *args, memory=size, scratch=GROUP_BYTES)
+    run_steps(_follow_motion, count, steps[:, 3].tolist(), *args, memory=size, scratch=SWEEP_BYTES)
     return torch.from_numpy(vectors), torch.from_numpy(costs)
 
 
@@ -94,7 +101,7 @@ def _follow_motion(
     costs: np.ndarray,
 ) -> None:
     spare, parts = address(scratch), job[5]
-    memory = address(shared) if len(shared) else spare + GROUP_BYTES
+    memory = address(shared) if len(shared) else spare + SWEEP_BYTES
     fields, field = retype(memory + used, np.int32) + (pitch + 1), pitch * (costs.shape[2] + 3)
     for task in claim(queue):
         first, end = turns(job, task, len(steps))

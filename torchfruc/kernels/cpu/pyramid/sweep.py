@@ -7,16 +7,22 @@ all round, so the neighbours of 16 blocks are eight plain loads.
 import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.matching import (
-    ALL,
-    SPARE_LANES,
+    BATCH,
+    COSTS,
+    GROUP_BYTES,
+    SADS,
+    UNTRIED,
+    VECTORS,
     ZERO,
     Group,
     Level,
     fetch_ahead,
     gather,
     measure,
+    tables,
     unpack,
 )
+from torchfruc.kernels.cpu.pyramid.taps import mix_pairs
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
 from torchfruc.kernels.cpu.runtime.simd import (
@@ -26,7 +32,6 @@ from torchfruc.kernels.cpu.runtime.simd import (
     copy_row,
     iota,
     load,
-    pair_sums,
     reinterpret,
     retype,
     splat,
@@ -47,6 +52,7 @@ from torchfruc.tuning.search import (
     SETTLED,
 )
 
+SWEEP_BYTES = GROUP_BYTES + 512  # scratch memory: a group, and a list of pans
 END = 1 << 30  # closes a ring of steps; a second one closes the sweep
 
 _CACHED_AREA = 1 << 18  # bytes of a plane; five smaller ones stay in the cache
@@ -72,16 +78,13 @@ def add_margin(field: Pointer, grid: Grid, band: Band) -> None:
 
 
 @inline
-def _row_group(
-    level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: Pointer
-) -> tuple[Group, int]:
-    """The 16 blocks from (j, i), and a bit for each that is within the row."""
+def _row_group(level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: Pointer) -> Group:
+    """The 16 blocks from (j, i). Past the row's end, the last one repeats."""
     block, _, columns, pitch = grid
     if level[5] > _CACHED_AREA:
         fetch_ahead(level, block, j, i, np.int64(field[j * pitch + i]))
-    across = iota(np.int32, 16) + i
-    group = gather(level, block, splat(np.int32(j), 16), min(across, columns - 1), spare)
-    return group, bitmask(across < columns)
+    across = min(iota(np.int32, 16) + i, columns - 1)
+    return gather(level, block, splat(np.int32(j), 16), across, spare)
 
 
 @inline
@@ -94,37 +97,43 @@ def _neighbour(at: Pointer, pitch: int, k: int) -> Lanes:
 @inline
 def _apart(a: Lanes, b: Lanes) -> Lanes:
     """The distance across plus the distance down between vectors."""
-    return pair_sums(abs(reinterpret(a, np.int16) - reinterpret(b, np.int16)))
+    steps = abs(reinterpret(a, np.int16) - reinterpret(b, np.int16))
+    return mix_pairs(steps, splat(np.int16(1), 32))
+
+
+@inline
+def _offer(spare: Pointer, k: int, vectors: Lanes, tried: Lanes) -> None:
+    """Make `vectors` the kth candidate of the blocks for which `tried` holds."""
+    store(tables(spare) + (VECTORS + 16 * k), vectors)
+    store(tables(spare) + (COSTS + 16 * k), where(tried, splat(np.int32(0), 16), UNTRIED))
 
 
 @routine
-def _better(
-    level: Level,
-    group: Group,
-    at: Pointer,
-    pitch: int,
-    smoothness: int,
-    best: Best,
-    vectors: Lanes,
-    lanes: int,
+def _choose(
+    level: Level, group: Group, at: Pointer, pitch: int, smoothness: int, best: Best, count: int
 ) -> Best:
-    """Try `vectors` in some `lanes` of the blocks whose old vectors are `at`."""
-    roughness = splat(np.uint32(0), 16)
-    for k in range(8):
-        roughness += min(_apart(_neighbour(at, pitch, k), vectors), DISTANCE_CAP)
-    costs = reinterpret(roughness, np.int32) * smoothness
-    lanes &= bitmask(costs < best[1])  # the others have lost already
-    sads = measure(level, group, vectors, lanes)
-    costs += sads * SAD_WEIGHT
-    wins = (costs < best[1]) & ((splat(np.int32(lanes), 16) >> iota(np.int32, 16) & 1) > 0)
-    return where(wins, vectors, best[0]), where(wins, costs, best[1]), where(wins, sads, best[2])
+    """The best after `count` more candidates, for the blocks whose old vectors are `at`."""
+    table = tables(group[2])
+    for row in range(0, 16 * count, 16):
+        vectors, roughness = load(table + (VECTORS + row), 16), splat(np.int32(0), 16)
+        for k in range(8):
+            roughness += min(_apart(_neighbour(at, pitch, k), vectors), DISTANCE_CAP)
+        costs = roughness * smoothness | load(table + (COSTS + row), 16)
+        store(table + (COSTS + row), where(costs < best[1], costs, UNTRIED))  # or it has lost
+    measure(level, group, count)
+    for row in range(0, 16 * count, 16):
+        vectors, sads = load(table + (VECTORS + row), 16), load(table + (SADS + row), 16)
+        costs = load(table + (COSTS + row), 16) + sads * SAD_WEIGHT
+        wins = costs < best[1]
+        best = where(wins, vectors, best[0]), min(costs, best[1]), where(wins, sads, best[2])
+    return best
 
 
 @inline
 def _way_back(back: Pointer, grid: Grid, j: int, i: int, vectors: Lanes, spare: Pointer) -> Lanes:
     """The reverse of the other field's vector where each of `vectors` lands."""
     (block, rows, columns, pitch), (dx, dy) = grid, unpack(vectors)
-    bits, found = 5 + block // 16, retype(spare + SPARE_LANES, np.int32)
+    bits, found = 5 + block // 16, tables(spare) + SADS
     x = clamp(iota(np.int32, 16) + i + ((dx + 2 * block) >> bits), 0, columns - 1)
     store(found, clamp(((dy + 2 * block) >> bits) + j, 0, rows - 1) * pitch + x)
     for k in range(16):
@@ -151,31 +160,32 @@ def sweep(
     (_, _, columns, pitch), (steps, smoothness, finest) = grid, plan
     for j in range(band[0], band[1]):
         for i in range(0, columns, 16):
-            group, lanes = _row_group(level, grid, old, j, i, spare)
-            at = old + (j * pitch + i)
-            own = load(at, 16)
-            best = own, splat(np.int32(END), 16), own  # at a cost that anything beats
-            best = _better(level, group, at, pitch, smoothness, best, own, lanes)
-            restless = lanes & bitmask(best[2] > SETTLED) if finest else lanes
+            group, at = _row_group(level, grid, old, j, i, spare), old + (j * pitch + i)
+            own, real, count = load(at, 16), iota(np.int32, 16) < columns - i, 1
+            _offer(spare, 0, own, real)
             for k in range(10):
                 if k < 9:
                     vectors = _neighbour(at, pitch, k) if k < 8 else splat(np.int32(ZERO), 16)
                 else:
                     vectors = _way_back(back, grid, j, i, own, spare)
-                fresh = lanes & ~bitmask(vectors == own)  # most neighbours repeat one another
-                for earlier in range(min(k, 8) if fresh else 0):
-                    fresh &= ~bitmask(vectors == _neighbour(at, pitch, earlier))
-                if fresh:
-                    best = _better(level, group, at, pitch, smoothness, best, vectors, fresh)
+                fresh = real  # most neighbours repeat one another
+                for row in range(0, 16 * count, 16):
+                    tried = load(tables(spare) + (VECTORS + row), 16)
+                    fresh = fresh & (vectors != tried)
+                _offer(spare, count, vectors, fresh)
+                count += bitmask(fresh) != 0
+            best = own, splat(np.int32(UNTRIED), 16), own
+            best = _choose(level, group, at, pitch, smoothness, best, count)
+            restless = real & (load(tables(spare) + SADS, 16) > (SETTLED if finest else -1))
             step = steps
             while step[0] != END:
-                centres = best[0]
+                centres, count = best[0], 0
                 while step[0] != END:
-                    tried = lanes if abs(step[0]) == 1 or abs(step[0]) == 1 << 16 else restless
-                    if tried:
-                        vectors = centres + step[0]
-                        best = _better(level, group, at, pitch, smoothness, best, vectors, tried)
-                    step = step + 1
+                    lanes = real if abs(step[0]) == 1 or abs(step[0]) == 1 << 16 else restless
+                    _offer(spare, count, centres + step[0], lanes)
+                    step, count = step + 1, count + (bitmask(lanes) != 0)
+                    if count == BATCH or (count and step[0] == END):
+                        best, count = _choose(level, group, at, pitch, smoothness, best, count), 0
                 step = step + 1
             store(new + (j * pitch + i), best[0])
             store(sads + (j * pitch + i), best[2])
@@ -202,13 +212,22 @@ def inherit(new: Pointer, grid: Grid, band: Band, parent: Pointer, size: tuple[i
             new[j * grid[3] + i] = _inherited(parent, size, grid, j, i)
 
 
-@inline
-def _better_pan(level: Level, probes: Group, best: tuple[int, int], vector: int) -> tuple[int, int]:
-    """The cheaper of `best`, which is a cost and a vector, and `vector`."""
-    x, y = unpack(vector)
-    cost = total(measure(level, probes, splat(np.int32(vector), 16), ALL))
-    cost += PAN_LENGTH_COST * (abs(x) + abs(y))
-    return (cost, vector) if cost < best[0] else best
+@routine
+def _best_pan(level: Level, probes: Group, pans: Pointer, count: int) -> int:
+    """The cheapest of `count` vectors for all the probes together."""
+    cheapest, pan, table = 1 << 62, 0, tables(probes[2])
+    for start in range(0, count, BATCH):
+        size = min(count - start, BATCH)
+        for k in range(size):
+            store(table + (VECTORS + 16 * k), splat(pans[start + k], 16))
+            store(table + (COSTS + 16 * k), splat(np.int32(0), 16))
+        measure(level, probes, size)
+        for k in range(size):
+            x, y = unpack(pans[start + k])
+            cost = total(load(table + (SADS + 16 * k), 16)) + PAN_LENGTH_COST * (abs(x) + abs(y))
+            if cost < cheapest:
+                cheapest, pan = cost, pans[start + k]
+    return pan
 
 
 @routine
@@ -226,27 +245,27 @@ def follow_pan(
     lane = iota(np.int32, 16)  # one for each of the 4x4 probes
     down, across = ((lane >> 2) * 2 + 1) * rows >> 3, ((lane & 3) * 2 + 1) * columns >> 3
     probes = gather(level, block, down, across, spare)
-    best = 1 << 62, np.int64(ZERO)
-    for j in range(1, 2 * PROBES, 2):
-        for i in range(1, 2 * PROBES, 2):
-            v, u = j * rows // (2 * PROBES), i * columns // (2 * PROBES)
-            best = _better_pan(level, probes, best, _inherited(parent, size, grid, v, u))
-    for step in _PAN_STEPS:
-        best = _better_pan(level, probes, best, ZERO + step)
+    pans, count = retype(spare + GROUP_BYTES, np.int32), PROBES * PROBES
+    for k in range(count):
+        j, i = (2 * (k // PROBES) + 1) * rows, (2 * (k % PROBES) + 1) * columns
+        pans[k] = _inherited(parent, size, grid, j // (2 * PROBES), i // (2 * PROBES))
+    for k in range(len(_PAN_STEPS)):
+        pans[count + k] = ZERO + _PAN_STEPS[k]
+    pans[0] = _best_pan(level, probes, pans, count + len(_PAN_STEPS))
     for ring in range(len(_PAN_RINGS)):
-        centre = best[1]
-        for step in _PAN_RINGS[ring]:
-            best = _better_pan(level, probes, best, centre + step)
+        for k in range(_PAN_RINGS.shape[1]):
+            pans[1 + k] = pans[0] + _PAN_RINGS[ring, k]
+        pans[0] = _best_pan(level, probes, pans, 1 + _PAN_RINGS.shape[1])
 
-    pan = splat(np.int32(best[1]), 16)
+    pan, sads = splat(pans[0], 16), tables(spare) + SADS
     for j in range(band[0], band[1]):
         for i in range(0, columns, 16):
             vectors = load(field + (j * pitch + i), 16)
-            differs = _apart(vectors, pan) > PAN_ALIKE
-            if bitmask(differs & (lane + i < columns)) == 0:
-                continue
-            group, lanes = _row_group(level, grid, field, j, i, spare)
-            lanes &= bitmask(differs)
-            own, shared = measure(level, group, vectors, lanes), measure(level, group, pan, lanes)
-            suits = differs & (shared <= own + (own >> 3) + PAN_MARGIN)
-            store(field + (j * pitch + i), where(suits, pan, vectors))
+            differs = (_apart(vectors, pan) > PAN_ALIKE) & (lane < columns - i)
+            if bitmask(differs):
+                _offer(spare, 0, vectors, differs)
+                _offer(spare, 1, pan, differs)
+                measure(level, _row_group(level, grid, field, j, i, spare), 2)
+                own, shared = load(sads, 16), load(sads + 16, 16)
+                suits = differs & (shared <= own + (own >> 3) + PAN_MARGIN)
+                store(field + (j * pitch + i), where(suits, pan, vectors))

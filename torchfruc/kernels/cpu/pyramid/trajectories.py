@@ -20,7 +20,13 @@ from torchfruc.kernels.cpu.runtime.simd import (
 )
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import bands, run
-from torchfruc.tuning.trajectories import AGREEMENT, JERK_ALLOWANCE, MAX_ACCELERATION, TRUST
+from torchfruc.tuning.trajectories import (
+    AGREEMENT,
+    JERK_ALLOWANCE,
+    MAX_ACCELERATION,
+    OVERSHOOT,
+    TRUST,
+)
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
 
 _FEW = 4096  # vector components; fewer are not worth a second thread
@@ -165,11 +171,12 @@ def _vote(
     first_x, first_y = dx + _part(px, scales[0]), dy + _part(py, scales[0])
     second_x, second_y = _part(nx, scales[1]) - dx, _part(ny, scales[1]) - dy
     jerk = abs(second_x - first_x) + abs(second_y - first_y)
-    trust = max(TRUST - int(TRUST * jerk / (JERK_ALLOWANCE + 2 * (abs(dx) + abs(dy)))), 0)
+    doubt = int(TRUST * jerk / (JERK_ALLOWANCE + 2 * (abs(dx) + abs(dy))))
+    trust, gain = max(TRUST - doubt, 0), TRUST + min(4 * doubt, OVERSHOOT)
     limit = MAX_ACCELERATION * PHASES // 4
     ax = clamp(_part((first_x + second_x) * (PHASES // 4), scales[2]), -limit, limit)
     ay = clamp(_part((first_y + second_y) * (PHASES // 4), scales[2]), -limit, limit)
-    return ax * trust, ay * trust, trust
+    return (ax * gain >> 8) * trust, (ay * gain >> 8) * trust, trust
 
 
 @inline

@@ -26,16 +26,24 @@ from torchfruc.kernels.cpu.runtime.simd import (
     where,
 )
 from torchfruc.tuning import rendering as tuning
-from torchfruc.tuning.rendering import CELL, FLATNESS, IN_FRONT, NOISE, PATCH, UNKNOWN
+from torchfruc.tuning.rendering import (
+    CELL,
+    FLATNESS,
+    IN_FRONT,
+    NOISE,
+    PATCH,
+    UNKNOWN,
+    UNKNOWN_PIXELS,
+)
 from torchfruc.tuning.units import PHASES
 
 _CELLS = PATCH // CELL
 AREA = PATCH * PATCH
 
-# Scratch memory holds two regions, three squares of bytes, the cells, and two sets of weights.
+# Scratch memory: two regions, three squares of bytes, the cells twice, and two sets of weights.
 _CODES = 2 * REGION_BYTES
 _CELL_WEIGHTS = _CODES + 3 * AREA
-WEIGHTS = _CELL_WEIGHTS + 4 * _CELLS * _CELLS
+WEIGHTS = _CELL_WEIGHTS + 8 * _CELLS * _CELLS
 SPARE_BYTES = WEIGHTS + 4 * 2 * AREA
 
 # What an end of a path shows at a pixel, and from two of those, what the path does there.
@@ -43,6 +51,7 @@ _COVERED, _OBJECT, _GONE = 1, 2, 4
 _LATE_ONLY, _EARLY_ONLY, _ALONE, _FRONT = 1, 2, 4, 8
 
 Place = tuple[int, int]  # (x, y) of a patch's corner, in `PHASES` steps a pixel
+Guide = tuple[Pointer, Pointer, int]  # two regions whose mean is a patch's luma, and their pitch
 Ends = tuple[Place, Place]
 Size = tuple[int, int]  # (height, width)
 # Both lumas. The static pixels and each frame's objects, and a bit for each that is not empty.
@@ -51,11 +60,13 @@ Scene = tuple[tuple[Plane, Plane], tuple[Plane, Plane, Plane], int]
 
 @functools.cache
 def blend_table(down: int, across: int) -> np.ndarray:
-    """Each cell's share of each column, and then the rows of `tuning.blend`."""
+    """Each cell's share of each column, and then each row's shares of two cells."""
     columns = np.zeros((_CELLS, PATCH), np.float32)
     for x, (cell, *shares) in enumerate(tuning.blend(across)):
         columns[cell : cell + 2, x] = shares
-    return np.concatenate([columns.ravel(), np.ravel(tuning.blend(down))], dtype=np.float32)
+    return np.concatenate(
+        [columns.ravel(), np.array(tuning.blend(down))[:, 1:].ravel()], dtype=np.float32
+    )
 
 
 @inline
@@ -120,15 +131,15 @@ def _classify(
 
 
 @inline
-def _guide(luma: Plane, place: Place, spare: Pointer) -> tuple[Pointer, Pointer, int]:
-    """Two regions whose mean is the luma at `place`, to half a pixel, and their pitch."""
+def _guide(luma: Plane, place: Place, spare: Pointer) -> Guide:
+    """The luma at `place`, to half a pixel."""
     x, y = (place[0] + PHASES // 4) // (PHASES // 2), (place[1] + PHASES // 4) // (PHASES // 2)
     corner, pitch = region(luma, x >> 1, y >> 1, PATCH + (y & 1), PATCH + (x & 1), spare)
     return corner, corner + ((y & 1) * pitch + (x & 1)), pitch
 
 
 @inline
-def _rows_apart(guide: tuple[Pointer, Pointer, int], y: int) -> Lanes:
+def _rows_apart(guide: Guide, y: int) -> Lanes:
     """A row, and the same row of the next cell down."""
     below, above, pitch = guide
     upper, lower = y * pitch, (y + CELL) * pitch
@@ -137,13 +148,33 @@ def _rows_apart(guide: tuple[Pointer, Pointer, int], y: int) -> Lanes:
 
 
 @inline
-def _compare(a: Lanes, b: Lanes, codes: Pointer, coded: bool) -> tuple[Lanes, Lanes]:
-    """The errors of two pixels each, and the mean."""
+def _compare(
+    first: Guide, second: Guide, y: int, codes: Pointer, coded: bool
+) -> tuple[Lanes, Lanes]:
+    """In `_rows_apart`, the errors of two pixels each, and the mean."""
+    a, b, row = _rows_apart(first, y), _rows_apart(second, y), codes + y * PATCH
     errors = distance(a, b)
     if coded:
-        known = (join(load(codes, PATCH), load(codes + CELL * PATCH, PATCH)) & _ALONE) == 0
-        errors = where(known, errors, UNKNOWN)
+        known = (join(load(row, PATCH), load(row + CELL * PATCH, PATCH)) & _ALONE) == 0
+        errors = where(known, errors, 0)
     return pair_sums(errors), average(a, b)
+
+
+@routine
+def _guess_errors(sums: Pointer, codes: Pointer, known: int) -> int:
+    """Give the pixels that only one frame shows the patch's usual error. Returns their total."""
+    counts, alone = sums + _CELLS * _CELLS, splat(np.uint32(0), _CELLS)
+    for j in range(_CELLS):
+        flags = load(codes + j * CELL * PATCH, PATCH) & _ALONE
+        for y in range(j * CELL + 1, j * CELL + CELL):
+            flags += load(codes + y * PATCH, PATCH) & _ALONE
+        row = pair_sums(pair_sums(flags)) >> 2
+        store(counts + j * _CELLS, row)
+        alone += row
+    usual = 1 + (known + UNKNOWN * UNKNOWN_PIXELS) // (AREA - total(alone) + UNKNOWN_PIXELS)
+    for k in range(0, _CELLS * _CELLS, 16):
+        store(sums + k, load(sums + k, 16) + load(counts + k, 16) * usual)
+    return total(alone) * usual
 
 
 @routine
@@ -162,16 +193,15 @@ def _weigh_cells(
     for j in range(0, _CELLS, 2):
         errors = texture = splat(np.uint16(0), PATCH)
         for y in range(j * CELL, j * CELL + 2):
-            at = codes + y * PATCH
-            upper, here = _compare(_rows_apart(a, y), _rows_apart(b, y), at, coded)
-            at = codes + (y + 2) * PATCH
-            lower, there = _compare(_rows_apart(a, y + 2), _rows_apart(b, y + 2), at, coded)
+            upper, here = _compare(a, b, y, codes, coded)
+            lower, there = _compare(a, b, y + 2, codes, coded)
             fours = reinterpret(there, np.uint32)
             texture += pair_sums(distance(here, reinterpret(fours << 16 | fours >> 16, np.uint8)))
             errors += upper + lower
         overall += pair_sums(errors)
         store(sums + j * _CELLS, pair_sums(errors) | (pair_sums(texture) << 17))
-    floor = (total(overall) >> 8) + NOISE
+    known = total(overall)
+    floor = ((known + (_guess_errors(sums, codes, known) if coded else 0)) >> 8) + NOISE
     for k in range(0, _CELLS * _CELLS, 16):
         both = reinterpret(load(sums + k, 16), np.int32)
         error = convert((both & 0xFFFF) + floor, np.float32)
@@ -179,19 +209,24 @@ def _weigh_cells(
 
 
 @routine
-def _spread(out: Pointer, cells: Pointer, table: Pointer, patch: Size, spare: Pointer) -> None:
+def _spread(out: Pointer, cells: Pointer, table: Pointer, patch: Size) -> None:
     """From the weights of the cells to those of the pixels. `table` is from `blend_table`."""
-    rows, shares = retype(spare, np.float32), table + _CELLS * PATCH
+    shares, tall = table + _CELLS * PATCH, patch[0] // _CELLS
     for x in range(0, patch[1], 16):
+        first, y = 3 if x else 0, 0  # a strip of a full-size patch reaches five cells
+        upper = lower = load(table, 16)
         for j in range(_CELLS):
-            row = load(table + x, 16) * cells[j * _CELLS]
-            for i in range(1, _CELLS):
-                row = fma(load(table + (i * PATCH + x), 16), cells[j * _CELLS + i], row)
-            store(rows + 16 * j, row)
-        for y in range(patch[0]):
-            at = rows + 16 * np.int32(shares[3 * y])
-            weight = fma(load(at, 16), shares[3 * y + 1], load(at + 16, 16) * shares[3 * y + 2])
-            store(out + (x * PATCH + 16 * y), weight)
+            row, columns = cells + (j * _CELLS + first), table + (first * PATCH + x)
+            upper, lower = lower, load(columns, 16) * row[0]
+            for i in range(1, 5):
+                lower = fma(load(columns + i * PATCH, 16), row[i], lower)
+            for i in range(5, _CELLS if patch[1] < PATCH else 5):
+                lower = fma(load(columns + i * PATCH, 16), row[i], lower)
+            end = 0 if j == 0 else patch[0] if j == _CELLS - 1 else j * tall + tall // 2
+            while y < end:
+                weight = fma(upper, shares[2 * y], lower * shares[2 * y + 1])
+                store(out + (x * PATCH + 16 * y), weight)
+                y += 1
 
 
 @routine
@@ -260,5 +295,5 @@ def weigh(
     weights = retype(spare + WEIGHTS, np.float32)
     coded = _classify(codes, scene[1], scene[2], ends, spare)
     _weigh_cells(cells, scene[0], ends, trust, codes, coded, spare)
-    _spread(weights, cells, table, patch, spare)
+    _spread(weights, cells, table, patch)
     return coded and _split(weights, weights + AREA, codes, t, patch, seen)

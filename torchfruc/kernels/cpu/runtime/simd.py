@@ -186,6 +186,8 @@ def average(a: Any, b: Any) -> Any:
     """(a + b + 1) >> 1 for bytes, without overflow."""
 
     def emit(e: Emitter, x: Any, y: Any) -> Any:
+        if LEVEL == "avx512" and a.count == 64:  # LLVM loses the pattern between wide neighbours
+            return e.call("llvm.x86.avx512.pavg.b.512", x.type, x, y)
         wide = e.type(Vector(types.uint16, a.count))
         one = wide([1] * a.count)
         both = e.ir.add(e.ir.add(e.ir.zext(x, wide), e.ir.zext(y, wide)), one)
@@ -204,7 +206,16 @@ def distance(a: Any, b: Any) -> Any:
 def pair_sums(vector: Any) -> Any:
     """Sums of neighbouring non-negative lanes, in half as many lanes of twice the width."""
     wide = types.Integer.from_bitwidth(2 * vector.dtype.bitwidth, signed=False)
-    return Vector(wide, vector.count // 2), lambda e, value: e.pair_sums(value)
+    result = Vector(wide, vector.count // 2)
+
+    def emit(e: Emitter, value: Any) -> Any:
+        if LEVEL == "avx512" and (vector.dtype, vector.count) == (types.uint8, 64):
+            return e.call(
+                "llvm.x86.avx512.pmaddubs.w.512", e.type(result), value, value.type([1] * 64)
+            )
+        return e.pair_sums(value)
+
+    return result, emit
 
 
 @primitive

@@ -108,7 +108,13 @@ def lane_kind(dtype: Any) -> str:
 
 # Operators
 
-_COMPARISONS = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.eq: "=="}
+_COMPARISONS = {
+    operator.lt: "<",
+    operator.le: "<=",
+    operator.gt: ">",
+    operator.eq: "==",
+    operator.ne: "!=",
+}
 _INSTRUCTIONS = {  # for float, signed and unsigned lanes
     operator.add: ("fadd", "add", "add"),
     operator.sub: ("fsub", "sub", "sub"),

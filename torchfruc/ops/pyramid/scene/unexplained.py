@@ -87,6 +87,7 @@ def _fade_unexplained(
 
     taken = static | objects.any(1, keepdim=True)
     at_rest, moved = home.new_zeros(()), home.new_zeros(())
+    rim = outside(home - 1, box) | outside(home + CHANGE_CELL, box)  # vectors there are guesses
     centres = ((home + CHANGE_CELL // 2) // block).unbind(1)
     ahead, back = (pick(fixed_point(field, 2), *centres) for field in (forward, backward))
     for own, other, halves, reverse in ((luma0, luma1, ahead, back), (luma1, luma0, back, ahead)):
@@ -94,7 +95,7 @@ def _fade_unexplained(
         lone = (halves + reverse).abs().sum(1, keepdim=True) > 2 * CHANGE_CELL
         halves = torch.where(leaves(halves) & lone, -reverse, halves)
         low, high = home + (halves >> 1), home + ((halves + 1) >> 1)
-        stays = ~(leaves(halves) | leaves(-reverse))[:, :, None, None]
+        stays = ~(leaves(halves) | leaves(-reverse) | rim)[:, :, None, None]
         counted = ((rows(taken, home) | rows(taken, low)) == 0) & stays
         here, there = rows(own, home), (rows(other, low) + rows(other, high) + 1) >> 1
         at_rest = at_rest + measures(here - rows(other, home), torch.ones_like(counted))

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import boxes
 from torchfruc.kernels.cpu.pyramid.scene.masks import covers
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, fixed_point, pixels
+from torchfruc.kernels.cpu.runtime.arrays import fixed_point, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, share
 from torchfruc.kernels.cpu.runtime.simd import (
@@ -25,8 +25,8 @@ from torchfruc.kernels.cpu.runtime.simd import (
     total,
     where,
 )
+from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
 from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
 from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import (
     CHANGE_CELL,
@@ -36,6 +36,8 @@ from torchfruc.tuning.scene import (
     RAZOR,
     SPREAD_CAP,
 )
+
+_CHANGE, _STEPS, _RAZOR, _AREA, _MOVED = range(5)  # measures at rest; those along the motion follow
 
 Plane = tuple[Pointer, int, int, int]  # its corner, pitch, height and width
 
@@ -54,22 +56,11 @@ def fade_unexplained(
     a, b, masks = pixels(luma0), pixels(luma1), covers(static, objects)
     (count, _, height, width), box = a.shape, boxes(picture, a)
     rows, columns = -(-height // CHANGE_CELL), -(-width // CHANGE_CELL)
-    # For each cell, four measures at rest and then four along the motion.
-    measures, parts = np.empty((count, rows, columns, 8), np.int32), bands(count, rows // 4)
     motion = fixed_point(forward, 2), fixed_point(backward, 2), block
-    args = a, b, *masks, box, *motion, tuning.reduction(height, width) // 2, parts, measures
-    run(_measure_cells, count * parts, *args, scratch=64, alone=a.size < SMALL // 4)
-    out = masks[0].copy()
-    run(
-        _fade,
-        count,
-        measures,
-        box,
-        relit.numpy(),
-        out,
-        scratch=64,
-        alone=measures.size < SMALL // 8,
-    )
+    step, out, cells = tuning.reduction(height, width) // 2, masks[0].copy(), rows * columns
+    args = a, b, *masks, box, relit.numpy(), *motion, step, out
+    work = cells >> 5, cells >> 6, cells >> 4, 0
+    run_steps(_fade_unexplained, count, work, *args, memory=34 * cells, scratch=64)
     return torch.from_numpy(out.view(np.bool_))
 
 
@@ -107,128 +98,136 @@ def _leaves(box: Pointer, x: int, y: int, dx: int, dy: int) -> bool:
 
 
 @routine
-def _measures(here: Lanes, there: Lanes, taken: Lanes, step: int) -> tuple[int, int, int, int]:
+def _add_measures(
+    out: Pointer, here: Lanes, there: Lanes, taken: Lanes, step: int, times: int
+) -> None:
     change = convert(here, np.int16) - convert(there, np.int16)
     beside = slide(change, change, 1) if step == 1 else slide(change, change, 2)
     either = taken | (slide(taken, taken, 1) if step == 1 else slide(taken, taken, 2))
     counted = (either == 0) & ((iota(np.uint8, 64) & 15) < CHANGE_CELL - step)
     steps, change = where(counted, abs(beside - change), 0), where(taken == 0, abs(change), 0)
     razor, area = max(steps, RAZOR) - RAZOR, min(change, SPREAD_CAP)
-    return total(change), total(steps), total(razor), total(area)
+    for k, sums in enumerate((total(change), total(steps), total(razor), total(area))):
+        out[k] += times * sums
+
+
+@routine
+def _window(out: Pointer, measures: Pointer, j: int, i: int, rows: int, columns: int) -> None:
+    """Sum the eight measures over 5x3 cells."""
+    sums = splat(np.int32(0), 8)
+    for v in range(j - 1, j + 2):
+        row = measures + 8 * columns * clamp(v, 0, rows - 1)
+        for u in range(i - 2, i + 3):
+            sums += load(row + 8 * clamp(u, 0, columns - 1), 8)
+    store(out, convert(sums, np.int64))
+
+
+@inline
+def _like_text(sums: Pointer) -> tuple[bool, bool]:
+    """Whether the change at rest is like thin strokes, and like sharp shapes on a still ground."""
+    return 4 * sums[_STEPS] > 3 * sums[_CHANGE], sums[_RAZOR] > 6 * sums[_AREA]
+
+
+@routine
+def _decide(
+    out: np.ndarray, measures: Pointer, suspects: Pointer, box: Pointer, relit: bool, sums: Pointer
+) -> None:
+    (height, width), moved = out.shape, sums + _MOVED
+    rows, columns = -(-height // CHANGE_CELL), -(-width // CHANGE_CELL)
+    overall, replaced = splat(np.int64(0), 8), 0
+    for k in range(rows * columns):
+        overall += convert(load(measures + 8 * k, 8), np.int64)
+        if suspects[k]:
+            j, i = k // columns, k % columns
+            _window(sums, measures, j, i, rows, columns)
+            (strokes, shapes), razor = _like_text(sums), moved[_RAZOR]
+            strokes &= (5 * razor > sums[_RAZOR]) & (2 * razor > 3 * moved[_AREA])
+            shapes &= (8 * razor > sums[_RAZOR]) & (razor > 3 * moved[_AREA])
+            if (strokes | shapes) & (razor > LEAST_RAZOR):
+                replaced += measures[8 * k + _RAZOR]
+                _fill(address(out), height, width, (j - 1, j + 2), (i - 1, i + 2))
+    store(sums, overall)
+    cells = ((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]) + 255) >> 8
+    faint = 10 * (moved[_STEPS] - 4 * moved[_RAZOR]) > 7 * sums[_STEPS]
+    dissolve = relit & faint & (moved[_AREA] > LEAST_DISSOLVE * cells)
+    if dissolve or (sums[_RAZOR] > 2 * sums[_AREA] and 4 * replaced > sums[_RAZOR]):
+        _fill(address(out), height, width, (-rows, rows), (-columns, columns))
 
 
 @Kernel
-def _measure_cells(
+def _fade_unexplained(
     queue: np.ndarray,
     scratch: np.ndarray,
+    shared: np.ndarray,
+    job: Job,
     luma0: np.ndarray,
     luma1: np.ndarray,
     static: np.ndarray,
     objects: np.ndarray,
     used: np.ndarray,
-    box: np.ndarray,
+    boxes: np.ndarray,
+    relit: np.ndarray,
     forward: np.ndarray,
     backward: np.ndarray,
     block: int,
     step: int,
-    parts: int,
     out: np.ndarray,
 ) -> None:
+    """The steps: measure at rest, find suspects, measure along the motion near them, decide."""
+    rows, columns = -(-out.shape[2] // CHANGE_CELL), -(-out.shape[3] // CHANGE_CELL)
     spare, nothing = address(scratch), splat(np.uint8(0), 64)
+    memory, sums = address(shared) if len(shared) else spare + 64, retype(spare, np.int64)
+    measures, suspects = retype(memory, np.int32), memory + 32 * rows * columns
+    needed = suspects + rows * columns
     for task in claim(queue):
-        n, (top, bottom) = task // parts, share(task % parts, parts, out.shape[1])
-        lumas = _plane(luma0, n, 0), _plane(luma1, n, 0)
-        masks = _plane(static, n, 0), _plane(objects, n, 0), _plane(objects, n, 1)
-        for j in range(top, bottom):
-            for i in range(out.shape[2]):
-                x, y, sums = CHANGE_CELL * i, CHANGE_CELL * j, address(out, n, j, i)
-                a, b = _rows(lumas[0], x, y, spare), _rows(lumas[1], x, y, spare)
-                at_rest = _measures(a, b, nothing, step)
-                for k in range(4):
-                    sums[k], sums[4 + k] = 2 * at_rest[k], 0
-                v, u = (
-                    min((y + 8) // block, forward.shape[2] - 1),
-                    min((x + 8) // block, forward.shape[3] - 1),
-                )
-                for side in range(2):
-                    field, reverse = (backward, forward) if side else (forward, backward)
-                    dx, dy = np.int64(field[n, 0, v, u]), np.int64(field[n, 1, v, u])
-                    ex, ey, edges = -reverse[n, 0, v, u], -reverse[n, 1, v, u], address(box, n)
-                    if abs(dx - ex) + abs(dy - ey) > 2 * CHANGE_CELL and _leaves(
-                        edges, x, y, dx, dy
-                    ):
-                        dx, dy = ex, ey
-                    if _leaves(edges, x, y, dx, dy) or _leaves(edges, x, y, ex, ey):
-                        continue
-                    other = lumas[1 - side]
-                    x0, y0, x1, y1 = x + (dx >> 1), y + (dy >> 1), x - (-dx >> 1), y - (-dy >> 1)
-                    taken = nothing
-                    for k in range(3):
-                        if used[n] >> k & 1:
-                            taken = (
-                                taken
-                                | _rows(masks[k], x, y, spare)
-                                | _rows(masks[k], x0, y0, spare)
-                            )
-                    there = average(_rows(other, x0, y0, spare), _rows(other, x1, y1, spare))
-                    moved = _measures(b if side else a, there, taken, step)
-                    for k in range(4):
-                        sums[4 + k] += moved[k]
-
-
-@Kernel
-def _fade(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    measures: np.ndarray,
-    box: np.ndarray,
-    relit: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    (_count, rows, columns, _eight), (height, width) = measures.shape, out.shape[2:]
-    lanes = retype(address(scratch), np.int64)
-    for n in claim(queue):
-        overall, replaced = splat(np.int64(0), 8), 0
-        for j in range(rows):
-            for i in range(columns):
-                own = address(measures, n, j, i)
-                overall += convert(load(own, 8), np.int64)
-                if own[2] == 0:
-                    continue
-                sums = splat(np.int32(0), 8)
-                for v in range(j - 1, j + 2):
-                    row = address(measures, n, clamp(v, 0, rows - 1))
-                    for u in range(i - 2, i + 3):
-                        sums += load(row + 8 * clamp(u, 0, columns - 1), 8)
-                store(lanes, convert(sums, np.int64))
-                change0, steps0, razor0, area0, razor, area = (
-                    lanes[0],
-                    lanes[1],
-                    lanes[2],
-                    lanes[3],
-                    lanes[6],
-                    lanes[7],
-                )
-                strokes = (4 * steps0 > 3 * change0) & (5 * razor > razor0) & (2 * razor > 3 * area)
-                shapes = (razor0 > 6 * area0) & (8 * razor > razor0) & (razor > 3 * area)
-                if (strokes | shapes) & (razor > LEAST_RAZOR):
-                    replaced += own[2]
-                    _fill(address(out, n), height, width, (j - 1, j + 2), (i - 1, i + 2))
-        store(lanes, overall)
-        steps0, razor0, area0, steps, razor, area = (
-            lanes[1],
-            lanes[2],
-            lanes[3],
-            lanes[5],
-            lanes[6],
-            lanes[7],
-        )
-        cells = ((box[n, 2] + 1 - box[n, 0]) * (box[n, 3] + 1 - box[n, 1]) + 255) >> 8
-        dissolve = (
-            relit[n] & (10 * (steps - 4 * razor) > 7 * steps0) & (area > LEAST_DISSOLVE * cells)
-        )
-        if dissolve or (razor0 > 2 * area0 and 4 * replaced > razor0):
-            _fill(address(out, n), height, width, (-rows, rows), (-columns, columns))
+        (first, end), (top, bottom) = turns(job, task, 4), share(task % job[5], job[5], rows)
+        for turn in range(first, end):
+            n, kind = turn // 4, turn % 4
+            box, lumas = address(boxes, n), (_plane(luma0, n, 0), _plane(luma1, n, 0))
+            masks = _plane(static, n, 0), _plane(objects, n, 0), _plane(objects, n, 1)
+            if kind == 3:
+                _decide(out[n, 0], measures, suspects, box, relit[n], sums)
+            for j in range(top, bottom if kind < 3 else top):
+                for i in range(columns):
+                    x, y, k = CHANGE_CELL * i, CHANGE_CELL * j, j * columns + i
+                    own = measures + 8 * k
+                    if kind == 0:
+                        a, b = _rows(lumas[0], x, y, spare), _rows(lumas[1], x, y, spare)
+                        store(own, splat(np.int32(0), 8))
+                        _add_measures(own, a, b, nothing, step, 2)
+                        suspects[k], needed[k] = False, relit[n]
+                    elif kind == 1 and own[_RAZOR]:
+                        _window(sums, measures, j, i, rows, columns)
+                        suspects[k] = max(_like_text(sums))
+                        for v in range(max(j - 1, 0), min(j + 2, rows) if suspects[k] else 0):
+                            for u in range(max(i - 2, 0), min(i + 3, columns)):
+                                needed[v * columns + u] = True
+                    rim = _leaves(box, x, y, -2, -2) | _leaves(box, x, y, 2, 2)
+                    for side in range(2 if kind == 2 and needed[k] and not rim else 0):
+                        v = min((y + 8) >> (3 + block // 16), forward.shape[2] - 1)
+                        u = min((x + 8) >> (3 + block // 16), forward.shape[3] - 1)
+                        field, reverse = (backward, forward) if side else (forward, backward)
+                        dx, dy = np.int64(field[n, 0, v, u]), np.int64(field[n, 1, v, u])
+                        ex, ey = -reverse[n, 0, v, u], -reverse[n, 1, v, u]
+                        lone = abs(dx - ex) + abs(dy - ey) > 2 * CHANGE_CELL
+                        if lone and _leaves(box, x, y, dx, dy):
+                            dx, dy = ex, ey
+                        if _leaves(box, x, y, dx, dy) or _leaves(box, x, y, ex, ey):
+                            continue
+                        x0, y0, other, taken = (
+                            x + (dx >> 1),
+                            y + (dy >> 1),
+                            lumas[1 - side],
+                            nothing,
+                        )
+                        for m in range(3):
+                            if used[n] >> m & 1:
+                                taken = taken | _rows(masks[m], x, y, spare)
+                                taken = taken | _rows(masks[m], x0, y0, spare)
+                        there = _rows(other, x0 + (dx & 1), y0 + (dy & 1), spare)
+                        there = average(there, _rows(other, x0, y0, spare))
+                        here = _rows(lumas[side], x, y, spare)
+                        _add_measures(own + _MOVED, here, there, taken, step, 1)
 
 
 @routine
