@@ -77,10 +77,8 @@ def _grey_level(
 ) -> tl.tensor:
     value = _level(pointer, lowest, gain)
     if CHANNELS == 3:
-        green, blue = (
-            _level(pointer + step, lowest, gain),
-            _level(pointer + step + step, lowest, gain),
-        )
+        green = _level(pointer + step, lowest, gain)
+        blue = _level(pointer + step + step, lowest, gain)
         value = grey(value, green, blue)
     return value.to(tl.uint8)
 

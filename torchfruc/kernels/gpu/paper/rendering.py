@@ -52,6 +52,7 @@ def render(
         *(forward, backward, extremes(*fields) if fields else None, holes, *scale),
         *(*out.shape, *large, *small, overlap),
         **shape,
+        maxnreg=96,
     )
 
 

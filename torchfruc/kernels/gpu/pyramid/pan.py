@@ -24,10 +24,8 @@ PROBES, SPOTS = fixed(tuning.PROBES), fixed(tuning.PROBES**2)
 LENGTH_COST, ALIKE = fixed(tuning.PAN_LENGTH_COST), fixed(tuning.PAN_ALIKE)
 MARGIN = fixed(tuning.PAN_MARGIN)
 
-_ROUNDS = (
-    ((0, 0),) * tuning.PROBES**2 + tuning.PAN_STEPS,
-    *tuning.PAN_RINGS,
-)  # the probes' own first
+# The first steps only hold the places of the probes' own vectors.
+_ROUNDS = ((0, 0),) * tuning.PROBES**2 + tuning.PAN_STEPS, *tuning.PAN_RINGS
 
 
 def follow_pan(level: tuple[Any, ...], field: tuple[Any, ...], grid: tuple[int, ...]) -> Tensor:

@@ -125,10 +125,8 @@ def _weigh(
     tl.store(places + 5 * index + 4, (trust != 0).to(tl.int32))
 
     if some(trust != 0):
-        cover, first = (
-            covers((static, objects, masks, pictures, height, width), n),
-            n * height * width,
-        )
+        cover = covers((static, objects, masks, pictures, height, width), n)
+        first = n * height * width
         pair = (luma0 + first, width, cover[0][2]), (luma1 + first, width, cover[0][2]), cover
         cell = tl.arange(0, CELLS * CELLS)[None, :]
         pixel = tl.arange(0, CELL * CELL // 2)[:, None, None]  # of the cell's upper half

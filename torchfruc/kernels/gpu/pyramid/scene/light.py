@@ -116,10 +116,8 @@ def _match(
     n, row, column = n[:, None, None], row[:, None, None], column[:, None, None]
     cell, dx = tl.arange(0, 64)[:, None], tl.minimum(tl.arange(0, _SHIFTS), 2 * REACH) - REACH
     y, x = 4 * row - 2 + cell // 8, 4 * column - 2 + cell % 8
-    a, b = (
-        read(plane_of(sketches, 2 * n, SIDE, SIDE), y, x),
-        plane_of(sketches, 2 * n + 1, SIDE, SIDE),
-    )
+    a = read(plane_of(sketches, 2 * n, SIDE, SIDE), y, x)
+    b = plane_of(sketches, 2 * n + 1, SIDE, SIDE)
     best = tl.full((LANES, 1, _SHIFTS), 1 << 30, tl.int32)
     for dy in range(-REACH, REACH + 1):
         cost = tl.sum(tl.abs(read(b, y + dy, x + dx) - a), 1, keep_dims=True)

@@ -97,17 +97,13 @@ def _mask(
         seed, sign = seeds + 4 * n * number + claim % SEEDS, tl.where(first, 1, -1)
         trait = traits + 3 * (n * number + claim % SEEDS)
         dy, dx = sign * tl.load(seed + 3 * number), sign * tl.load(seed + 2 * number)
-        usual_y, usual_x, level = (
-            sign * tl.load(trait),
-            sign * tl.load(trait + 1),
-            tl.load(trait + 2),
-        )
+        usual_y = sign * tl.load(trait)
+        usual_x = sign * tl.load(trait + 1)
+        level = tl.load(trait + 2)
         for k in range(9):
             y, x = top + down + (k // 3 - 1), left + across + (k % 3 - 1)
-            here, behind = (
-                read(own, y, x),
-                read(own, y + (dy >> 1) - usual_y, x + (dx >> 1) - usual_x),
-            )
+            here = read(own, y, x)
+            behind = read(own, y + (dy >> 1) - usual_y, x + (dx >> 1) - usual_x)
             there, ahead = read_along(other, y, x, dy, dx), read(other, y + usual_y, x + usual_x)
             contrast = tl.minimum(tl.abs(here - ahead), tl.abs(there - behind))
             contrast = tl.maximum(contrast, _standing_out(here, ahead, level))

@@ -64,7 +64,7 @@ def find_objects(
     launch(_seek, found.numel(), *inputs, sought, PIXELS=pixels, num_warps=8)
     rivals = forward, backward, block, resident(tuning.RIVALS, luma0.device, torch.int32)
     known = luma0, luma1, *scene, around, levels, *rivals, sought, number
-    launch_over(_judge, found.numel(), 16, *known, seeds, found, traits)
+    launch_over(_judge, found.numel(), 8, *known, seeds, found, traits)
     return seeds, found, mask_objects(luma0, luma1, seeds, found, traits, tuning.MASK_REACH * scale)
 
 
@@ -246,9 +246,8 @@ def _rival(
         down, across = vector_at(
             field, (row + SEED // 2) * pair[4], (column + SEED // 2) * pair[4], 1
         )
-        share = (
-            100 * total(tl.minimum(marks, 3 * _errors(pair, y, x, 2 * down, 2 * across))) // whole
-        )
+        errors = _errors(pair, y, x, 2 * down, 2 * across)
+        share = 100 * total(tl.minimum(marks, 3 * errors)) // whole
         alike = tl.abs(down - dy) + tl.abs(across - dx) <= RIVAL_DISTANCE
         least = tl.where(alike, least, tl.minimum(least, share))
     return least
@@ -280,10 +279,8 @@ def _judge(
         score = shared - missed - speed // (4 * scale)
         good &= (score >= LEAST_SCORE) & (missed <= MOST_UNEXPLAINED) & (speed >= SLOWEST)
 
-        ahead, back = (
-            field_of(forward, n, height, width, block),
-            field_of(backward, n, height, width, block),
-        )
+        ahead = field_of(forward, n, height, width, block)
+        back = field_of(backward, n, height, width, block)
         swapped = pair[1], pair[0], pair[3], pair[2], scale
         row, column = top + _reduced(dy, scale), left + _reduced(dx, scale)
         good &= score + _rival(pair, ahead, rivals, top, left, dy, dx) >= BEATS_RIVALS

@@ -75,10 +75,8 @@ def _around(usual: tl.tensor, rows: int, columns: int, around: tl.tensor, pans: 
         tile = start + tl.arange(0, _RUN)
         speed, best_y, best_x = tl.full((_RUN,), -1, tl.int32), tile, tile
         for k in range(9):
-            row, column = (
-                tile // columns + reach * (k // 3 - 1),
-                tile % columns + reach * (k % 3 - 1),
-            )
+            row = tile // columns + reach * (k // 3 - 1)
+            column = tile % columns + reach * (k % 3 - 1)
             dy, dx = _whole_pixels(planes, row, column)
             faster = tl.abs(dy) + tl.abs(dx) > speed
             best_y, best_x = tl.where(faster, dy, best_y), tl.where(faster, dx, best_x)

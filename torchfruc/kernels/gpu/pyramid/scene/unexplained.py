@@ -70,10 +70,8 @@ def _taken(covers: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
 def _changes(pair: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor) -> tl.tuple:
     """Some pixels' change at rest and along vectors in half pixels, and if the second counts."""
     own, other, covers = pair
-    here, taken = (
-        read(own, y, x),
-        _taken(covers, y, x) | _taken(covers, y + (dy >> 1), x + (dx >> 1)),
-    )
+    here = read(own, y, x)
+    taken = _taken(covers, y, x) | _taken(covers, y + (dy >> 1), x + (dx >> 1))
     return here - read(other, y, x), here - read_along(other, y, x, dy, dx), ~taken
 
 
@@ -182,10 +180,8 @@ def _judge_pairs(
         chosen = tl.load(replaced + n * count + cell, cell < count, 0)
         new += tl.load(measures + (8 * n + _RAZOR) * count + cell, chosen, 0)
     sums, box = tl.sum(parts, 1), bounds(pictures, n, height, width, 1, 1)
-    razor0, steps = (
-        _one(sums, _RAZOR),
-        _one(sums, _MOVED + _STEPS) - 4 * _one(sums, _MOVED + _RAZOR),
-    )
+    razor0 = _one(sums, _RAZOR)
+    steps = _one(sums, _MOVED + _STEPS) - 4 * _one(sums, _MOVED + _RAZOR)
     slide = (razor0 > 2 * _one(sums, _AREA)) & (4 * tl.sum(new) > razor0)
     size = tl.cdiv((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]), CELL * CELL)
     dissolve = (10 * steps > 7 * _one(sums, _STEPS)) & tl.load(relit + n)
