@@ -13,7 +13,7 @@ from torchfruc.tuning import units
 AGREEMENT = fixed(tuning.AGREEMENT)
 JERK_ALLOWANCE = fixed(tuning.JERK_ALLOWANCE)
 LIMIT = fixed(tuning.MAX_ACCELERATION * units.PHASES // 4)
-TRUST = fixed(tuning.TRUST)
+TRUST, OVERSHOOT = fixed(tuning.TRUST), fixed(tuning.OVERSHOOT)
 PHASES, TICKS, TICK_BITS = map(fixed, (units.PHASES, units.TICKS, units.TICK_BITS))
 _RUN = fixed(1024)
 
@@ -157,11 +157,11 @@ def _vote(
     second_y, second_x = _part(next_y, per_later) - dy, _part(next_x, per_later) - dx
     jerk = tl.abs(second_y - first_y) + tl.abs(second_x - first_x)
     doubt = jerk * TRUST // (2 * (tl.abs(dy) + tl.abs(dx)) + JERK_ALLOWANCE)
-    trust = tl.maximum(TRUST - doubt, 0)
+    trust, gain = tl.maximum(TRUST - doubt, 0), tl.minimum(4 * doubt, OVERSHOOT) + TRUST
     change_x = clamp(_part((first_x + second_x) * (PHASES // 4), per_span), -LIMIT, LIMIT)
     change_y = clamp(_part((first_y + second_y) * (PHASES // 4), per_span), -LIMIT, LIMIT)
-    tl.store(votes + 3 * index, change_x * trust)
-    tl.store(votes + 3 * index + 1, change_y * trust)
+    tl.store(votes + 3 * index, (change_x * gain >> 8) * trust)
+    tl.store(votes + 3 * index + 1, (change_y * gain >> 8) * trust)
     tl.store(votes + 3 * index + 2, trust)
 
 

@@ -17,6 +17,7 @@ from torchfruc.tuning import units
 PHASES, PHASE_BITS = fixed(units.PHASES), fixed(units.PHASES.bit_length() - 1)
 PATCH, CELL, CELLS = map(fixed, (tuning.PATCH, tuning.CELL, tuning.PATCH // tuning.CELL))
 NOISE, FLATNESS, UNKNOWN = map(fixed, (tuning.NOISE, tuning.FLATNESS, tuning.UNKNOWN))
+UNKNOWN_PIXELS = fixed(tuning.UNKNOWN_PIXELS)
 SAME_PATH, JOINED = fixed(tuning.SAME_PATH), fixed(16)
 
 
@@ -69,13 +70,14 @@ def _luma(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _compare(pair: tl.tuple, corners: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tuple:
-    """The error and the mean of a path's two ends, at some pixels of its patch."""
+    """At some pixels of a patch: the error and mean of its ends, and 1 if only one shows them."""
     first, second, cover = pair
     y0, x0 = corners[0] + y * PHASES, corners[1] + x * PHASES
     y1, x1 = corners[2] + y * PHASES, corners[3] + x * PHASES
     a, b = _luma(first, y0, x0), _luma(second, y1, x1)
     hidden0, hidden1 = hidden(cover, 0, y0, x0)[0], hidden(cover, 1, y1, x1)[0]
-    return tl.where((hidden0 != hidden1) | (hidden0 == 2), UNKNOWN, tl.abs(a - b)), (a + b + 1) >> 1
+    alone = (hidden0 != hidden1) | (hidden0 == 2)
+    return tl.where(alone, 0, tl.abs(a - b)), (a + b + 1) >> 1, alone.to(tl.int32)
 
 
 @triton.jit
@@ -131,9 +133,13 @@ def _weigh(
         cell = tl.arange(0, CELLS * CELLS)[None, :]
         pixel = tl.arange(0, CELL * CELL // 2)[:, None, None]  # of the cell's upper half
         y, x = cell // CELLS * CELL + pixel // CELL, cell % CELLS * CELL + pixel % CELL
-        error0, mean0 = _compare(pair, corners, y, x)
-        error1, mean1 = _compare(pair, corners, y ^ 2, x ^ 2)
+        error0, mean0, alone0 = _compare(pair, corners, y, x)
+        error1, mean1, alone1 = _compare(pair, corners, y ^ 2, x ^ 2)
         errors, texture = tl.sum(error0 + error1, 0), 2 * tl.sum(tl.abs(mean0 - mean1), 0)
+        unknown = tl.sum(alone0 + alone1, 0)
+        known = PATCH * PATCH + UNKNOWN_PIXELS - tl.sum(unknown, 1, keep_dims=True)
+        usual = (tl.sum(errors, 1, keep_dims=True) + UNKNOWN * UNKNOWN_PIXELS) // known
+        errors += unknown * (usual + 1)
         errors = (errors + (tl.sum(errors, 1, keep_dims=True) >> 8) + NOISE).to(tl.float32)
         weight = tl.div_rn(trust * (texture + FLATNESS), errors * errors)
         tl.store(weights + index * (CELLS * CELLS) + cell, weight)

@@ -100,6 +100,7 @@ def _one_way(
     lone &= ~_stays(box, top, left, own[0], own[1])
     dy, dx = tl.where(lone, -reverse[0], own[0]), tl.where(lone, -reverse[1], own[1])
     stays = _stays(box, top, left, dy, dx) & _stays(box, top, left, -reverse[0], -reverse[1])
+    stays &= inside(box, top - 1, left - 1) & inside(box, top + CELL, left + CELL)
     rest, moved, counted = _changes(pair, y, x, dy, dx)
     next_rest, next_moved, next_counted = _changes(pair, y, x + step, dy, dx)
     paired, counted = x + step < left + CELL, counted & stays
