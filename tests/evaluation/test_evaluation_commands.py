@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image, ImageColor
+from scenes import crowded
 
 import torchfruc
 from torchfruc.evaluation import evaluate, psnr
@@ -98,6 +100,17 @@ def test_inspect_draws_the_papers_intermediates(command, scene, panels):
     assert panels["result"].remark == f"{psnr(parts.frame[0], scene[2]):.2f} dB"
     with Image.open("inspect.png") as picture:
         assert where(picture, "magenta").sum() > holes.sum()
+
+
+def test_inspect_draws_what_each_scene_stage_found(panels):
+    pair = torch.stack([crowded(k) for k in (0, 1)]).expand(-1, 3, -1, -1)
+    inspection.draw_analysis(*pair, method="quality", panel_width=pair.shape[3])
+    parts = torchfruc.PyramidFRUC().analyze(*pair)
+    assert panels["guide, bars in magenta"].remark == f"{12 / pair.shape[2]:.1%}"
+    assert panels["light added to it"].remark == "x4"
+    objects = parts.objects.masks.any(1).float().mean()
+    assert panels["both ends of small objects (green)"].remark == f"{objects:.1%}" != "0.0%"
+    assert "0.0%" not in {panels[f"{c} (green)"].remark for c in ("static overlays", "only faded")}
 
 
 @pytest.mark.parametrize("method", ["paper", "fast", "quality"])

@@ -46,7 +46,7 @@ def test_the_command_reproduces_the_papers_table(sequences, capsys):
         assert found == pytest.approx(expected[:3], abs=0.15), name
 
 
-@pytest.mark.parametrize(("method", "floor"), [("fast", 33.5), ("quality", 34.9)])
+@pytest.mark.parametrize(("method", "floor"), [("fast", 34.3), ("quality", 35.3)])
 def test_mean_psnr_of_the_presets(presets, method, floor):
     assert presets.mean(method).psnr >= floor
 
@@ -58,6 +58,12 @@ def test_quality_is_nowhere_below_the_best_peer(presets):
     assert not {name: lead for name, lead in leads.items() if lead < 0}
 
 
+def test_quality_has_lost_nothing_on_any_clip(presets):
+    first_release = 48.75, 35.26, 33.06, 25.03, 37.94, 32.68, 38.26, 35.86, 39.28, 32.5, 30.81, 32.5
+    for clip, before in zip(presets.clips, first_release, strict=True):
+        assert clip.mean("quality").psnr >= before - 0.1, clip.name
+
+
 def test_quality_from_two_frames(sequences):
     assert evaluate(sequences, pairs_only=True).mean("quality").psnr >= 34.5
 
@@ -65,7 +71,7 @@ def test_quality_from_two_frames(sequences):
 def test_quality_on_triplets(clips):
     result = evaluate(clips / "triplets", ["blend", "quality"])
     assert result.mean("blend").psnr == pytest.approx(21.66, abs=0.01)
-    assert result.mean("quality").psnr >= 28.1
+    assert result.mean("quality").psnr >= 28.3
 
 
 def test_the_presets_beat_minterpolate_at_each_phase_of_4x(clips, benchmarks):

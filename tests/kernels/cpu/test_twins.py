@@ -8,7 +8,8 @@ import sys
 
 import pytest
 import torch
-from pictures import as_dtype, gap, steady
+from pictures import as_dtype, gap, luma_of, steady
+from scenes import crowded
 
 import torchfruc
 from torchfruc import ops
@@ -35,19 +36,39 @@ def hard_pairs(height, width, channels=1):
     return pairs[0], pairs[1]
 
 
+def assert_same_analysis(ours, spec):
+    for direction in ("forward", "backward"):
+        assert getattr(ours, direction).vectors.equal(getattr(spec, direction).vectors)
+        assert getattr(ours, direction).costs.equal(getattr(spec, direction).costs)
+    for name in ("picture", "relit", "luma0", "luma1", "static"):
+        assert getattr(ours, name).equal(getattr(spec, name)), name
+    for name in vars(spec.objects) if spec.objects else ():
+        assert getattr(ours.objects, name).equal(getattr(spec.objects, name)), name
+    assert ours.paths.offsets.equal(spec.paths.offsets)
+    assert gap(ours.paths.weights, spec.paths.weights) < 1e-6
+    assert gap(ours.frame, spec.frame) <= 1
+
+
 @pytest.mark.parametrize("size", SIZES, ids=str)
 @pytest.mark.parametrize("name", ["fast", "quality"])
 def test_pyramid_analysis(name, size):
     a, b = hard_pairs(*size)
-    ours, spec = both(torchfruc.get_method(name).analyze, a, b, torch.rand(4))
-    for direction in ("forward", "backward"):
-        assert getattr(ours, direction).vectors.equal(getattr(spec, direction).vectors)
-        assert getattr(ours, direction).costs.equal(getattr(spec, direction).costs)
-    assert ours.static.equal(spec.static)
-    assert ours.paths.offsets.equal(spec.paths.offsets)
-    assert gap(ours.paths.weights, spec.paths.weights) < 1e-6
-    assert gap(ours.frame, spec.frame) <= 1
+    assert_same_analysis(*both(torchfruc.get_method(name).analyze, a, b, torch.rand(4)))
     assert torch.equal(*both(ops.detect_cuts, a, b))
+
+
+@pytest.mark.parametrize(("name", "width"), [("fast", 237), ("quality", 237), ("quality", 1030)])
+def test_a_scene_with_something_for_every_stage(name, width):
+    a, b = (crowded(k, 195, width)[None] for k in (0, 1))
+    ours, spec = both(torchfruc.get_method(name).analyze, a, b, 0.4)
+    assert spec.relit.all() and spec.picture[0, 1] == 12 and spec.static[..., 12:, :].any()
+    assert name == "fast" or spec.objects.found.any()
+    assert_same_analysis(ours, spec)
+
+
+def test_a_busy_real_pair(clips):
+    a, _, b = luma_of(clips / "paper" / "football_cif.mp4", 3)[:, None, :, 40:240, 60:290]
+    assert_same_analysis(*both(torchfruc.PyramidFRUC().analyze, a, b))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -118,6 +139,15 @@ def test_no_vector_reads_outside_the_frames(channels, size, side):
         }
         assert gap(*both(model.render, a, b, dataclasses.replace(motion, **fields), 0.3)) <= 1
     assert torch.equal(*both(ops.static_mask, a, b, fields["forward"], fields["backward"]))
+    wild = fields["forward"], fields["backward"]
+    picture = torch.tensor([[-5, 3, 2**30, 9], [7, 7, 2, 2], [0, 0, 40, 30], [99, 0, 9, 99]]).int()
+    found = both(ops.find_objects, a, b, *wild, picture=picture)
+    assert found[0].seeds.equal(found[1].seeds) and found[0].masks.equal(found[1].masks)
+    scene = {"picture": picture, "relit": torch.ones(4).bool(), "objects": found[0]}
+    assert torch.equal(*both(ops.fade_unexplained, a, b, *wild, motion.static, **scene))
+    assert all(map(torch.equal, *both(ops.match_light, a, b, picture=picture)))
+    assert torch.equal(*(f[0].vectors for f in both(ops.pyramid_search, a, b, picture=picture)))
+    assert gap(*both(model.render, a, b, dataclasses.replace(motion, **scene), 0.3)) <= 1
     assert torch.equal(*(f.costs for f in both(ops.bilateral_sad, a, b, fields["forward"])))
 
 
@@ -132,3 +162,17 @@ def test_thread_count_changes_nothing(name):
     finally:
         torch.set_num_threads(threads)
     assert all(result.equal(results[0]) for result in results)
+
+
+@pytest.mark.parametrize("name", ["fast", "quality"])
+def test_sixteen_threads_share_one_pair(name):
+    a, b = (crowded(k, 600, 1100) for k in (0, 1))
+    threads, results = torch.get_num_threads(), []
+    try:
+        for count in (1, 16):
+            torch.set_num_threads(count)
+            results.append(torchfruc.get_method(name).analyze(a, b))
+    finally:
+        torch.set_num_threads(threads)
+    assert_same_analysis(*results)
+    assert results[0].frame.equal(results[1].frame)

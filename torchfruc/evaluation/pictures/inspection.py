@@ -1,7 +1,9 @@
 """One picture of what a method makes of a pair of frames."""
 
+import contextlib
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from PIL import Image, ImageDraw
@@ -17,7 +19,10 @@ from torchfruc.methods.pyramid import PyramidAnalysis
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.methods.triple import TripleAnalysis
 from torchfruc.ops import MotionField
-from torchfruc.ops.blocks import per_pixel
+from torchfruc.ops.blocks import corners, per_pixel
+from torchfruc.ops.pyramid.checks import as_picture
+from torchfruc.ops.pyramid.scene.bars import bounds, outside
+from torchfruc.ops.pyramid.scene.objects import masks_of
 
 _MAGENTA, _GREEN = (255.0, 0.0, 255.0), (0.0, 220.0, 90.0)
 _GAIN = 4  # on differences, which are otherwise too dark to see
@@ -48,7 +53,7 @@ def draw_analysis(
         tallest = max(960 * frame0.shape[2] // frame0.shape[1], 16)
         panel_width = min(max(frame0.shape[2], 352), 640, tallest)
     painter = _Painter(check_integer("The panel width", panel_width, 16, 4096), truth)
-    parts = model.analyze(frame0, frame1, t)
+    parts, found = _analyze(model, frame0, frame1, t)
     panels = [
         painter.frame(frame0, "earlier frame"),
         painter.frame(frame1, "later frame"),
@@ -59,7 +64,7 @@ def draw_analysis(
         *(
             _triple(painter, parts)
             if isinstance(parts, TripleAnalysis)
-            else _pyramid(painter, parts)
+            else [*_pyramid(painter, parts), *_scene(painter, parts, *found)]
         ),
         painter.difference(parts.frame[0], frame0, "change from earlier to result")
         if truth is None
@@ -70,6 +75,17 @@ def draw_analysis(
         "as long as the motion. PSNR is over R, G and B."
     )
     return sheet(panels, 4, footer=footer)
+
+
+def _analyze(
+    model: TripleFRUC | PyramidFRUC, frame0: Tensor, frame1: Tensor, t: float
+) -> tuple[TripleAnalysis | PyramidAnalysis, list[Any]]:
+    """The analysis, and what it does not keep of a pyramid method: the guides and the overlays."""
+    found: list[Any] = []
+    with contextlib.ExitStack() as hooks:
+        for stage in (model.guide, model.static_mask) if isinstance(model, PyramidFRUC) else ():
+            hooks.enter_context(stage.register_forward_hook(lambda *call: found.append(call[2])))
+        return model.analyze(frame0, frame1, t), found
 
 
 @dataclass(frozen=True)
@@ -133,21 +149,38 @@ def _triple(painter: _Painter, parts: TripleAnalysis) -> list[Panel]:
 
 
 def _pyramid(painter: _Painter, parts: PyramidAnalysis) -> list[Panel]:
-    paths, forward, result = parts.paths, parts.forward, parts.frame[0]
+    paths, forward = parts.paths, parts.forward
     motion = paths.offsets[:, 2:] - paths.offsets[:, :2]
     through = MotionField(motion, paths.weights, (paths.block_size,) * 2, paths.frame_size)
     fields = {"forward motion": forward, "backward motion": parts.backward, "motion at t": through}
     costs = _per_pixel(forward.costs[:, None].float(), forward)
     trust = _per_pixel(paths.weights[:, None], through)
-    grey = result.float().mean(0).expand(3, -1, -1)
     return [
         *painter.fields(fields),
         painter.frame(
             255 * costs / costs.max().clamp(min=1), "forward SAD", f"white: {costs.max():.0f}"
         ),
         painter.frame(255 * trust, "trust in each path", "white: full"),
-        painter.marked(grey, parts.static[0], "static overlays (green)", _GREEN, 0.7),
-        painter.result(result, "result"),
+    ]
+
+
+def _scene(
+    painter: _Painter, parts: PyramidAnalysis, guides: tuple[Tensor, Tensor], static: Tensor
+) -> list[Panel]:
+    guide, grey = guides[0][0], parts.frame[0].float().mean(0).expand(3, -1, -1)
+    bars = outside(corners(guide, (1, 1))[None], bounds(as_picture(parts.picture, static), guide))[
+        0
+    ]
+    light = 128 + _GAIN * (parts.luma0[0].float() - guide)
+    changed = f"x{_GAIN}" if parts.relit is not None and parts.relit.any() else "none"
+    objects = masks_of(parts.objects, static).any(1)
+    return [
+        painter.marked(guide.expand(3, -1, -1), bars, "guide, bars in magenta", _MAGENTA, 0.7),
+        painter.frame(light, "light added to it", changed),
+        painter.marked(grey, static[0] & ~bars, "static overlays (green)", _GREEN, 0.7),
+        painter.marked(grey, objects, "both ends of small objects (green)", _GREEN, 0.7),
+        painter.marked(grey, (parts.static & ~static)[0], "only faded (green)", _GREEN, 0.45),
+        painter.result(parts.frame[0], "result"),
     ]
 
 
