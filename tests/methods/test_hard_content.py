@@ -23,7 +23,7 @@ LIGHTS = {  # s is -1, 0 and 1 in the three frames
     "flash": lambda frame, s: 0.7 * frame + 30 * (1 + s),
     "fade": lambda frame, s: frame * (0.4 - 0.2 * s),
     "lamp": lambda frame, s: 0.6 * frame * (1 + 0.2 * (1 + s) * lamp(frame)),
-    "gamma": lambda frame, s: 255 * (frame / 255) ** (1 + 0.1 * s),
+    "gamma": lambda frame, s: 255 * (frame / 255) ** (1 + 0.15 * s),
 }
 
 
@@ -127,7 +127,18 @@ def test_a_motion_edge_has_no_steps(name):
 @presets
 @pytest.mark.parametrize("speed", [3, 7])
 def test_rolling_credits_are_clean_at_the_edges(name, speed):
-    words = "Camera Sound Editor Colour Grip Music Costume Lighting Design Runner".split()
+    words = [
+        "Camera",
+        "Sound",
+        "Editor",
+        "Colour",
+        "Grip",
+        "Music",
+        "Costume",
+        "Lighting",
+        "Design",
+        "Runner",
+    ]
     lines = (" ".join(words[k] for k in torch.randint(10, (3,))) for _ in range(16))
     page = torch.full((1, 300, 224), 16, dtype=torch.uint8)
     page = with_text(page, "\n".join(lines), (30, 0), 14, ink=235, outline=0)

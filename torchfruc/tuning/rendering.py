@@ -36,11 +36,13 @@ LANCZOS = [_lanczos(phase) for phase in range(PHASES)]
 def blend(step: int) -> list[tuple[int, float, float]]:
     """For each row or column of a patch subsampled by `step`: a cell, its share and the next one's.
 
-    Weights are linear between the cells' centres, under a sine window.
+    Weights are linear between the cells' centres, under a sine window. That is cut away at the
+    rim, where a patch that outweighs its neighbours would otherwise end in a step.
     """
     size, last, rows = PATCH // step, PATCH // CELL - 1, []
     for i in range(size):
-        window = math.sin(math.pi * (i + 0.5) / size)
+        rim = (min(i, size - 1 - i) + 0.5) * step
+        window = math.sin(math.pi * (i + 0.5) / size) * min(rim / 2.5, 1)
         at = min(max((i + 0.5) * step / CELL - 0.5, 0), last)
         cell = min(int(at), last - 1)
         rows.append((cell, window * (cell + 1 - at), window * (at - cell)))

@@ -34,7 +34,7 @@ def _square(step: int, reach: int = 1) -> Ring:
 _CROSSES = (_cross(4), _cross(2))
 _FINE = (_cross(2), _cross(1))
 _SQUARES = (_square(4), _square(2))
-_OPENING = (_square(8, reach=2), _square(4))
+_OPENING = (_square(8, reach=3), _square(4))
 
 # The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
 # finest level: on coarser ones a fence aliases, and seems to move another way.
@@ -51,7 +51,7 @@ _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
     2: (
         ((_cross(8), *_CROSSES), _FINE),
         ((_square(4), _cross(2)),) * 2,
-        ((_square(16), _square(8), _cross(4)), (_square(4), _cross(2)), _CROSSES),
+        ((_square(16), _square(8), _cross(4)), (_square(4), _cross(2)), _CROSSES, (_cross(2),)),
     ),
 }
 MAX_EFFORT = max(_SWEEPS)

@@ -213,7 +213,13 @@ class _Matcher:
                 best, sad, _ = self._best(options, around[rows], rows)
             vectors.append(best)
             sads.append(sad)
-        return torch.cat(vectors).view(field.shape), torch.cat(sads).view(field.shape[:3])
+        # What moves out of the picture has no match. The other field, in its place, knows better.
+        reverse = -field.roll(len(field) // 2, 0).reshape(-1, 1, 2)
+        landing = self.home + (reverse >> 2)
+        leaves = ((landing < self.inside[0]) | (landing > self.inside[1])).any(2, keepdim=True)
+        return torch.where(leaves, reverse, torch.cat(vectors)).view(field.shape), torch.cat(
+            sads
+        ).view(field.shape[:3])
 
     def _best(self, candidates: Tensor, around: Tensor, rows: slice) -> tuple[Tensor, ...]:
         """The cheapest of (M, K, 2) candidates (the first on a tie), its SAD and the first's."""

@@ -115,6 +115,14 @@ def _window_sad(a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> int:
 
 
 @inline
+def leaves(level: Level, group: Group, vectors: Lanes) -> Lanes:
+    """Whether each vector takes its block's centre out of the picture."""
+    (dx, dy), (home_x, home_y, _) = unpack(vectors), group
+    x, y = home_x + (dx >> 2), home_y + (dy >> 2)
+    return ((x < level[6]) | (x > level[8])) | ((y < level[7]) | (y > level[9]))
+
+
+@inline
 def _brought_in(landing: Lanes, first: int, last: int) -> Lanes:
     inset = MATCH // 2 - OVERHANG
     return where(landing > first - 1, where(landing <= last, landing, last - inset), first + inset)

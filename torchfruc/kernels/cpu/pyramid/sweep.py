@@ -18,6 +18,7 @@ from torchfruc.kernels.cpu.pyramid.matching import (
     Level,
     fetch_ahead,
     gather,
+    leaves,
     measure,
     tables,
     unpack,
@@ -187,7 +188,8 @@ def sweep(
                     if count == BATCH or (count and step[0] == END):
                         best, count = _choose(level, group, at, pitch, smoothness, best, count), 0
                 step = step + 1
-            store(new + (j * pitch + i), best[0])
+            reverse = splat(np.int32(2 * ZERO), 16) - load(back + (j * pitch + i), 16)
+            store(new + (j * pitch + i), where(leaves(level, group, reverse), reverse, best[0]))
             store(sads + (j * pitch + i), best[2])
 
 

@@ -196,9 +196,10 @@ class _Scene:
     def rival(
         self, frame: int, windows: Tensor, vectors: Tensor, field: Tensor, block: int
     ) -> Tensor:
-        """The least percentage of one end's marks that another vector of its field leaves."""
+        """The least percentage of one end's marks that rest or a nearby vector leaves."""
         steps = constant(tuning.RIVALS, windows.device).T[..., None]
         others = pick(field, *((windows + SEED // 2 + steps) * self.scale // block).unbind(1))
+        others = F.pad(others, (0, 0, 0, 1))  # rest explains an overlay
         marks = 4 * self._window(frame, windows)
         left = torch.minimum(marks, 3 * self._differences(windows, 2 * others, frame)).sum((2, 3))
         alike = (others - vectors).abs().sum(1, keepdim=True) <= tuning.RIVAL_DISTANCE

@@ -30,7 +30,7 @@ def fade_unexplained(
 
     A search always finds something, so old letters would slide into new ones. But what it leaves
     of them is razor sharp, whereas motion too wild to follow is blurred by the camera. In a
-    dissolve between quiet shots the light changes, and a faint difference stays all over the
+    dissolve between quiet shots the light changes, and a smooth difference stays all over the
     picture that the vectors hardly lessen.
 
     Args:
@@ -110,15 +110,16 @@ def _fade_unexplained(
     )  # larger letters, on a still ground
     replaced = (strokes | shapes) & (razor > tuning.LEAST_RAZOR) & (at_rest[:, 2] > 0)
 
-    (_, steps0, razor0, area0), (_, steps, razor, area) = (
+    (change0, steps0, razor0, area0), (_, steps, razor, area) = (
         x.sum((2, 3)).unbind(1) for x in (at_rest, moved)
     )
     slide = (razor0 > 2 * area0) & (4 * (at_rest[:, 2] * replaced).sum((1, 2)) > razor0)
     cells = ((box[1] + 1 - box[0]).prod(1).flatten() + 255) >> 8
     dissolve = (
-        relit & (10 * (steps - 4 * razor) > 7 * steps0) & (area > tuning.LEAST_DISSOLVE * cells)
-    )
-    faded = (_sums(replaced, 3, 3) > 0) | (slide | dissolve).view(-1, 1, 1)
+        relit & (area > tuning.LEAST_DISSOLVE * cells) & (4 * steps0 < 3 * change0)
+    )  # no grain
+    dissolve &= (3 * steps > 2 * steps0) & (10 * razor >= 7 * razor0)
+    faded = (_sums(replaced, 3, 7) > 0) | (slide | dissolve).view(-1, 1, 1)
     return static | per_pixel(faded[:, None], size, static)
 
 

@@ -166,10 +166,12 @@ def _rival(
         _marks(sheet, side, x, y) << 2,
         _samples(lumas[side], x * scale, y * scale, scale, spare),
     )
-    for k in range(len(_RIVALS)):
-        i = clamp((x + SEED // 2 + _RIVALS[k, 0]) * scale // block, 0, field.shape[2] - 1)
-        j = clamp((y + SEED // 2 + _RIVALS[k, 1]) * scale // block, 0, field.shape[1] - 1)
-        u, v = field[0, j, i], field[1, j, i]
+    for k in range(len(_RIVALS) + 1):
+        u = v = 0
+        if k < len(_RIVALS):
+            i = clamp((x + SEED // 2 + _RIVALS[k, 0]) * scale // block, 0, field.shape[2] - 1)
+            j = clamp((y + SEED // 2 + _RIVALS[k, 1]) * scale // block, 0, field.shape[1] - 1)
+            u, v = field[0, j, i], field[1, j, i]
         if abs(u - dx) + abs(v - dy) > RIVAL_DISTANCE:
             gaps = _gaps(here, lumas[1 - side], (x, y, 2 * u, 2 * v), scale, spare)
             least = min(least, 100 * _sum(min(marks, min(gaps, 85) * 3)) // max(_sum(marks), 1))

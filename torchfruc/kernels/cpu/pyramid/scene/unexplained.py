@@ -145,11 +145,13 @@ def _decide(
             shapes &= (8 * razor > sums[_RAZOR]) & (razor > 3 * moved[_AREA])
             if (strokes | shapes) & (razor > LEAST_RAZOR):
                 replaced += measures[8 * k + _RAZOR]
-                _fill(address(out), height, width, (j - 1, j + 2), (i - 1, i + 2))
+                _fill(address(out), height, width, (j - 1, j + 2), (i - 3, i + 4))
     store(sums, overall)
     cells = ((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]) + 255) >> 8
-    faint = 10 * (moved[_STEPS] - 4 * moved[_RAZOR]) > 7 * sums[_STEPS]
-    dissolve = relit & faint & (moved[_AREA] > LEAST_DISSOLVE * cells)
+    dissolve = (
+        relit & (moved[_AREA] > LEAST_DISSOLVE * cells) & (4 * sums[_STEPS] < 3 * sums[_CHANGE])
+    )
+    dissolve &= (3 * moved[_STEPS] > 2 * sums[_STEPS]) & (10 * moved[_RAZOR] >= 7 * sums[_RAZOR])
     if dissolve or (sums[_RAZOR] > 2 * sums[_AREA] and 4 * replaced > sums[_RAZOR]):
         _fill(address(out), height, width, (-rows, rows), (-columns, columns))
 
