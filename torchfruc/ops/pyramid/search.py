@@ -32,7 +32,7 @@ def pyramid_search(
     then ever smaller steps around the best. The cost is the luma difference over a 16x16 window
     plus the distance to the eight neighbours. Each pass reads only the previous one's fields, so
     all blocks move at once. On the finest level, blocks are first offered the frame's pan, which
-    keeps fences coherent.
+    keeps fences coherent. A block whose content leaves the picture takes the other field's vector.
 
     Args:
         frame0, frame1: (N, C, H, W)
