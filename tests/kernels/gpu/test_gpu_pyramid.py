@@ -69,7 +69,7 @@ def test_scene(gpu, checked, width):
 def test_slides_and_dissolves_fade_whole(gpu, checked):
     one, other = (texture(224, 240, seed=seed) for seed in (1, 2))
     a = torch.stack([one // 128 * 255, one // 3 + 40, one]).to(gpu)
-    b = torch.stack([other // 128 * 255, one // 3 + torch.randint(9, one.shape).byte() + 36, one])
+    b = torch.stack([other // 128 * 255, one // 4 + other // 4 + 10, one])
     still, relit = random_field(a, 8, 0), torch.ones(3, dtype=torch.bool, device=gpu)
     faded = ops.fade_unexplained(a, b.to(gpu), still, still, a < 0, relit=relit)
     assert faded[:2].all() and not faded[2].any()

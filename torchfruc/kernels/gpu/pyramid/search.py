@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfruc.kernels.gpu.pyramid.matching import (
     BLOCKS,
     GROUP,
+    MATCH,
     RUN,
     as_field,
     chosen,
@@ -89,6 +90,11 @@ def _better(best: tl.tuple, place: tl.tuple, dy: tl.tensor, dx: tl.tensor) -> tl
     )
 
 
+@triton.jit
+def _leaves(centre: tl.tensor, first: tl.tensor, last: tl.tensor) -> tl.tensor:
+    return (centre < first) | (centre > tl.maximum(last + 1, first + MATCH // 2))
+
+
 @kernel
 def _sweep(
     images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
@@ -131,7 +137,11 @@ def _sweep(
         if some(wanted):
             best = _better(best, place, tl.where(wanted, y + dy, y), tl.where(wanted, x + dx, x))
 
+    dy, dx = vector(field, grid, partner, row, column)
+    picture = images[2]
+    leaves = _leaves(row * block + block // 2 + (-dy >> 2), picture[0], picture[2])
+    leaves |= _leaves(column * block + block // 2 + (-dx >> 2), picture[1], picture[3])
     at = vectors + index + image * rows * columns
-    tl.store(at, best[2].to(tl.float32) * 0.25)
-    tl.store(at + rows * columns, best[1].to(tl.float32) * 0.25)
+    tl.store(at, tl.where(leaves, -dx, best[2]).to(tl.float32) * 0.25)
+    tl.store(at + rows * columns, tl.where(leaves, -dy, best[1]).to(tl.float32) * 0.25)
     tl.store(costs + index, best[3])

@@ -237,15 +237,17 @@ def _rival(
     pair: tl.tuple, field: tl.tuple, places: tl.tensor, top: tl.tensor, left: tl.tensor,
     dy: tl.tensor, dx: tl.tensor,
 ) -> tl.tensor:  # fmt: skip
-    """The least percentage of a window's marks that another vector of its field leaves."""
+    """The least percentage of a window's marks that rest or a nearby vector leaves."""
     y, x = _window(top, left, SEED)
     marks, least = 4 * marks_at(pair[2], y, x), tl.full(top.shape, 100, tl.int32)
     whole = tl.maximum(total(marks), 1)
-    for k in range(RIVALS):
-        row, column = top + tl.load(places + 2 * k + 1), left + tl.load(places + 2 * k)
+    for k in range(RIVALS + 1):  # the last one is rest
+        place = places + 2 * (k % RIVALS)
+        row, column = top + tl.load(place + 1), left + tl.load(place)
         down, across = vector_at(
             field, (row + SEED // 2) * pair[4], (column + SEED // 2) * pair[4], 1
         )
+        down, across = down * (1 - k // RIVALS), across * (1 - k // RIVALS)
         errors = _errors(pair, y, x, 2 * down, 2 * across)
         share = 100 * total(tl.minimum(marks, 3 * errors)) // whole
         alike = tl.abs(down - dy) + tl.abs(across - dx) <= RIVAL_DISTANCE

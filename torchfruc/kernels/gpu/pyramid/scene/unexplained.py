@@ -135,7 +135,7 @@ def _measure(
 @triton.jit
 def _around(grids: tl.tensor, n: tl.tensor, place: tl.tuple, WIDE: tl.constexpr) -> tl.tensor:
     """In grid `n`, the sum over three rows of `WIDE` cells round each of a column of cells."""
-    (row, column, rows, columns), k = place, tl.arange(0, 16)[None, :]
+    (row, column, rows, columns), k = place, tl.arange(0, 32)[None, :]
     near = read(
         plane_of(grids, n, rows, columns), row + k // WIDE - 1, column + k % WIDE - WIDE // 2
     )
@@ -181,11 +181,12 @@ def _judge_pairs(
         chosen = tl.load(replaced + n * count + cell, cell < count, 0)
         new += tl.load(measures + (8 * n + _RAZOR) * count + cell, chosen, 0)
     sums, box = tl.sum(parts, 1), bounds(pictures, n, height, width, 1, 1)
-    razor0 = _one(sums, _RAZOR)
-    steps = _one(sums, _MOVED + _STEPS) - 4 * _one(sums, _MOVED + _RAZOR)
+    steps0, razor0 = _one(sums, _STEPS), _one(sums, _RAZOR)
     slide = (razor0 > 2 * _one(sums, _AREA)) & (4 * tl.sum(new) > razor0)
     size = tl.cdiv((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]), CELL * CELL)
-    dissolve = (10 * steps > 7 * _one(sums, _STEPS)) & tl.load(relit + n)
+    dissolve = (4 * steps0 < 3 * _one(sums, _CHANGE)) & tl.load(relit + n)
+    dissolve &= 3 * _one(sums, _MOVED + _STEPS) > 2 * steps0
+    dissolve &= 10 * _one(sums, _MOVED + _RAZOR) >= 7 * razor0
     dissolve &= _one(sums, _MOVED + _AREA) > size * LEAST_DISSOLVE
     tl.store(whole + n, tl.where(slide | dissolve, 1, 0))
 
@@ -197,7 +198,7 @@ def _draw(
 ) -> None:  # fmt: skip
     _, n, top, left, down, across = squares(count, height, width, CELL, LANES)
     place = top // CELL, left // CELL, tl.cdiv(height, CELL), tl.cdiv(width, CELL)
-    fading = (_around(replaced, n, place, 3) > 0) | tl.load(whole + n)
+    fading = (_around(replaced, n, place, 7) > 0) | tl.load(whole + n)
     at = (n * height + tl.minimum(top + down, height - 1)) * width
     at += tl.minimum(left + across, width - 1)
     tl.store(out + at, tl.load(static + at) | fading)
