@@ -46,8 +46,8 @@ UNEXPLAINED = 8  # a difference along the motion above this speaks for an exactl
 CODING_NOISE = 20  # no pixel of an overlay changes by more
 DOUBT = 24  # a lossy one needs this much, plus three times its change, as the mean of both ways
 STANDS_OUT = 32  # and must differ by this much, in both frames, from a pixel two away
-WITNESSES = 8  # such pixels, in a cell and the eight around it, that make it an overlay
-LEAST_CONTRAST = 48  # a pixel near them may change by a quarter of its contrast above this
+WITNESSES = 7  # such pixels, in a cell and the eight around it, that make it an overlay
+LEAST_CONTRAST = 40  # a pixel near them may change by a quarter of its contrast above this
 
 # Small objects. Sizes are in reduced pixels, and a mark is a quarter of a difference.
 

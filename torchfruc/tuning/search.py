@@ -33,8 +33,7 @@ def _square(step: int, reach: int = 1) -> Ring:
 
 _CROSSES = (_cross(4), _cross(2))
 _FINE = (_cross(2), _cross(1))
-_SQUARES = (_square(4), _square(2))
-_OPENING = (_square(8, reach=3), _square(4))
+_OPENINGS = {1: (_square(8, reach=2), _square(4)), 2: (_square(8, reach=3), _square(4))}
 
 # The pan is the one vector that best fits a few blocks spread over the frame. It is sought on the
 # finest level: on coarser ones a fence aliases, and seems to move another way.
@@ -47,7 +46,7 @@ PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this a
 
 # For each effort, the sweeps on the finest level, the one above it, and all coarser ones.
 _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
-    1: ((_FINE,), (_CROSSES,), (_SQUARES, _SQUARES)),
+    1: ((_FINE,), (_CROSSES,), ((_square(4), _cross(2)), _CROSSES)),
     2: (
         ((_cross(8), *_CROSSES), _FINE),
         ((_square(4), _cross(2)),) * 2,
@@ -60,7 +59,7 @@ MAX_EFFORT = max(_SWEEPS)
 def sweeps(effort: int, level: int, levels: int) -> tuple[Sweep, ...]:
     """The passes to make on `level` (0 is the finest) of a pyramid of `levels`."""
     usual = _SWEEPS[effort][min(level, 2)]
-    return (_OPENING, *usual) if level == levels - 1 else usual
+    return (_OPENINGS[effort], *usual) if level == levels - 1 else usual
 
 
 def smoothness_on(level: int, smoothness: int) -> int:

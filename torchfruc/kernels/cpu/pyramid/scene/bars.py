@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime.arrays import pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
 from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, widest_bar
 
 _MOVES = 1 << 40  # a tally has frame0's busy pixels, frame1's from bit 20, and those that move
-_AT_ONCE = 64  # columns
+_AT_ONCE = 16  # columns
 
 
 def find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
@@ -22,19 +22,11 @@ def find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
     return torch.from_numpy(out)
 
 
-@routine
-def _tally(out: Pointer, step: int, a: Pointer, b: Pointer, count: int, u: int, v: int) -> None:
-    """Add each of `count` pixels to its own tally, or with a `step` of 0 to the first."""
-    all_of_them = 0
-    for x in range(count):
-        p, q = a[x] + 0, b[x] + 0  # as signed numbers
-        busy = (abs(p - u) > BAR_SPREAD) + ((abs(q - v) > BAR_SPREAD) << 20)
-        one = busy + (abs(p - q) > BAR_CHANGE) * _MOVES
-        if step:
-            out[x] += one
-        all_of_them += one
-    if not step:
-        out[0] = all_of_them
+@inline
+def _tally(a: Pointer, b: Pointer, at: int, corners: tuple[int, int]) -> int:
+    p, q = a[at] + 0, b[at] + 0  # as signed numbers
+    busy = (abs(p - corners[0]) > BAR_SPREAD) + ((abs(q - corners[1]) > BAR_SPREAD) << 20)
+    return busy + (abs(p - q) > BAR_CHANGE) * _MOVES
 
 
 @Kernel
@@ -52,21 +44,30 @@ def _find_picture(
             rows, far = side & 1, side >> 1
             lines, length = (height, width) if rows else (width, height)
             y, x = (far * (height - 1), 0) if rows else (0, far * (width - 1))
-            u, v = np.int64(luma0[n, y, x]), np.int64(luma1[n, y, x])
+            corners = luma0[n, y, x] + 0, luma1[n, y, x] + 0
             bar = first = count = 0
             for k in range(widest[rows] + 1):
                 line = lines - 1 - k if far else k
                 if rows:
-                    first, a, b = line, address(luma0, n, line), address(luma1, n, line)
-                    _tally(tallies, 0, a, b, width, u, v)
+                    first, tally, a, b = line, 0, address(luma0, n, line), address(luma1, n, line)
+                    for x in range(width):
+                        tally += _tally(a, b, x, corners)
+                    tallies[0] = tally
+                elif k == 0:
+                    first, tallies[0] = line, 0
+                    for y in range(height):
+                        tallies[0] += _tally(
+                            address(luma0, n, y), address(luma1, n, y), line, corners
+                        )
                 elif not first <= line < first + count:
-                    count = min(_AT_ONCE, widest[0] + 1 - k) if k else 1
+                    count = min(_AT_ONCE, widest[0] + 1 - k)
                     first = line + 1 - count if far else line
                     for x in range(count):
                         tallies[x] = 0
                     for y in range(height):
                         a, b = address(luma0, n, y, first), address(luma1, n, y, first)
-                        _tally(tallies, 1, a, b, count, u, v)
+                        for x in range(count):
+                            tallies[x] += _tally(a, b, x, corners)
                 tally = tallies[line - first]
                 busy0, busy1 = (
                     4 * (tally & 0xFFFFF) >= length,
