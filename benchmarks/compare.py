@@ -9,7 +9,7 @@ opencv-python-headless. A peer that is missing is named and left out.
 For a quick look at the speed, even on a busy machine:
 
     python benchmarks/compare.py --clips DIR --peers-python PY --only speed --sizes CIF \\
-        --methods fast quality --peers MVTools MVUtensils --cpu-time --page /tmp/speed.md
+        --methods fast quality --peers MVTools MVUtensils --cpu-time --page speed.md
 """
 
 import argparse

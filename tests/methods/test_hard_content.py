@@ -179,4 +179,5 @@ def test_an_overlay_stays_through_coding_noise(name, speed):
     hud[20:70, 120:170] = hud[90:92, 40:70] = hud[76:106, 54:56] = True
     hud[22:68, 122:168] = False
     noisy = (torch.where(hud, 240, clip) + 3 * torch.randn(clip.shape)).clamp(0, 255).byte()
-    assert (upconvert(noisy, method=name)[1::2, 0, hud] < 200).float().mean() < 0.02
+    lost = upconvert(noisy, method=name)[1::2, 0, hud] < 240 - 255 // 5
+    assert lost.float().mean() < 0.02

@@ -176,4 +176,6 @@ def test_a_frame_that_a_method_builds_on_is_not_overwritten(how):
     out = upconvert(clip, 2, method=Scaled() if how == "module" else hooked, scene_cuts=False)
     out[1::2].sum().backward()
     expected = interpolate(clip[:-1], clip[1:], method="fast").sum().item()
+    if how == "hook":  # the method itself also follows acceleration
+        expected = upconvert(clip, 2, method="fast", scene_cuts=False)[1::2].sum().item()
     assert gain.grad.item() == pytest.approx(expected, rel=1e-4)

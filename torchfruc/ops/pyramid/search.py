@@ -95,7 +95,7 @@ def follow_motion(
         if level == 0:
             field = matcher.follow_pan(field)
         for sweep in tuning.sweeps(effort, level, len(images)):
-            field, sads = matcher.sweep(field, sweep, -1 if level else tuning.SETTLED)
+            field, sads = matcher.sweep(field, sweep, finest=level == 0)
     return (field.movedim(3, 1).float() / 4).unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
 
 
@@ -191,7 +191,7 @@ class _Matcher:
         size = max(slice_size(self.home.device) // (2 * candidates * len(self.window)), 1)
         return [slice(start, start + size) for start in range(0, len(self.home), size)]
 
-    def sweep(self, field: Tensor, rings: tuning.Sweep, settled: int) -> tuple[Tensor, Tensor]:
+    def sweep(self, field: Tensor, rings: tuning.Sweep, *, finest: bool) -> tuple[Tensor, Tensor]:
         """One pass over all blocks: the new field and its SADs."""
         planes, block = field.movedim(3, 1), self.block
         landings = (4 * corners(planes, (block, block)) + 2 * block + planes) // (4 * block)
@@ -208,9 +208,10 @@ class _Matcher:
         for rows in self._slices(most):
             best, sad, own = self._best(first[rows], around[rows], rows)
             for step in steps:
-                short = step.abs().sum(1, keepdim=True) < 2
-                options = best + step * (short | (own[..., None] > settled))
-                best, sad, _ = self._best(options, around[rows], rows)
+                if finest:  # settled blocks try only the shortest steps
+                    short = step.abs().sum(1, keepdim=True) < 2
+                    step = step * (short | (own[..., None] > tuning.SETTLED))
+                best, sad, _ = self._best(best + step, around[rows], rows)
             vectors.append(best)
             sads.append(sad)
         # What moves out of the picture has no match. The other field, in its place, knows better.

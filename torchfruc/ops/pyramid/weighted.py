@@ -19,6 +19,7 @@ from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
 from torchfruc.ops.pyramid.weights import Box, boxed_patches, merge_paths, weigh
 from torchfruc.ops.tracking import clamped
 from torchfruc.ops.twins import twin
+from torchfruc.private import HAS_AUTOGRAD
 from torchfruc.tuning.rendering import LANCZOS, LEAD, LIGHT_ROWS, PATCH, TAPS
 from torchfruc.tuning.units import PHASES
 
@@ -151,7 +152,7 @@ def _layer(
 
     # The bands depend on the frame's size alone, so a sample's sums do not depend on its batch.
     # With a gradient, the backward pass paints each again, so that only one is held at a time.
-    (rows, columns), recorded = weights.shape[1:], sources[0].requires_grad
+    (rows, columns), recorded = weights.shape[1:], sources[0].requires_grad and HAS_AUTOGRAD
     band = max(slice_size(weights.device) // ((16 if recorded else 8) * PATCH * PATCH * columns), 1)
     overhang = (PATCH - block) // down
     finished, carried = [], None

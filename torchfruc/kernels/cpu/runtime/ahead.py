@@ -46,6 +46,10 @@ def start(module: str) -> None:
         process = subprocess.Popen(
             command, stdin=quiet, stdout=quiet, stderr=quiet, env=os.environ | settings
         )
-        owner = os.getpid()
-        atexit.register(lambda: os.getpid() == owner and process.kill())
+        atexit.register(_stop, process, os.getpid())
         threading.Thread(target=process.wait, daemon=True).start()
+
+
+def _stop(process: subprocess.Popen[bytes], owner: int) -> None:
+    if os.getpid() == owner:  # and not a forked child
+        process.kill()

@@ -115,10 +115,10 @@ def _fade_unexplained(
     )
     slide = (razor0 > 2 * area0) & (4 * (at_rest[:, 2] * replaced).sum((1, 2)) > razor0)
     cells = ((box[1] + 1 - box[0]).prod(1).flatten() + 255) >> 8
-    dissolve = (
-        relit & (area > tuning.LEAST_DISSOLVE * cells) & (4 * steps0 < 3 * change0)
-    )  # no grain
-    dissolve &= (3 * steps > 2 * steps0) & (10 * razor >= 7 * razor0)
+    dissolve = relit & (area > tuning.LEAST_DISSOLVE * cells) & (3 * steps > 2 * steps0)
+    dissolve &= 4 * steps0 < 3 * change0  # or it is grain
+    # Something that moves has edges, which its vectors take away.
+    dissolve &= (10 * razor >= 7 * razor0) | ((3 * steps0 < change0) & (razor0 < 4 * cells))
     faded = (_sums(replaced, 3, 7) > 0) | (slide | dissolve).view(-1, 1, 1)
     return static | per_pixel(faded[:, None], size, static)
 

@@ -148,10 +148,10 @@ def _decide(
                 _fill(address(out), height, width, (j - 1, j + 2), (i - 3, i + 4))
     store(sums, overall)
     cells = ((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]) + 255) >> 8
-    dissolve = (
-        relit & (moved[_AREA] > LEAST_DISSOLVE * cells) & (4 * sums[_STEPS] < 3 * sums[_CHANGE])
-    )
-    dissolve &= (3 * moved[_STEPS] > 2 * sums[_STEPS]) & (10 * moved[_RAZOR] >= 7 * sums[_RAZOR])
+    dissolve = relit & (moved[_AREA] > LEAST_DISSOLVE * cells)
+    dissolve &= (3 * moved[_STEPS] > 2 * sums[_STEPS]) & (4 * sums[_STEPS] < 3 * sums[_CHANGE])
+    smooth = (3 * sums[_STEPS] < sums[_CHANGE]) & (sums[_RAZOR] < 4 * cells)
+    dissolve &= (10 * moved[_RAZOR] >= 7 * sums[_RAZOR]) | smooth
     if dissolve or (sums[_RAZOR] > 2 * sums[_AREA] and 4 * replaced > sums[_RAZOR]):
         _fill(address(out), height, width, (-rows, rows), (-columns, columns))
 

@@ -186,7 +186,8 @@ def _judge_pairs(
     size = tl.cdiv((box[2] + 1 - box[0]) * (box[3] + 1 - box[1]), CELL * CELL)
     dissolve = (4 * steps0 < 3 * _one(sums, _CHANGE)) & tl.load(relit + n)
     dissolve &= 3 * _one(sums, _MOVED + _STEPS) > 2 * steps0
-    dissolve &= 10 * _one(sums, _MOVED + _RAZOR) >= 7 * razor0
+    smooth = (3 * steps0 < _one(sums, _CHANGE)) & (razor0 < 4 * size)
+    dissolve &= (10 * _one(sums, _MOVED + _RAZOR) >= 7 * razor0) | smooth
     dissolve &= _one(sums, _MOVED + _AREA) > size * LEAST_DISSOLVE
     tl.store(whole + n, tl.where(slide | dissolve, 1, 0))
 
