@@ -15,7 +15,7 @@ DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.i
 
 
 # What no install can mend. In CI, any other reason to skip is a failure.
-BEYOND_CI = re.compile(r"\bGPU\b|\bMPS\b|this processor|(this|later) torch")
+BEYOND_CI = re.compile(r"\bGPUs?\b|\bMPS\b|this processor|(this|later) torch")
 MOST_WORKERS = 4  # each holds its own torch
 
 
