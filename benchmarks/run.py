@@ -50,7 +50,7 @@ STEPS = {  # the longest first, so that the cores finish together
     "backward": Step("backward.py"),
     "backends": Step(f"internals.py {FOOTAGE} --only backends"),
     "startup": Step(f"internals.py {FOOTAGE} --only startup"),
-    "convert": Step(f"convert.py {FOOTAGE} --only time --time-frames 60", "--time-frames 3"),
+    "convert": Step(f"convert.py {FOOTAGE} --only time --time-frames 300", "--time-frames 3"),
     "dataloader": Step("dataloader.py --only time --clips 32 --epochs 3", "--clips 4 --epochs 1"),
 }
 
