@@ -40,6 +40,15 @@ def neighbours(grid: Tensor, size: int = 3) -> Tensor:
     return padded.unfold(-2, size, 1).unfold(-2, size, 1).flatten(-2)
 
 
+def window_sums(grid: Tensor, rows: int, columns: int) -> Tensor:
+    """Over a window round each cell. Outside the grid, its edge repeats."""
+    height, width = grid.shape[-2:]
+    margin = max(rows, columns) // 2
+    padded = pad(grid, margin, height + 2 * margin, width + 2 * margin)
+    sums = padded.unfold(-2, rows, 1).sum(-1).unfold(-1, columns, 1).sum(-1)
+    return sums.narrow(-2, margin - rows // 2, height).narrow(-1, margin - columns // 2, width)
+
+
 def corners(grid: Tensor, block: tuple[int, ...] | list[int]) -> Tensor:
     """The (x, y) of the top left pixel of each block of a (..., h, w) grid. (2, h, w)"""
     y = torch.arange(grid.shape[-2], device=grid.device) * block[0]

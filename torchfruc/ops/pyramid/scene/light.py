@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfruc.ops.backend import plain
-from torchfruc.ops.blocks import constant, corners, pad, per_pixel, pick
+from torchfruc.ops.blocks import constant, corners, pad, per_pixel, pick, window_sums
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds
@@ -70,7 +70,7 @@ def _measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tenso
     area = real.sum((2, 3), keepdim=True)
 
     thumbnails = _thumbnails(torch.cat([luma0, luma1], dim=1), first + (cells << bits), last, bits)
-    detail = pick(25 * thumbnails - _box(thumbnails, 5), *cells.unbind(1))
+    detail = pick(25 * thumbnails - window_sums(thumbnails, 5, 5), *cells.unbind(1))
     means = (thumbnails * real).sum((2, 3), keepdim=True) // area
     contrast = 4 * (detail.abs() * real).sum((2, 3), keepdim=True) // area + 8
     both = contrast.sum(1, keepdim=True)
@@ -95,7 +95,7 @@ def _measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tenso
     trust = per_pixel(trust, (4, 4), grid)
     terms = pick(torch.cat([(b - a) * trust, trust], dim=1), *cells.unbind(1))
     overall = torch.floor_divide(*(terms * real).sum((2, 3), keepdim=True).split(1, dim=1))
-    change, trust = _box(terms, LIGHT_BLUR).split(1, dim=1)
+    change, trust = window_sums(terms, LIGHT_BLUR, LIGHT_BLUR).split(1, dim=1)
     half = (change + tuning.GLOBAL_TRUST * overall) // (2 * (trust + tuning.GLOBAL_TRUST))
     offsets = pivots + pick(torch.cat([half, -half], dim=1), *cells.unbind(1))
     gains = torch.where(changed[:, None], gains.flatten(1), UNIT_GAIN)
@@ -111,11 +111,6 @@ def _thumbnails(pairs: Tensor, at: Tensor, last: Tensor, bits: int) -> Tensor:
     right, bottom = last[:, :, None, None].unbind(1)
     sums = pick(pairs, torch.minimum(x, right), torch.minimum(y, bottom)).sum((2, 3))
     return (sums + (side << row_bits >> 1)) >> (bits + row_bits)
-
-
-def _box(planes: Tensor, size: int) -> Tensor:
-    padded = pad(planes, size // 2, THUMBNAIL + size - 1, THUMBNAIL + size - 1)
-    return padded.unfold(2, size, 1).sum(4).unfold(3, size, 1).sum(4)
 
 
 def _match(sketches: Tensor, thumbnails: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfruc.ops.blocks import constant, corners, pad, per_pixel, pick
+from torchfruc.ops.blocks import constant, corners, per_pixel, pick, window_sums
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
@@ -102,7 +102,7 @@ def _fade_unexplained(
         moved = moved + measures(here - there, counted)
 
     (change0, steps0, razor0, area0), (_, _, razor, area) = (
-        _sums(x, 3, 5).unbind(1) for x in (at_rest, moved)
+        window_sums(x, 3, 5).unbind(1) for x in (at_rest, moved)
     )
     strokes = (4 * steps0 > 3 * change0) & (5 * razor > razor0) & (2 * razor > 3 * area)
     shapes = (
@@ -119,14 +119,5 @@ def _fade_unexplained(
     dissolve &= 4 * steps0 < 3 * change0  # or it is grain
     # Something that moves has edges, which its vectors take away.
     dissolve &= (10 * razor >= 7 * razor0) | ((3 * steps0 < change0) & (razor0 < 4 * cells))
-    faded = (_sums(replaced, 3, 7) > 0) | (slide | dissolve).view(-1, 1, 1)
+    faded = (window_sums(replaced, 3, 7) > 0) | (slide | dissolve).view(-1, 1, 1)
     return static | per_pixel(faded[:, None], size, static)
-
-
-def _sums(grid: Tensor, rows: int, columns: int) -> Tensor:
-    """Over a window round each cell. Outside the grid, its edge repeats."""
-    height, width = grid.shape[-2:]
-    margin = max(rows, columns) // 2
-    padded = pad(grid, margin, height + 2 * margin, width + 2 * margin)
-    sums = padded.unfold(-2, rows, 1).sum(-1).unfold(-1, columns, 1).sum(-1)
-    return sums.narrow(-2, margin - rows // 2, height).narrow(-1, margin - columns // 2, width)
