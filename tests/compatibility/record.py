@@ -1,6 +1,6 @@
-"""Write `stored/` with the released package. Its files then stay as they are.
+"""Write a release's folder in `stored/`, with that release's package. It then stays as it is.
 
-git worktree add ../released 7d15d3d
+git worktree add ../released 529619c
 PYTHONPATH=../released:tests python tests/compatibility/record.py
 """
 
@@ -25,15 +25,16 @@ from torch import nn
 import torchfruc
 from torchfruc import datasets, stages, transforms
 
+FOLDER = STORED / torchfruc.__version__
 PUBLIC = {
     "torchfruc": [*torchfruc.__all__, "convert"],
     "torchfruc.ops": torchfruc.ops.__all__,
     "torchfruc.stages": stages.__all__,
     "torchfruc.methods": torchfruc.methods.__all__,
     "torchfruc.evaluation": torchfruc.evaluation.__all__,
-    "torchfruc.transforms": ["UpconvertFrameRate", "RandomSpeed"],
+    "torchfruc.transforms": transforms.__all__,
     "torchfruc.datasets": ["TransformedDataset", "TransformedIterable", "VideoClipDataset"],
-    "torchfruc.video": ["VideoError", "VideoWarning"],
+    "torchfruc.video": ["Picture", "VideoError", "VideoReader", "VideoWarning"],
 }
 RETURNED = {
     "torchfruc.methods.pyramid": ["PyramidMotion", "PyramidAnalysis"],
@@ -63,8 +64,8 @@ def names():
 
 
 def schemas():
-    for module in pkgutil.iter_modules(torchfruc.ops.__path__):
-        importlib.import_module(f"torchfruc.ops.{module.name}")
+    for module in pkgutil.walk_packages(torchfruc.ops.__path__, "torchfruc.ops."):
+        importlib.import_module(module.name)
     ops = {name: getattr(torch.ops.torchfruc, name) for name in torch.ops.torchfruc}
     return {name: str(op.default._schema) for name, op in ops.items() if name != "name"}
 
@@ -87,8 +88,20 @@ def objects(clip):
         kept[f"{name} analysis"] = kept[name].analyze(*(frame[None] for frame in corners))
     detector = torchfruc.SceneCutDetector(threshold=0.9)
     doubler = transforms.UpconvertFrameRate(2, method="paper")
+    model = kept["quality"]
+    motion = model.estimate(clip[:-1], clip[1:])
+    stages_passed = {"object_search": stages.ObjectSearch(), "light": stages.LightMatching()}
     return kept | {
         "clip": clip,
+        "linked motion": model.link(motion[1:3], motion[:1], motion[3:], torch.ones(2, 2)),
+        "fast with objects": torchfruc.PyramidFRUC("fast", **stages_passed),
+        "network": torchfruc.NetworkMethod(kept["blend"], 16),
+        "looping converter": torchfruc.RateConverter("paper", 2, layout="CTHW", loop=True),
+        "resampler": transforms.UniformTemporalResample(
+            7, method="paper", annotations="interpolate"
+        ),
+        "per frame": (transforms.PerFrame([0.0, 0.5]), transforms.PerFrame([7, 9], "nearest")),
+        "video clips at 50 fps": video_clips(clip, None, fps=50, method="paper"),
         "tuned": torchfruc.PyramidFRUC(search=stages.PyramidSearch(block_size=16, smoothness=5)),
         "converter": torchfruc.RateConverter("paper", 2.5, scene_cuts=detector),
         "default converter": torchfruc.RateConverter(replace_repeats=True),
@@ -101,12 +114,12 @@ def objects(clip):
     }
 
 
-def video_clips(clip, transform):
+def video_clips(clip, transform, **options):
     command = "ffmpeg -v error -y -f rawvideo -pix_fmt rgb24 -s 64x48 -i - -bitexact clip.mkv"
-    with contextlib.chdir(STORED):
+    with contextlib.chdir(FOLDER):
         subprocess.run(command.split(), input=clip.movedim(1, -1).numpy().tobytes(), check=True)
         dataset = datasets.VideoClipDataset(
-            "clip.mkv", 3, step=2, labels=["a"], transform=transform
+            "clip.mkv", 3, step=2, labels=["a"], transform=transform, **options
         )
     dataset._files = [dataclasses.replace(file, path=Path("clip.mkv")) for file in dataset._files]
     return dataset
@@ -122,8 +135,8 @@ class Detecting(nn.Module):
         return torchfruc.ops.detect_cuts(frame0, frame1), bend
 
 
-def program(module, clip):
-    exported = torch.export.export(module, (clip[:1] / 255, clip[2:3] / 255))
+def program(module, *inputs, sizes=None):
+    exported = torch.export.export(module, tuple(x / 255 for x in inputs), dynamic_shapes=sizes)
     exported.example_inputs = None
     for node in exported.graph.nodes:
         node.meta.pop("stack_trace", None)
@@ -133,14 +146,17 @@ def program(module, clip):
 
 
 def main():
-    assert torchfruc.__version__ == "0.1.0" and hasattr(torchfruc.ops.backend, "offering")
+    FOLDER.mkdir()
     clip = scene()
     modules = {name: torchfruc.get_method(name) for name in torchfruc.list_methods()}
-    with zipfile.ZipFile(STORED / "files.zip", "w", zipfile.ZIP_LZMA) as archive:
+    with zipfile.ZipFile(FOLDER / "files.zip", "w", zipfile.ZIP_LZMA) as archive:
         for name, value in objects(clip).items():
             archive.writestr(f"{name}.pickle", pickle.dumps(value))
         for name, module in (modules | {"detecting": Detecting()}).items():
-            archive.writestr(f"{name}.pt2", program(module, clip))
+            archive.writestr(f"{name}.pt2", program(module, clip[:1], clip[2:3]))
+        for name in ("paper", "fast", "quality"):
+            converter, length = torchfruc.RateConverter(name), [{0: torch.export.Dim("t", min=3)}]
+            archive.writestr(f"{name} clip.pt2", program(converter, clip, sizes=length))
     interface = {
         "torch": torch.__version__.partition("+")[0],
         "methods": torchfruc.list_methods(),
@@ -149,9 +165,10 @@ def main():
         "schemas": schemas(),
         "scores": surface.scores(clip),
         "stages": {method: surface.stage_calls(clip[::2], method)[0] for method in surface.STAGES},
+        "options": surface.stage_calls(clip[::2], "quality", options=True)[0],
         "paper": surface.paper_digests(clip),
     }
-    (STORED / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
+    (FOLDER / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ STAGES = {
     "paper": "bilateral_search unilateral_search smoothing obmc projection hole_filling fusion",
     "quality": "search static_mask acceleration tracing obmc",
 }
+STAGES_WITH_OPTIONS = f"{STAGES['quality']} guide bars light object_search fading object_tracing"
 
 
 def find(path):
@@ -88,10 +89,20 @@ class Replacement(nn.Module):
         return result
 
 
-def stage_calls(clip, method):
+class Asking(Replacement):
+    """One that names the options of release 0.2.0, and so is given them."""
+
+    def forward(self, *given, picture=..., lit=..., relit=..., objects=..., **named):
+        options = {"picture": picture, "lit": lit, "relit": relit, "objects": objects}
+        named |= {name: value for name, value in options.items() if value is not ...}
+        return super().forward(*given, **named)
+
+
+def stage_calls(clip, method, *, options=False):
     """The outline of each stage's call, and the clip that comes out with all of them replaced."""
     stock = torchfruc.get_method(method)
-    stages = {name: Replacement(getattr(stock, name)) for name in STAGES[method].split()}
+    kind, names = (Asking, STAGES_WITH_OPTIONS) if options else (Replacement, STAGES[method])
+    stages = {name: kind(getattr(stock, name)) for name in names.split()}
     detector = Replacement(torchfruc.SceneCutDetector())
     frames = torchfruc.upconvert(clip, method=type(stock)(**stages), scene_cuts=detector)
     return {name: stage.seen for name, stage in stages.items()}, frames

@@ -1,4 +1,4 @@
-"""Programs and files made with release 0.1.0 keep working. `record.py` wrote what is compared."""
+"""Programs and files made with each release keep working. `record.py` wrote what is compared."""
 
 import io
 import json
@@ -14,22 +14,39 @@ from surface import STORED
 import torchfruc
 from torchfruc import datasets, transforms
 
-RELEASED = json.loads((STORED / "interface.json").read_text())
 PYRAMID = ("fast", "quality")
-FLOOR = 29.5  # dB against the true frame; the release reaches 30.2, and a cross-fade 19.5
+FLOOR = 29.5  # dB against the true frame; the first release reaches 30.2, and a cross-fade 19.5
 
 
-def stored(name):
-    with zipfile.ZipFile(STORED / "files.zip") as archive:
-        return archive.read(name)
+class Release:
+    def __init__(self, version):
+        self.folder = STORED / version
+        self.interface = json.loads((self.folder / "interface.json").read_text())
+
+    def stored(self, name):
+        with zipfile.ZipFile(self.folder / "files.zip") as archive:
+            return archive.read(name)
+
+    def load(self, name):
+        return pickle.loads(self.stored(f"{name}.pickle"))
+
+    def exported(self, name):
+        if torch.__version__ < self.interface["torch"].rpartition(".")[0]:
+            pytest.skip("torch does not load the programs of a later torch")
+        return torch.export.load(io.BytesIO(self.stored(f"{name}.pt2"))).module()
 
 
-def load(name):
-    return pickle.loads(stored(f"{name}.pickle"))
-
-
-CLIP = load("clip")
+VERSIONS = ["0.1.0", "0.2.0"]
+METHODS = Release(VERSIONS[0]).interface["methods"]
+CLIP = Release(VERSIONS[0]).load("clip")
 FIRST, TRUTH, LAST = CLIP[:3].split(1)
+
+since_0_2 = pytest.mark.parametrize("release", VERSIONS[1:], indirect=True)
+
+
+@pytest.fixture(params=VERSIONS)
+def release(request):
+    return Release(request.param)
 
 
 def assert_covers(now, then, where=""):
@@ -50,9 +67,9 @@ def assert_right(frame, method):
         assert frame.equal(torchfruc.interpolate(FIRST, LAST, method=method))
 
 
-def test_names_and_arguments():
-    assert set(RELEASED["methods"]) <= set(torchfruc.list_methods())
-    for path, then in RELEASED["names"].items():
+def test_names_and_arguments(release):
+    assert set(release.interface["methods"]) <= set(torchfruc.list_methods())
+    for path, then in release.interface["names"].items():
         found = surface.find(path)
         if not then:
             continue
@@ -67,36 +84,45 @@ def test_names_and_arguments():
             assert now[name].startswith("VAR") or not now[name].endswith(" required"), path
 
 
-def test_flags():
-    assert_covers(surface.flags(), RELEASED["flags"])
+def test_flags(release):
+    assert_covers(surface.flags(), release.interface["flags"])
 
 
-def test_op_schemas():
-    for name, schema in RELEASED["schemas"].items():
+def test_op_schemas(release):
+    for name, schema in release.interface["schemas"].items():
         assert str(getattr(torch.ops.torchfruc, name).default._schema) == schema
 
 
-def test_keys_of_the_scores():
-    assert_covers(surface.scores(CLIP), RELEASED["scores"])
+def test_keys_of_the_scores(release):
+    assert_covers(surface.scores(CLIP), release.interface["scores"])
 
 
-@pytest.mark.parametrize("method", surface.STAGES)
-def test_replaced_stages_get_the_same_calls(method):
-    calls, frames = surface.stage_calls(CLIP[::2], method)
-    assert_covers(calls, RELEASED["stages"][method])
-    for name, call in RELEASED["stages"][method].items():
+def assert_same_calls(method, then, *, options=False):
+    calls, frames = surface.stage_calls(CLIP[::2], method, options=options)
+    assert_covers(calls, then)
+    for name, call in then.items():
         for part in ("given", "named"):
             assert calls[name][part].keys() == call[part].keys(), f"{name} is passed more"
     assert_right(frames[1:2], method)
 
 
-def test_the_papers_frames_are_exactly_as_they_were(backend):
-    assert surface.paper_digests(CLIP) == RELEASED["paper"]
+@pytest.mark.parametrize("method", surface.STAGES)
+def test_replaced_stages_get_the_same_calls(release, method):
+    assert_same_calls(method, release.interface["stages"][method])
 
 
-@pytest.mark.parametrize("name", [*RELEASED["methods"], "tuned"])
-def test_pickled_methods(name):
-    model = load(name)
+@since_0_2
+def test_stages_that_name_options_get_the_same_calls(release):
+    assert_same_calls("quality", release.interface["options"], options=True)
+
+
+def test_the_papers_frames_are_exactly_as_they_were(release, backend):
+    assert surface.paper_digests(CLIP) == release.interface["paper"]
+
+
+@pytest.mark.parametrize("name", [*METHODS, "tuned"])
+def test_pickled_methods(release, name):
+    model = release.load(name)
     method = "quality" if name == "tuned" else name
     assert type(model).__name__ in repr(model)
     assert_right(model(FIRST, LAST), method)
@@ -104,37 +130,39 @@ def test_pickled_methods(name):
 
 
 @pytest.mark.parametrize("name", ["paper", *PYRAMID])
-def test_pickled_motion(name):
-    motion = load(f"{name} motion")
+def test_pickled_motion(release, name):
+    motion = release.load(f"{name} motion")
     assert motion.forward.to_flow().shape == (1, 2, 48, 64) and "forward=" in repr(motion)
-    for model in (load(name), torchfruc.get_method(name)):
+    for model in (release.load(name), torchfruc.get_method(name)):
         assert_right(model.render(FIRST, LAST, motion), name)
         assert_right(model.render(FIRST, LAST, motion[:1]), name)
 
 
 @pytest.mark.parametrize("name", ["paper", "quality"])
-def test_pickled_analyses(name):
-    analysis = load(f"{name} analysis")
+def test_pickled_analyses(release, name):
+    analysis = release.load(f"{name} analysis")
     frames = FIRST[:, :1, :16, :16], LAST[:, :1, :16, :16]
     assert psnr(torchfruc.get_method(name).render(*frames, analysis[:1]), analysis.frame) > 30
-    assert_covers(surface.outline(load(name).analyze(*frames)), surface.outline(analysis))
+    assert_covers(surface.outline(release.load(name).analyze(*frames)), surface.outline(analysis))
 
 
-def test_pickled_converters():
-    converter = load("converter")
+def test_pickled_converters(release):
+    converter = release.load("converter")
     assert converter.detector.threshold == 0.9 and "factor=5/2" in repr(converter)
     assert converter(CLIP).equal(torchfruc.upconvert(CLIP, 2.5, method="paper"))
-    assert_right(load("default converter")(CLIP[::2])[1:2], "quality")
+    assert_right(release.load("default converter")(CLIP[::2])[1:2], "quality")
 
 
-def test_pickled_transforms():
+def test_pickled_transforms(release):
     doubled = torchfruc.upconvert(CLIP, method="paper")
-    assert load("doubler")(CLIP).equal(doubled) and "factor=2" in repr(load("doubler"))
-    for video, label in (load("dataset")[0], *load("iterable")):
+    assert release.load("doubler")(CLIP).equal(doubled) and "factor=2" in repr(
+        release.load("doubler")
+    )
+    for video, label in (release.load("dataset")[0], *release.load("iterable")):
         assert video.equal(torchfruc.upconvert(CLIP[:2, :1], method="paper")) and label == 7
     drawn = []
     for transform in (
-        load("random speed"),
+        release.load("random speed"),
         transforms.RandomSpeed(4, speed=(0.5, 1), method="paper"),
     ):
         torch.manual_seed(1)
@@ -142,40 +170,82 @@ def test_pickled_transforms():
     assert torch.equal(*drawn)
 
 
-def test_a_pickled_video_dataset(monkeypatch):
-    monkeypatch.chdir(STORED)
-    dataset = load("video clips")
+def test_a_pickled_video_dataset(release, monkeypatch):
+    monkeypatch.chdir(release.folder)
+    dataset = release.load("video clips")
     video, label = dataset[1]
     assert (len(dataset), label, dataset.locate(1)[1]) == (2, "a", 2)
     assert video[::2].equal(datasets.VideoClipDataset("clip.mkv", 5)[0][2:])
     assert video[1:2].equal(torchfruc.interpolate(video[:1], video[2:3], method="paper"))
 
 
-def test_a_pickled_evaluation():
-    then, now = load("evaluation"), torchfruc.evaluate({"scene": CLIP}, ["blend"], first=0)
+def test_a_pickled_evaluation(release):
+    then, now = release.load("evaluation"), torchfruc.evaluate({"scene": CLIP}, ["blend"], first=0)
     assert then.mean("blend") == pytest.approx(now.mean("blend"))
     assert str(then) == str(now)
     assert json.loads(then.to_json()).keys() == json.loads(now.to_json()).keys()
 
 
-def exported(name):
-    if torch.__version__ < RELEASED["torch"].rpartition(".")[0]:
-        pytest.skip("torch does not load the programs of a later torch")
-    return torch.export.load(io.BytesIO(stored(f"{name}.pt2"))).module()
-
-
-@pytest.mark.parametrize("name", RELEASED["methods"])
-def test_exported_methods(name):
+@pytest.mark.parametrize("name", METHODS)
+def test_exported_methods(release, name):
     frames = FIRST / 255, LAST / 255
-    frame = exported(name)(*frames)
+    frame = release.exported(name)(*frames)
     if name in PYRAMID:
         assert psnr(frame * 255, TRUTH) > FLOOR
     else:
         assert gap(frame, torchfruc.interpolate(*frames, method=name)) < 1e-6
 
 
-def test_exported_cuts_and_acceleration():
-    program = exported("detecting")
+def test_exported_cuts_and_acceleration(release):
+    program = release.exported("detecting")
     cut, bend = program(FIRST / 255, LAST / 255)
     assert not cut and bend.shape == (1, 2, 6, 8) and bend.isfinite().all()
     assert program(FIRST / 255, torch.rand(1, 3, 48, 64))[0]
+
+
+@since_0_2
+@pytest.mark.parametrize("name", ["paper", *PYRAMID])
+def test_an_exported_clip_takes_another_length(release, name):
+    frames = release.exported(f"{name} clip")(CLIP[::2] / 255)
+    assert frames[::2].equal(CLIP[::2] / 255)
+    if name in PYRAMID:
+        assert psnr(frames[1:2] * 255, TRUTH) > FLOOR
+    else:
+        assert gap(frames, torchfruc.upconvert(CLIP[::2] / 255, method=name)) < 1e-6
+
+
+@since_0_2
+def test_pickled_motion_with_acceleration_and_objects(release):
+    motion, model = release.load("linked motion"), torchfruc.get_method("quality")
+    assert motion.acceleration.shape == (2, 2, 6, 8) and motion.objects.masks.shape[0] == 2
+    frames = CLIP[1:3], CLIP[2:4]
+    assert psnr(model.render(*frames, motion), model(*frames)) > 30
+    assert model.link(motion, motion[:1], motion[1:], torch.ones(2, 2)).acceleration is not None
+
+
+@since_0_2
+def test_pickled_methods_with_further_stages(release):
+    model = release.load("fast with objects")
+    assert model.estimate(FIRST, LAST).objects is not None
+    assert_right(model(FIRST, LAST), "fast")
+    network = release.load("network")
+    assert network.multiple == 16
+    assert gap(network(FIRST, LAST), FIRST / 2 + LAST / 2) <= 0.51
+
+
+@since_0_2
+def test_pickled_options_of_clips(release):
+    looped = release.load("looping converter")(CLIP.transpose(0, 1)).transpose(0, 1)
+    assert looped.equal(torchfruc.upconvert(CLIP, method="paper", loop=True))
+    video, seconds, classes = release.load("resampler")(CLIP[:2], *release.load("per frame"))
+    assert video.equal(torchfruc.upconvert(CLIP[:2], 6, method="paper"))
+    assert seconds.tolist() == pytest.approx([k / 12 for k in range(7)])
+    assert classes.tolist() == [7, 7, 7, 7, 9, 9, 9]
+
+
+@since_0_2
+def test_a_pickled_video_dataset_with_a_rate(release, monkeypatch):
+    monkeypatch.chdir(release.folder)
+    video, label = release.load("video clips at 50 fps")[0]
+    source = datasets.VideoClipDataset("clip.mkv", 2)[0]
+    assert label == "a" and video.equal(torchfruc.upconvert(source, method="paper"))
