@@ -54,12 +54,11 @@ def written(text: str, place: tuple[int, int], size: int) -> tuple[Tensor, Tenso
 
 
 def subtitles(scene: Tensor, _: Tensor) -> Shot:
-    """The text changes at every source frame. Between two, the truth is their cross-fade."""
+    """The text changes between the middle sources, where the truth is their cross-fade."""
     lines = "We leave at seven tomorrow.\nBring the folder.", "Nobody told me that!\nWhich folder?"
     first, second = (written(text, (25, 220), 22) for text in lines)
-    return Shot(
-        scene.lerp(*first).lerp(scene.lerp(*second), (1 + SWING) / 2), first[1] + second[1] > 0
-    )
+    shown = scene.lerp(*first).lerp(scene.lerp(*second), (TIMES / 2 - 1).clamp(0, 1))
+    return Shot(shown, (first[1] + second[1] > 0) & (TIMES == 3))
 
 
 def disc(x: Tensor, y: Tensor | float, radius: float) -> Tensor:
@@ -69,10 +68,8 @@ def disc(x: Tensor, y: Tensor | float, radius: float) -> Tensor:
 def ball(scene: Tensor, _: Tensor) -> Shot:
     """It is scored where the ball is, and where the sources have it."""
     x = 110 + 13 * TIMES
-    cover, level = (
-        disc(x, 100 + 9.5 * TIMES, 8),
-        235 if scene[:, 100:160, 110:190].mean() < 128 else 25,
-    )
+    cover = disc(x, 100 + 9.5 * TIMES, 8)
+    level = 235 if scene[:, 100:160, 110:190].mean() < 128 else 25
     near = cover + cover.roll(1, 0) + cover.roll(-1, 0)
     return Shot(scene.lerp(level + 1.25 * (X - x), cover), near > 0)
 

@@ -32,6 +32,7 @@ class Step(NamedTuple):
 FOOTAGE, PEERS = "--clips {clips}", "--clips {clips} --peers-python {peers}"
 STEPS = {  # the longest first, so that the cores finish together
     "accuracy": Step(f"compare.py {PEERS} --only accuracy phases triplets", "--sequences 1", False),
+    "varied": Step(f"varied.py {FOOTAGE}", "--count 1", False),
     "cuts": Step(f"cuts.py {FOOTAGE}", timed=False),
     "gpu": Step("gpu.py", "--quick --targets sm_80", False),
     "convert-memory": Step(
@@ -76,7 +77,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("--clips", type=Path, required=True, metavar="DIR", help="has paper/, extra/ and triplets/")
+    add("--clips", type=Path, required=True, metavar="DIR", help="the test footage")
     add("--peers-python", default=sys.executable, metavar="PY", help="a Python with VapourSynth")
     add("--only", nargs="+", choices=STEPS, default=list(STEPS))
     add("--skip", nargs="+", choices=STEPS, default=[])

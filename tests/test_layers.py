@@ -89,6 +89,7 @@ def test_each_op_has_its_twin_at_the_same_path():
         for module in TREES
         for function in functions(module)
         if any(ast.unparse(mark).startswith("twin(") for mark in function.decorator_list)
+        and not under(module, "ops.pyramid.released")
     ]
     assert ("paper.search", "full_search") in twinned
     for path, name in twinned:

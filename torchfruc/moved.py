@@ -10,10 +10,13 @@ MOVED = {
     "ops.median": "ops.paper.median",
     "ops.overlap": "ops.paper.overlap",
     "ops.projection": "ops.paper.projection",
+    "ops.pyramid.scene.static": "ops.pyramid.scene.overlays",
+    "ops.pyramid.scene.unexplained": "ops.pyramid.released.fading",
+    "ops.pyramid.weighted": "ops.pyramid.obmc.painting",
     "ops.search": "ops.paper.search",
-    "ops.static": "ops.pyramid.scene.static",
+    "ops.static": "ops.pyramid.scene.overlays",
     "ops.trajectories": "ops.pyramid.trajectories",
-    "ops.weighted": "ops.pyramid.weighted",
+    "ops.weighted": "ops.pyramid.obmc.painting",
     "video.reader": "video.reading.reader",
 }
 

@@ -9,6 +9,7 @@ import pytest
 import surface
 import torch
 from pictures import gap, psnr
+from scenes import crowded_clip
 from surface import STORED
 
 import torchfruc
@@ -221,6 +222,14 @@ def test_pickled_motion_with_acceleration_and_objects(release):
     frames = CLIP[1:3], CLIP[2:4]
     assert psnr(model.render(*frames, motion), model(*frames)) > 30
     assert model.link(motion, motion[:1], motion[1:], torch.ones(2, 2)).acceleration is not None
+
+
+@pytest.mark.parametrize("name", PYRAMID)
+def test_a_pickled_preset_gets_the_stages_of_today(release, name):
+    clip = crowded_clip()
+    assert torchfruc.upconvert(clip, method=release.load(name)).equal(
+        torchfruc.upconvert(clip, method=name)
+    )
 
 
 @since_0_2

@@ -110,7 +110,8 @@ def test_inspect_draws_what_each_scene_stage_found(panels):
     assert panels["light added to it"].remark == "x4"
     objects = parts.objects.masks.any(1).float().mean()
     assert panels["both ends of small objects (green)"].remark == f"{objects:.1%}" != "0.0%"
-    assert "0.0%" not in {panels[f"{c} (green)"].remark for c in ("static overlays", "only faded")}
+    overlays = parts.static[..., 12:, :].sum() / parts.static.numel()
+    assert panels["static overlays (green)"].remark == f"{overlays:.1%}" != "0.0%"
 
 
 @pytest.mark.parametrize("method", ["paper", "fast", "quality"])

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from pictures import gap, inner, pan, psnr, steady, texture
+from scenes import crowded_clip
 from torch.nn import functional as F
 
 from torchfruc import get_method, interpolate, upconvert
@@ -78,11 +79,39 @@ def test_sub_pixel_motion(name):
     )
 
 
-def test_quality_follows_acceleration_between_its_ends(backend):
+def test_quality_follows_acceleration(backend):
     clip = pan([(k * k - 3 * k, 0) for k in range(7)], height=64, width=160)
     out, straight = upconvert(clip[::2]), interpolate(clip[:-2:2], clip[2::2])
     assert psnr(inner(out[3]), inner(clip[3])) > 45 > 35 > psnr(inner(straight[1]), inner(clip[3]))
-    assert out[1::4].equal(straight[::2])
+    assert psnr(inner(out[1::4]), inner(clip[1::4])) >= psnr(
+        inner(straight[::2]), inner(clip[1::4])
+    )
+
+
+def test_gentle_acceleration_is_followed_at_the_ends_of_a_shot():
+    fine = pan([(k * k + 64 * k, 0) for k in range(5)], height=128, width=3200).float()
+    clip = F.avg_pool2d(fine, (2, 16)).round().byte()
+    ours, straight = upconvert(clip[::2])[1::2], interpolate(clip[:-2:2], clip[2::2])
+    assert psnr(inner(ours), inner(clip[1::2])) > psnr(inner(straight), inner(clip[1::2])) + 0.2
+
+
+@presets
+def test_covered_pixels_come_from_the_frame_that_shows_them(name):
+    truth = texture(128, 256).repeat(7, 1, 1, 1)
+    for k, frame in enumerate(truth):
+        frame[:, 24:104, 40 + 6 * k : 150 + 6 * k] = texture(80, 110, seed=3)
+    edges = [*range(52, 64), *range(162, 174)]
+    linked = upconvert(truth[::2], method=name)[3]
+    lone = interpolate(truth[2], truth[4], method=name)
+    scores = [psnr(x[:, 32:96, edges], truth[3, :, 32:96, edges]) for x in (linked, lone)]
+    assert scores[0] > scores[1] + 0.5
+
+
+@presets
+def test_a_neighbour_across_a_cut_is_no_evidence(name):
+    shot, other = crowded_clip()[1:3], steady(2, 3, 1, height=200, width=240, seed=9)
+    alone = interpolate(shot[0], shot[1], method=name)
+    assert upconvert(torch.cat([other, shot, other]), method=name)[5].equal(alone)
 
 
 def test_paths_are_straight_next_to_a_cut():

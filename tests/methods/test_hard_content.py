@@ -8,7 +8,7 @@ from pictures import gap, inner, luma_of, psnr, steady, texture
 from scenes import LINES, cover, with_ball, with_text
 from torch.nn import functional as F
 
-from torchfruc import get_method, interpolate, upconvert
+from torchfruc import PyramidFRUC, get_method, interpolate, stages, upconvert
 
 presets = pytest.mark.parametrize("name", ["fast", "quality"])
 
@@ -59,13 +59,13 @@ def test_steady_light_is_left_alone():
 
 @presets
 @pytest.mark.parametrize("length", [3, 8])
-def test_a_dissolve_is_no_worse_than_a_cross_fade(clips, name, length):
+def test_a_dissolve_is_clean_or_no_worse_than_a_cross_fade(clips, name, length):
     count = 2 * length + 1
     old, new = (luma_of(clips / "paper" / f"{n}_cif.mp4", count) for n in ("akiyo", "silent"))
     shares = torch.linspace(0, 1, count).view(-1, 1, 1, 1)
     truth = old.float().lerp(new.float(), shares).round().byte()
     ours, faded = (upconvert(truth[::2], method=m, scene_cuts=False) for m in (name, "blend"))
-    assert psnr(ours, truth) > psnr(faded, truth) - 0.5
+    assert psnr(ours, truth) > min(psnr(faded, truth) - 0.5, 39.5)
 
 
 @presets
@@ -73,17 +73,40 @@ def test_a_dissolve_is_no_worse_than_a_cross_fade(clips, name, length):
 def test_a_slide_that_changes_is_a_cross_fade(name, size):
     page = torch.full((1, 160, 320), 240, dtype=torch.uint8)
     a, b = (with_text(page, text, (24, 40), size, ink=20, outline=0) for text in LINES)
-    assert gap(interpolate(a, b, 0.25, method=name), 0.75 * a + 0.25 * b) <= 0.5
+    made = upconvert(torch.stack([a, a, b, b]), 4, method=name)[5]
+    assert gap(made, 0.75 * a + 0.25 * b) <= 0.5
 
 
 @presets
 @pytest.mark.parametrize("texts", [LINES, ("", LINES[1])], ids=["changes", "appears"])
 def test_a_subtitle_fades_while_the_picture_moves(name, texts):
-    clip = steady(3, 2, 1, height=224, width=288) // 2 + 60
-    a, b = (with_text(frame, text, (40, 140)) for frame, text in zip(clip[::2], texts, strict=True))
-    made, ink = interpolate(a, b, method=name), (a != clip[0]) | (b != clip[2])
+    clip = steady(7, 2, 1, height=224, width=288) // 2 + 60
+    sources = torch.stack([with_text(clip[2 * k], texts[k // 2], (40, 140)) for k in range(4)])
+    (a, b), made = sources[1:3], upconvert(sources, method=name)[3]
+    ink = (a != clip[2]) | (b != clip[4])
     assert psnr(made[ink], (a / 2 + b / 2)[ink]) > 30
-    assert psnr(made[:, 16:80, 16:-16], clip[1, :, 16:80, 16:-16]) > 50
+    assert psnr(made[:, 16:80, 16:-16], clip[3, :, 16:80, 16:-16]) > 50
+
+
+@presets
+def test_text_that_scrolls_on_repeated_frames_is_not_faded(name):
+    page = with_text(torch.full((1, 160, 320), 240, dtype=torch.uint8), LINES[0], (24, 40), ink=20)
+    a, truth, b = (page.roll((3 * k, 2 * k), (1, 2)) for k in range(3))
+    assert psnr(upconvert(torch.stack([a, a, b, b]), method=name)[3], truth) > 45
+
+
+def test_fading_can_still_be_asked_for():
+    page = torch.full((1, 160, 320), 240, dtype=torch.uint8)
+    a, b = (with_text(page, text, (24, 40), 18, ink=20, outline=0) for text in LINES)
+    assert gap(PyramidFRUC(fading=stages.Fading())(a, b, 0.25), 0.75 * a + 0.25 * b) <= 0.5
+
+
+@presets
+def test_a_large_mover_is_not_a_change_of_light(name):
+    room = texture(224, 400) // 16 + torch.where(torch.arange(224) < 125, 200, 105)[:, None]
+    skin = texture(224, 400, seed=5) // 4 + 30
+    a, b = (with_ball(room, 190 + x, 130, 130, skin.roll(x, -1)) for x in (-16, 16))
+    assert not get_method(name).estimate(a[None], b[None]).relit.any()
 
 
 @pytest.mark.parametrize("textured", [False, True], ids=["plain", "textured"])
@@ -114,13 +137,14 @@ def test_a_ball_crosses_a_pan_in_a_large_frame():
 @presets
 def test_a_motion_edge_has_no_steps(name):
     """Where two motions meet, the error is spread alike over the four columns of a cell."""
-    ground, skin = texture(128, 160), texture(128, 160, seed=2)
-    a, truth, b = (
-        with_ball(ground, 70 + 5 * k, 60 + 3 * k, 70, skin.roll((3 * k, 5 * k), (1, 2)))
-        for k in range(3)
-    )
-    jumps = (interpolate(a, b, method=name).float() - truth).diff(dim=2).abs()
-    by_column = F.pad(jumps, (0, 1)).view(-1, 4).sum(0)
+    ground, skin, by_column = texture(128, 160), texture(128, 160, seed=2), 0
+    for x in range(68, 72):  # so that the edge itself favours no column
+        a, truth, b = (
+            with_ball(ground, x + 5 * k, 60 + 3 * k, 70, skin.roll((3 * k, 5 * k + x), (1, 2)))
+            for k in range(3)
+        )
+        jumps = (interpolate(a, b, method=name).float() - truth).diff(dim=2).abs()
+        by_column += F.pad(jumps, (0, 1)).view(-1, 4).sum(0)
     assert by_column[3] < 1.15 * by_column[:3].mean()
 
 

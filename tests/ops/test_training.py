@@ -79,9 +79,9 @@ def test_opcheck(differentiable):
         interpolate(a, b, method="paper")
         upconvert(torch.cat([a, b, a, b]))
     calls = {func: args for func, args, _ in recorder.calls if func.namespace == "torchfruc"}
-    rendering = {"obmc", "project", "triple_render", "paint_paths"}
+    rendering = {"obmc", "project", "triple_render", "obmc_tiles"}
     assert {op.name().removeprefix("torchfruc::") for op in calls} > rendering | {"follow_motion"}
-    assert len(calls) >= 24
+    assert len(calls) >= 23
     for op, args in calls.items():
         leaves = [
             x.detach().requires_grad_(x.requires_grad) if torch.is_tensor(x) else x for x in args

@@ -9,11 +9,13 @@ from torch import Tensor, nn
 from torchfruc import stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.methods.slope import sloped
-from torchfruc.ops import MotionField, Objects, Trajectories
+from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import into
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes
+from torchfruc.private import has_hooks
+from torchfruc.stages.scene import NoFading
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
 
@@ -30,6 +32,9 @@ class PyramidMotion(Record):
         picture: The part between the bars: left, top, right and bottom. (N, 4)
         relit: Whether the light changes. (N,)
         objects: Small fast things; None if they were not sought.
+        guides: The luma before its light was matched. 2 x (N, 1, H, W)
+        neighbours: The motion before and after the pair; None for a lone pair.
+        fade: The cross-fade's share of each pixel, up to 255; None for a lone pair. (N, 1, H, W)
     """
 
     forward: MotionField
@@ -42,6 +47,9 @@ class PyramidMotion(Record):
     picture: Tensor | None = None
     relit: Tensor | None = None
     objects: Objects | None = None
+    guides: tuple[Tensor, Tensor] | None = None
+    neighbours: Neighbours | None = None
+    fade: Tensor | None = None
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +65,8 @@ class PyramidFRUC(Interpolator):
 
     Each stage defaults to one from `torchfruc.stages`. Any module with the same call can take its
     place, as an argument or by assignment. It gets the keyword arguments that its `forward` names.
+    `acceleration`, `neighbours` and `overlays` need the pairs before and after, so only clips run
+    them. Assign None to any of those, or to `object_search`, to do without it.
 
     Args:
         preset: `"quality"` has a vector every 8 pixels, and looks for small fast objects. `"fast"`
@@ -85,6 +95,8 @@ class PyramidFRUC(Interpolator):
         tracing: nn.Module | None = None,
         object_tracing: nn.Module | None = None,
         obmc: nn.Module | None = None,
+        neighbours: nn.Module | None = None,
+        overlays: nn.Module | None = None,
     ) -> None:
         super().__init__()
         if preset not in _PRESETS:
@@ -96,26 +108,40 @@ class PyramidFRUC(Interpolator):
         self.static_mask = stage(static_mask, stages.StaticMask)
         spared = preset == "fast" and object_search is None
         self.object_search = None if spared else stage(object_search, stages.ObjectSearch)
-        self.fading = stage(fading, stages.Fading)
+        self.fading = stage(fading, NoFading)
         self.acceleration: nn.Module | None = stage(acceleration, stages.Acceleration)
+        self.neighbours: nn.Module | None = stage(neighbours, stages.NeighbouringMotion)
+        self.overlays: nn.Module | None = stage(overlays, stages.Overlays)
         self.tracing = stage(tracing, stages.Tracing)
         self.object_tracing = stage(object_tracing, stages.ObjectTracing)
         self.obmc = stage(obmc, stages.WeightedOBMC)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Give a module that was pickled with fewer stages the rest of its preset's."""
+        """Give a module that an earlier release pickled the stages that its preset has now."""
         super().__setstate__(state)
-        if "light" not in state["_modules"] and "light" not in state:
-            fast = getattr(self.search, "block_size", None) == _PRESETS["fast"]["block_size"]
-            new = PyramidFRUC("fast" if fast else "quality").train(self.training)
-            self.object_search = None
-            for name, child in new.named_children():
-                if getattr(self, name, None) is None and (fast or name != "acceleration"):
-                    setattr(self, name, child)
+        had = {*state, *state["_modules"]}
+        if "overlays" in had:
+            return
+        fast = getattr(self.search, "block_size", None) == _PRESETS["fast"]["block_size"]
+        new = PyramidFRUC("fast" if fast else "quality").train(self.training)
+        if "light" not in had:  # version 0.1, whose `fast` had no acceleration
+            self.object_search = new.object_search
+            if fast and self.acceleration is None:
+                self.acceleration = new.acceleration
+        if self.acceleration is None:  # its pairs were meant to be independent
+            self.neighbours = self.overlays = None
+            had |= {"neighbours", "overlays"}
+        for name, child in new.named_children():
+            if name not in had:
+                setattr(self, name, child)
+        if type(self.fading) is stages.Fading and not has_hooks(
+            self.fading, "forward", "forward_pre"
+        ):
+            self.fading = new.fading
 
     @property
     def uses_neighbours(self) -> bool:
-        return self.acceleration is not None
+        return not (self.acceleration is None and self.neighbours is None and self.overlays is None)
 
     def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
         return self.guide(starts, ends) if len(starts) > 1 else self.guide(starts[0], ends[0])
@@ -131,16 +157,28 @@ class PyramidFRUC(Interpolator):
             objects = _call(self.object_search, a, b, forward, backward, picture=picture)
         scene = {"picture": picture, "relit": relit, "objects": objects}
         static = _call(self.fading, a, b, forward, backward, static, **scene)
-        return PyramidMotion(forward, backward, None, static, a, b, **scene)
+        return PyramidMotion(forward, backward, None, static, a, b, **scene, guides=raw)
 
     def link(
         self, motion: PyramidMotion, before: PyramidMotion, after: PyramidMotion, gaps: Tensor
     ) -> PyramidMotion:
-        if self.acceleration is None:
-            return motion
-        outer = before.backward.vectors, after.forward.vectors
-        bend = self.acceleration(motion.forward, motion.backward, *outer, gaps)
-        return dataclasses.replace(motion, acceleration=bend)
+        chain = (
+            motion.forward,
+            motion.backward,
+            before.backward.vectors,
+            after.forward.vectors,
+            gaps,
+        )
+        neighbours = None if self.neighbours is None else self.neighbours(*chain)
+        found: dict[str, Any] = {"neighbours": neighbours}
+        if self.acceleration is not None:
+            found["acceleration"] = _call(self.acceleration, *chain, neighbours=neighbours)
+        if self.overlays is not None:
+            own, earlier, later = (m.guides or (m.luma0, m.luma1) for m in (motion, before, after))
+            pairs = own, motion.forward, motion.backward, earlier, later, gaps
+            known = {"static": motion.static, "picture": motion.picture, "neighbours": neighbours}
+            found["static"], found["fade"] = _call(self.overlays, *pairs, **known)
+        return dataclasses.replace(motion, **found)
 
     @sloped(1 / 16)
     def render(
@@ -170,7 +208,8 @@ class PyramidFRUC(Interpolator):
         if motion.objects is not None:
             paths = self.object_tracing(paths, motion.objects, t)
         known = {"luma": (motion.luma0, motion.luma1), "static": motion.static}
-        scene = {"picture": motion.picture, "relit": motion.relit, "objects": motion.objects}
+        names = "picture", "relit", "objects", "fade", "neighbours"
+        scene = {name: getattr(motion, name) for name in names}
         return paths, into(out, self.obmc, a, b, paths, t, **known, **_named(self.obmc, scene))
 
 

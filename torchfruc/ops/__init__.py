@@ -12,20 +12,23 @@ from torchfruc.ops.paper.median import vector_median
 from torchfruc.ops.paper.overlap import obmc
 from torchfruc.ops.paper.projection import Projected, fill_holes, project
 from torchfruc.ops.paper.search import bilateral_sad, bilateral_search, unilateral_search
-from torchfruc.ops.pyramid import released  # noqa: F401
+from torchfruc.ops.pyramid.acceleration import measure_acceleration
 from torchfruc.ops.pyramid.fronts import trace_objects
 from torchfruc.ops.pyramid.guide import guide
+from torchfruc.ops.pyramid.neighbours import Neighbours, neighbouring_motion
+from torchfruc.ops.pyramid.obmc.painting import weighted_obmc
+from torchfruc.ops.pyramid.released import schemas  # noqa: F401
+from torchfruc.ops.pyramid.released.fading import fade_unexplained
 from torchfruc.ops.pyramid.scene.bars import find_picture
 from torchfruc.ops.pyramid.scene.light import match_light
 from torchfruc.ops.pyramid.scene.objects import Objects, find_objects
-from torchfruc.ops.pyramid.scene.static import static_mask
-from torchfruc.ops.pyramid.scene.unexplained import fade_unexplained
+from torchfruc.ops.pyramid.scene.overlays import find_overlays, static_mask
 from torchfruc.ops.pyramid.search import pyramid_search
-from torchfruc.ops.pyramid.trajectories import Trajectories, measure_acceleration, trace
-from torchfruc.ops.pyramid.weighted import weighted_obmc
+from torchfruc.ops.pyramid.trajectories import Trajectories, trace
 
 __all__ = [
     "MotionField",
+    "Neighbours",
     "Objects",
     "Projected",
     "Trajectories",
@@ -36,11 +39,13 @@ __all__ = [
     "fade_unexplained",
     "fill_holes",
     "find_objects",
+    "find_overlays",
     "find_picture",
     "guide",
     "luma",
     "match_light",
     "measure_acceleration",
+    "neighbouring_motion",
     "obmc",
     "project",
     "pyramid_search",

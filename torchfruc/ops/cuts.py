@@ -81,7 +81,7 @@ def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tu
         gaps: The neighbours' durations over the pair's; 0 for one that is missing. (N, 2)
 
     Returns:
-        True for a cut (N,), and `gaps` with both 0 where motion cannot be followed to both sides.
+        True for a cut (N,), and `gaps` with 0 for a neighbour that may be in another shot.
     """
     verdict, change, shift = own[:, :, None].unbind(1)
     present = gaps > 0
@@ -92,8 +92,7 @@ def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tu
     undone = (tuning.FLASH_DECAY * shifts * shift < -shift * shift) & (2 * shifts.abs() >= changes)
     flash = undone.any(1, keepdim=True) & (16 * shift.abs() >= 15 * change)
     cuts = ((verdict == tuning.SURE) | ((verdict == tuning.SUSPECT) & stands_out)) & ~flash
-    smooth = (present & (verdict + verdicts == tuning.NO_CUT)).all(1, keepdim=True)
-    return cuts[:, 0], gaps * smooth
+    return cuts[:, 0], gaps * (present & (verdict + verdicts == tuning.NO_CUT))
 
 
 def _thumbnails(pairs: Tensor, size: int) -> Tensor:

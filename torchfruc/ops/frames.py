@@ -60,6 +60,8 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     may share memory with the frames, or with each other, so copy them before changing them.
     """
     check_pair(frame0, frame1)
+    if frame0.shape[1] == 1 and frame0.dtype == torch.uint8:
+        return frame0, frame1
     channels = 3 if frame0.shape[1] >= 3 else 1
     frame0, frame1 = frame0.detach()[:, :channels], frame1.detach()[:, :channels]
     if channels == 1 and frame0.dtype == torch.uint8:

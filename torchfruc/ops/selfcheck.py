@@ -128,14 +128,19 @@ def _pyramid(a: Tensor, b: Tensor, t: Tensor) -> None:
     picture = ops.find_picture(*raw)
     lit0, lit1, relit = ops.match_light(*raw, picture=picture)
     lit, fields = (lit0, lit1), ops.pyramid_search(lit0, lit1, picture=picture)
-    static = ops.static_mask(*raw, *fields, picture=picture, lit=lit)
+    static = ops.static_mask(*raw, *fields, picture=picture)
     objects = ops.find_objects(*lit, *fields, picture=picture)
-    scene: dict[str, Any] = {"picture": picture, "relit": relit, "objects": objects}
-    static = ops.fade_unexplained(*lit, *fields, static, **scene)
-    outer = fields[1].vectors[:1], fields[0].vectors[:1]
-    bend = ops.measure_acceleration(*fields, *outer, torch.ones(2, 2))
+
+    chain = fields[1].vectors[:1], fields[0].vectors[:1], torch.ones(2, 2)
+    bend = ops.measure_acceleration(*fields, *chain, one_sided=True)
+    known: dict[str, Any] = {"picture": picture}
+    known["neighbours"] = ops.neighbouring_motion(*fields, *chain)
+    outer = raw[0][:1], raw[1][:1]
+    static, fade = ops.find_overlays(raw, *fields, outer, outer, chain[2], static=static, **known)
+
     paths = ops.trace_objects(ops.trace(*fields, t, acceleration=bend), objects, t)
-    ops.weighted_obmc(a, b, paths, t, luma=lit, static=static, **scene)
+    known |= {"static": static, "fade": fade, "relit": relit, "objects": objects}
+    ops.weighted_obmc(a, b, paths, t, luma=lit, **known)
 
 
 def _cuts(a: Tensor, b: Tensor) -> None:

@@ -19,7 +19,7 @@ _NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
 
 
-def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
+def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[Op], Op]:
     """Pair a function of tensors with the kernels of the same name, at the same path.
 
     Together they become the custom op `torchfruc::<name>`, which `torch.compile`, `torch.export`
@@ -33,6 +33,7 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
             linear, and every tensor holds independent samples in its first dimension. If so the op
             is differentiable in the frames, and float64 stays on the torch code. A back end may
             have its backward pass in the folder's `adjoint.py`, as `name(grad, *args)`.
+        kernels: False for an op that has none, but that exported programs name.
     """
 
     def decorate(spec: Op) -> Op:
@@ -44,7 +45,7 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
                 return fake(first, *rest)
             if renders:
                 check_size(*first.shape[2:])  # an exported program has not checked it
-            kernel = kernel_for(module, name, first.device)
+            kernel = kernel_for(module, name, first.device) if kernels else None
             if kernel and not (renders and first.dtype == torch.float64):
                 return kernel(first, *rest)
             with _without_autocast(first.device):

@@ -80,7 +80,7 @@ def _judge(
 ) -> tuple[Tensor | None, Tensor]:
     """`confirm_cuts`, from the evidence of three batches in a row."""
     if before is None or own is None or after is None:
-        return None, gaps * (gaps > 0).all(1, keepdim=True)
+        return None, gaps
     chain = torch.cat([before[-1:], own, after[:1]])
     return confirm_cuts(own, chain[:-2], chain[2:], gaps)
 

@@ -13,12 +13,13 @@ from torchfruc.stages.paper import (
 )
 from torchfruc.stages.pyramid import (
     Acceleration,
+    NeighbouringMotion,
     ObjectTracing,
     PyramidSearch,
     Tracing,
     WeightedOBMC,
 )
-from torchfruc.stages.scene import Bars, Fading, LightMatching, ObjectSearch, StaticMask
+from torchfruc.stages.scene import Bars, Fading, LightMatching, ObjectSearch, Overlays, StaticMask
 
 __all__ = [
     "OBMC",
@@ -30,8 +31,10 @@ __all__ = [
     "Guide",
     "HoleFilling",
     "LightMatching",
+    "NeighbouringMotion",
     "ObjectSearch",
     "ObjectTracing",
+    "Overlays",
     "Projection",
     "PyramidSearch",
     "SceneCutDetector",

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.ops import MotionField, Objects, Trajectories
+from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time
 from torchfruc.ops.pyramid.search import check_pyramid
 from torchfruc.stages.base import Stage
@@ -32,8 +32,8 @@ class PyramidSearch(Stage):
         )
 
 
-class Acceleration(Stage):
-    """`ops.measure_acceleration`: how paths bend, from the neighbouring pairs' motion."""
+class NeighbouringMotion(Stage):
+    """`ops.neighbouring_motion`: the motion before and after a pair, which shows occlusions."""
 
     def forward(
         self,
@@ -42,8 +42,25 @@ class Acceleration(Stage):
         before: Tensor,
         after: Tensor,
         gaps: Tensor,
+    ) -> Neighbours:
+        return ops.neighbouring_motion(forward, backward, before, after, gaps)
+
+
+class Acceleration(Stage):
+    """`ops.measure_acceleration`: how paths bend, from one neighbouring pair or both."""
+
+    def forward(
+        self,
+        forward: MotionField,
+        backward: MotionField,
+        before: Tensor,
+        after: Tensor,
+        gaps: Tensor,
+        *,
+        neighbours: Neighbours | None = None,
     ) -> Tensor:
-        return ops.measure_acceleration(forward, backward, before, after, gaps)
+        chain = forward, backward, before, after, gaps
+        return ops.measure_acceleration(*chain, one_sided=True, neighbours=neighbours)
 
 
 class Tracing(Stage):
@@ -68,7 +85,7 @@ class ObjectTracing(Stage):
 
 
 class WeightedOBMC(Stage):
-    """`ops.weighted_obmc`: the finished frame, from patches weighted by how well they match."""
+    """`ops.weighted_obmc`: the finished frame, from paths weighted by how well they match."""
 
     def forward(
         self,
@@ -82,6 +99,8 @@ class WeightedOBMC(Stage):
         picture: Tensor | None = None,
         relit: Tensor | None = None,
         objects: Objects | None = None,
+        fade: Tensor | None = None,
+        neighbours: Neighbours | None = None,
         out: Tensor | None = None,
     ) -> Tensor:
         return ops.weighted_obmc(
@@ -94,5 +113,7 @@ class WeightedOBMC(Stage):
             picture=picture,
             relit=relit,
             objects=objects,
+            fade=fade,
+            neighbours=neighbours,
             out=out,
         )

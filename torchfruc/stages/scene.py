@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.ops import MotionField, Objects
+from torchfruc.ops import MotionField, Neighbours, Objects
 from torchfruc.stages.base import Stage
 
 
@@ -24,7 +24,7 @@ class LightMatching(Stage):
 
 
 class StaticMask(Stage):
-    """`ops.static_mask`: the pixels of bars, subtitles and other overlays."""
+    """`ops.static_mask`: the bars, and the overlays that are exactly equal in both frames."""
 
     def forward(
         self,
@@ -37,6 +37,26 @@ class StaticMask(Stage):
         lit: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         return ops.static_mask(frame0, frame1, forward, backward, picture=picture, lit=lit)
+
+
+class Overlays(Stage):
+    """`ops.find_overlays`: overlays and changed text, from the neighbouring pairs."""
+
+    def forward(
+        self,
+        guides: tuple[Tensor, Tensor],
+        forward: MotionField,
+        backward: MotionField,
+        before: tuple[Tensor, Tensor],
+        after: tuple[Tensor, Tensor],
+        gaps: Tensor,
+        *,
+        static: Tensor | None = None,
+        picture: Tensor | None = None,
+        neighbours: Neighbours | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        pairs = guides, forward, backward, before, after, gaps
+        return ops.find_overlays(*pairs, static=static, picture=picture, neighbours=neighbours)
 
 
 class ObjectSearch(Stage):
@@ -54,8 +74,23 @@ class ObjectSearch(Stage):
         return ops.find_objects(frame0, frame1, forward, backward, picture=picture)
 
 
+class NoFading(Stage):
+    """What the presets have in the place of `Fading`: it returns the static mask as it is."""
+
+    def forward(
+        self,
+        frame0: Tensor,
+        frame1: Tensor,
+        forward: MotionField,
+        backward: MotionField,
+        static: Tensor,
+        **_: object,
+    ) -> Tensor:
+        return static
+
+
 class Fading(Stage):
-    """`ops.fade_unexplained`: adds replaced text and dissolves to the static mask."""
+    """`ops.fade_unexplained`: a guess at replaced text from two frames. No preset uses it."""
 
     def forward(
         self,

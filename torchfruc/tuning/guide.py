@@ -7,8 +7,9 @@ LEAST_SPAN = 1e-30
 
 RUN = 16  # pixels of a row whose changes are summed
 COLOUR_NOISE = 8 * RUN  # change of colour or alpha in a run that may go unseen
-# In levels times pixels, a tint must reveal as much change as luma shows, but within these limits.
-LEAST_HIDDEN, MOST_HIDDEN = 1 << 9, 1 << 14
+# A tint must reveal this much change, in levels times pixels, and one part in so many of what luma
+# shows. In camera footage it reveals one part in fifty at most, and only disturbs the search.
+LEAST_HIDDEN, HIDDEN_SHARE = 1 << 9, 8
 TINTS = ((0, 0), (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))  # of U, V
 BACKDROPS = (0, 1, -1)  # weights of half the transparency
 INVISIBLE = 2**-18  # less alpha than this gives no colour to divide out

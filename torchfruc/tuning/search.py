@@ -9,6 +9,7 @@ MATCH = 16  # side of the matching window
 WIDE_ROWS = (2, 6, 9, 13)  # all 16 columns
 NARROW_ROWS = (4, 5, 7, 8, 10, 11)  # columns 4 to 11
 
+BAR_INSET = 4  # a block in or beside a bar is matched with its centre this far inside the picture
 OVERHANG = 5  # of a window that is moved back into the picture
 DETOUR, LONGEST_DETOUR = 3, 32  # added to its SAD for each pixel of that move, up to so many
 LONGEST_INHERITED = 8000  # with the steps after it, a vector still fits 15 bits
@@ -54,6 +55,19 @@ _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {
     ),
 }
 MAX_EFFORT = max(_SWEEPS)
+
+
+LARGE = 1024  # pixels; in a frame with a longer side, lenses and codecs leave little finest detail
+
+
+def finest_level(height: int, width: int, block: int, effort: int) -> tuple[int, int]:
+    """The level on which a search ends, and its effort.
+
+    The cheapest search ends a level early in a large frame, with more passes. That is quicker, and
+    no less accurate.
+    """
+    cheapest = (block, effort) == (2 * COARSE_BLOCK, 1)
+    return (1, 2) if cheapest and max(height, width) > LARGE else (0, effort)
 
 
 def sweeps(effort: int, level: int, levels: int) -> tuple[Sweep, ...]:

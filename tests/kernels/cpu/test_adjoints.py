@@ -7,6 +7,7 @@ import pytest
 import torch
 from pictures import gap
 from test_twins import both, fenced, hard_pairs, scrambled
+from tiles import tiles_scene
 
 import torchfruc
 from torchfruc import ops
@@ -74,6 +75,12 @@ def test_bars_light_objects_and_a_wider_range(scale):
     for step in (1, 2):
         planes = a[..., ::step, ::step], b[..., ::step, ::step]
         check(lambda x, y: ops.weighted_obmc(x, y, paths, TIMES, **scene), *planes)
+
+
+@pytest.mark.parametrize("steps", [(1, 1), (2, 2)], ids=str)
+def test_every_rule_of_painting(steps):
+    a, b, *rest = tiles_scene((43, 59), steps=steps)
+    check(lambda x, y: torch.ops.torchfruc.obmc_tiles(x, y, *rest), a, b)
 
 
 def test_a_white_area_keeps_its_gradient(backend):

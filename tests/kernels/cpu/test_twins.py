@@ -9,7 +9,8 @@ import sys
 import pytest
 import torch
 from pictures import as_dtype, gap, luma_of, steady
-from scenes import crowded
+from scenes import crowded, crowded_clip, linked
+from tiles import tiles_scene
 
 import torchfruc
 from torchfruc import ops
@@ -57,13 +58,47 @@ def test_pyramid_analysis(name, size):
     assert torch.equal(*both(ops.detect_cuts, a, b))
 
 
-@pytest.mark.parametrize(("name", "width"), [("fast", 237), ("quality", 237), ("quality", 1030)])
+@pytest.mark.parametrize(
+    ("name", "width"), [("fast", 237), ("fast", 1030), ("quality", 237), ("quality", 1030)]
+)
 def test_a_scene_with_something_for_every_stage(name, width):
     a, b = (crowded(k, 195, width)[None] for k in (0, 1))
     ours, spec = both(torchfruc.get_method(name).analyze, a, b, 0.4)
     assert spec.relit.all() and spec.picture[0, 1] == 12 and spec.static[..., 12:, :].any()
     assert name == "fast" or spec.objects.found.any()
     assert_same_analysis(ours, spec)
+
+
+def assert_same_links(model, clip, gaps=None):
+    ours, spec = both(linked, model, clip, gaps)
+    for name in ("acceleration", "static", "fade"):
+        assert getattr(ours, name).equal(getattr(spec, name)), name
+    assert ours.neighbours.scales.equal(spec.neighbours.scales)
+    assert gap(*both(model.render, clip[:-1], clip[1:], spec, 0.4)) <= 1
+    return spec
+
+
+@pytest.mark.parametrize("name", ["fast", "quality"])
+def test_a_clip_with_something_for_every_stage(name):
+    motion = assert_same_links(torchfruc.get_method(name), crowded_clip(195, 237))
+    noisy, text = motion.static[:, 0, 30:70, 150:153], motion.fade[1, 0, 90:]
+    assert noisy.any() and (text == 255).any() and ((text > 0) & (text < 255)).any()
+
+
+@pytest.mark.parametrize("size", SIZES, ids=str)
+def test_links_at_any_size(size):
+    a, b = hard_pairs(*size)
+    gaps = torch.tensor([[1, 0], [0.5, 3], [0, 1], [1, 1], [5, 0.2], [1, 1], [0, 0]])
+    assert_same_links(torchfruc.get_method("fast"), torch.stack([a, b], 1).flatten(0, 1), gaps)
+
+
+@pytest.mark.parametrize("block", [8, 16])
+def test_every_rule_of_painting(block):
+    for dtype, steps in [(torch.uint8, (1, 1)), (torch.float32, (1, 1)), (torch.uint8, (2, 2))]:
+        given = tiles_scene((43, 59), block, dtype, steps)
+        assert gap(*both(torch.ops.torchfruc.obmc_tiles, *given)) <= (
+            2e-5 if dtype.is_floating_point else 1
+        )
 
 
 def test_a_busy_real_pair(clips):
@@ -144,7 +179,8 @@ def test_no_vector_reads_outside_the_frames(channels, size, side):
     found = both(ops.find_objects, a, b, *wild, picture=picture)
     assert found[0].seeds.equal(found[1].seeds) and found[0].masks.equal(found[1].masks)
     scene = {"picture": picture, "relit": torch.ones(4).bool(), "objects": found[0]}
-    assert torch.equal(*both(ops.fade_unexplained, a, b, *wild, motion.static, **scene))
+    pairs = (a, b), *wild, (b[:1], a[:1]), (a[:1], b[:1]), torch.ones(4, 2)
+    assert all(map(torch.equal, *both(ops.find_overlays, *pairs, picture=picture)))
     assert all(map(torch.equal, *both(ops.match_light, a, b, picture=picture)))
     assert torch.equal(*(f[0].vectors for f in both(ops.pyramid_search, a, b, picture=picture)))
     assert gap(*both(model.render, a, b, dataclasses.replace(motion, **scene), 0.3)) <= 1

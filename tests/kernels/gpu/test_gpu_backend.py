@@ -14,6 +14,7 @@ import torchfruc
 from torchfruc import ops
 from torchfruc.kernels.gpu import frames
 from torchfruc.kernels.gpu.paper import median
+from torchfruc.kernels.gpu.pyramid.obmc.painting import Arguments
 from torchfruc.kernels.gpu.runtime import launching
 from torchfruc.ops import backend, selfcheck
 
@@ -47,20 +48,20 @@ def specified(function, *args):
 
 def test_every_op_has_a_twin_that_passes_its_trial(auto):
     for path in Path(ops.__file__).parent.rglob("*.py"):
-        source = path.read_text("utf-8") if path.stem != "alpha" else ""
+        source = path.read_text("utf-8") if {"alpha.py", "released"}.isdisjoint(path.parts) else ""
         for name in re.findall(r"^@twin\(.*?^def _?(\w+)", source, re.M | re.S):
             assert backend._trusted(auto, name, torch.float32), name
-    for name in ("obmc", "project", "triple_render", "paint_paths"):
+    for name in ("obmc", "project", "triple_render", "obmc_tiles"):
         assert backend._trusted(auto, name, torch.float32)
         assert backend._trusted(auto, f"{name}_adjoint", torch.float32), name
     assert len(backend._passed) > 25
 
 
 def test_the_trial_has_something_to_find():
-    (args,) = selfcheck._calls(torch.float32)["paint_paths"]
-    static, masks, picture, relit = args[4:8]
-    assert static[0, :, 4:].any() and masks[0].any()
-    assert picture[:, 1].tolist() == [4, 4] and relit.tolist() == [False, True]
+    (given,) = (Arguments(*args) for args in selfcheck._calls(torch.float32)["obmc_tiles"])
+    assert given.static[0, :, 4:].any() and given.fade.any() and given.objects[0].any()
+    assert given.picture[:, 1].tolist() == [4, 4] and given.relit.tolist() == [False, True]
+    assert given.scales.all()
 
 
 def test_auto_tries_each_kernel_once(auto, monkeypatch):

@@ -1,25 +1,25 @@
 """The twins of the pyramid method. The `checked` fixture compares each call with the torch op."""
 
 import dataclasses
-import random
 
 import pytest
 import torch
-from inputs import DEPTHS, SIZES, on_torch_ops, pairs, random_field, wild
+from inputs import DEPTHS, SIZES, on_torch_ops, pairs, wild
 from pictures import steady, texture
+from scenes import crowded_clip
 
 import torchfruc
 from torchfruc import ops
 from torchfruc.kernels.gpu.runtime import launching
 
-SCENE = {"find_picture", "measure_light", "relight", "find_overlays", "fade_unexplained"}
+SCENE = {"find_picture", "measure_light", "relight", "held_pixels"}
 
 
 @pytest.mark.parametrize("size", SIZES, ids=str)
 def test_method(gpu, checked, size):
     name = ["fast", "quality"][SIZES.index(size) % 2]
     torchfruc.interpolate(*pairs(gpu, *size), torch.rand(4), method=name)
-    assert {"follow_motion", "trace", "paint_paths", *SCENE} <= checked
+    assert {"follow_motion", "trace", "obmc_tiles", *SCENE} <= checked
 
 
 def test_tiles_as_small_as_on_a_gpu(gpu, checked, monkeypatch):
@@ -27,7 +27,7 @@ def test_tiles_as_small_as_on_a_gpu(gpu, checked, monkeypatch):
     clip = steady(2, 3, -1, height=17, width=18).to(gpu) / 255
     for name in ("paper", "fast"):
         torchfruc.interpolate(clip[0], clip[1] * 0.7, 0.4, method=name)
-    assert {"triple_render", "paint_paths"} <= checked
+    assert {"triple_render", "obmc_tiles"} <= checked
 
 
 def busy_pairs(height, width):
@@ -52,27 +52,54 @@ def test_scene(gpu, checked, width):
     *lit, relit = ops.match_light(a, b, picture=picture)
     with on_torch_ops():
         fields = ops.pyramid_search(*lit, picture=picture)
-    static = ops.static_mask(a, b, *fields, picture=picture, lit=lit)
+    static = ops.static_mask(a, b, *fields, picture=picture)
     objects = ops.find_objects(*lit, *fields, picture=picture)
     scene = {"picture": picture, "relit": relit, "objects": objects}
-    faded = ops.fade_unexplained(*lit, *fields, static, **scene)
     paths = ops.trace(*fields, 0.4)
     fronts = ops.trace_objects(paths, objects, 0.4)
     if width < 1024:
-        ops.weighted_obmc(a, b, fronts, 0.4, luma=lit, static=faded, **scene)
+        ops.weighted_obmc(a, b, fronts, 0.4, luma=lit, static=static, **scene)
     assert picture[0].tolist() == [0, 5, width - 3, 48] and relit[:2].tolist() == [False, True]
-    assert static[0, 0, 9:17, 40:66].any() and faded[2].sum() > static[2].sum()
+    assert static[0, 0, 9:17, 40:66].any()
     assert objects.masks[0].flatten(1).any(1).all() and not fronts.offsets.equal(paths.offsets)
     assert {"find_objects", "trace_objects", *SCENE} <= checked
 
 
-def test_slides_and_dissolves_fade_whole(gpu, checked):
-    one, other = (texture(224, 240, seed=seed) for seed in (1, 2))
-    a = torch.stack([one // 128 * 255, one // 3 + 40, one]).to(gpu)
-    b = torch.stack([other // 128 * 255, one // 4 + other // 4 + 10, one])
-    still, relit = random_field(a, 8, 0), torch.ones(3, dtype=torch.bool, device=gpu)
-    faded = ops.fade_unexplained(a, b.to(gpu), still, still, a < 0, relit=relit)
-    assert faded[:2].all() and not faded[2].any()
+def test_overlays_and_changed_text(gpu, checked):
+    clip, model = crowded_clip(165, 205).to(gpu), torchfruc.get_method("fast")
+    with on_torch_ops():
+        motion = model.estimate(clip[:-1], clip[1:])
+    for gaps in ([[0, 1], [1, 1], [1, 0]], [[1, 0], [0, 1], [5, 1]]):
+        found = model.link(motion, motion[1:2], motion[:1], torch.tensor(gaps, device=gpu).float())
+        assert found.static[2, 0, 30:70, 150:153].any() and found.fade[1, 0, 90:].any()
+    assert "held_pixels" in checked
+
+
+def test_a_large_frame_is_searched_at_half_size(gpu, checked):
+    a, b = steady(2, 7, 1, height=18, width=1030).to(gpu)[:, None]
+    vectors = ops.pyramid_search(a, b, block_size=16, effort=1)[0].vectors
+    assert vectors.flatten(2).median(2).values.tolist() == [[7, 1]] and not (vectors % 0.5).any()
+
+
+def test_light_is_matched_only_where_that_helps(gpu, checked):
+    """A pan, then with a flash, less contrast, a lamp and a dimming; and a large bright mover."""
+    a, b = steady(2, 4, 0, height=120, width=200).repeat(1, 6, 1, 1).unsqueeze(2) // 2 + 40
+    b[1] += 60
+    b[2] = b[2] // 3 + 50
+    b[3] += torch.linspace(0, 70, 200).byte()
+    b[4] -= torch.linspace(0, 40, 120).byte()[:, None]
+    a[5, :, 30:70, 20:60] = b[5, :, 30:70, 120:160] = 255
+    picture = torch.tensor([[0, 0, 200, 120], [7, 9, 181, 111]] * 3, device=gpu).int()
+    relit = ops.match_light(a.to(gpu), b.to(gpu), picture=picture)[2]
+    assert relit.tolist() == [False, True, True, True, True, False]
+    assert checked == {"measure_light", "relight"}
+
+
+def test_light_on_both_sides_of_the_verdict(gpu, checked):
+    a = texture(64, 64).repeat(9, 1, 1, 1) // 2
+    b = a + 2 * (torch.rand(a.shape) < torch.linspace(0.3, 1, 9).view(-1, 1, 1, 1)).byte()
+    relit = ops.match_light(a.to(gpu), b.to(gpu))[2]
+    assert relit.any() and not relit.all()
 
 
 def test_search_between_bars(gpu, checked):
@@ -90,24 +117,7 @@ def test_rendering_at_each_depth_and_subsampling(gpu, checked, dtype):
         motion = dataclasses.replace(model.estimate(a, b), relit=torch.arange(2, device=gpu) > 0)
     b = b.contiguous(memory_format=torch.channels_last)
     model.render(a[..., ::down, ::across], b[..., ::down, ::across], motion, torch.rand(2))
-    assert "paint_paths" in checked
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_paths_and_acceleration(gpu, checked, seed):
-    rng = random.Random(seed)
-    block, grid = rng.choice([8, 16]), (rng.randint(1, 20), rng.randint(1, 9))
-    vectors = (torch.randint(-20, 21, (2, 5, 2, *grid)) / 4 * rng.choice([1, 9])).to(gpu)
-    geometry = (block, block), (grid[0] * block, grid[1] * block)
-    fields = [ops.MotionField(v[1:4], v[1:4, 0], *geometry) for v in vectors]
-    gaps = torch.tensor([[1, 1], [0.5, 3], [0, 1]], device=gpu)
-    bend = ops.measure_acceleration(*fields, vectors[1, :1], vectors[0, 4:], gaps)
-    assert bend[:2].any()
-    ops.trace(*fields, torch.rand(3), acceleration=bend)
-    fields = [wild(field) for field in fields]
-    ops.measure_acceleration(*fields, vectors[1, :1], vectors[0, 4:], gaps)
-    ops.trace(*fields, torch.rand(3), acceleration=fields[0].vectors)
-    assert {"acceleration", "trace"} <= checked
+    assert "obmc_tiles" in checked
 
 
 def test_with_wild_vectors_and_values(gpu, checked):
@@ -117,13 +127,13 @@ def test_with_wild_vectors_and_values(gpu, checked):
     with on_torch_ops():
         motion = model.estimate(a, b)
     fields = wild(motion.forward), wild(motion.backward)
-    ops.fade_unexplained(a, b, *fields, ops.static_mask(a, b, *fields))
+    ops.static_mask(a, b, *fields)
     objects = ops.find_objects(a, b, *fields)
     seeds = torch.tensor([3, 12, -7, 2**31 - 1, -(2**31)])[torch.randint(5, objects.seeds.shape)]
     objects = ops.Objects(seeds.int().to(gpu), ~objects.found, objects.masks)
     motion = dataclasses.replace(motion, forward=fields[0], backward=fields[1], objects=objects)
     assert model.render(a, b, motion, 0.3)[1].isfinite().all()
-    assert {"find_overlays", "find_objects", "trace_objects", "paint_paths"} <= checked
+    assert {"held_pixels", "find_objects", "trace_objects", "obmc_tiles"} <= checked
 
 
 @pytest.mark.parametrize(("name", "step"), [("quality", 1), ("fast", 2)])
@@ -137,4 +147,4 @@ def test_gradients(gpu, checked, name, step):
     frames = model.render(a, b, motion, t)
     frames.backward(torch.randn_like(frames))
     assert a.grad[:2].any() and not a.grad[2].any()
-    assert "paint_paths_adjoint" in checked
+    assert "obmc_tiles_adjoint" in checked

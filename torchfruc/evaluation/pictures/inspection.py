@@ -1,9 +1,7 @@
 """One picture of what a method makes of a pair of frames."""
 
-import contextlib
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from PIL import Image, ImageDraw
@@ -53,7 +51,7 @@ def draw_analysis(
         tallest = max(960 * frame0.shape[2] // frame0.shape[1], 16)
         panel_width = min(max(frame0.shape[2], 352), 640, tallest)
     painter = _Painter(check_integer("The panel width", panel_width, 16, 4096), truth)
-    parts, found = _analyze(model, frame0, frame1, t)
+    parts = model.analyze(frame0, frame1, t)
     panels = [
         painter.frame(frame0, "earlier frame"),
         painter.frame(frame1, "later frame"),
@@ -64,7 +62,7 @@ def draw_analysis(
         *(
             _triple(painter, parts)
             if isinstance(parts, TripleAnalysis)
-            else [*_pyramid(painter, parts), *_scene(painter, parts, *found)]
+            else [*_pyramid(painter, parts), *_scene(painter, parts)]
         ),
         painter.difference(parts.frame[0], frame0, "change from earlier to result")
         if truth is None
@@ -75,17 +73,6 @@ def draw_analysis(
         "as long as the motion. PSNR is over R, G and B."
     )
     return sheet(panels, 4, footer=footer)
-
-
-def _analyze(
-    model: TripleFRUC | PyramidFRUC, frame0: Tensor, frame1: Tensor, t: float
-) -> tuple[TripleAnalysis | PyramidAnalysis, list[Any]]:
-    """The analysis, and what it does not keep of a pyramid method: the guides and the overlays."""
-    found: list[Any] = []
-    with contextlib.ExitStack() as hooks:
-        for stage in (model.guide, model.static_mask) if isinstance(model, PyramidFRUC) else ():
-            hooks.enter_context(stage.register_forward_hook(lambda *call: found.append(call[2])))
-        return model.analyze(frame0, frame1, t), found
 
 
 @dataclass(frozen=True)
@@ -153,24 +140,27 @@ def _pyramid(painter: _Painter, parts: PyramidAnalysis) -> list[Panel]:
     motion = paths.offsets[:, 2:] - paths.offsets[:, :2]
     through = MotionField(motion, paths.weights, (paths.block_size,) * 2, paths.frame_size)
     fields = {"forward motion": forward, "backward motion": parts.backward, "motion at t": through}
-    costs = _per_pixel(forward.costs[:, None].float(), forward)
+    costs = {
+        k: _per_pixel(fields[f"{k} motion"].costs[:, None].float(), forward)
+        for k in ("forward", "backward")
+    }
+    most = max(1, *(sads.max().item() for sads in costs.values()))
     trust = _per_pixel(paths.weights[:, None], through)
     return [
         *painter.fields(fields),
-        painter.frame(
-            255 * costs / costs.max().clamp(min=1), "forward SAD", f"white: {costs.max():.0f}"
+        *(
+            painter.frame(255 * v / most, f"{k} SAD", f"white: {most:.0f}")
+            for k, v in costs.items()
         ),
         painter.frame(255 * trust, "trust in each path", "white: full"),
     ]
 
 
-def _scene(
-    painter: _Painter, parts: PyramidAnalysis, guides: tuple[Tensor, Tensor], static: Tensor
-) -> list[Panel]:
-    guide, grey = guides[0][0], parts.frame[0].float().mean(0).expand(3, -1, -1)
-    bars = outside(corners(guide, (1, 1))[None], bounds(as_picture(parts.picture, static), guide))[
-        0
-    ]
+def _scene(painter: _Painter, parts: PyramidAnalysis) -> list[Panel]:
+    guide, static = (parts.guides or [parts.luma0])[0][0], parts.static
+    grey = parts.frame[0].float().mean(0).expand(3, -1, -1)
+    box = bounds(as_picture(parts.picture, static), guide)
+    bars = outside(corners(guide, (1, 1))[None], box)[0]
     light = 128 + _GAIN * (parts.luma0[0].float() - guide)
     changed = f"x{_GAIN}" if parts.relit is not None and parts.relit.any() else "none"
     objects = masks_of(parts.objects, static).any(1)
@@ -179,7 +169,6 @@ def _scene(
         painter.frame(light, "light added to it", changed),
         painter.marked(grey, static[0] & ~bars, "static overlays (green)", _GREEN, 0.7),
         painter.marked(grey, objects, "both ends of small objects (green)", _GREEN, 0.7),
-        painter.marked(grey, (parts.static & ~static)[0], "only faded (green)", _GREEN, 0.45),
         painter.result(parts.frame[0], "result"),
     ]
 

@@ -77,11 +77,12 @@ def _confirm(
 ) -> None:
     for n in range(len(own)):
         verdict, change, shift = own[n, 0], own[n, 1], own[n, 2]
-        over_both, over_one, undone, smooth = change > 0, False, False, verdict == NO_CUT
+        over_both, over_one, undone = change > 0, False, False
         over = OVER_BOTH if gaps[n, 0] > 0 and gaps[n, 1] > 0 else OVER_LONE
         for side in range(2):
             other = after if side else before
-            smooth &= gaps[n, side] > 0 and other[n, 0] == NO_CUT
+            smooth = gaps[n, side] > 0 and verdict == NO_CUT and other[n, 0] == NO_CUT
+            links[n, side] = gaps[n, side] * smooth
             if gaps[n, side] > 0:
                 over_both &= 2 * change > over * other[n, 1]
                 over_one |= 2 * change > OVER_EITHER * other[n, 1]
@@ -91,7 +92,6 @@ def _confirm(
         cuts[n] = (
             verdict == SURE or (verdict == SUSPECT and (over_both or over_one))
         ) and not flash
-        links[n, 0], links[n, 1] = gaps[n, 0] * smooth, gaps[n, 1] * smooth
 
 
 def _thumbnails(frames: np.ndarray, size: int) -> np.ndarray:

@@ -209,5 +209,5 @@ def _confirm(
     undone = (shifts * shift * FLASH_DECAY < -shift * shift) & (2 * tl.abs(shifts) >= changes)
     flash = _either(undone) & (16 * tl.abs(shift) >= 15 * change)
     tl.store(cuts + n, ((verdict == SURE) | ((verdict == SUSPECT) & stands_out)) & ~flash)
-    rough = _either(~present | (verdict + tl.load(theirs) != NO_CUT))
-    tl.store(links + 2 * n + side, gap * (~rough).to(gap.dtype))
+    smooth = present & (verdict + tl.load(theirs) == NO_CUT)
+    tl.store(links + 2 * n + side, gap * smooth.to(gap.dtype))

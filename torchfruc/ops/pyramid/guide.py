@@ -88,7 +88,7 @@ def _guide(
 
     tints, backdrops = (constant(k, y.device, y.dtype) for k in (tuning.TINTS, tuning.BACKDROPS))
     shown = (2 * _change(y) - tuning.COLOUR_NOISE).clamp(min=0).sum((1, 2, 3)) * step
-    least = shown.clamp(tuning.LEAST_HIDDEN, tuning.MOST_HIDDEN)
+    least = (shown // tuning.HIDDEN_SHARE).clamp(min=tuning.LEAST_HIDDEN)
     of_u, of_v = tints.view(-1, 2, 1, 1, 1).unbind(1)
     tint = tints[_best(y + of_u * u + of_v * v, _change(u) + _change(v), step, least)]
     backed = y + backdrops.view(-1, 1, 1, 1) * clear

@@ -32,12 +32,14 @@ def pyramid_search(
     then ever smaller steps around the best. The cost is the luma difference over a 16x16 window
     plus the distance to the eight neighbours. Each pass reads only the previous one's fields, so
     all blocks move at once. On the finest level, blocks are first offered the frame's pan, which
-    keeps fences coherent. A block whose content leaves the picture takes the other field's vector.
+    keeps fences coherent. A block whose content leaves the picture takes the other field's vector,
+    if that matches better there than its own does.
 
     Args:
         frame0, frame1: (N, C, H, W)
         block_size: The spacing of the vectors, 8 or 16 pixels.
-        effort: 1 or 2. The higher makes more passes.
+        effort: 1 or 2. The higher makes more passes. With 1 and blocks of 16, frames over 1024
+            pixels wide or tall are searched at half size, and so to half a pixel.
         smoothness: The weight of the distance to the neighbours, from 0 to 1000.
         picture: From `find_picture`. Its edges count as the frame's. (N, 4)
 
@@ -85,18 +87,18 @@ def follow_motion(
         images.append(_halve(images[-1], *size))
 
     field = images[0].new_zeros(len(images[0]), 1, 1, 2, dtype=torch.int64)  # (2N, h, w, 2)
-    for level in reversed(range(len(images))):
-        spacing, stiffness = (
-            COARSE_BLOCK if level else block,
-            tuning.smoothness_on(level, smoothness),
-        )
-        matcher = _Matcher(images[level], (box[0] >> level, box[1] >> level), spacing, stiffness)
+    finest, effort = tuning.finest_level(luma0.shape[2], luma0.shape[3], block, effort)
+    for level in reversed(range(finest, len(images))):
+        rank, own_box = level - finest, (box[0] >> level, box[1] >> level)
+        spacing = COARSE_BLOCK if level else block
+        matcher = _Matcher(images[level], own_box, spacing, tuning.smoothness_on(rank, smoothness))
         field = matcher.inherit(field)
-        if level == 0:
+        if rank == 0:
             field = matcher.follow_pan(field)
-        for sweep in tuning.sweeps(effort, level, len(images)):
-            field, sads = matcher.sweep(field, sweep, finest=level == 0)
-    return (field.movedim(3, 1).float() / 4).unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
+        for sweep in tuning.sweeps(effort, rank, len(images) - finest):
+            field, sads = matcher.sweep(field, sweep, finest=rank == 0)
+    vectors = (field << finest).movedim(3, 1).float() / 4
+    return vectors.unflatten(0, (2, -1)), sads.unflatten(0, (2, -1))
 
 
 def _halve(images: Tensor, height: int, width: int) -> Tensor:
@@ -145,7 +147,10 @@ class _Matcher:
         self.planes = torch.stack([own, other, other]) * area
         # The first and last (x, y) of the corner of a window whose centre is in the picture.
         first, last = (edge.flatten(1)[own] for edge in box)
-        self.inside = first - MATCH // 2, torch.maximum(last + 1 - MATCH // 2, first)
+        first, last = self.inside = first - MATCH // 2, torch.maximum(last + 1 - MATCH // 2, first)
+        barred = last + MATCH // 2 < self.bounds[1]
+        self.home = torch.where(barred, self.home.minimum(last - tuning.BAR_INSET), self.home)
+        self.home = self.home.maximum(first + tuning.BAR_INSET)
 
     def inherit(self, parent: Tensor) -> Tensor:
         """The vectors of the level above, doubled, on this level's grid."""
@@ -204,7 +209,7 @@ class _Matcher:
         steps = [constant([(0, 0), *ring], field.device) for ring in rings]
         most = max(first.shape[1], *(len(step) for step in steps))
 
-        vectors, sads = [], []
+        found = []
         for rows in self._slices(most):
             best, sad, own = self._best(first[rows], around[rows], rows)
             for step in steps:
@@ -212,15 +217,14 @@ class _Matcher:
                     short = step.abs().sum(1, keepdim=True) < 2
                     step = step * (short | (own[..., None] > tuning.SETTLED))
                 best, sad, _ = self._best(best + step, around[rows], rows)
-            vectors.append(best)
-            sads.append(sad)
-        # What moves out of the picture has no match. The other field, in its place, knows better.
+            found.append((best, sad, own))
+        vectors, sads, old_sads = (torch.cat(parts) for parts in zip(*found, strict=True))
+        # What moves out of the picture has no match. The other field, in its place, may.
         reverse = -field.roll(len(field) // 2, 0).reshape(-1, 1, 2)
         landing = self.home + (reverse >> 2)
         leaves = ((landing < self.inside[0]) | (landing > self.inside[1])).any(2, keepdim=True)
-        return torch.where(leaves, reverse, torch.cat(vectors)).view(field.shape), torch.cat(
-            sads
-        ).view(field.shape[:3])
+        takes = leaves & (old_sads.roll(len(sads) // 2, 0) <= sads)[..., None]
+        return torch.where(takes, reverse, vectors).view(field.shape), sads.view(field.shape[:3])
 
     def _best(self, candidates: Tensor, around: Tensor, rows: slice) -> tuple[Tensor, ...]:
         """The cheapest of (M, K, 2) candidates (the first on a tie), its SAD and the first's."""

@@ -55,7 +55,7 @@ def guide(
 
     plain = hidden(np.arange(count), _MIXES[:1])[:, 0]
     outline = 4 * plain[:, 2] <= -(-height // step) * (width // RUN)
-    least = plain[:, 3].clip(tuning.LEAST_HIDDEN, tuning.MOST_HIDDEN)
+    least = np.maximum(plain[:, 3] // tuning.HIDDEN_SHARE, tuning.LEAST_HIDDEN)
     pairs = np.flatnonzero(np.maximum(plain[:, 0], plain[:, 1] * outline) >= least)
     if len(pairs):
         found, least = hidden(pairs, _MIXES), least[pairs]

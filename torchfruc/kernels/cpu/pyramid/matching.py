@@ -26,7 +26,15 @@ from torchfruc.kernels.cpu.runtime.simd import (
     total,
     where,
 )
-from torchfruc.tuning.search import DETOUR, LONGEST_DETOUR, MATCH, NARROW_ROWS, OVERHANG, WIDE_ROWS
+from torchfruc.tuning.search import (
+    BAR_INSET,
+    DETOUR,
+    LONGEST_DETOUR,
+    MATCH,
+    NARROW_ROWS,
+    OVERHANG,
+    WIDE_ROWS,
+)
 
 _BIAS = 1 << 14
 ZERO = _BIAS << 16 | _BIAS
@@ -56,6 +64,12 @@ def unpack(vector: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
+def turned(level: Level) -> Level:
+    """The level as the other direction sees it."""
+    return (level[1], level[0]) + level[2:]  # noqa: RUF005 (Numba cannot unpack into a tuple)
+
+
+@inline
 def _narrow_rows(at: Pointer, pitch: int, k: int) -> Lanes:
     upper, lower = at + NARROW_ROWS[k] * pitch, at + NARROW_ROWS[k + 1] * pitch
     return join(load(upper + 4, 8), load(lower + 4, 8))
@@ -72,11 +86,21 @@ def _load_window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
     )
 
 
+@inline
+def _off_bars(corners: Lanes, first: int, last: int, size: int) -> Lanes:
+    """Along one axis, the corners of windows that are moved out of the bars."""
+    if last + MATCH // 2 < size:
+        corners = min(corners, last - BAR_INSET)
+    return max(corners, first + BAR_INSET)
+
+
 @routine
 def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer) -> Group:
     """Prepare 16 blocks for matching. Their source windows are packed into `spare`."""
     source, pitch = level[0], level[4]
     left, top = columns * block + (block - MATCH) // 2, rows * block + (block - MATCH) // 2
+    left = _off_bars(left, level[6], level[8], level[3])
+    top = _off_bars(top, level[7], level[9], level[2])
     offsets = tables(spare) + _MOVED
     store(offsets, top * pitch + left)
     for k in range(16):

@@ -6,11 +6,11 @@ from torch import Tensor
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, retype, splat, store
-from torchfruc.tuning.rendering import PATCH, TAPS
+from torchfruc.tuning.rendering import TAPS, TILE
 
 SPAN = 48  # columns that may be loaded from each row of a region
 _PITCH = 2 * SPAN
-REGION_BYTES = 4 * (PATCH + TAPS) * _PITCH  # room for a copy of the largest
+REGION_BYTES = 4 * (TILE + TAPS) * _PITCH  # room for a copy of the largest
 
 # A plane's corner, pitch, height and width, and its picture's first and last (x, y).
 Plane = tuple[Pointer, int, int, int, Pointer]
@@ -19,10 +19,8 @@ Region = tuple[Pointer, int]  # its corner and pitch
 
 def boxes(picture: Tensor, planes: np.ndarray, down: int = 1, across: int = 1) -> np.ndarray:
     """`ops.pyramid.scene.bars.bounds`, as left, top, right and bottom. (N, 4)"""
-    box, edge = (
-        picture.numpy().astype(np.int64, order="C"),
-        (planes.shape[-1] - 1, planes.shape[-2] - 1),
-    )
+    box = picture.numpy().astype(np.int64, order="C")
+    edge = planes.shape[-1] - 1, planes.shape[-2] - 1
     if down * across > 1:
         box = -(-box // (across, down, across, down))
     box[:, :2] = np.minimum(np.maximum(box[:, :2], 0), edge)

@@ -43,17 +43,21 @@ def _plan(
     rings: list[int] = []
     levels, builds, used = [], [], 0
     sizes = tuning.level_sizes(height, width)
+    finest, effort = tuning.finest_level(height, width, block, effort)
     for k, (tall, wide) in enumerate(sizes):
         pitch, spacing = pitch_for(_LEFT + wide + AFTER), COARSE_BLOCK if k else block
         area, grid = pitch * (MATCH + tall + AFTER + 1), (-(-tall // spacing), -(-wide // spacing))
-        stiffness = tuning.smoothness_on(k, smoothness)
+        stiffness = tuning.smoothness_on(k - finest, smoothness)
         origin = used + MATCH * pitch + _LEFT
         levels.append((origin, tall, wide, pitch, area, spacing, *grid, stiffness))
         used += 8 * area
+        builds.append((_BUILD, k, 0, area >> 13))
+        if k < finest:
+            continue
         blocks = grid[0] * grid[1]
-        builds += [(_BUILD, k, 0, area >> 13), (_HALVES, k, 0, area >> 12)]
-        own = [(_INHERIT, k, 0, blocks // (256 if k else 32))]
-        for each in tuning.sweeps(effort, k, len(sizes)):
+        builds.append((_HALVES, k, 0, area >> 12))
+        own = [(_INHERIT, k, 0, blocks // (32 if k == finest else 256))]
+        for each in tuning.sweeps(effort, k - finest, len(sizes) - finest):
             own.append((_SWEEP, k, len(rings), blocks * (4 + sum(map(len, each))) // 100))
             for ring in each:
                 rings += [*((y << 16) + x for x, y in ring), END]
@@ -100,7 +104,8 @@ def _follow_motion(
     vectors: np.ndarray,
     costs: np.ndarray,
 ) -> None:
-    spare, parts = address(scratch), job[5]
+    spare, parts, finest = address(scratch), job[5], steps[-1, 1]
+    unit = np.float32((1 << finest) / 4)
     memory = address(shared) if len(shared) else spare + SWEEP_BYTES
     fields, field = retype(memory + used, np.int32) + (pitch + 1), pitch * (costs.shape[2] + 3)
     for task in claim(queue):
@@ -128,13 +133,13 @@ def _follow_motion(
                     grid = levels[k, 5], levels[k, 6], levels[k, 7], pitch
                     band = share(task % parts, parts, grid[1])
                     if kind == _SWEEP:
-                        plan = address(rings, steps[step, 2]), levels[k, 8], k == 0
+                        plan = address(rings, steps[step, 2]), levels[k, 8], k == finest
                         sweep(level, grid, band, plan, old, back, new, sads, spare)
                     else:
                         top = k + 1 == len(levels)
                         size = (0, 0) if top else (levels[k + 1, 6], levels[k + 1, 7])
                         inherit(new, grid, band, old, size)
-                        if k == 0:
+                        if k == finest:
                             follow_pan(level, grid, band, new, old, size, spare)
                     add_margin(new, grid, band)
                     for j in range(band[0], band[1] if step + 1 == len(steps) else 0):
@@ -142,7 +147,7 @@ def _follow_motion(
                         cost = address(costs, side, n, j)
                         for i in range(grid[2]):
                             x, y = unpack(new[j * pitch + i])
-                            xs[i], ys[i], cost[i] = x / 4, y / 4, sads[j * pitch + i]
+                            xs[i], ys[i], cost[i] = x * unit, y * unit, sads[j * pitch + i]
 
 
 @inline

@@ -21,9 +21,10 @@ from torchfruc.kernels.cpu.pyramid.matching import (
     leaves,
     measure,
     tables,
+    turned,
     unpack,
 )
-from torchfruc.kernels.cpu.pyramid.taps import mix_pairs
+from torchfruc.kernels.cpu.pyramid.positions import apart
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
 from torchfruc.kernels.cpu.runtime.simd import (
@@ -33,7 +34,6 @@ from torchfruc.kernels.cpu.runtime.simd import (
     copy_row,
     iota,
     load,
-    reinterpret,
     retype,
     splat,
     store,
@@ -96,13 +96,6 @@ def _neighbour(at: Pointer, pitch: int, k: int) -> Lanes:
 
 
 @inline
-def _apart(a: Lanes, b: Lanes) -> Lanes:
-    """The distance across plus the distance down between vectors."""
-    steps = abs(reinterpret(a, np.int16) - reinterpret(b, np.int16))
-    return mix_pairs(steps, splat(np.int16(1), 32))
-
-
-@inline
 def _offer(spare: Pointer, k: int, vectors: Lanes, tried: Lanes) -> None:
     """Make `vectors` the kth candidate of the blocks for which `tried` holds."""
     store(tables(spare) + (VECTORS + 16 * k), vectors)
@@ -118,7 +111,7 @@ def _choose(
     for row in range(0, 16 * count, 16):
         vectors, roughness = load(table + (VECTORS + row), 16), splat(np.int32(0), 16)
         for k in range(8):
-            roughness += min(_apart(_neighbour(at, pitch, k), vectors), DISTANCE_CAP)
+            roughness += min(apart(_neighbour(at, pitch, k), vectors), DISTANCE_CAP)
         costs = roughness * smoothness | load(table + (COSTS + row), 16)
         store(table + (COSTS + row), where(costs < best[1], costs, UNTRIED))  # or it has lost
     measure(level, group, count)
@@ -188,8 +181,14 @@ def sweep(
                     if count == BATCH or (count and step[0] == END):
                         best, count = _choose(level, group, at, pitch, smoothness, best, count), 0
                 step = step + 1
-            reverse = splat(np.int32(2 * ZERO), 16) - load(back + (j * pitch + i), 16)
-            store(new + (j * pitch + i), where(leaves(level, group, reverse), reverse, best[0]))
+            others = load(back + (j * pitch + i), 16)
+            reverse = splat(np.int32(2 * ZERO), 16) - others
+            takes = leaves(level, group, reverse) & real
+            if bitmask(takes):
+                _offer(spare, 0, others, takes)
+                measure(turned(level), _row_group(turned(level), grid, back, j, i, spare), 1)
+                takes = takes & (load(tables(spare) + SADS, 16) <= best[2])
+            store(new + (j * pitch + i), where(takes, reverse, best[0]))
             store(sads + (j * pitch + i), best[2])
 
 
@@ -263,7 +262,7 @@ def follow_pan(
     for j in range(band[0], band[1]):
         for i in range(0, columns, 16):
             vectors = load(field + (j * pitch + i), 16)
-            differs = (_apart(vectors, pan) > PAN_ALIKE) & (lane < columns - i)
+            differs = (apart(vectors, pan) > PAN_ALIKE) & (lane < columns - i)
             if bitmask(differs):
                 _offer(spare, 0, vectors, differs)
                 _offer(spare, 1, pan, differs)

@@ -64,7 +64,7 @@ class Kernel:
 
     def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:
         """The machine code for these arguments' types."""
-        key = tuple([(a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in args])
+        key = _kinds(args)
         if (entry := self._entries.get(key)) is None:
             with _without_gc():
                 entry = self._entries[key] = self._obtain(tuple(map(_type_of, args)))
@@ -97,7 +97,20 @@ class Kernel:
         return self._dispatcher.compile(signature)
 
 
+def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    """What tells compiled variants apart, found more quickly than their types are."""
+    kinds: list[Any] = []
+    for value in values:
+        if isinstance(value, np.ndarray):
+            kinds.append((value.dtype, value.ndim))
+        else:
+            kinds.append(_kinds(value) if isinstance(value, tuple) else type(value))
+    return tuple(kinds)
+
+
 def _type_of(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return numba.types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
     if isinstance(value, np.ndarray):  # one compilation serves all strides
         return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
     return numba.typeof(value)

@@ -5,7 +5,16 @@ from typing import Any
 import numpy as np
 
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, copy_row, splat, store
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    convert,
+    copy_row,
+    splat,
+    store,
+)
+from torchfruc.tuning.units import FARTHEST
 
 OVERRUN = 64  # bytes that a row operation may read or write past the row's end
 
@@ -31,6 +40,19 @@ def nearest(value: Any) -> Any:
     Not `np.rint`: for x86 before AVX, LLVM makes that an instruction that needs aligned memory.
     """
     return np.int32(value + _NO_FRACTION - _NO_FRACTION)
+
+
+@inline
+def in_steps(pixels: Lanes, steps: int) -> Lanes:
+    """`ops.field.fixed_point`, for a vector of float32."""
+    scaled = clamp(pixels, -FARTHEST, FARTHEST) * steps  # NaN fails the first test
+    return convert(scaled + _NO_FRACTION - _NO_FRACTION, np.int32)
+
+
+@inline
+def quotient(dividends: Lanes, divisors: Lanes) -> Lanes:
+    """Of int32 lanes, rounded toward zero. float64 holds them exactly, and divides in vectors."""
+    return convert(convert(dividends, np.float64) / convert(divisors, np.float64), np.int32)
 
 
 @inline

@@ -60,6 +60,17 @@ def load(pointer: Any, count: Any) -> Any:
 
 
 @primitive
+def pick(pointer: Any, indices: Any) -> Any:
+    """The element at each lane's int32 index."""
+    result = Vector(pointer.dtype, indices.count)
+
+    def emit(e: Emitter, at: Any, steps: Any) -> Any:
+        return e.gather(at, steps, e.type(result))
+
+    return result, emit
+
+
+@primitive
 def store(pointer: Any, vector: Any) -> Any:
     """Write a vector, at any alignment."""
     if pointer.dtype != vector.dtype:
@@ -133,6 +144,18 @@ def join(low: Any, high: Any) -> Any:
 
 
 @primitive
+def halves(vector: Any) -> Any:
+    """A vector's lower and upper half."""
+    half = Vector(vector.dtype, vector.count // 2)
+
+    def emit(e: Emitter, value: Any) -> Any:
+        parts = [e.shuffle(value, value, range(k, k + half.count)) for k in (0, half.count)]
+        return cgutils.pack_array(e.ir, parts)
+
+    return types.UniTuple(half, 2), emit
+
+
+@primitive
 def slide(low: Any, high: Any, start: Any) -> Any:
     """One vector's worth of `join(low, high)`, from lane `start`."""
     first = start.literal_value
@@ -179,6 +202,25 @@ def lowest_bit(bits: Any) -> Any:
 def fma(a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the processor can."""
     return a, lambda e, x, y, z: e.generic("fmuladd", x, e.spread(y, b, a), e.spread(z, c, a))
+
+
+@primitive
+def sqrt(vector: Any) -> Any:
+    """Of float lanes."""
+    return vector, lambda e, value: e.generic("sqrt", value)
+
+
+@primitive
+def mix_pairs(samples: Any, factors: Any) -> Any:
+    """The sums of the products of neighbouring int16 lanes, as int32."""
+
+    def emit(e: Emitter, a: Any, b: Any) -> Any:
+        wide = e.type(Vector(types.int32, samples.count))
+        products = e.ir.mul(e.ir.sext(a, wide), e.ir.sext(b, wide))
+        even, odd = (e.shuffle(products, products, range(k, samples.count, 2)) for k in (0, 1))
+        return e.ir.add(even, odd)
+
+    return Vector(types.int32, samples.count // 2), emit
 
 
 @primitive
@@ -253,5 +295,6 @@ def least(vector: Any) -> Any:
 
 @primitive
 def total(vector: Any) -> Any:
-    """The sum of non-negative integer lanes, which must fit one lane."""
-    return types.int64, lambda e, value: e.reduce("add", value)
+    """The sum of integer lanes, which must fit one lane."""
+    signed = vector.dtype.signed
+    return types.int64, lambda e, value: e.reduce("add", value, signed=signed)

@@ -53,10 +53,20 @@ class Emitter:
         suffix = f"v{vector.count}{vector.element.intrinsic_name}"
         return self.call(f"llvm.{name}.{suffix}", result or vector, *args)
 
-    def reduce(self, name: str, value: Any) -> Any:
+    def reduce(self, name: str, value: Any, *, signed: bool = False) -> Any:
         """Combine a vector's lanes into an int64."""
         lane = self.generic(f"vector.reduce.{name}", value, result=value.type.element)
-        return self.ir.zext(lane, ir.IntType(64))
+        return (self.ir.sext if signed else self.ir.zext)(lane, ir.IntType(64))
+
+    def gather(self, pointer: Any, indices: Any, result: Any) -> Any:
+        """Load each lane from its own index. LLVM splits this up where that is quicker."""
+        count, size = result.count, self.context.get_abi_sizeof(result.element)
+        wide, pointers = ir.VectorType(ir.IntType(64), count), ir.VectorType(pointer.type, count)
+        places = self.ir.gep(pointer, [self.ir.sext(indices, wide)], source_etype=result.element)
+        places.type = pointers  # llvmlite does not know that vector indices give a vector
+        name = f"llvm.masked.gather.v{count}{result.element.intrinsic_name}.v{count}p0"
+        every = ir.VectorType(ir.IntType(1), count)([1] * count)
+        return self.call(name, result, places, I32(size), every, result(ir.Undefined))
 
     def shuffle(self, low: Any, high: Any, lanes: Any) -> Any:
         lanes = list(lanes)

@@ -14,7 +14,7 @@ from torchfruc.tables import resident
 from torchfruc.tuning import guide as tuning
 
 RUN, COLOUR_NOISE = fixed(tuning.RUN), fixed(tuning.COLOUR_NOISE)
-LEAST_HIDDEN, MOST_HIDDEN = fixed(tuning.LEAST_HIDDEN), fixed(tuning.MOST_HIDDEN)
+LEAST_HIDDEN, HIDDEN_SHARE = fixed(tuning.LEAST_HIDDEN), fixed(tuning.HIDDEN_SHARE)
 
 # A pair has one sum for each tint, one for each backdrop, its busy runs and what luma shows.
 _WEIGHTS = [(u, v, 0) for u, v in tuning.TINTS] + [(0, 0, k) for k in tuning.BACKDROPS]
@@ -118,7 +118,7 @@ def _best(hidden: tl.tensor, first: tl.constexpr, stop: tl.constexpr) -> tl.tens
     k = tl.arange(0, SUMS)
     ranked = tl.min(tl.where((k >= first) & (k < stop), hidden * SUMS + k, 1 << 62), 0)
     usual = tl.sum(tl.where(k == first, hidden, 0), 0)
-    least = clamp(tl.sum(tl.where(k == BUSY + 1, hidden, 0), 0), LEAST_HIDDEN, MOST_HIDDEN)
+    least = tl.maximum(tl.sum(tl.where(k == BUSY + 1, hidden, 0), 0) // HIDDEN_SHARE, LEAST_HIDDEN)
     return tl.where(2 * (ranked // SUMS) + least <= usual, ranked % SUMS, first)
 
 

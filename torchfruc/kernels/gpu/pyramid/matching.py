@@ -22,7 +22,7 @@ from torchfruc.tuning import search as tuning
 BLOCKS = 4
 GROUP, RUN, MATCH = fixed(4), fixed(8), fixed(tuning.MATCH)
 PARENT, LONGEST = fixed(2 * tuning.COARSE_BLOCK), fixed(tuning.LONGEST_INHERITED)
-INSET = fixed(tuning.MATCH // 2 - tuning.OVERHANG)
+INSET, BAR_INSET = fixed(tuning.MATCH // 2 - tuning.OVERHANG), fixed(tuning.BAR_INSET)
 DETOUR, LONGEST_DETOUR = fixed(tuning.DETOUR), fixed(tuning.LONGEST_DETOUR)
 
 # Where each run starts, as one hexadecimal digit of a number. The compiler unpacks these.
@@ -91,12 +91,21 @@ def view(level: tl.tuple, image: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
+def corners(centre: tl.tensor, first: tl.tensor, last: tl.tensor, size: int) -> tl.tuple:
+    """Along one axis: the corner of a block's window, and its bounds in this picture."""
+    first, last = first - MATCH // 2, tl.maximum(last + 1 - MATCH // 2, first)
+    home = centre - MATCH // 2
+    home = tl.where(last + MATCH // 2 < size, tl.minimum(home, last - BAR_INSET), home)
+    return tl.maximum(home, first + BAR_INSET), first, last
+
+
+@triton.jit
 def _ends(
     centre: tl.tensor, motion: tl.tensor, first: tl.tensor, last: tl.tensor, size: int
 ) -> tl.tuple:
     """Along one axis: where a window is compared, with what quarter pixel, and how far it moved."""
-    whole, home = motion >> 2, centre - MATCH // 2
-    first, last = first - MATCH // 2, tl.maximum(last + 1 - MATCH // 2, first)
+    whole = motion >> 2
+    home, first, last = corners(centre, first, last, size)
     landing = tl.where(home + whole > last, last - INSET, home + whole)
     source = clamp(tl.where(home + whole < first, first + INSET, landing) - whole, -MATCH, size)
     return source, clamp(motion + 4 * source, -4 * MATCH, 4 * size), tl.abs(source - home)

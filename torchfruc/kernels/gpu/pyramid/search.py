@@ -10,10 +10,10 @@ from torch import Tensor
 from torchfruc.kernels.gpu.pyramid.matching import (
     BLOCKS,
     GROUP,
-    MATCH,
     RUN,
     as_field,
     chosen,
+    corners,
     sads,
     step_table,
     vector,
@@ -42,19 +42,23 @@ def follow_motion(
         levels.append((halved[0], halved[1], *geometry, len(levels)))
 
     vectors = resident([[[[0]], [[0]]]], luma0.device, torch.float32).expand(2 * count, 2, 1, 1)
-    for depth in reversed(range(len(levels))):
+    finest, effort = tuning.finest_level(height, width, block, effort)
+    for depth in reversed(range(finest, len(levels))):
         spacing, field = tuning.COARSE_BLOCK if depth else block, as_field(vectors, above=True)
         grid = *(-(-side // spacing) for side in sizes[depth]), spacing
-        settings = tuning.smoothness_on(depth, smoothness), -1 if depth else tuning.SETTLED
-        if depth == 0:
-            field = as_field(follow_pan(levels[0], field, grid), above=False)
-        for sweep in tuning.sweeps(effort, depth, len(levels)):
+        rank = depth - finest
+        settings = tuning.smoothness_on(rank, smoothness), -1 if rank else tuning.SETTLED
+        if rank == 0:
+            field = as_field(follow_pan(levels[depth], field, grid), above=False)
+        for sweep in tuning.sweeps(effort, rank, len(levels) - finest):
             vectors = luma0.new_empty(2 * count, 2, *grid[:2], dtype=torch.float32)
             costs = luma0.new_empty(2 * count, *grid[:2], dtype=torch.int32)
             steps = step_table(sweep, luma0.device)
             args = *levels[depth], *field, *grid, steps, len(steps), *settings, vectors, costs
             launch_over(_sweep, costs.numel(), BLOCKS, *args)
             field = as_field(vectors, above=False)
+    if finest:
+        vectors *= 1 << finest
     return vectors.unflatten(0, (2, count)), costs.unflatten(0, (2, count))
 
 
@@ -91,8 +95,9 @@ def _better(best: tl.tuple, place: tl.tuple, dy: tl.tensor, dx: tl.tensor) -> tl
 
 
 @triton.jit
-def _leaves(centre: tl.tensor, first: tl.tensor, last: tl.tensor) -> tl.tensor:
-    return (centre < first) | (centre > tl.maximum(last + 1, first + MATCH // 2))
+def _leaves(window: tl.tuple, motion: tl.tensor) -> tl.tensor:
+    landing = window[0] + (motion >> 2)
+    return (landing < window[1]) | (landing > window[2])
 
 
 @kernel
@@ -138,9 +143,14 @@ def _sweep(
             best = _better(best, place, tl.where(wanted, y + dy, y), tl.where(wanted, x + dx, x))
 
     dy, dx = vector(field, grid, partner, row, column)
-    picture = images[2]
-    leaves = _leaves(row * block + block // 2 + (-dy >> 2), picture[0], picture[2])
-    leaves |= _leaves(column * block + block // 2 + (-dx >> 2), picture[1], picture[3])
+    box = images[2]
+    leaves = _leaves(corners(row * block + block // 2, box[0], box[2], images[3]), -dy)
+    leaves |= _leaves(corners(column * block + block // 2, box[1], box[3], images[4]), -dx)
+    if some(leaves):
+        turned = images[1], images[0], box, images[3], images[4]
+        leaves &= (
+            chosen(k == 0, sads(turned, block, row, column, dy + 0 * k, dx + 0 * k)) <= best[3]
+        )
     at = vectors + index + image * rows * columns
     tl.store(at, tl.where(leaves, -dx, best[2]).to(tl.float32) * 0.25)
     tl.store(at + rows * columns, tl.where(leaves, -dy, best[1]).to(tl.float32) * 0.25)

@@ -54,6 +54,12 @@ def dense(*tensors: Tensor) -> list[Tensor]:
     return [tensor.contiguous() for tensor in tensors]
 
 
+def by_sample(tensor: Tensor) -> tuple[Tensor, int]:
+    """A tensor whose samples are each `dense`, and their stride, as arguments."""
+    tensor = tensor if tensor[0].is_contiguous() else tensor.contiguous()
+    return tensor, tensor.stride(0)
+
+
 def strided(frames: Tensor) -> tuple[Any, ...]:
     """A tensor and its strides, as arguments."""
     return frames, *frames.stride()

@@ -6,7 +6,9 @@ from torch import Tensor
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.frames import luma
 from torchfruc.ops.twins import twin
-from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, widest_bar
+from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
+
+Box = tuple[Tensor, Tensor]  # from `bounds`
 
 
 def find_picture(frame0: Tensor, frame1: Tensor) -> Tensor:
@@ -40,15 +42,13 @@ def _find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
 def _bar(lines: Tensor) -> Tensor:
     """How many of the first of (N, 2, lines, length) are a bar."""
     lines = lines[:, :, : widest_bar(lines.shape[2]) + 1].short()
-    busy = 4 * ((lines - lines[:, :, :1, :1]).abs() > BAR_SPREAD).sum(3) >= lines.shape[3]
+    busy = BUSY_PART * ((lines - lines[:, :, :1, :1]).abs() > BAR_SPREAD).sum(3) >= lines.shape[3]
     moves = (lines[:, 0] - lines[:, 1]).abs().amax(2) > BAR_CHANGE
     end = (busy.any(1) | moves).byte().argmax(1, keepdim=True)
     return (end * busy.all(1).gather(1, end))[:, 0]
 
 
-def bounds(
-    picture: Tensor, planes: Tensor, down: int = 1, across: int = 1
-) -> tuple[Tensor, Tensor]:
+def bounds(picture: Tensor, planes: Tensor, down: int = 1, across: int = 1) -> Box:
     """The picture's first and last (x, y) in `planes`, which may be subsampled. 2 x (N, 2, 1, 1)
 
     Whatever `picture` holds, these are pixels of the planes, and in order.
@@ -60,11 +60,11 @@ def bounds(
     return first, within(end - 1, (first, edge))
 
 
-def within(places: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
+def within(places: Tensor, box: Box) -> Tensor:
     """(N, 2, h, w) places, each moved to the nearest in the box."""
     return torch.minimum(torch.maximum(places, box[0]), box[1])
 
 
-def outside(places: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
+def outside(places: Tensor, box: Box) -> Tensor:
     """Which of (N, 2, h, w) places are not in the box. (N, 1, h, w)"""
     return ((places < box[0]) | (places > box[1])).any(1, keepdim=True)

@@ -24,10 +24,10 @@ def match_light(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The luma of both frames, each moved halfway to the other's light.
 
-    Thumbnails are matched by their detail alone, which light hardly alters. Where matched windows
-    differ in brightness by more than their mismatch accounts for, the light has changed. Such a
-    pair gets equal contrast, and the smoothed difference along the motion is taken out of it. That
-    covers exposure, flashes, fades, lamps and much of a dissolve. Other pairs stay as they are.
+    Thumbnails are matched by their detail alone, which light hardly alters. The proposal is to give
+    them equal contrast, and to take out the smoothed difference along the motion. That covers
+    exposure, flashes, fades, lamps and much of a dissolve. It is kept only if the thumbnails then
+    match clearly better. Other pairs stay as they are.
 
     Args:
         frame0, frame1: (N, C, H, W)
@@ -72,34 +72,34 @@ def _measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tenso
     thumbnails = _thumbnails(torch.cat([luma0, luma1], dim=1), first + (cells << bits), last, bits)
     detail = pick(25 * thumbnails - window_sums(thumbnails, 5, 5), *cells.unbind(1))
     means = (thumbnails * real).sum((2, 3), keepdim=True) // area
-    contrast = 4 * (detail.abs() * real).sum((2, 3), keepdim=True) // area + 8
+    contrast = 4 * (detail.abs() * real).sum((2, 3), keepdim=True) // area + tuning.LEAST_CONTRAST
     both = contrast.sum(1, keepdim=True)
     alike = tuning.SAME_CONTRAST * contrast.diff(dim=1).abs() <= both
     gains = (UNIT_GAIN // 2 * both // contrast).clamp(max=tuning.MAX_GAIN)
     gains = gains.masked_fill(alike, UNIT_GAIN)
 
-    sketches = (detail * gains // (25 * UNIT_GAIN)).clamp(-127, 127)
-    motion, mismatch, brighter = _match(sketches, thumbnails)
-    counted = real[..., ::4, ::4]
-    differs = (brighter.abs() > 64 + 2 * mismatch) & counted
-    votes = brighter.sign() * differs * (1 + 2 * (brighter.abs() > 48 + 4 * mismatch))
-    votes, differs, windows = (x.sum((1, 2, 3)) for x in (votes, differs, counted))
-    changed = (
-        torch.maximum(tuning.CHANGED_SHARE * votes.abs(), tuning.MIXED_SHARE * differs) > windows
-    )
-
+    motion, mismatch = _match((detail * gains // (25 * UNIT_GAIN)).clamp(-127, 127))
+    followed = pick(thumbnails[:, 1:], *(grid + per_pixel(motion, (4, 4), grid)).unbind(1))
+    matched = torch.cat([thumbnails[:, :1], followed], dim=1)
     pivots = 16 * means - (means * gains >> 4)  # so that a gain keeps the mean
-    a, b = ((thumbnails * gains >> 4) + pivots).split(1, dim=1)
-    b = pick(b, *(grid + per_pixel(motion, (4, 4), grid)).unbind(1))
-    trust = 1 + 63 * tuning.FAIR_MATCH**2 // (tuning.FAIR_MATCH**2 + mismatch**2)
-    trust = per_pixel(trust, (4, 4), grid)
-    terms = pick(torch.cat([(b - a) * trust, trust], dim=1), *cells.unbind(1))
-    overall = torch.floor_divide(*(terms * real).sum((2, 3), keepdim=True).split(1, dim=1))
-    change, trust = window_sums(terms, LIGHT_BLUR, LIGHT_BLUR).split(1, dim=1)
-    half = (change + tuning.GLOBAL_TRUST * overall) // (2 * (trust + tuning.GLOBAL_TRUST))
+    unlit, change = 16 * matched.diff(dim=1), ((matched * gains >> 4) + pivots).diff(dim=1)
+
+    fair = tuning.FAIR_MATCH**2
+    trust = per_pixel(1 + (tuning.FULL_TRUST - 1) * fair // (fair + mismatch**2), (4, 4), grid)
+    terms = pick(torch.cat([change * trust, trust], dim=1), *cells.unbind(1))
+    overall = _quotient(*(terms * real).sum((2, 3), keepdim=True).split(1, dim=1))
+    nearby, trust = window_sums(terms, LIGHT_BLUR, LIGHT_BLUR).split(1, dim=1)
+    half = _quotient(nearby + tuning.GLOBAL_TRUST * overall, 2 * (trust + tuning.GLOBAL_TRUST))
+
+    before, after = (x.abs().clamp(max=tuning.MOST_DIFFERENCE) for x in (unlit, change - 2 * half))
+    changed = ((before - after - tuning.LEAST_RELIEF) * real).sum((1, 2, 3)) >= 0
     offsets = pivots + pick(torch.cat([half, -half], dim=1), *cells.unbind(1))
     gains = torch.where(changed[:, None], gains.flatten(1), UNIT_GAIN)
     return gains.int(), (offsets * changed.view(-1, 1, 1, 1)).int(), changed
+
+
+def _quotient(dividends: Tensor, divisors: Tensor) -> Tensor:
+    return dividends.div(divisors, rounding_mode="trunc")
 
 
 def _thumbnails(pairs: Tensor, at: Tensor, last: Tensor, bits: int) -> Tensor:
@@ -113,21 +113,17 @@ def _thumbnails(pairs: Tensor, at: Tensor, last: Tensor, bits: int) -> Tensor:
     return (sums + (side << row_bits >> 1)) >> (bits + row_bits)
 
 
-def _match(sketches: Tensor, thumbnails: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For windows of 8x8 cells, 4 apart: the best shift, its SAD, and the sum of its change."""
+def _match(sketches: Tensor) -> tuple[Tensor, Tensor]:
+    """For windows of 8x8 cells, 4 apart: the best shift and its SAD."""
     side, reach = THUMBNAIL + 4, LIGHT_REACH
-    planes = torch.stack([sketches, thumbnails], dim=2).short()
-    a = pad(planes[:, 0], 2, side, side)[:, :, None, None]
-    b = pad(planes[:, 1], 2 + reach, side + 2 * reach, side + 2 * reach)
-    sketch, level = (b.unfold(2, side, 1).unfold(3, side, 1) - a).flatten(2, 3).unbind(1)
-    sads, changes = (
-        x.unfold(2, 8, 4).sum(4, dtype=torch.int16).unfold(3, 8, 4).sum(4)
-        for x in (sketch.abs(), level)
-    )
+    a = pad(sketches[:, 0].short(), 2, side, side)[:, None, None]
+    b = pad(sketches[:, 1].short(), 2 + reach, side + 2 * reach, side + 2 * reach)
+    gaps = (b.unfold(1, side, 1).unfold(2, side, 1) - a).flatten(1, 2).abs()
+    sads = gaps.unfold(2, 8, 4).sum(4, dtype=torch.int16).unfold(3, 8, 4).sum(4)
     shifts = constant(_SHIFTS, sketches.device)
     lengths = tuning.LIGHT_LENGTH_COST * shifts.abs().sum(1).view(-1, 1, 1)
     best = (sads + lengths).argmin(1, keepdim=True)
-    return shifts[best[:, 0]].movedim(3, 1), sads.gather(1, best), changes.gather(1, best)
+    return shifts[best[:, 0]].movedim(3, 1), sads.gather(1, best)
 
 
 @twin(fake=lambda a, b, *_: (a.new_empty(a.shape), a.new_empty(a.shape)))

@@ -9,12 +9,12 @@ from torch.nn import functional as F
 from torchfruc.ops.blocks import constant, corners, patches, per_pixel, pick, slice_size
 from torchfruc.ops.field import MotionField, Record, fixed_point
 from torchfruc.ops.frames import luma
-from torchfruc.ops.pyramid.checks import as_picture, check_tensor
+from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_tensor
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
-from torchfruc.ops.pyramid.scene.surroundings import check_fields, surroundings
+from torchfruc.ops.pyramid.scene.surroundings import surroundings
 from torchfruc.ops.twins import twin
 from torchfruc.tuning import scene as tuning
-from torchfruc.tuning.scene import OBJECT_REACH, SEED, TILE
+from torchfruc.tuning.scene import ERROR_WEIGHT, OBJECT_REACH, SEED, TILE
 
 _MARGIN = OBJECT_REACH + 2 * SEED  # of blank marks round the reduced frame
 _INDEX_BITS = 18  # of a key that sorts seeds by distance first
@@ -92,7 +92,7 @@ def _no_objects(luma0: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
 def _find_objects(
     luma0: Tensor, luma1: Tensor, forward: Tensor, backward: Tensor, picture: Tensor, block: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if min(luma0.shape[2:]) < 16:
+    if min(luma0.shape[2:]) < tuning.SMALLEST_FRAME:
         return _no_objects(luma0)
     scene = _Scene(luma0, luma1, forward, picture, block)
     scale = scene.scale
@@ -104,7 +104,7 @@ def _find_objects(
     own = pick(fixed_point(forward, 1), *(centres // block).unbind(1))
     own = own.clamp(-OBJECT_REACH * scale, (OBJECT_REACH - 1) * scale)
     left, marked = scene.unexplained(windows, 2 * own)
-    lost = strong & (2 * left >= marked)
+    lost = strong & (tuning.LOST_PART * left >= marked)
     order = (left * lost).flatten(1).argsort(dim=1, descending=True, stable=True)
     chosen = order[:, None, None, : tuning.searched_seeds(order.shape[1])].expand(-1, 2, -1, -1)
     wide = scene.search(windows.gather(3, chosen), around.gather(3, chosen))
@@ -114,16 +114,15 @@ def _find_objects(
     halves = scene.refine(windows, scene.refine(windows, 2 * rough, scale // 2, 2), 1, 1)
     vectors, (left, marked) = halves >> 1, scene.unexplained(windows, halves)
     missed, speed = 100 * left // marked.clamp(min=1), (vectors - around).abs().sum(1, True)
-    score = scene.shared(windows, vectors) - missed - speed // (4 * scale)
+    score = scene.shared(windows, vectors) - missed - speed // (tuning.SPEED_PER_POINT * scale)
     found = tried & (score >= tuning.OBJECT_SCORE) & (missed <= tuning.MOST_UNEXPLAINED)
     ends = windows + (vectors + scale // 2) // scale
     rival = torch.minimum(
         scene.rival(0, windows, vectors, fixed_point(forward, 1), block),
         scene.rival(1, ends, -vectors, fixed_point(backward, 1), block),
     )
-    found = (found & (speed >= tuning.SLOWEST_OBJECT) & (score + rival >= tuning.BEATS_RIVALS))[
-        :, 0, 0
-    ]
+    found &= (speed >= tuning.SLOWEST_OBJECT) & (score + rival >= tuning.BEATS_RIVALS)
+    found = found[:, 0, 0]
 
     seeds = torch.cat([centres, halves], dim=1)[:, :, 0] * found[:, None]
     reach, back = tuning.MASK_REACH * scale, (centres + vectors)[:, :, 0]
@@ -181,7 +180,8 @@ class _Scene:
         count, places = marked.sum((2, 3)), corners(grid.new_empty(SEED, SEED), (1, 1))
         moments = (marked * places[..., None, None]).sum((2, 3))
         windows = cells + (2 * moments + count) // (2 * count).clamp(min=1) - SEED // 2
-        return windows, (count >= 4) & (self._window(0, windows).sum((2, 3)) >= tuning.LEAST_SEED)
+        strong = self._window(0, windows).sum((2, 3)) >= tuning.LEAST_SEED
+        return windows, strong & (count >= tuning.LEAST_MARKED)
 
     def _differences(self, windows: Tensor, halves: Tensor, frame: int = 0) -> Tensor:
         """Along vectors in half pixels, at the middle pixel of each reduced one."""
@@ -201,15 +201,15 @@ class _Scene:
         others = pick(field, *((windows + SEED // 2 + steps) * self.scale // block).unbind(1))
         others = F.pad(others, (0, 0, 0, 1))  # rest explains an overlay
         marks = 4 * self._window(frame, windows)
-        left = torch.minimum(marks, 3 * self._differences(windows, 2 * others, frame)).sum((2, 3))
+        left = torch.minimum(marks, ERROR_WEIGHT * self._differences(windows, 2 * others, frame))
         alike = (others - vectors).abs().sum(1, keepdim=True) <= tuning.RIVAL_DISTANCE
-        shares = 100 * left // marks.sum((2, 3)).clamp(min=1)
+        shares = 100 * left.sum((2, 3)) // marks.sum((2, 3)).clamp(min=1)
         return shares.masked_fill(alike, 100).amin(2, keepdim=True)
 
     def unexplained(self, windows: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
         """How much of the marks at both ends the vectors leave, and how much there is."""
         marks = 4 * torch.add(*self._ends(windows, halves >> 1))
-        left = torch.minimum(marks, 3 * self._differences(windows, halves))
+        left = torch.minimum(marks, ERROR_WEIGHT * self._differences(windows, halves))
         return left.sum((2, 3)), marks.sum((2, 3))
 
     def shared(self, windows: Tensor, vectors: Tensor) -> Tensor:
@@ -245,8 +245,9 @@ class _Scene:
             left = torch.minimum((b - a).abs_(), ahead + here).sum((2, 3), dtype=torch.int16)
             mine, theirs = here.sum((2, 3)), ahead.sum((2, 3), dtype=torch.int16)
             lengths = (steps - usual).abs().sum(1).movedim(2, 1).view(left.shape)
-            costs = 16 * (2 * left.int() - theirs) + (lengths.clamp(max=1024) * mine >> 6)
-            costs = costs.masked_fill(4 * theirs < mine, 1 << 30)
+            lengths = lengths.clamp(max=tuning.LONGEST_COSTED) * mine >> tuning.LENGTH_COST_BITS
+            costs = 16 * (2 * left.int() - theirs) + lengths
+            costs = costs.masked_fill(tuning.FAR_END_PART * theirs < mine, 1 << 30)
             found.append(costs.flatten(2).argmin(2))
         return steps[:, :, 0][:, torch.cat(found, dim=1)].movedim(0, 1)[:, :, None]
 
@@ -299,9 +300,8 @@ def _mask(
     contrast = torch.minimum(*gaps)
     for gap, end, ground in zip(gaps, (here, there), (ahead, behind), strict=True):
         contrast = torch.maximum(contrast, gap * ((end - level).abs() > (ground - level).abs()))
-    votes = (contrast - 3 * (here - there).abs() > tuning.MASK_MARGIN)[:, 0]
-    votes = (
-        votes.unfold(1, 3, 1).sum(5, dtype=torch.uint8).unfold(2, 3, 1).sum(5, dtype=torch.uint8)
-    )
+    votes = (contrast - ERROR_WEIGHT * (here - there).abs() > tuning.MASK_MARGIN)[:, 0]
+    for dim in (1, 2):
+        votes = votes.unfold(dim, 3, 1).sum(5, dtype=torch.uint8)
     blocks = (votes >= tuning.MASK_VOTES) & near[:, None]
     return blocks.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)[:, None, :height, :width]

@@ -4,20 +4,12 @@ import torch
 from torch import Tensor
 
 from torchfruc.ops.blocks import corners, pick
-from torchfruc.ops.field import MotionField, fixed_point, grid_size, subsampling
-from torchfruc.ops.pyramid.trajectories import common_block
+from torchfruc.ops.field import fixed_point, grid_size
+from torchfruc.ops.pyramid.scene.bars import Box
 from torchfruc.tuning.scene import TILE, TILE_SPREAD, reduction
 
 
-def check_fields(luma: Tensor, forward: MotionField, backward: MotionField) -> int:
-    """The block size of two fields, if they are those of a pair with this luma."""
-    block = common_block(forward, backward)
-    if subsampling(forward.vectors, forward.frame_size, luma) != (1, 1):
-        raise ValueError(f"The frames must be {forward.frame_size}, got {tuple(luma.shape[2:])}.")
-    return block
-
-
-def surroundings(forward: Tensor, block: int, luma: Tensor, box: tuple[Tensor, Tensor]) -> Tensor:
+def surroundings(forward: Tensor, block: int, luma: Tensor, box: Box) -> Tensor:
     """For each tile, the median x and y of 5x5 vectors around it, in quarter pixels."""
     scale = reduction(*luma.shape[2:])
     side = TILE * scale

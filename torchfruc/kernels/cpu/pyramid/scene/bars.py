@@ -9,7 +9,7 @@ from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
-from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, widest_bar
+from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
 
 _MOVES = 1 << 40  # a tally has frame0's busy pixels, frame1's from bit 20, and those that move
 _AT_ONCE = 16  # columns
@@ -69,10 +69,8 @@ def _find_picture(
                         for x in range(count):
                             tallies[x] += _tally(a, b, x, corners)
                 tally = tallies[line - first]
-                busy0, busy1 = (
-                    4 * (tally & 0xFFFFF) >= length,
-                    4 * (tally >> 20 & 0xFFFFF) >= length,
-                )
+                busy0 = BUSY_PART * (tally & 0xFFFFF) >= length
+                busy1 = BUSY_PART * (tally >> 20 & 0xFFFFF) >= length
                 if busy0 or busy1 or tally >= _MOVES:
                     bar = k if busy0 and busy1 else 0
                     break

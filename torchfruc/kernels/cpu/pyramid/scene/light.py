@@ -6,9 +6,10 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import boxes
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp, share
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
+from torchfruc.kernels.cpu.runtime.planes import clamp, quotient, share
 from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
     Pointer,
     address,
     by_eights,
@@ -21,23 +22,12 @@ from torchfruc.kernels.cpu.runtime.simd import (
     splat,
     store,
     total,
+    where,
 )
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import bands, run
-from torchfruc.tuning.scene import (
-    CHANGED_SHARE,
-    FAIR_MATCH,
-    GLOBAL_TRUST,
-    LIGHT_BLUR,
-    LIGHT_LENGTH_COST,
-    LIGHT_REACH,
-    MAX_GAIN,
-    MIXED_SHARE,
-    SAME_CONTRAST,
-    THUMBNAIL,
-    UNIT_GAIN,
-    light_cell,
-)
+from torchfruc.tuning import scene as tuning
+from torchfruc.tuning.scene import LIGHT_LENGTH_COST, LIGHT_REACH, THUMBNAIL, UNIT_GAIN, light_cell
 
 _MARGIN = 16
 _PITCH = THUMBNAIL + 2 * _MARGIN
@@ -45,6 +35,7 @@ _PLANE = _PITCH * _PITCH
 _SPAN = 2 * LIGHT_REACH + 1
 
 Size = tuple[int, int]  # rows and columns of whole cells
+Both = tuple[int, int]  # one number for each frame
 
 
 def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -52,7 +43,7 @@ def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor
     gains, changed = np.full((len(a), 2), UNIT_GAIN, np.int32), np.zeros(len(a), np.bool_)
     offsets = np.zeros((len(a), 2, THUMBNAIL, THUMBNAIL), np.int32)
     args = a, b, boxes(picture, a), light_cell(*a.shape[1:]), gains, offsets, changed
-    run(_measure_light, len(a), *args, scratch=4 * (7 * _PLANE + a.shape[2] + 512))
+    run(_measure_light, len(a), *args, scratch=4 * (8 * _PLANE + a.shape[2] + 512))
     return torch.from_numpy(gains), torch.from_numpy(offsets), torch.from_numpy(changed)
 
 
@@ -148,6 +139,82 @@ def _shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
     return dx, dy, (key >> 8) - LIGHT_LENGTH_COST * (abs(dx) + abs(dy))
 
 
+@inline
+def _real(plane: Pointer, size: Size, y: int, x: int) -> Lanes:
+    """Sixteen cells, with zeros past the last whole one."""
+    return where(iota(np.int32, 16) < size[1] - x, load(plane + (y * _PITCH + x), 16), 0)
+
+
+@routine
+def _detail(out: Pointer, small: Pointer, size: Size) -> tuple[int, int]:
+    """Write a thumbnail less its local mean, times 25. Returns its mean and its contrast."""
+    _box(out, small, size, 2)
+    mean = contrast = splat(np.int32(0), 16)
+    for y in range(size[0]):
+        for x in range(0, size[1], 16):
+            own = _real(small, size, y, x)
+            fine = own * 25 - _real(out, size, y, x)
+            store(out + (y * _PITCH + x), fine)
+            mean, contrast = mean + own, contrast + abs(fine)
+    area = size[0] * size[1]
+    return total(mean) // area, 4 * total(contrast) // area + tuning.LEAST_CONTRAST
+
+
+@routine
+def _sketch(out: Pointer, detail: Pointer, size: Size, contrast: int, both: int) -> int:
+    """Write the detail as bytes, at the pair's mean contrast. Returns the gain that this takes."""
+    alike = tuning.SAME_CONTRAST * abs(both - 2 * contrast) <= both
+    gain = UNIT_GAIN if alike else min(UNIT_GAIN // 2 * both // contrast, tuning.MAX_GAIN)
+    for y in range(0, size[0] * _PITCH, _PITCH):
+        for x in range(y, y + size[1], 16):
+            # Dividing by 25 * 256, as a product that is exact for what is not clipped.
+            scaled = clamp((load(detail + x, 16) * gain >> 8) + 25 * 128, 25, 25 * 255)
+            store(out + x, convert(scaled * 5243 >> 17, np.uint8))
+    _surround(out, size)
+    return gain
+
+
+@routine
+def _compare(small: Pointer, keys: Pointer, size: Size, gains: Both, pivots: Both) -> None:
+    """Fill four more planes: the plain and the scaled change, that times the trust, the trust."""
+    for j in range((size[0] + 3) // 4):
+        for i in range((size[1] + 3) // 4):
+            (dx, dy, mismatch), fair = _shift(keys, j, i), tuning.FAIR_MATCH**2
+            trust = 1 + int((tuning.FULL_TRUST - 1) * fair / (fair + mismatch * mismatch))
+            for y in range(4 * j, 4 * j + 4):
+                at = small + (y * _PITCH + 4 * i)
+                a, b = load(at, 4), load(at + (_PLANE + dy * _PITCH + dx), 4)
+                change = (b * gains[1] >> 4) - (a * gains[0] >> 4) + (pivots[1] - pivots[0])
+                store(at + 2 * _PLANE, (b - a) * 16)
+                store(at + 3 * _PLANE, change)
+                store(at + 4 * _PLANE, change * trust)
+                store(at + 5 * _PLANE, splat(np.int32(trust), 4))
+
+
+@routine
+def _propose(small: Pointer, size: Size) -> bool:
+    """Replace the first thumbnail by half the smoothed change. Returns whether that is worth it."""
+    sums = trusts = relief = splat(np.int32(0), 16)
+    for y in range(size[0]):
+        for x in range(0, size[1], 16):
+            sums += _real(small + 4 * _PLANE, size, y, x)
+            trusts += _real(small + 5 * _PLANE, size, y, x)
+    overall = tuning.GLOBAL_TRUST * int(total(convert(sums, np.int64)) / total(trusts))
+    for k in (0, _PLANE):
+        _surround(small + (4 * _PLANE + k), size)
+        _box(small + k, small + (4 * _PLANE + k), size, tuning.LIGHT_BLUR // 2)
+    for y in range(size[0]):
+        for x in range(0, size[1], 16):
+            at = small + (y * _PITCH + x)
+            trust = _real(small + _PLANE, size, y, x) + tuning.GLOBAL_TRUST
+            half = quotient(load(at, 16) + overall, trust * 2)
+            before = min(abs(load(at + 2 * _PLANE, 16)), tuning.MOST_DIFFERENCE)
+            after = min(abs(load(at + 3 * _PLANE, 16) - half * 2), tuning.MOST_DIFFERENCE)
+            relief += where(iota(np.int32, 16) < size[1] - x, before - after, 0)
+            store(at, half)
+    return total(relief) >= tuning.LEAST_RELIEF * size[0] * size[1]
+
+
 @Kernel
 def _measure_light(
     queue: np.ndarray,
@@ -160,84 +227,29 @@ def _measure_light(
     offsets: np.ndarray,
     changed: np.ndarray,
 ) -> None:
-    memory = retype(address(scratch), np.int32)
-    small, detail = memory + _MARGIN * (_PITCH + 1), memory + (2 * _PLANE + _MARGIN * (_PITCH + 1))
-    sketch = retype(memory + 4 * _PLANE, np.uint8) + _MARGIN * (_PITCH + 1)
-    keys, facts = retype(memory + 5 * _PLANE, np.uint32), memory + (6 * _PLANE - 8)
-    means, contrasts, gain = facts, facts + 2, facts + 4
+    memory, corner = retype(address(scratch), np.int32), _MARGIN * (_PITCH + 1)
+    small, detail = memory + corner, memory + (2 * _PLANE + corner)
+    sketch = retype(memory + 6 * _PLANE, np.uint8) + corner
+    keys = retype(memory + 7 * _PLANE, np.uint32)
+    line = retype(memory + 8 * _PLANE, np.uint16)
     for n in claim(queue):
         box = address(boxes, n)
         size = max((box[3] + 1 - box[1]) >> bits, 1), max((box[2] + 1 - box[0]) >> bits, 1)
-        for side in range(2):
-            luma, own, fine = (
-                luma1 if side else luma0,
-                small + side * _PLANE,
-                detail + side * _PLANE,
-            )
-            line = retype(memory + 6 * _PLANE, np.uint16)
-            _thumbnail(own, address(luma, n), luma.strides[1], box, bits, size, line)
-            _box(fine, own, size, 2)
-            mean = contrast = 0
-            for y in range(0, size[0] * _PITCH, _PITCH):
-                for x in range(y, y + size[1]):
-                    fine[x] = 25 * own[x] - fine[x]
-                    mean, contrast = mean + own[x], contrast + abs(fine[x])
-            means[side] = mean // (size[0] * size[1])
-            contrasts[side] = 4 * contrast // (size[0] * size[1]) + 8
-        both = contrasts[0] + contrasts[1]
-        for side in range(2):
-            alike = SAME_CONTRAST * abs(contrasts[0] - contrasts[1]) <= both
-            gain[side] = (
-                UNIT_GAIN if alike else min(UNIT_GAIN // 2 * both // contrasts[side], MAX_GAIN)
-            )
-            fine, own = detail + side * _PLANE, sketch + side * _PLANE
-            for y in range(0, size[0] * _PITCH, _PITCH):
-                for x in range(y, y + size[1], 16):
-                    # Dividing by 25 * 256, as a product that is exact for what is not clipped.
-                    scaled = clamp((load(fine + x, 16) * gain[side] >> 8) + 25 * 128, 25, 25 * 255)
-                    store(own + x, convert(scaled * 5243 >> 17, np.uint8))
-            _surround(own, size)
+        _thumbnail(small, address(luma0, n), luma0.strides[1], box, bits, size, line)
+        _thumbnail(small + _PLANE, address(luma1, n), luma1.strides[1], box, bits, size, line)
+        mean0, contrast0 = _detail(detail, small, size)
+        mean1, contrast1 = _detail(detail + _PLANE, small + _PLANE, size)
+        gain0 = _sketch(sketch, detail, size, contrast0, contrast0 + contrast1)
+        gain1 = _sketch(sketch + _PLANE, detail + _PLANE, size, contrast1, contrast0 + contrast1)
         _match(keys, sketch, sketch + _PLANE, size)
-
-        rows, columns, differing, votes = (size[0] + 3) // 4, (size[1] + 3) // 4, 0, 0
-        for j in range(rows):
-            for i in range(columns):
-                dx, dy, mismatch = _shift(keys, j, i)
-                at, sums = small + ((4 * j - 2) * _PITCH + 4 * i - 2), splat(np.int32(255 * 8), 8)
-                for y in range(8):
-                    there = load(at + (_PLANE + (y + dy) * _PITCH + dx), 8)
-                    sums += there - load(at + y * _PITCH, 8)
-                brighter = total(sums) - 255 * 64
-                if abs(brighter) > 64 + 2 * mismatch:
-                    vote = 3 if abs(brighter) > 48 + 4 * mismatch else 1
-                    differing, votes = differing + 1, votes + (vote if brighter > 0 else -vote)
-        if max(CHANGED_SHARE * abs(votes), MIXED_SHARE * differing) > rows * columns:
-            changed[n], gains[n, 0], gains[n, 1] = True, gain[0], gain[1]
-            _spread_change(address(offsets, n), small, keys, size, means, gain)
-
-
-@routine
-def _spread_change(
-    out: Pointer, small: Pointer, keys: Pointer, size: Size, means: Pointer, gain: Pointer
-) -> None:
-    """Write both frames' offsets. This uses the thumbnails' memory, and the two planes after it."""
-    change, trust, sum_of_changes, sum_of_trust = small + 2 * _PLANE, small + 3 * _PLANE, 0, 0
-    pivots = 16 * means[0] - (means[0] * gain[0] >> 4), 16 * means[1] - (means[1] * gain[1] >> 4)
-    for y in range(size[0]):
-        for x in range(size[1]):
-            at, (dx, dy, mismatch) = y * _PITCH + x, _shift(keys, y >> 2, x >> 2)
-            later = (small[_PLANE + at + dy * _PITCH + dx] * gain[1] >> 4) + pivots[1]
-            trust[at] = 1 + 63 * FAIR_MATCH**2 // (FAIR_MATCH**2 + mismatch * mismatch)
-            change[at] = (later - (small[at] * gain[0] >> 4) - pivots[0]) * trust[at]
-            sum_of_changes, sum_of_trust = sum_of_changes + change[at], sum_of_trust + trust[at]
-    for at in (0, _PLANE):
-        _surround(change + at, size)
-        _box(small + at, change + at, size, LIGHT_BLUR // 2)
-    overall = GLOBAL_TRUST * (sum_of_changes // sum_of_trust)
-    for k in range(THUMBNAIL**2):
-        at = min(k // THUMBNAIL, size[0] - 1) * _PITCH + min(k % THUMBNAIL, size[1] - 1)
-        half = (small[at] + overall) // (2 * (small[_PLANE + at] + GLOBAL_TRUST))
-        out[k], out[THUMBNAIL**2 + k] = pivots[0] + half, pivots[1] - half
+        pivots = 16 * mean0 - (mean0 * gain0 >> 4), 16 * mean1 - (mean1 * gain1 >> 4)
+        _compare(small, keys, size, (gain0, gain1), pivots)
+        if _propose(small, size):
+            changed[n], gains[n, 0], gains[n, 1] = True, gain0, gain1
+            for y in range(THUMBNAIL):
+                for x in range(THUMBNAIL):
+                    half = small[min(y, size[0] - 1) * _PITCH + min(x, size[1] - 1)]
+                    offsets[n, 0, y, x], offsets[n, 1, y, x] = pivots[0] + half, pivots[1] - half
 
 
 def relight(

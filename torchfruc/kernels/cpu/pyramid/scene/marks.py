@@ -23,6 +23,7 @@ from torchfruc.kernels.cpu.runtime.simd import (
     total,
     where,
 )
+from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import FAINTEST_MARK, OBJECT_REACH, SEED, STRONGEST_MARK, TILE
 
 MARGIN = 64
@@ -35,9 +36,8 @@ Sheet = tuple[Pointer, int, int, int]  # its corner, pitch, the bytes of a plane
 @inline
 def _reduced(at: Pointer, pitch: int, scale: int) -> Lanes:
     if scale == 2:
-        return convert(
-            (pair_sums(load(at, 32)) + pair_sums(load(at + pitch, 32)) + 2) >> 2, np.uint8
-        )
+        fours = pair_sums(load(at, 32)) + pair_sums(load(at + pitch, 32))
+        return convert((fours + 2) >> 2, np.uint8)
     sums = pair_sums(load(at, 64)) + pair_sums(load(at + pitch, 64))
     sums += pair_sums(load(at + 2 * pitch, 64)) + pair_sums(load(at + 3 * pitch, 64))
     return convert((pair_sums(sums) + 8) >> 4, np.uint8)
@@ -71,10 +71,8 @@ def reduce(
 def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
     """Mark both frames in a tile whose surroundings move by (dx, dy). Returns their level."""
     corner, pitch, area, scale = sheet
-    at, sums = (
-        corner + ((TILE * j - TILE // 2) * pitch + TILE * i - TILE // 2),
-        splat(np.uint16(0), 16),
-    )
+    at = corner + ((TILE * j - TILE // 2) * pitch + TILE * i - TILE // 2)
+    sums = splat(np.uint16(0), 16)
     for y in range(2 * TILE):
         sums += pair_sums(load(at + y * pitch, 32)) + pair_sums(load(at + (area + y * pitch), 32))
     level, bits = total(pair_sums(sums)) // (8 * TILE**2), 2 + scale // 2
@@ -83,25 +81,18 @@ def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
         u, v = (-dx, -dy) if side else (dx + 0, dy + 0)
         x0, x1, y0, y1 = u >> bits, -(-u >> bits), v >> bits, -(-v >> bits)
         inside = (lane > box[0] - 1 - min(x0, 0)) & (lane <= box[2] - max(x1, 0))
-        top, bottom = (
-            max(TILE * j, box[1] - min(y0, 0)),
-            min(TILE * j + TILE - 1, box[3] - max(y1, 0)),
-        )
+        top = max(TILE * j, box[1] - min(y0, 0))
+        bottom = min(TILE * j + TILE - 1, box[3] - max(y1, 0))
         for y in range(top, bottom + 1 if bitmask(inside) else top):
             here = corner + (side * area + y * pitch + TILE * i)
             upper = here + ((1 - 2 * side) * area + y0 * pitch)
             lower, own = upper + (y1 - y0) * pitch, load(here, 16)
-            a, b, c, d = (
-                load(upper + x0, 16),
-                load(upper + x1, 16),
-                load(lower + x0, 16),
-                load(lower + x1, 16),
-            )
+            a, b = load(upper + x0, 16), load(upper + x1, 16)
+            c, d = load(lower + x0, 16), load(lower + x1, 16)
             nearest = min(max(own, min(min(a, b), min(c, d))), max(max(a, b), max(c, d)))
             gap = distance(own, nearest)
-            marked = (
-                inside & (gap > FAINTEST_MARK) & (distance(own, grey) > distance(nearest, grey))
-            )
+            stands_out = distance(own, grey) > distance(nearest, grey)
+            marked = inside & (gap > FAINTEST_MARK) & stands_out
             store(here + 2 * area, where(marked, min(gap, STRONGEST_MARK) >> 2, 0))
     return level
 
@@ -127,9 +118,9 @@ def search(
         theirs = convert(load(spare + _SPAN * row, _SPAN), np.int16)
         for v in range(1, SEED):
             theirs += convert(load(spare + _SPAN * (row + v), _SPAN), np.int16)
-        lengths = min(across + abs((row - OBJECT_REACH) * scale - usual_y), 1024) * mine >> 6
-        floor = lengths - convert(theirs, np.int32) * 16
-        hopeful, left = theirs * 4 > mine - 1, splat(np.int16(0), _SPAN)
+        lengths = min(across + abs((row - OBJECT_REACH) * scale - usual_y), tuning.LONGEST_COSTED)
+        floor = (lengths * mine >> tuning.LENGTH_COST_BITS) - convert(theirs, np.int32) * 16
+        hopeful, left = theirs * tuning.FAR_END_PART > mine - 1, splat(np.int16(0), _SPAN)
         for v in range(0, SEED, 2):
             keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
             if bitmask(hopeful & (keys < best)) == 0:  # costs only rise
@@ -138,10 +129,8 @@ def search(
                 at, four = (v + u // SEED) * pitch + u % SEED, splat(np.uint8(0), _SPAN)
                 for w in range(at, at + 4):
                     gap = distance(load(there + (row * pitch + w), _SPAN), splat(window[w], _SPAN))
-                    four += min(
-                        gap,
-                        load(there + (2 * area + row * pitch + w), _SPAN) + window[2 * area + w],
-                    )
+                    ahead = load(there + (2 * area + row * pitch + w), _SPAN)
+                    four += min(gap, ahead + window[2 * area + w])
                 left += convert(four, np.int16)
         keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
         best = least(where(hopeful & (keys < best), keys, best))

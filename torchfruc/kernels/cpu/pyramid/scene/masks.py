@@ -1,9 +1,7 @@
 """From the seeds of `objects` to the blocks near them, and to the pixels of those."""
 
 import numpy as np
-from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
 from torchfruc.kernels.cpu.runtime.simd import (
@@ -17,20 +15,10 @@ from torchfruc.kernels.cpu.runtime.simd import (
     splat,
     where,
 )
-from torchfruc.tuning.scene import MASK_MARGIN, MASK_VOTES
+from torchfruc.tuning.scene import ERROR_WEIGHT, MASK_MARGIN, MASK_VOTES
 
 SEED_BITS = 20  # of a key, below the distance
 NO_SEED = 1 << 30
-
-
-def covers(static: Tensor, objects: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Both masks as bytes, and for each sample a bit for each of their planes that is not empty."""
-    still = pixels(static)
-    fronts = pixels(objects) if objects.shape[1] else still
-    used = np.asarray(still.any((1, 2, 3)), np.int64)
-    if objects.shape[1]:
-        used += np.dot(fronts.any((2, 3)), (2, 4))
-    return still.view(np.uint8), fronts.view(np.uint8), used
 
 
 @routine
@@ -80,7 +68,9 @@ def mask_block(
         start, end = abs(here - ahead), abs(there - behind)
         contrast = max(min(start, end), where(abs(here - level) > abs(ahead - level), start, 0))
         contrast = max(contrast, where(abs(there - level) > abs(behind - level), end, 0))
-        below = where(contrast - abs(here - there) * 3 > MASK_MARGIN, splat(np.int16(1), 16), 0)
+        below = where(
+            contrast - abs(here - there) * ERROR_WEIGHT > MASK_MARGIN, splat(np.int16(1), 16), 0
+        )
         votes, above, middle = above + middle + below, middle, below
         flags = bitmask(votes + slide(votes, votes, 1) + slide(votes, votes, 2) > MASK_VOTES - 1)
         for u in range(min(8, width - corner[0]) if y > corner[1] else 0):

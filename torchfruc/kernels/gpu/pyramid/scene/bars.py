@@ -10,6 +10,7 @@ from torchfruc.kernels.gpu.runtime.launching import dense, fixed, kernel, launch
 from torchfruc.tuning import scene as tuning
 
 BAR_SPREAD, BAR_CHANGE = fixed(tuning.BAR_SPREAD), fixed(tuning.BAR_CHANGE)
+BUSY_PART = fixed(tuning.BUSY_PART)
 _RUN, _NONE = fixed(128), fixed(1 << 30)
 
 
@@ -64,8 +65,8 @@ def _lines(
         busy0 += (live & (tl.abs(a - colour0) > BAR_SPREAD)).to(tl.int32)
         busy1 += (live & (tl.abs(b - colour1) > BAR_SPREAD)).to(tl.int32)
         change = tl.maximum(change, tl.abs(a - b))
-    busy = (4 * tl.sum(busy0, 1) >= length).to(tl.int32)
-    busy += (4 * tl.sum(busy1, 1) >= length).to(tl.int32)
+    busy = (BUSY_PART * tl.sum(busy0, 1) >= length).to(tl.int32)
+    busy += (BUSY_PART * tl.sum(busy1, 1) >= length).to(tl.int32)
     ends = (line <= last) & ((busy > 0) | (tl.max(change, 1) > BAR_CHANGE))
     tl.store(keys + index, tl.where(ends, 2 * line + 1 - busy // 2, _NONE + 1))
 

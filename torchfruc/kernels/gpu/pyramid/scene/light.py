@@ -1,4 +1,4 @@
-"""The change of light: thumbnails, their sketches, the match of those, and the offsets."""
+"""The change of light: thumbnails, their sketches, the match of those, and the verdict."""
 
 import torch
 import triton
@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchfruc.kernels.gpu.pyramid.scene.bars import bounds
-from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, floor_divide, some
+from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, floor_divide
 from torchfruc.kernels.gpu.runtime.launching import dense, fixed, kernel, launch, launch_over
 from torchfruc.kernels.gpu.runtime.planes import plane_of, read
 from torchfruc.tuning import scene as tuning
@@ -15,11 +15,11 @@ SIDE, AREA = fixed(tuning.THUMBNAIL), fixed(tuning.THUMBNAIL**2)
 WINDOWS = fixed(tuning.THUMBNAIL // 4)  # a side
 REACH, LENGTH_COST = fixed(tuning.LIGHT_REACH), fixed(tuning.LIGHT_LENGTH_COST)
 UNIT_GAIN, MAX_GAIN, BLUR = map(fixed, (tuning.UNIT_GAIN, tuning.MAX_GAIN, tuning.LIGHT_BLUR))
-SAME_CONTRAST, CHANGED_SHARE = fixed(tuning.SAME_CONTRAST), fixed(tuning.CHANGED_SHARE)
-MIXED_SHARE, GLOBAL_TRUST = fixed(tuning.MIXED_SHARE), fixed(tuning.GLOBAL_TRUST)
+SAME_CONTRAST, LEAST_CONTRAST = fixed(tuning.SAME_CONTRAST), fixed(tuning.LEAST_CONTRAST)
+FULL_TRUST, GLOBAL_TRUST = fixed(tuning.FULL_TRUST), fixed(tuning.GLOBAL_TRUST)
+LEAST_RELIEF, MOST_DIFFERENCE = fixed(tuning.LEAST_RELIEF), fixed(tuning.MOST_DIFFERENCE)
 FAIR_SQUARE = fixed(tuning.FAIR_MATCH**2)
 _SHIFTS = fixed(triton.next_power_of_2(2 * tuning.LIGHT_REACH + 1))
-_TAPS = fixed(triton.next_power_of_2(tuning.LIGHT_BLUR))
 
 
 def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -33,14 +33,11 @@ def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor
     launch(_sketch, count, thumbnails, *frame, sketches, fits, num_warps=16)
 
     rows, columns = (-(-max(size >> bits, 1) // 4) for size in (height, width))
-    matches = fits.new_empty(count, side // 4, side // 4, 4)  # y, x, its vote and its trust
-    launch_over(_match, count * rows * columns, 1, thumbnails, sketches, matches, rows, columns)
-    terms, overall = fits.new_empty(thumbnails.shape), fits.new_empty(count)
-    gains, changed = fits.new_empty(count, 2), fits.new_empty(count, dtype=torch.bool)
-    outs = terms, overall, gains, changed
-    launch(_compare, count, thumbnails, fits, matches, *frame, *outs, num_warps=16)
-    offsets = fits.new_empty(thumbnails.shape)
-    launch_over(_offsets, count * side**2, 64, terms, overall, changed, fits, *frame, offsets)
+    matches = fits.new_empty(count, side // 4, side // 4, 3)  # y, x and their trust
+    launch_over(_match, count * rows * columns, 1, sketches, matches, rows, columns)
+    gains, offsets = fits.new_empty(count, 2), fits.new_empty(thumbnails.shape)
+    changed = fits.new_empty(count, dtype=torch.bool)
+    launch(_verify, count, thumbnails, fits, matches, *frame, gains, offsets, changed, num_warps=8)
     return gains, offsets, changed
 
 
@@ -96,7 +93,8 @@ def _sketch(
     for k in range(25):
         detail -= read(plane, y + (k // 5 - 2), x + (k % 5 - 2))
 
-    contrast = 4 * tl.sum(tl.where(real, tl.abs(detail), 0), 1, keep_dims=True) // area + 8
+    contrast = 4 * tl.sum(tl.where(real, tl.abs(detail), 0), 1, keep_dims=True) // area
+    contrast += LEAST_CONTRAST
     both = tl.sum(contrast)
     gain = tl.minimum(both * (UNIT_GAIN // 2) // contrast, MAX_GAIN)
     gain = tl.where(tl.abs(both - 2 * contrast) * SAME_CONTRAST <= both, UNIT_GAIN, gain)
@@ -108,8 +106,8 @@ def _sketch(
 
 @kernel
 def _match(
-    thumbnails: tl.tensor, sketches: tl.tensor, matches: tl.tensor, rows: int, columns: int,
-    count: tl.int64, LANES: tl.constexpr,
+    sketches: tl.tensor, matches: tl.tensor, rows: int, columns: int, count: tl.int64,
+    LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     """A tile is (windows, their cells, shifts across). Windows past the frame are left out."""
     _, n, row, column = blocks(count, rows, columns, LANES)
@@ -127,76 +125,54 @@ def _match(
     key = tl.min(best, 2, keep_dims=True)
     down, across = key // _SHIFTS % _SHIFTS - REACH, key % _SHIFTS - REACH
     sad = key // (_SHIFTS * _SHIFTS) - (tl.abs(down) + tl.abs(across)) * LENGTH_COST
-    change = read(plane_of(thumbnails, 2 * n + 1, SIDE, SIDE), y + down, x + across)
-    change -= read(plane_of(thumbnails, 2 * n, SIDE, SIDE), y, x)
-    brighter = tl.sum(change, 1, keep_dims=True)
-    vote = tl.where(tl.abs(brighter) > 48 + 4 * sad, 3, 1) * tl.where(brighter > 0, 1, -1)
-    match = matches + 4 * ((n * WINDOWS + row) * WINDOWS + column)
+    match = matches + 3 * ((n * WINDOWS + row) * WINDOWS + column)
     tl.store(match, down)
     tl.store(match + 1, across)
-    tl.store(match + 2, tl.where(tl.abs(brighter) > 64 + 2 * sad, vote, 0))
-    tl.store(match + 3, 1 + 63 * FAIR_SQUARE // (sad * sad + FAIR_SQUARE))
+    tl.store(match + 2, 1 + (FULL_TRUST - 1) * FAIR_SQUARE // (sad * sad + FAIR_SQUARE))
 
 
 @triton.jit
-def _fitted(
-    thumbnails: tl.tensor, fits: tl.tensor, image: tl.tensor, y: tl.tensor, x: tl.tensor
-) -> tl.tensor:
-    level = read(plane_of(thumbnails, image, SIDE, SIDE), y, x)
-    return (level * tl.load(fits + 2 * image) >> 4) + tl.load(fits + 2 * image + 1)
+def _blurred(cells: tl.tensor, y: tl.tensor, x: tl.tensor) -> tl.tensor:
+    """The sums of a whole thumbnail over the windows around (y, x): down, and then across."""
+    columns, sums = tl.zeros_like(cells), tl.zeros_like(cells)
+    for k in range(-(BLUR // 2), BLUR // 2 + 1):
+        columns += tl.gather(cells, clamp(y + k, 0, SIDE - 1) * SIDE + x, 0)
+    for k in range(-(BLUR // 2), BLUR // 2 + 1):
+        sums += tl.gather(columns, y * SIDE + clamp(x + k, 0, SIDE - 1), 0)
+    return sums
 
 
 @kernel
-def _compare(
+def _verify(
     thumbnails: tl.tensor, fits: tl.tensor, matches: tl.tensor, pictures: tl.tensor, height: int,
-    width: int, bits: int, terms: tl.tensor, overall: tl.tensor, gains: tl.tensor,
-    changed: tl.tensor,
+    width: int, bits: int, gains: tl.tensor, offsets: tl.tensor, changed: tl.tensor,
 ) -> None:  # fmt: skip
-    """The verdict on a pair; each cell's trusted change and its trust; and the mean change."""
+    """Propose a pair's offsets, and keep them if its thumbnails then match clearly better."""
     n, cell = tl.program_id(0).to(tl.int64), tl.arange(0, AREA)
     bottom, right, _ = _final(pictures, n, height, width, bits)
     y, x = tl.minimum(cell // SIDE, bottom), tl.minimum(cell % SIDE, right)
-    match, real = matches + 4 * ((n * WINDOWS + y // 4) * WINDOWS + x // 4), y * SIDE + x == cell
-    votes = tl.load(match + 2, real & (y % 4 == 0) & (x % 4 == 0), 0)
-    net, differs = tl.abs(tl.sum(votes)), tl.sum((votes != 0).to(tl.int32))
-    windows = (bottom // 4 + 1) * (right // 4 + 1)
-    relit = tl.maximum(net * CHANGED_SHARE, differs * MIXED_SHARE) > windows
+    match, real = matches + 3 * ((n * WINDOWS + y // 4) * WINDOWS + x // 4), y * SIDE + x == cell
+    a = read(plane_of(thumbnails, 2 * n, SIDE, SIDE), y, x)
+    b = read(
+        plane_of(thumbnails, 2 * n + 1, SIDE, SIDE), y + tl.load(match), x + tl.load(match + 1)
+    )
+    gain0, pivot0 = tl.load(fits + 4 * n), tl.load(fits + 4 * n + 1)
+    gain1, pivot1 = tl.load(fits + 4 * n + 2), tl.load(fits + 4 * n + 3)
+    change, trust = (b * gain1 >> 4) + pivot1 - (a * gain0 >> 4) - pivot0, tl.load(match + 2)
+
+    counted = tl.where(real, trust, 0)
+    overall = (tl.sum((change * counted).to(tl.int64)) // tl.sum(counted)).to(tl.int32)
+    nearby = _blurred(change * trust, y, x) + overall * GLOBAL_TRUST
+    half = nearby // (2 * (_blurred(trust, y, x) + GLOBAL_TRUST))
+
+    before = tl.minimum(16 * tl.abs(b - a), MOST_DIFFERENCE)
+    after = tl.minimum(tl.abs(change - 2 * half), MOST_DIFFERENCE)
+    relit = tl.sum(tl.where(real, before - after - LEAST_RELIEF, 0)) >= 0
     tl.store(changed + n, tl.where(relit, 1, 0))
-    image = 2 * n + tl.arange(0, 2)
-    tl.store(gains + image, tl.where(relit, tl.load(fits + 2 * image), UNIT_GAIN))
-
-    change = _fitted(thumbnails, fits, 2 * n + 1, y + tl.load(match), x + tl.load(match + 1))
-    trust = tl.load(match + 3)
-    change = (change - _fitted(thumbnails, fits, 2 * n, y, x)) * trust
-    tl.store(terms + 2 * n * AREA + cell, change)
-    tl.store(terms + (2 * n + 1) * AREA + cell, trust)
-    total = tl.sum(tl.where(real, change, 0).to(tl.int64))
-    tl.store(overall + n, floor_divide(total, tl.sum(tl.where(real, trust, 0))))
-
-
-@kernel
-def _offsets(
-    terms: tl.tensor, overall: tl.tensor, changed: tl.tensor, fits: tl.tensor, pictures: tl.tensor,
-    height: int, width: int, bits: int, offsets: tl.tensor, count: tl.int64, LANES: tl.constexpr,
-) -> None:  # fmt: skip
-    index, n, row, column = blocks(count, SIDE, SIDE, LANES)
-    relit, half = tl.load(changed + n), tl.zeros((LANES,), tl.int32)
-    if some(relit):
-        bottom, right, _ = _final(pictures, n, height, width, bits)
-        tap = tl.arange(0, _TAPS)[:, None]
-        y, x = tl.minimum(row, bottom) - BLUR // 2, tl.minimum(column, right) + tap - BLUR // 2
-        change = tl.zeros((_TAPS, LANES), tl.int32)
-        trust = change
-        for k in range(BLUR):
-            change += read(plane_of(terms, 2 * n, SIDE, SIDE), y + k, x)
-            trust += read(plane_of(terms, 2 * n + 1, SIDE, SIDE), y + k, x)
-        half = floor_divide(
-            tl.sum(tl.where(tap < BLUR, change, 0), 0) + tl.load(overall + n) * GLOBAL_TRUST,
-            2 * (tl.sum(tl.where(tap < BLUR, trust, 0), 0) + GLOBAL_TRUST),
-        )
-    at = offsets + index + n * AREA
-    tl.store(at, tl.where(relit, tl.load(fits + 4 * n + 1) + half, 0))
-    tl.store(at + AREA, tl.where(relit, tl.load(fits + 4 * n + 3) - half, 0))
+    tl.store(gains + 2 * n, tl.where(relit, gain0, UNIT_GAIN))
+    tl.store(gains + 2 * n + 1, tl.where(relit, gain1, UNIT_GAIN))
+    tl.store(offsets + 2 * n * AREA + cell, tl.where(relit, pivot0 + half, 0))
+    tl.store(offsets + (2 * n + 1) * AREA + cell, tl.where(relit, pivot1 - half, 0))
 
 
 @triton.jit

@@ -13,6 +13,7 @@ from torchfruc.tuning import scene as tuning
 from torchfruc.tuning import units
 
 MASK_MARGIN, MASK_VOTES = fixed(tuning.MASK_MARGIN), fixed(tuning.MASK_VOTES)
+ERROR_WEIGHT = fixed(tuning.ERROR_WEIGHT)
 PHASES, TICKS, TICK_BITS = map(fixed, (units.PHASES, units.TICKS, units.TICK_BITS))
 FARTHEST, FASTEST = fixed(units.FARTHEST), fixed(units.FARTHEST // 8)
 UNCLAIMED, SEEDS = fixed(1 << 30), fixed(1 << 20)  # a claim is a distance times this, plus a seed
@@ -108,7 +109,7 @@ def _mask(
             contrast = tl.minimum(tl.abs(here - ahead), tl.abs(there - behind))
             contrast = tl.maximum(contrast, _standing_out(here, ahead, level))
             contrast = tl.maximum(contrast, _standing_out(there, behind, level))
-            votes += (contrast - 3 * tl.abs(here - there) > MASK_MARGIN).to(tl.int32)
+            votes += (contrast - ERROR_WEIGHT * tl.abs(here - there) > MASK_MARGIN).to(tl.int32)
     y, x = top + down, left + across
     covered = (claim < UNCLAIMED) & (votes >= MASK_VOTES)
     tl.store(masks + (image * height + y) * width + x, covered, (y < height) & (x < width))

@@ -37,7 +37,10 @@ SEED, REACH, LEAST_SEED = map(fixed, (tuning.SEED, tuning.OBJECT_REACH, tuning.L
 LEAST_SCORE, MOST_UNEXPLAINED = fixed(tuning.OBJECT_SCORE), fixed(tuning.MOST_UNEXPLAINED)
 SLOWEST, BEATS_RIVALS = fixed(tuning.SLOWEST_OBJECT), fixed(tuning.BEATS_RIVALS)
 RIVALS, RIVAL_DISTANCE = fixed(len(tuning.RIVALS)), fixed(tuning.RIVAL_DISTANCE)
-_RUN = fixed(1024)
+LEAST_MARKED, ERROR_WEIGHT = fixed(tuning.LEAST_MARKED), fixed(tuning.ERROR_WEIGHT)
+LOST_PART, FAR_END_PART = fixed(tuning.LOST_PART), fixed(tuning.FAR_END_PART)
+LENGTH_COST_BITS, LONGEST = fixed(tuning.LENGTH_COST_BITS), fixed(tuning.LONGEST_COSTED)
+SPEED_PER_POINT, _RUN = fixed(tuning.SPEED_PER_POINT), fixed(1024)
 
 
 def find_objects(
@@ -49,7 +52,7 @@ def find_objects(
     number = rows * columns
     seeds = luma0.new_empty(count, 4, number, dtype=torch.int32)
     found = luma0.new_empty(count, number, dtype=torch.bool)
-    if min(height, width) < 16:
+    if min(height, width) < tuning.SMALLEST_FRAME:
         return seeds.zero_(), found.zero_(), found.new_zeros(count, 2, height, width)
 
     luma0, luma1, forward, backward, picture = dense(luma0, luma1, forward, backward, picture)
@@ -109,7 +112,7 @@ def _unexplained(
 ) -> tl.tuple:
     here, there = _ends(pair, y, x, dy >> 1, dx >> 1)
     marks = 4 * (here + there)
-    return total(tl.minimum(marks, 3 * _errors(pair, y, x, dy, dx))), total(marks)
+    return total(tl.minimum(marks, ERROR_WEIGHT * _errors(pair, y, x, dy, dx))), total(marks)
 
 
 @triton.jit
@@ -160,9 +163,9 @@ def _place(
     dy = clamp(dy, -REACH * scale, (REACH - 1) * scale)
     dx = clamp(dx, -REACH * scale, (REACH - 1) * scale)
     y, x = _window(top, left, SEED)
-    strong = (number >= 4) & (total(marks_at(pair[2], y, x)) >= LEAST_SEED)
+    strong = (number >= LEAST_MARKED) & (total(marks_at(pair[2], y, x)) >= LEAST_SEED)
     remaining, whole = _unexplained(pair, y, x, 2 * dy, 2 * dx)
-    need = tl.where(strong, tl.where(2 * remaining >= whole, remaining, 0), -1)
+    need = tl.where(strong, tl.where(LOST_PART * remaining >= whole, remaining, 0), -1)
     _store(placed + 5 * index[:, None], 1, (top, left, dy, dx, need))
 
 
@@ -187,10 +190,9 @@ def _search(
         remaining += tl.sum(tl.minimum(errors, here + ahead), 0)
         theirs, mine = theirs + tl.sum(ahead, 0), mine + tl.sum(here, 0)
     usual_y, usual_x = _usual(around, n, size, top, left)
-    length = tl.minimum(tl.abs(dy * scale - usual_y) + tl.abs(dx * scale - usual_x), 1024)
-    costs = tl.where(
-        4 * theirs < mine, 1 << 30, 16 * (2 * remaining - theirs) + (length * mine >> 6)
-    )
+    length = tl.minimum(tl.abs(dy * scale - usual_y) + tl.abs(dx * scale - usual_x), LONGEST)
+    costs = 16 * (2 * remaining - theirs) + (length * mine >> LENGTH_COST_BITS)
+    costs = tl.where(FAR_END_PART * theirs < mine, 1 << 30, costs)
     order = (dy + REACH) * (2 * REACH) + dx + REACH
     winner = tl.min(tl.where(costs == tl.min(costs), order, 1 << 30))
     return (winner // (2 * REACH) - REACH) * scale, (winner % (2 * REACH) - REACH) * scale
@@ -249,7 +251,7 @@ def _rival(
         )
         down, across = down * (1 - k // RIVALS), across * (1 - k // RIVALS)
         errors = _errors(pair, y, x, 2 * down, 2 * across)
-        share = 100 * total(tl.minimum(marks, 3 * errors)) // whole
+        share = 100 * total(tl.minimum(marks, ERROR_WEIGHT * errors)) // whole
         alike = tl.abs(down - dy) + tl.abs(across - dx) <= RIVAL_DISTANCE
         least = tl.where(alike, least, tl.minimum(least, share))
     return least
@@ -278,7 +280,7 @@ def _judge(
         y, x = _window(top - SEED // 2, left - SEED // 2, 2 * SEED)
         here, there = _ends(pair, y, x, dy, dx)
         shared = 200 * total(tl.minimum(here, there)) // tl.maximum(total(here + there), 1)
-        score = shared - missed - speed // (4 * scale)
+        score = shared - missed - speed // (SPEED_PER_POINT * scale)
         good &= (score >= LEAST_SCORE) & (missed <= MOST_UNEXPLAINED) & (speed >= SLOWEST)
 
         ahead = field_of(forward, n, height, width, block)

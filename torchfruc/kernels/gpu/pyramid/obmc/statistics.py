@@ -13,9 +13,10 @@ from torchfruc.kernels.gpu.runtime.reductions import PARTS, split
 from torchfruc.tuning import rendering as tuning
 
 LIGHT_ROWS = fixed(tuning.LIGHT_ROWS)
+BLACK, WHITE, CHANGE, STATISTICS = map(fixed, range(4))  # the order of a plane's, and their number
 
 
-def measure_tones(
+def plane_statistics(
     frame0: Tensor, frame1: Tensor, picture: Tensor, relit: Tensor, down: int, across: int
 ) -> Tensor:
     """Black, white, and the mean change from one frame to the other if it is `relit`. (N, C, 3)"""
@@ -26,9 +27,9 @@ def measure_tones(
     args = picture, relit.contiguous(), changes, parts, channels, height, width, down, across
     launch(_changes, changes.numel(), *strided(a), *strided(b), *args, LANES=lanes)
     ranges = (None, 0) if frame0.dtype == torch.uint8 else value_range(frame0, frame1)
-    tones = changes.new_empty(count, channels, 3)
-    launch_over(_collect, count * channels, 4, changes, parts, *ranges, tones)
-    return tones
+    statistics = changes.new_empty(count, channels, int(STATISTICS))
+    launch_over(_collect, count * channels, 4, changes, parts, *ranges, statistics)
+    return statistics
 
 
 @triton.jit
@@ -63,7 +64,7 @@ def _changes(
 
 @kernel
 def _collect(
-    changes: tl.tensor, parts: int, ranges: tl.tensor, range_parts: int, tones: tl.tensor,
+    changes: tl.tensor, parts: int, ranges: tl.tensor, range_parts: int, statistics: tl.tensor,
     count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     plane, part = items(count, LANES)[:, None], tl.arange(0, PARTS)[None, :]
@@ -71,6 +72,6 @@ def _collect(
     if ranges is not None:
         black, white = black_and_white(ranges, range_parts, plane)
     change = tl.sum(tl.load(changes + plane * parts + part, part < parts, 0), 1, keep_dims=True)
-    tl.store(tones + 3 * plane, black)
-    tl.store(tones + 3 * plane + 1, white)
-    tl.store(tones + 3 * plane + 2, change)
+    tl.store(statistics + plane * STATISTICS + BLACK, black)
+    tl.store(statistics + plane * STATISTICS + WHITE, white)
+    tl.store(statistics + plane * STATISTICS + CHANGE, change)

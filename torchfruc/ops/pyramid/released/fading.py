@@ -6,13 +6,17 @@ from torch import Tensor
 from torchfruc.ops.blocks import constant, corners, per_pixel, pick, window_sums
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
-from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
+from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_fields, check_tensor
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
 from torchfruc.ops.pyramid.scene.objects import Objects, masks_of
-from torchfruc.ops.pyramid.scene.surroundings import check_fields
 from torchfruc.ops.twins import twin
-from torchfruc.tuning import scene as tuning
-from torchfruc.tuning.scene import CHANGE_CELL, CHANGE_ROWS
+from torchfruc.tuning.scene import reduction
+
+CHANGE_CELL, CHANGE_ROWS = 16, (2, 6, 10, 14)  # change is judged on these rows of each cell
+RAZOR = 32  # a step between neighbouring differences that is sharper than a camera's
+LEAST_RAZOR = 2000  # the excess over that in 5x3 cells, both ways
+SPREAD_CAP = 8  # differences count up to this towards the area that they cover
+LEAST_DISSOLVE = 180  # that area in the average cell, both ways
 
 
 def fade_unexplained(
@@ -33,6 +37,9 @@ def fade_unexplained(
     dissolve between quiet shots the light changes, and a smooth difference stays all over the
     picture that the vectors hardly lessen.
 
+    No preset uses this guess from two frames, because it also fades sharp things that move.
+    `find_overlays` does its job in clips.
+
     Args:
         frame0, frame1: From `match_light`. (N, C, H, W)
         forward, backward: Their fields.
@@ -47,7 +54,7 @@ def fade_unexplained(
     return _fade_unexplained(a, b, *fields, *known, block)
 
 
-@twin(fake=lambda luma0, *_: luma0.new_empty(luma0.shape, dtype=torch.bool))
+@twin(fake=lambda luma0, *_: luma0.new_empty(luma0.shape, dtype=torch.bool), kernels=False)
 def _fade_unexplained(
     luma0: Tensor,
     luma1: Tensor,
@@ -63,7 +70,7 @@ def _fade_unexplained(
     home = corners(luma0.new_empty(grid_size(luma0.shape[2:], size)), size)[None]
     across = torch.arange(CHANGE_CELL, device=home.device).view(-1, 1, 1)
     down = constant(CHANGE_ROWS, home.device).view(-1, 1, 1, 1)
-    step = tuning.reduction(*luma0.shape[2:]) // 2
+    step = reduction(*luma0.shape[2:]) // 2
 
     def rows(planes: Tensor, at: Tensor) -> Tensor:
         return pick(planes, at[:, 0, None, None] + across, at[:, 1, None, None] + down).short()
@@ -80,8 +87,8 @@ def _fade_unexplained(
         parts = (
             change,
             steps,
-            (steps - tuning.RAZOR).clamp(min=0),
-            change.clamp(max=tuning.SPREAD_CAP),
+            (steps - RAZOR).clamp(min=0),
+            change.clamp(max=SPREAD_CAP),
         )
         return torch.cat([part.sum((2, 3)) for part in parts], dim=1)
 
@@ -108,14 +115,14 @@ def _fade_unexplained(
     shapes = (
         (razor0 > 6 * area0) & (8 * razor > razor0) & (razor > 3 * area)
     )  # larger letters, on a still ground
-    replaced = (strokes | shapes) & (razor > tuning.LEAST_RAZOR) & (at_rest[:, 2] > 0)
+    replaced = (strokes | shapes) & (razor > LEAST_RAZOR) & (at_rest[:, 2] > 0)
 
     (change0, steps0, razor0, area0), (_, steps, razor, area) = (
         x.sum((2, 3)).unbind(1) for x in (at_rest, moved)
     )
     slide = (razor0 > 2 * area0) & (4 * (at_rest[:, 2] * replaced).sum((1, 2)) > razor0)
     cells = ((box[1] + 1 - box[0]).prod(1).flatten() + 255) >> 8
-    dissolve = relit & (area > tuning.LEAST_DISSOLVE * cells) & (3 * steps > 2 * steps0)
+    dissolve = relit & (area > LEAST_DISSOLVE * cells) & (3 * steps > 2 * steps0)
     dissolve &= 4 * steps0 < 3 * change0  # or it is grain
     # Something that moves has edges, which its vectors take away.
     dissolve &= (10 * razor >= 7 * razor0) | ((3 * steps0 < change0) & (razor0 < 4 * cells))

@@ -1,0 +1,60 @@
+"""Twins of `ops.pyramid.neighbours`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfruc.kernels.cpu.pyramid.positions import packed, quarter_pixels
+from torchfruc.kernels.cpu.runtime.arrays import SMALL, numbers
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
+from torchfruc.kernels.cpu.runtime.simd import address
+from torchfruc.kernels.cpu.runtime.tasks import claim
+from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.tuning.trajectories import LONGEST_GAP, REPEAT_SPEED
+from torchfruc.tuning.units import TICKS
+
+_FORWARD_IN_TIME = np.array([-1, 1], np.int32)
+
+
+def neighbour_scales(
+    forward: Tensor, backward: Tensor, earlier: Tensor, later: Tensor, gaps: Tensor
+) -> Tensor:
+    count = len(gaps)
+    fields = (np.ascontiguousarray(numbers(x)) for x in (forward, backward, earlier, later))
+    flat, scales = tuple(x.reshape(count, -1) for x in fields), np.zeros((count, 2), np.int32)
+    run(_neighbour_scales, count, flat, numbers(gaps), scales, alone=flat[0].size < SMALL // 4)
+    return torch.from_numpy(scales)
+
+
+def outer_motion(earlier: Tensor, later: Tensor, scales: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    """Both neighbours' fields, packed (N, 2, h * w), and their scales (N, 2)."""
+    ticks = np.minimum(np.maximum(scales.numpy(), 0), LONGEST_GAP * TICKS)
+    if not ticks.any():
+        return np.empty((len(ticks), 2, 0), np.int32), ticks
+    return packed(earlier, later, ticks * _FORWARD_IN_TIME), ticks
+
+
+@routine
+def _travel(fields: np.ndarray, n: int) -> int:
+    """The summed length of a field's vectors."""
+    values, length = address(fields, n), 0
+    for k in range(fields.shape[1]):
+        length += abs(quarter_pixels(values[k]))
+    return length
+
+
+@Kernel
+def _neighbour_scales(
+    queue: np.ndarray,
+    _: np.ndarray,
+    fields: tuple[np.ndarray, ...],
+    gaps: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    for n in claim(queue):
+        for side in range(2):
+            if 1 / LONGEST_GAP <= gaps[n, side] <= LONGEST_GAP:
+                scale = round(np.float32(1) / gaps[n, side] * np.float32(TICKS))
+                own, outer = _travel(fields[side], n), _travel(fields[2 + side], n)
+                if own > 0 and REPEAT_SPEED * outer * scale >= own * TICKS:
+                    scales[n, side] = scale

@@ -1,0 +1,1 @@
+"""Overlapped block motion compensation, a tile at a time: its paths, their weights, its pixels."""

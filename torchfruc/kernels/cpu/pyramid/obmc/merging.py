@@ -1,0 +1,118 @@
+"""Twin of `ops.pyramid.obmc.merging`. The 16 blocks around a tile are the lanes of a vector."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import clamp, in_steps
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    bitmask,
+    fma,
+    iota,
+    least,
+    load,
+    lowest_bit,
+    pick,
+    retype,
+    splat,
+    store,
+    total,
+    where,
+)
+from torchfruc.tuning import rendering as tuning
+from torchfruc.tuning.rendering import SAME_PATH, TILE, TRUST_LEVELS
+from torchfruc.tuning.units import PHASES
+
+NODE_LANES = 32  # the nodes of a tile, in raster order, and some spare lanes
+
+Place = tuple[int, int]  # (x, y) of a tile's corner in a frame, in `PHASES` steps a pixel
+Ends = tuple[Place, Place]
+
+
+class Blocks(NamedTuple):
+    """One sample's `Trajectories`, with the `window_table` for their size."""
+
+    offsets: Pointer
+    weights: Pointer
+    rows: int
+    columns: int
+    side: int
+    most: int
+    windows: Pointer
+
+
+@functools.cache
+def window_table(block: int) -> np.ndarray:
+    """For each of the 16 blocks its window at the nodes, and in a last row its sum, as int32."""
+    window, table = np.array(tuning.window(block)), np.zeros((17, NODE_LANES), np.float32)
+    table[:16, : tuning.NODES**2] = np.einsum("jy,ix->jiyx", window, window).reshape(16, -1)
+    table.view(np.int32)[16, :16] = table[:16].sum(1)
+    return table
+
+
+@inline
+def ends_of(paths: Pointer, k: int) -> Ends:
+    """Those of the kth path that `merge_paths` wrote."""
+    path = paths + 4 * k
+    return (path[0] + 0, path[1] + 0), (path[2] + 0, path[3] + 0)  # a sum is an int64
+
+
+@inline
+def _candidates(blocks: Blocks, j: int, i: int, out: Pointer) -> Lanes:
+    """Write the four offsets and the trust of the blocks around tile (j, i). Returns their mass."""
+    lane, per_tile, area = iota(np.int32, 16), TILE // blocks.side, blocks.rows * blocks.columns
+    y, x = (lane >> 2) + (j * per_tile - 1), (lane & 3) + (i * per_tile - 1)
+    row, column = clamp(y, 0, blocks.rows - 1), clamp(x, 0, blocks.columns - 1)
+    index = row * blocks.columns + column
+    for axis in range(4):
+        store(out + 16 * axis, in_steps(pick(blocks.offsets + axis * area, index), PHASES))
+    trust = clamp(in_steps(pick(blocks.weights, index), TRUST_LEVELS), 1, TRUST_LEVELS)
+    store(out + 64, trust)
+    sums = load(retype(blocks.windows, np.int32) + 16 * NODE_LANES, 16)
+    return where((row == y) & (column == x), trust * sums, 0)
+
+
+@inline
+def _support(members: int, trust: Pointer, windows: Pointer) -> Lanes:
+    support = splat(np.float32(1), NODE_LANES)
+    while members:
+        k, members = lowest_bit(members), members & (members - 1)
+        support = fma(load(windows + k * NODE_LANES, NODE_LANES), trust[k], support)
+    return support
+
+
+@routine
+def merge_paths(
+    paths: Pointer, support: Pointer, blocks: Blocks, j: int, i: int, spare: Pointer
+) -> int:
+    """Write the ends of the paths of tile (j, i), and return their number.
+
+    If there are several, each also gets its support.
+    """
+    table, count = retype(spare, np.int32), 0
+    left = _candidates(blocks, j, i, table)
+    while count < blocks.most and bitmask(left > 0):
+        leader = table + (least(iota(np.int32, 16) - (left << 4) + (1 << 30)) & 15)
+        distance = splat(np.int32(0), 16)
+        for axis in range(0, 64, 16):
+            distance += abs(load(table + axis, 16) - leader[axis])
+        masses = where(distance <= SAME_PATH, left, 0)
+        varied, mass = bitmask((masses > 0) & (distance > 0)), total(masses)
+        for axis in range(4):
+            end = leader[16 * axis] + TILE * PHASES * (j if axis & 1 else i)
+            if varied:
+                drift = total(masses * (load(table + 16 * axis, 16) - leader[16 * axis]))
+                end += (
+                    np.uint32(drift + mass // 2 + SAME_PATH * mass) // np.uint32(mass) - SAME_PATH
+                )
+            paths[4 * count + axis] = end
+        left = left - masses
+        if count or bitmask(left > 0):
+            own = _support(bitmask(masses > 0), table + 64, blocks.windows)
+            store(support + count * NODE_LANES, own)
+        count += 1
+    return count

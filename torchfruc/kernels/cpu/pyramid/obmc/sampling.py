@@ -1,0 +1,142 @@
+"""Adding one end of one path, under its weights, to the sums of a tile of one plane."""
+
+import numpy as np
+
+from torchfruc.kernels.cpu.pyramid.obmc.merging import Place
+from torchfruc.kernels.cpu.pyramid.obmc.taps import filter_across
+from torchfruc.kernels.cpu.pyramid.obmc.weights import Size
+from torchfruc.kernels.cpu.pyramid.regions import Plane, Region, region
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    convert,
+    fma,
+    join,
+    load,
+    mix_pairs,
+    reinterpret,
+    retype,
+    slide,
+    splat,
+    store,
+)
+from torchfruc.tuning.rendering import LANCZOS, LEAD, TAP_UNIT, TAPS, TILE
+from torchfruc.tuning.units import PHASES
+
+STRIP = 16 * TILE  # columns that are summed before they are finished
+PITCH = STRIP + TILE  # of the sums
+
+FILTERS = np.array(LANCZOS, np.float32)
+_ACROSS = np.pad(FILTERS * TAP_UNIT, ((0, 0), (0, 8 - TAPS))).astype(np.int8)
+_DOWN = np.pad(FILTERS * TAP_UNIT, ((0, 0), (1, 1))).astype(np.int16)
+_BYTE_SCALE = np.float32(1 / TAP_UNIT**2)
+
+
+@inline
+def spread_taps(phase: int) -> tuple[Lanes, ...]:
+    """Each tap of a filter, in all lanes."""
+    k = address(FILTERS, phase)
+    a, b, c = splat(k[0], 16), splat(k[1], 16), splat(k[2], 16)
+    return a, b, c, splat(k[3], 16), splat(k[4], 16), splat(k[5], 16)
+
+
+@inline
+def dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
+    """Two chains of three, so that each step need not wait for all before it."""
+    left = fma(v[2], k[2], fma(v[1], k[1], v[0] * k[0]))
+    return left + fma(v[3], k[3], fma(v[4], k[4], v[5] * k[5]))
+
+
+@inline
+def _floats(row: Pointer) -> Lanes:
+    return convert(load(row, 16), np.float32)
+
+
+@inline
+def filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
+    # Shuffles and unaligned loads use different parts of the processor, so use some of each.
+    a, b, c = _floats(row), _floats(row + 16), _floats(row + 3)
+    return dot((a, slide(a, b, 1), slide(a, b, 2), c, slide(a, b, 4), _floats(row + 5)), taps)
+
+
+@inline
+def _add(sums: Pointer, weights: Pointer, y: int, values: Lanes) -> None:
+    store(sums + y * PITCH, fma(values, load(weights + 16 * y, 16), load(sums + y * PITCH, 16)))
+
+
+@routine
+def add_constant(sums: Pointer, weights: Pointer, value: float, rows: int) -> None:
+    """As if the end showed one value everywhere."""
+    for y in range(rows):
+        _add(sums, weights, y, splat(value, 16))
+
+
+@inline
+def _add_floats(sums: Pointer, weights: Pointer, source: Region, place: Place, rows: int) -> None:
+    row, step = source
+    across = spread_taps(place[0] % PHASES)
+    down = spread_taps(place[1] % PHASES)
+    a = b = c = d = e = across[0]
+    for _ in range(TAPS - 1):
+        a, b, c, d, e, row = b, c, d, e, filter_row(row, across), row + step
+    for top in range(0, rows, 4):
+        for y in range(4):  # unrolled, so that the rows mostly stay in their registers
+            f = filter_row(row, across)
+            _add(sums, weights, top + y, dot((a, b, c, d, e, f), down))
+            a, b, c, d, e, row = b, c, d, e, f, row + step
+
+
+@inline
+def _two_taps(taps: Pointer, k: int) -> Lanes:
+    return reinterpret(splat(retype(taps + k, np.int32)[0], 16), np.int16)
+
+
+@inline
+def _two_rows(source: Region, y: int, taps: Lanes) -> Lanes:
+    row, step = retype(source[0], np.uint8) + y * source[1], source[1]
+    return filter_across(join(load(row, 32), load(row + step, 32)), taps)
+
+
+@inline
+def _add_bytes(sums: Pointer, weights: Pointer, source: Region, place: Place, rows: int) -> None:
+    """Two rows alternate in the lanes, so one multiply-add takes two taps of the filter down."""
+    across, down = load(address(_ACROSS, place[0] % PHASES), 8), address(_DOWN, place[1] % PHASES)
+    even = _two_taps(down, 1), _two_taps(down, 3), _two_taps(down, 5)
+    odd = _two_taps(down, 0), _two_taps(down, 2), _two_taps(down, 4), _two_taps(down, 6)
+    a = _two_rows(source, 0, across)
+    b = _two_rows(source, 2, across)
+    c = _two_rows(source, 4, across)
+    for y in range(0, rows, 2):
+        d = _two_rows(source, y + TAPS, across)
+        upper = mix_pairs(a, even[0]) + mix_pairs(b, even[1]) + mix_pairs(c, even[2])
+        lower = mix_pairs(a, odd[0]) + mix_pairs(b, odd[1]) + mix_pairs(c, odd[2])
+        _add(sums, weights, y, convert(upper, np.float32) * _BYTE_SCALE)
+        _add(sums, weights, y + 1, convert(lower + mix_pairs(d, odd[3]), np.float32) * _BYTE_SCALE)
+        a, b, c = b, c, d
+
+
+@routine
+def add_samples(
+    sums: Pointer, weights: Pointer, plane: Plane, place: Place, size: Size, spare: Pointer
+) -> None:
+    """Add the tile of this `size` whose corner is at `place` in a plane."""
+    left, top, (rows, columns) = place[0] // PHASES, place[1] // PHASES, size
+    if (place[0] | place[1]) % PHASES == 0:
+        corner, pitch = region(plane, left, top, rows, columns, spare)
+        for y in range(rows):
+            _add(sums, weights, y, _floats(corner + y * pitch))
+        return
+    source = region(plane, left - LEAD, top - LEAD, rows + TAPS, columns + TAPS - 1, spare)
+    if isinstance(source[0][0], np.uint8):
+        _add_bytes(sums, weights, source, place, rows)
+    else:
+        _add_floats(sums, weights, source, place, rows)
+
+
+@inline
+def subsampled(place: Place, steps: Size) -> Place:
+    """A place in planes that are smaller by `steps`, down and across."""
+    down, across = steps[0] // 2, steps[1] // 2  # half a step, and its logarithm
+    return (place[0] + across) >> across, (place[1] + down) >> down

@@ -1,0 +1,163 @@
+"""Twin of `ops.pyramid.positions`, with 16 blocks or nodes as the lanes of a vector.
+
+A field is packed: each block's x and y, in quarter pixels, are the halves of one int32.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from torchfruc.kernels.cpu.runtime.arrays import SMALL, numbers
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
+from torchfruc.kernels.cpu.runtime.planes import clamp, nearest
+from torchfruc.kernels.cpu.runtime.simd import (
+    Lanes,
+    Pointer,
+    address,
+    bitmask,
+    copy_row,
+    iota,
+    mix_pairs,
+    pick,
+    reinterpret,
+    retype,
+    splat,
+    store,
+    where,
+)
+from torchfruc.kernels.cpu.runtime.tasks import claim
+from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.tuning.trajectories import FASTEST
+from torchfruc.tuning.units import TICK_BITS, TICKS
+
+FEW_BLOCKS = 1 << 14  # fewer are not worth a second thread
+
+
+class Grid(NamedTuple):
+    """The size of a field, and the shift from a position to its block."""
+
+    rows: int
+    columns: int
+    bits: int
+
+
+def grid_of(vectors: Tensor, block: int) -> Grid:
+    """That of (..., h, w) vectors."""
+    return Grid(vectors.shape[-2], vectors.shape[-1], (4 * block).bit_length() - 1)
+
+
+def packed(first: Tensor, second: Tensor, ticks: np.ndarray | None = None) -> np.ndarray:
+    """Two sets of (N, 2, h, w) vectors as (N, 2, h * w); with (N, 2) `ticks`, that part of them."""
+    count = len(first)
+    planes = (np.ascontiguousarray(numbers(x)).reshape(count, 2, -1) for x in (first, second))
+    out = np.empty((count, 2, first[0, 0].numel()), np.int32)
+    scales = np.full((count, 2), TICKS, np.int32) if ticks is None else ticks
+    run(_pack, 2 * count, *planes, scales, out, alone=out.size < SMALL // 4)
+    return out
+
+
+@inline
+def quarter_pixels(value: float) -> int:
+    """Of one float32."""
+    limit = np.float32(FASTEST)
+    scaled = value * np.float32(4)
+    return nearest(min(scaled, limit) if scaled > -limit else -limit)  # NaN fails the test
+
+
+@inline
+def _scaled(value: float, ticks: int) -> int:
+    steps = np.int32(np.int32(quarter_pixels(value) * ticks) + TICKS // 2) >> TICK_BITS
+    return clamp(np.int32(steps), np.int32(-FASTEST), np.int32(FASTEST))
+
+
+@Kernel
+def _pack(
+    queue: np.ndarray,
+    _: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    scales: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for task in claim(queue):
+        n, side = divmod(task, 2)
+        xs, size = address(second if side else first, n), out.shape[2]
+        field, ticks = address(out, n, side), scales[n, side]
+        for k in range(size):
+            field[k] = _scaled(xs[size + k], ticks) << 16 | _scaled(xs[k], ticks) & 0xFFFF
+
+
+@inline
+def split(vectors: Lanes) -> tuple[Lanes, Lanes]:
+    """The x and y of packed vectors."""
+    return vectors << 16 >> 16, vectors >> 16
+
+
+@inline
+def apart(a: Lanes, b: Lanes) -> Lanes:
+    """The distance across plus the distance down between 16 packed vectors."""
+    steps = abs(reinterpret(a, np.int16) - reinterpret(b, np.int16))
+    return mix_pairs(steps, splat(np.int16(1), 32))
+
+
+@inline
+def part(values: Lanes, ticks: int) -> Lanes:
+    return (values * ticks + TICKS // 2) >> TICK_BITS
+
+
+@inline
+def centres(grid: Grid, j: int, i: int) -> tuple[Lanes, Lanes]:
+    """The x and y of the 16 blocks from (j, i). Past the row's end, the last one repeats."""
+    columns, half = min(iota(np.int32, 16) + i, grid.columns - 1), 1 << (grid.bits - 1)
+    return (columns << grid.bits) + half, splat(np.int32((j << grid.bits) + half), 16)
+
+
+@inline
+def _block(grid: Grid, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    return clamp(x >> grid.bits, 0, grid.columns - 1), clamp(y >> grid.bits, 0, grid.rows - 1)
+
+
+@inline
+def at(field: Pointer, grid: Grid, x: Lanes, y: Lanes) -> Lanes:
+    """What the blocks at these positions hold."""
+    column, row = _block(grid, x, y)
+    return pick(field, row * grid.columns + column)
+
+
+@routine
+def crossing(fields: Pointer, grid: Grid, j: int, i: int, ticks: int) -> tuple[Lanes, Lanes]:
+    """The motion through the 16 blocks from (j, i). The backward field follows the forward one."""
+    (x, y), half, area = centres(grid, j, i), 1 << (grid.bits - 1), grid.rows * grid.columns
+    white = ((x >> grid.bits) + j) & 1 == 0
+    own = where(white, splat(np.int32(0), 16), area)
+    other = where(white, splat(np.int32(area), 16), 0)
+    elapsed = where(white, splat(np.int32(ticks), 16), TICKS - ticks)
+    home = (y >> grid.bits) * grid.columns + (x >> grid.bits)
+    (dx, dy), (back_x, back_y) = split(pick(fields, own + home)), split(pick(fields, other + home))
+    first = _block(grid, x - part(dx, elapsed), y - part(dy, elapsed))
+    second = _block(grid, x + part(back_x, elapsed), y + part(back_y, elapsed))
+    differ = bitmask((first[0] != second[0]) | (first[1] != second[1])) != 0
+
+    best, least = home, splat(np.int32(1 << 30), 16)
+    for k in range(18 if differ else 9):
+        column, row = first if k < 9 else second
+        column = clamp(column + (k % 3 - 1), 0, grid.columns - 1)
+        row = clamp(row + (k % 9 // 3 - 1), 0, grid.rows - 1)
+        vectors = pick(fields, own + row * grid.columns + column)
+        dx, dy = split(vectors)
+        miss = abs((column << grid.bits) + half + part(dx, elapsed) - x)
+        miss += abs((row << grid.bits) + half + part(dy, elapsed) - y)
+        best, least = where(miss < least, vectors, best), min(miss, least)
+    dx, dy = split(best)
+    return where(white, dx, dx * -1), where(white, dy, dy * -1)
+
+
+@inline
+def store_blocks(row: Pointer, values: Lanes, count: int, scratch: np.ndarray) -> None:
+    """Write the first `count` of 16 lanes, or all."""
+    if count >= 16:
+        store(row, values)
+    else:
+        store(retype(address(scratch), row), values)
+        copy_row(row, retype(address(scratch), row), count)
