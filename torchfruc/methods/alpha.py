@@ -64,8 +64,7 @@ class Premultiplied(Interpolator):
         """`render` for all of a frame's groups of planes at once, since each needs the alpha."""
         known = _known_opaque(starts, ends)
         if all(known):
-            pairs = zip(starts, ends, strict=True)
-            return tuple(self.method.render(a, b, motion, t) for a, b in pairs)
+            return self.method.render_groups(starts, ends, motion, t)
         times = live_times(t, starts[0])
         if split := _split(starts[0], known):
             parts = []

@@ -61,6 +61,10 @@ class Interpolator(nn.Module):
         """
         raise NotImplementedError
 
+    def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
+        """`render` for each of a video frame's groups of planes, such as Y and UV."""
+        return tuple(self.render(a, b, motion, t) for a, b in zip(starts, ends, strict=True))
+
     def forward(
         self, frame0: Tensor, frame1: Tensor, t: Time = 0.5, *, max_memory: int = DEFAULT_MEMORY
     ) -> Tensor:
@@ -114,6 +118,13 @@ def as_batch(frame0: Tensor, frame1: Tensor, t: Time) -> tuple[Tensor, Tensor, T
     check_pair(frame0, frame1, "(..., C, H, W)")
     shape = math.prod(frame0.shape[:-3]), *frame0.shape[-3:]
     return frame0.reshape(shape), frame1.reshape(shape), live_times(t, frame0)
+
+
+def is_stock(module: nn.Module, kind: type[nn.Module], method: str = "forward") -> bool:
+    """Whether a module's method is that of our class `kind`, and not a user's."""
+    return getattr(type(module), method, None) is getattr(kind, method) and method not in vars(
+        module
+    )
 
 
 def stage(given: nn.Module | None, default: type[nn.Module], **settings: int) -> nn.Module:

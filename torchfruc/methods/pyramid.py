@@ -7,13 +7,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfruc import stages
-from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.base import Interpolator, as_batch, is_stock, stage
 from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import into
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes
+from torchfruc.ops.pyramid.obmc.painting import Shown, obmc_planes
 from torchfruc.private import has_hooks
 from torchfruc.stages.scene import NoFading
 
@@ -201,16 +202,30 @@ class PyramidFRUC(Interpolator):
         paths, frame = self._render(a, b, motion, t)
         return PyramidAnalysis(**vars(motion), paths=paths, frame=frame)
 
+    def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
+        """With the stock stages, the paths are traced once for all groups."""
+        stock = is_stock(self, PyramidFRUC, "render") and is_stock(self.obmc, stages.WeightedOBMC)
+        hooked = has_hooks(self.obmc, "forward", "forward_pre")
+        if hooked or not stock or (isinstance(t, Tensor) and t.requires_grad):
+            return super().render_groups(starts, ends, motion, t)
+        t = as_times(t, starts[0])
+        return obmc_planes(starts, ends, self._trace(motion, t), t, _shown(motion))
+
+    def _trace(self, motion: PyramidMotion, t: Tensor) -> Trajectories:
+        paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
+        return paths if motion.objects is None else self.object_tracing(paths, motion.objects, t)
+
     def _render(
         self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor, out: Tensor | None = None
     ) -> tuple[Trajectories, Tensor]:
-        paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
-        if motion.objects is not None:
-            paths = self.object_tracing(paths, motion.objects, t)
-        known = {"luma": (motion.luma0, motion.luma1), "static": motion.static}
-        names = "picture", "relit", "objects", "fade", "neighbours"
-        scene = {name: getattr(motion, name) for name in names}
+        paths, scene = self._trace(motion, t), _shown(motion)._asdict()
+        known = {name: scene.pop(name) for name in ("luma", "static")}
         return paths, into(out, self.obmc, a, b, paths, t, **known, **_named(self.obmc, scene))
+
+
+def _shown(motion: PyramidMotion) -> Shown:
+    luma = motion.luma0, motion.luma1
+    return Shown(luma, *(getattr(motion, name) for name in Shown._fields[1:]))
 
 
 def _call(module: nn.Module, *args: Any, **options: Any) -> Any:

@@ -1,6 +1,5 @@
 """The engine under clips and streams: batches of pairs in, new frames out."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, cast
@@ -8,8 +7,10 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from torchfruc.lazy import Lazy
 from torchfruc.methods import Interpolator
 from torchfruc.methods.alpha import Premultiplied
+from torchfruc.methods.base import is_stock
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import into, runs
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
@@ -40,8 +41,7 @@ def reach(method: Interpolator, detector: nn.Module | None) -> int:
 
 
 def _is_ours(detector: nn.Module | None) -> bool:
-    stock = getattr(type(detector), "forward", None) is SceneCutDetector.forward
-    return stock and "forward" not in vars(detector)
+    return detector is not None and is_stock(detector, SceneCutDetector)
 
 
 def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
@@ -99,10 +99,9 @@ def draw(
     """The frames at t, or across a cut the `nearer` source frame: 0 or 1, by default from t."""
     if cuts is not None:
         t = torch.where(cuts, (t > 0.5).to(t.dtype) if nearer is None else nearer, t)
-    if isinstance(method, Premultiplied):
+    if len(starts) > 1 or isinstance(method, Premultiplied):
         return method.render_groups(starts, ends, motion, t)
-    pairs = zip(starts, ends, strict=True)
-    return tuple(into(out, method.render, a, b, motion, t) for a, b in pairs)
+    return (into(out, method.render, starts[0], ends[0], motion, t),)
 
 
 class Batch(NamedTuple):
@@ -124,15 +123,15 @@ class _Study:
     def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
         self.batch, self.method, self.detector = batch, method, detector
 
-    @functools.cached_property
+    @Lazy
     def guides(self) -> tuple[Tensor, Tensor]:
         return self.method.guides(self.batch.starts, self.batch.ends)
 
-    @functools.cached_property
+    @Lazy
     def evidence(self) -> Tensor | None:
         return None if self.detector is None else _evidence(self.detector, *self.guides)
 
-    @functools.cached_property
+    @Lazy
     def motion(self) -> Any:
         return self.method.estimate(*self.guides)
 

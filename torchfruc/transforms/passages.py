@@ -1,7 +1,6 @@
 """The masks, boxes and key points of the new frames between two source frames."""
 
 import copy
-import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask
 
 from torchfruc import ops
+from torchfruc.lazy import Lazy
 from torchfruc.methods.pyramid import PyramidMotion
 from torchfruc.methods.registry import resolve
 from torchfruc.transforms.masks import MaskMotion
@@ -41,7 +41,7 @@ class Passage:
         self.slots: list[int] = []
         self.phases: list[float] = []
 
-    @functools.cached_property
+    @Lazy
     def _guides(self) -> tuple[Tensor, tuple[ops.MotionField, ...]]:
         """Luma and both fields. Where the method has none as fine, they are those of `quality`."""
         a, b = (frame.detach()[None] for frame in self.frames)

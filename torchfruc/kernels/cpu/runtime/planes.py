@@ -11,8 +11,12 @@ from torchfruc.kernels.cpu.runtime.simd import (
     address,
     convert,
     copy_row,
+    load,
+    reinterpret,
+    retype,
     splat,
     store,
+    where,
 )
 from torchfruc.tuning.units import FARTHEST
 
@@ -79,6 +83,17 @@ def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, 
         row = out + ((y - first) * pitch + left)
         copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
         _extend_row(row, width, left, pitch - left - width - 15)
+
+
+@inline
+def settle(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
+    """`settle_row` for one vector of 16 values."""
+    if isinstance(out[0], np.float32):
+        first, second = load(retype(a, np.float32), 16), load(retype(b, np.float32), 16)
+        still = (first == second) & (abs(values - first) <= abs(first) * _ROUNDING_NOISE)
+        store(retype(out, np.float32), where(still, first, values))
+    else:  # the sum's lowest bits are the rounded value
+        store(out, convert(reinterpret(values + _NO_FRACTION, np.int32), out))
 
 
 @routine

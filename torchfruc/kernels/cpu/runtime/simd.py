@@ -1,7 +1,7 @@
 """What kernels can do with pointers and `vectors`, beyond the operators.
 
-Only the SADs and their sums name instructions. Nothing here checks bounds. Each primitive takes its
-arguments' types, and returns the result's type with a function that emits the code.
+Only the SADs and sums of pairs name instructions. Nothing here checks bounds. Each primitive takes
+its arguments' types, and returns the result's type with a function that emits the code.
 """
 
 from typing import Any
@@ -19,6 +19,8 @@ Pointer = Any
 Lanes = Any
 
 _HAS_PSAD = LEVEL in ("avx512", "avx2")
+_WORD_PAIRS = {"avx512": "llvm.x86.avx512.pmaddw.d.512", "avx2": "llvm.x86.avx2.pmadd.wd"}
+BYTE_PAIRS = {"avx512": "llvm.x86.avx512.pmaddubs.w.512", "avx2": "llvm.x86.avx2.pmadd.ub.sw"}
 
 
 # Memory
@@ -214,13 +216,17 @@ def sqrt(vector: Any) -> Any:
 def mix_pairs(samples: Any, factors: Any) -> Any:
     """The sums of the products of neighbouring int16 lanes, as int32."""
 
+    result = Vector(types.int32, samples.count // 2)
+
     def emit(e: Emitter, a: Any, b: Any) -> Any:
+        if LEVEL in _WORD_PAIRS and 2 * samples.count % REGISTER == 0:
+            return e.by_registers(_WORD_PAIRS[LEVEL], e.type(result), a, b)
         wide = e.type(Vector(types.int32, samples.count))
         products = e.ir.mul(e.ir.sext(a, wide), e.ir.sext(b, wide))
         even, odd = (e.shuffle(products, products, range(k, samples.count, 2)) for k in (0, 1))
         return e.ir.add(even, odd)
 
-    return Vector(types.int32, samples.count // 2), emit
+    return result, emit
 
 
 @primitive
@@ -251,10 +257,9 @@ def pair_sums(vector: Any) -> Any:
     result = Vector(wide, vector.count // 2)
 
     def emit(e: Emitter, value: Any) -> Any:
-        if LEVEL == "avx512" and (vector.dtype, vector.count) == (types.uint8, 64):
-            return e.call(
-                "llvm.x86.avx512.pmaddubs.w.512", e.type(result), value, value.type([1] * 64)
-            )
+        if LEVEL in BYTE_PAIRS and vector.dtype == types.uint8 and vector.count % REGISTER == 0:
+            ones = value.type([1] * vector.count)
+            return e.by_registers(BYTE_PAIRS[LEVEL], e.type(result), value, ones)
         return e.pair_sums(value)
 
     return result, emit

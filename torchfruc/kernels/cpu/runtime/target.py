@@ -25,4 +25,5 @@ _TRIPLE, _FEATURES = llvm.get_process_triple(), _features()
 
 LEVEL = _level(_TRIPLE, _FEATURES)
 REGISTER = {"avx512": 64, "avx2": 32}.get(LEVEL, 16)  # bytes
+ANY_BYTE_SHUFFLE = "+avx512vbmi" in _FEATURES  # otherwise bytes move cheaply only within 16
 MACHINE = _TRIPLE, config.CPU_NAME or llvm.get_host_cpu_name(), _FEATURES  # what code runs on

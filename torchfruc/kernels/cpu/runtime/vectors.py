@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from torchfruc.kernels.cpu.runtime.target import LEVEL
+from torchfruc.kernels.cpu.runtime.target import LEVEL, REGISTER
 
 I32 = ir.IntType(32)
 
@@ -46,6 +46,20 @@ class Emitter:
     def call(self, name: str, result: Any, *args: Any) -> Any:
         signature = ir.FunctionType(result, [arg.type for arg in args])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, signature, name), args)
+
+    def by_registers(self, name: str, result: Any, *args: Any) -> Any:
+        """Call an instruction on each register's worth of its arguments, and join the results."""
+        count = args[0].type.count
+        step = 8 * REGISTER // args[0].type.element.width
+        piece = ir.VectorType(result.element, result.count * step // count)
+        parts = [
+            self.call(name, piece, *(self.shuffle(arg, arg, range(k, k + step)) for arg in args))
+            for k in range(0, count, step)
+        ]
+        while len(parts) > 1:
+            lanes = range(2 * parts[0].type.count)
+            parts = [self.shuffle(*parts[k : k + 2], lanes) for k in range(0, len(parts), 2)]
+        return parts[0]
 
     def generic(self, name: str, *args: Any, result: Any = None) -> Any:
         """Call an LLVM intrinsic that is overloaded on its first argument's vector type."""

@@ -1,15 +1,17 @@
 """Overlapped motion compensation in which well-matched paths outweigh the others."""
 
 import functools
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfruc.ops.backend import kernel_for, plain, unwatched
 from torchfruc.ops.blocks import constant, corners, slice_size
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.derivatives import Recomputed
 from torchfruc.ops.field import grid_size, subsampling
-from torchfruc.ops.frames import as_float, empty_frame, mix, settle, value_range
+from torchfruc.ops.frames import Planes, as_float, empty_frame, mix, settle, value_range
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbours_of, outer_motion
 from torchfruc.ops.pyramid.obmc.merging import merge_paths
@@ -22,6 +24,18 @@ from torchfruc.ops.twins import twin
 from torchfruc.private import HAS_AUTOGRAD
 from torchfruc.tuning.rendering import FULL_FADE, LANCZOS, LEAD, LIGHT_ROWS, MOST_PATHS, TAPS, TILE
 from torchfruc.tuning.units import PHASES
+
+
+class Shown(NamedTuple):
+    """What is known of a pair's scene: the keyword arguments of `weighted_obmc`."""
+
+    luma: tuple[Tensor, Tensor]
+    static: Tensor | None
+    picture: Tensor | None
+    relit: Tensor | None
+    objects: Objects | None
+    fade: Tensor | None
+    neighbours: Neighbours | None
 
 
 def weighted_obmc(
@@ -66,7 +80,31 @@ def weighted_obmc(
     """
     check_pair(frame0, frame1)
     check_out(out, frame0)
+    scene = Shown(luma, static, picture, relit, objects, fade, neighbours)
+    return obmc_tiles(*_arguments(frame0, frame1, paths, t, scene), out=out)
+
+
+def obmc_planes(starts: Planes, ends: Planes, paths: Trajectories, t: Time, scene: Shown) -> Planes:
+    """`weighted_obmc` of each group of planes. The CPU's kernel weighs once for luma and chroma."""
+    for a, b in zip(starts, ends, strict=True):
+        check_pair(a, b)
+    frames, done = (*starts, *ends), ()
+    if len(starts) > 1 and unwatched(*frames) and all(map(plain, frames)):
+        kernel = kernel_for("pyramid.obmc.painting", "obmc_planes", starts[0].device)
+        if kernel and starts[0].dtype == starts[1].dtype != torch.float64 and starts[0].numel():
+            steps = subsampling(paths.offsets, paths.frame_size, starts[1])
+            given = _arguments(starts[0], ends[0], paths, t, scene)
+            done = kernel((starts[1], ends[1]), tuple(steps), *given)
+    rest = zip(starts[len(done) :], ends[len(done) :], strict=True)
+    return *done, *(obmc_tiles(*_arguments(a, b, paths, t, scene)) for a, b in rest)
+
+
+def _arguments(
+    frame0: Tensor, frame1: Tensor, paths: Trajectories, t: Time, scene: Shown
+) -> tuple[Any, ...]:
+    """Those of `obmc_tiles`, checked."""
     check_paths(paths)
+    luma, static, picture, relit, objects, fade, neighbours = scene
     steps = subsampling(paths.offsets, paths.frame_size, frame0)
     full, device = (frame0.shape[0], 1, *paths.frame_size), frame0.device
     check_tensor("luma[0]", luma[0], full, torch.uint8, device)
@@ -75,10 +113,10 @@ def weighted_obmc(
     check_tensor("static", static, full, torch.bool, device)
     fade = luma[0][:, :0] if fade is None else check_tensor("fade", fade, full, torch.uint8, device)
     masks = static, fade, masks_of(objects, static)
-    scene = *luma, *masks, as_picture(picture, static), as_relit(relit, static)
+    known = *luma, *masks, as_picture(picture, static), as_relit(relit, static)
     offsets, weights = paths.offsets.detach(), paths.weights.detach()
     motion = offsets, weights, *neighbours_of(neighbours, offsets), as_times(t, frame0)
-    return obmc_tiles(frame0, frame1, *scene, *motion, paths.block_size, *steps, out=out)
+    return frame0, frame1, *known, *motion, paths.block_size, *steps
 
 
 @twin(fake=empty_frame, renders=True)

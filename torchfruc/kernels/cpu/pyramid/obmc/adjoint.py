@@ -27,7 +27,7 @@ from torchfruc.kernels.cpu.pyramid.obmc.inputs import (
     scene_of,
 )
 from torchfruc.kernels.cpu.pyramid.obmc.merging import ends_of, merge_paths
-from torchfruc.kernels.cpu.pyramid.obmc.painting import find_fades, in_picture, paint
+from torchfruc.kernels.cpu.pyramid.obmc.painting import Canvas, find_fades, in_picture, paint
 from torchfruc.kernels.cpu.pyramid.obmc.sampling import subsampled
 from torchfruc.kernels.cpu.pyramid.obmc.scattering import (
     BUFFER,
@@ -88,7 +88,7 @@ def obmc_tiles(grad: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
         args[8].numpy(),
     )
     unbounded = np.full_like(sources.bounds, (-np.inf, np.inf))
-    paint(sources._replace(bounds=unbounded), motion, masks, found.painted)
+    paint(Canvas(sources._replace(bounds=unbounded), found.painted), motion, masks)
 
     parts, known = bands(count, rows // 4), (sources, motion, masks)
     run(_unfinish, count * parts, values, *known, parts, found, scratch=12 * width)

@@ -76,10 +76,8 @@ def prepare(
     down: int,
     across: int,
 ) -> tuple[Sources, Motion, Masks]:
-    a, b, guides = pixels(frame0), pixels(frame1), (pixels(luma0), pixels(luma1))
-    box = boxes(picture, a, down, across)
-    tones = value_range(a, b), _mean_change(a, b, box, relit.numpy())
-    sources = Sources(a, b, *tones, box, spreading_table(down, across), (down, across))
+    sources = sources_of(frame0, frame1, picture, relit, (down, across))
+    guides = pixels(luma0), pixels(luma1)
     outer, ticks = outer_motion(earlier, later, scales)
     motion = Motion(
         luma0=guides[0],
@@ -95,6 +93,16 @@ def prepare(
         most=MOST_PATHS[block],
     )
     return sources, motion, _masks(static, objects, fade)
+
+
+def sources_of(
+    frame0: Tensor, frame1: Tensor, picture: Tensor, relit: Tensor, steps: tuple[int, int]
+) -> Sources:
+    """For planes that are smaller than the frame by `steps`, down and across."""
+    a, b = pixels(frame0), pixels(frame1)
+    box = boxes(picture, a, *steps)
+    tones = value_range(a, b), _mean_change(a, b, box, relit.numpy())
+    return Sources(a, b, *tones, box, spreading_table(*steps), steps)
 
 
 def _masks(*given: Tensor) -> Masks:

@@ -5,7 +5,7 @@ import numpy as np
 from torchfruc.kernels.cpu.pyramid.obmc.merging import Place
 from torchfruc.kernels.cpu.pyramid.obmc.taps import filter_across
 from torchfruc.kernels.cpu.pyramid.obmc.weights import Size
-from torchfruc.kernels.cpu.pyramid.regions import Plane, Region, region
+from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, Plane, Region, region
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.simd import (
     Lanes,
@@ -32,6 +32,8 @@ FILTERS = np.array(LANCZOS, np.float32)
 _ACROSS = np.pad(FILTERS * TAP_UNIT, ((0, 0), (0, 8 - TAPS))).astype(np.int8)
 _DOWN = np.pad(FILTERS * TAP_UNIT, ((0, 0), (1, 1))).astype(np.int16)
 _BYTE_SCALE = np.float32(1 / TAP_UNIT**2)
+
+Halves = tuple[Pointer, Pointer, int]  # the corners of two regions of bytes, and their pitch
 
 
 @inline
@@ -94,13 +96,18 @@ def _two_taps(taps: Pointer, k: int) -> Lanes:
 
 
 @inline
-def _two_rows(source: Region, y: int, taps: Lanes) -> Lanes:
-    row, step = retype(source[0], np.uint8) + y * source[1], source[1]
-    return filter_across(join(load(row, 32), load(row + step, 32)), taps)
+def _row(source: Halves, y: int) -> Lanes:
+    left, right, pitch = source
+    return join(load(left + y * pitch, 16), load(right + y * pitch, 16))
 
 
 @inline
-def _add_bytes(sums: Pointer, weights: Pointer, source: Region, place: Place, rows: int) -> None:
+def _two_rows(source: Halves, y: int, taps: Lanes) -> Lanes:
+    return filter_across(join(_row(source, y), _row(source, y + 1)), taps)
+
+
+@inline
+def _add_bytes(sums: Pointer, weights: Pointer, source: Halves, place: Place, rows: int) -> None:
     """Two rows alternate in the lanes, so one multiply-add takes two taps of the filter down."""
     across, down = load(address(_ACROSS, place[0] % PHASES), 8), address(_DOWN, place[1] % PHASES)
     even = _two_taps(down, 1), _two_taps(down, 3), _two_taps(down, 5)
@@ -130,9 +137,29 @@ def add_samples(
         return
     source = region(plane, left - LEAD, top - LEAD, rows + TAPS, columns + TAPS - 1, spare)
     if isinstance(source[0][0], np.uint8):
-        _add_bytes(sums, weights, source, place, rows)
+        corner = retype(source[0], np.uint8)
+        _add_bytes(sums, weights, (corner, corner + 8, source[1]), place, rows)
     else:
         _add_floats(sums, weights, source, place, rows)
+
+
+@routine
+def add_side_by_side(
+    sums: Pointer,
+    weights: Pointer,
+    planes: tuple[Plane, Plane],
+    place: Place,
+    rows: int,
+    spare: Pointer,
+) -> None:
+    """`add_samples` for two planes of bytes whose tiles are 8 wide, each in half of the lanes."""
+    left, top = place[0] // PHASES - LEAD, place[1] // PHASES - LEAD
+    size = rows + TAPS, 8 + TAPS - 1
+    first, pitch = region(planes[0], left, top, size[0], size[1], spare)
+    second, _ = region(planes[1], left, top, size[0], size[1], spare + REGION_BYTES)
+    _add_bytes(
+        sums, weights, (retype(first, np.uint8), retype(second, np.uint8), pitch), place, rows
+    )
 
 
 @inline
