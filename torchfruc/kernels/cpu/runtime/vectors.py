@@ -58,7 +58,7 @@ class Emitter:
         ]
         while len(parts) > 1:
             lanes = range(2 * parts[0].type.count)
-            parts = [self.shuffle(*parts[k : k + 2], lanes) for k in range(0, len(parts), 2)]
+            parts = [self.shuffle(parts[k], parts[k + 1], lanes) for k in range(0, len(parts), 2)]
         return parts[0]
 
     def generic(self, name: str, *args: Any, result: Any = None) -> Any:

@@ -166,16 +166,33 @@ def _misses(scene: Scene, rough: Cells, cells: Cells, x: int, y: int) -> Cells:
 
 
 @inline
-def _edge(scene: Scene, cells: Cells, x: int, y: int) -> Lanes:
+def shared_detail(cells: Cells, surrounds: Cells) -> Lanes:
     """The detail that both frames have."""
-    a, b = cells
-    p = _surround(scene.own[0], x, y, scene.spare)
-    q = _surround(scene.own[1], x, y, scene.spare)
+    (a, b), (p, q) = cells, surrounds
     return min(_excess(a, p), _excess(b, q)) | min(_excess(p, a), _excess(q, b))
 
 
 @inline
-def _stands_out(contrast: Lanes, drift: Lanes) -> int:
+def _edge(scene: Scene, cells: Cells, x: int, y: int) -> Lanes:
+    first = _surround(scene.own[0], x, y, scene.spare)
+    return shared_detail(cells, (first, _surround(scene.own[1], x, y, scene.spare)))
+
+
+@inline
+def background_moves(scene: Scene, x: int, y: int) -> bool:
+    dx, dy = _vector(scene.around, x, y, scene.shifts[1])
+    return dx | dy != 0
+
+
+@inline
+def allowance(change: int) -> int:
+    """How much detail a cell that changes by this much may lose without being text."""
+    return tuning.LOST_SHARE * change >> 8
+
+
+@inline
+def stands_out(contrast: Lanes, drift: Lanes) -> int:
+    """A bit for each pixel that drifts too little for its contrast."""
     return bitmask(
         (drift <= CODING_NOISE) & (contrast > drift * tuning.PER_DRIFT + tuning.STANDS_OUT)
     )
@@ -183,21 +200,20 @@ def _stands_out(contrast: Lanes, drift: Lanes) -> int:
 
 @inline
 def _witnesses(scene: Scene, cells: Cells, change: Lanes, x: int, y: int) -> int:
-    dx, dy = _vector(scene.around, x, y, scene.shifts[1])
     least = change if scene.moving[0] or scene.moving[1] else _drift(scene, change, x, y)
-    if dx | dy == 0 or bitmask(least <= CODING_NOISE) == 0:
+    if not background_moves(scene, x, y) or bitmask(least <= CODING_NOISE) == 0:
         return 0
     rough = _rough_misses(scene, cells, x, y)
     contrast = _both_ways(scene, rough, x, y)
-    if _stands_out(contrast, least) == 0:
+    if stands_out(contrast, least) == 0:
         return 0
     drift = _drift(scene, change, x, y)
-    if _stands_out(contrast, drift) == 0:
+    if stands_out(contrast, drift) == 0:
         return 0
     miss = _both_ways(scene, _misses(scene, rough, cells, x, y), x, y)
-    if _stands_out(miss, drift) == 0:
+    if stands_out(miss, drift) == 0:
         return 0
-    return count_bits(_stands_out(min(miss, _edge(scene, cells, x, y)), drift))
+    return count_bits(stands_out(min(miss, _edge(scene, cells, x, y)), drift))
 
 
 @inline
@@ -223,7 +239,7 @@ def survey(scene: Scene, x: int, y: int) -> tuple[int, int]:
     """The witnesses of the cell at (x, y), and its excess of lost detail."""
     cells = _read(scene.own[0], x, y, scene.spare), _read(scene.own[1], x, y, scene.spare)
     change = distance(cells[0], cells[1])
-    excess = -(tuning.LOST_SHARE * total(pair_sums(change)) >> 8)
+    excess = -allowance(total(pair_sums(change)))
     if bitmask(change > tuning.REPLACED):
         excess += _lost(scene, 0, cells[0], change, x, y) if scene.known[0] else 0
         excess += _lost(scene, 1, cells[1], change, x, y) if scene.known[1] else 0

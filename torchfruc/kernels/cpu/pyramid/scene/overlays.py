@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, boxes
-from torchfruc.kernels.cpu.pyramid.scene.evidence import Inputs, Scene, scene_of, stays, survey
+from torchfruc.kernels.cpu.pyramid.scene.evidence import Inputs, Scene, scene_of, stays
+from torchfruc.kernels.cpu.pyramid.scene.screening import survey_row
 from torchfruc.kernels.cpu.pyramid.scene.surroundings import surroundings
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, fixed_point, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
@@ -49,7 +50,7 @@ def held_pixels(*args: Tensor) -> tuple[Tensor, Tensor]:
         np.zeros(shape, np.uint8),
     )
     parts, alone = bands(count, rows // 8), known.size < SMALL // 8
-    run(_survey, count * parts, inputs, parts, found, scratch=REGION_BYTES, alone=alone)
+    run(_survey, count * parts, inputs, parts, found, scratch=REGION_BYTES + 64, alone=alone)
     run(_spread_text, count, found, alone=True)
     run(_mark, count * parts, inputs, parts, found, scratch=REGION_BYTES, alone=alone)
     return torch.from_numpy(known), torch.from_numpy(found.fade)
@@ -59,14 +60,13 @@ def held_pixels(*args: Tensor) -> tuple[Tensor, Tensor]:
 def _survey(
     queue: np.ndarray, scratch: np.ndarray, inputs: Inputs, parts: int, found: Found
 ) -> None:
-    _, rows, columns = found.excess.shape
+    rows = found.excess.shape[1]
     for task in claim(queue):
         n, (first, end) = task // parts, share(task % parts, parts, rows)
         scene = scene_of(inputs, n, address(scratch))
         for j in range(first, end):
             witnesses, excess = address(found.witnesses, n, j), address(found.excess, n, j)
-            for i in range(columns):
-                witnesses[i], excess[i] = survey(scene, CELL * i, CELL * j)
+            survey_row(witnesses, excess, scene, CELL * j, address(scratch, REGION_BYTES))
 
 
 @inline
