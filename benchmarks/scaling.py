@@ -4,14 +4,13 @@ python benchmarks/scaling.py --clips DIR
 """
 
 import argparse
-import heapq
-import time
+import multiprocessing
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-from unittest import mock
+from threading import Barrier
 
+import av
 import numpy as np
 import torch
 from contenders import Footage
@@ -19,12 +18,11 @@ from reporting import best_of, machine, say, seconds, table, use_threads, write_
 from torch import Tensor
 
 import torchfruc
-from torchfruc.kernels.cpu.runtime import arrays, threads
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
 
 METHODS = ("paper", "fast", "quality")
+SECTIONS = ("scaling", "threads", "training")
 CIF, HD = "paper/foreman_cif.mp4", "extra/street_1080p.264"
-MANY = 16  # threads in the projection
+TRAINING_SIDE = 224
 
 Trial = Callable[[str], float]  # the seconds that a method takes
 
@@ -64,116 +62,86 @@ def _ratios(name: str, slow: Trial, quick: Trial, rounds: int) -> list[str]:
     return [f"{best[m, slow] / best[m, quick]:.2f}" for m in METHODS]
 
 
-class Profile(NamedTuple):
-    """One call: the seconds that no threads share, and those of each shared step's tasks."""
-
-    serial: float
-    steps: list[np.ndarray]
-
-    def on(self, count: int) -> float:
-        """The call's seconds if each of `count` threads takes the next task when it is free."""
-        total = self.serial
-        for tasks in self.steps:
-            free = [0.0] * count
-            for task in tasks:
-                heapq.heapreplace(free, free[0] + task)
-            total += max(free)
-        return total
-
-
-def _worked(work: Callable[[], object]) -> float:
-    started = time.thread_time()
-    work()
-    return time.thread_time() - started
-
-
-def profile(work: Callable[[], object]) -> Profile:
-    """Split `work` as for `MANY` threads, and time its tasks one by one on this one."""
-    steps: list[np.ndarray] = []
-    tasks: list[float] | None = None  # of the shared step that is running
-    shared, find = 0.0, Kernel.entry
-
-    def entry(kernel: Kernel, example: tuple[Any, ...]) -> Callable[..., None]:
-        code = find(kernel, example)
-
-        def one_by_one(queue: np.ndarray, *args: Any) -> None:
-            if tasks is None:
-                return code(queue, *args)
-            for task in reversed(range(queue[0])):
-                queue[:] = task + 1, task
-                tasks.append(_worked(lambda: code(queue, *args)))
-
-        return one_by_one
-
-    def together(step: Callable[[], None], most: int) -> None:
-        nonlocal shared, tasks
-        if most > 1:
-            tasks = []
-            shared += (took := _worked(step))
-            steps.append(np.array(tasks or [took / most] * most))  # copying frames is no kernel
-            tasks = None
-        else:
-            step()
-
-    use_threads(1)
-    with (
-        mock.patch.object(Kernel, "entry", entry),
-        mock.patch.object(threads, "together", together),
-        mock.patch.object(arrays, "together", together),
-        mock.patch("torch.get_num_threads", lambda: MANY),
-    ):
-        whole = _worked(work)
-    return Profile(whole - shared, steps)
-
-
-def best_profile(work: Callable[[], object], rounds: int) -> Profile:
-    """Each part's least time over several calls."""
-    work()
-    serial, steps = zip(*(profile(work) for _ in range(rounds)), strict=True)
-    return Profile(min(serial), [np.min(step, axis=0) for step in zip(*steps, strict=True)])
+def _alongside(clip: np.ndarray, method: str, start: Barrier) -> float:
+    """In a process of its own: the seconds on one thread, from when the other starts too."""
+    trial = upconverting(torch.from_numpy(clip), 1)
+    trial(method)
+    start.wait()
+    return trial(method)
 
 
 def thread_table(hd: Tensor, rounds: int) -> str:
-    rows = []
-    for name, clip in {"one 1080p pair": hd[:2], f"{len(hd) - 1} 1080p pairs": hd}.items():
-        two = _ratios(name, upconverting(clip, 1), upconverting(clip, 2), rounds)
-        calls = [partial(torchfruc.upconvert, clip, method=method) for method in METHODS]
-        profiles = [best_profile(call, rounds) for call in calls]
-        rows += [
-            [f"{name}: two threads, measured", *(f"{ratio}x" for ratio in two)],
-            [f"{name}: serial share", *(f"{p.serial / p.on(1):.1%}" for p in profiles)],
-            [
-                f"{name}: {MANY} threads, projected",
-                *(f"{p.on(1) / p.on(MANY):.1f}x" for p in profiles),
-            ],
-        ]
+    spawn, columns = multiprocessing.get_context("spawn"), []
+    with spawn.Manager() as manager, spawn.Pool(2) as pool:
+        job = hd.numpy(), manager.Barrier(2)
+
+        def two_processes(method: str) -> float:
+            return max(pool.starmap(_alongside, [(job[0], method, job[1])] * 2, chunksize=1)) / 2
+
+        trials = upconverting(hd, 1), upconverting(hd, 2), two_processes
+        for method in METHODS:
+            say(method)
+            best = best_of(rounds, {trial: partial(trial, method) for trial in trials})
+            one, threads, processes = (best[trial] for trial in trials)
+            columns.append(
+                [f"{one / threads:.2f}x", f"{one / processes:.2f}x", f"{processes / threads:.2f}"]
+            )
+    names = "two threads", "two processes, a clip each", "threads over processes"
     note = (
-        f"RGB through `upconvert` with its defaults. For the projection, each step is split as for "
-        f"{MANY} threads, and each task is timed alone and given to the first thread that would be "
-        "free. It leaves out memory bandwidth and waking threads, so it is an upper bound."
+        f"An RGB clip of {len(hd) - 1} 1080p pairs through `upconvert` with its defaults. "
+        "Processes share nothing but the machine, so theirs is the most that threads could reach."
     )
+    rows = [list(row) for row in zip(names, *columns, strict=True)]
     return f"{table(['speed-up over one thread', *(f'`{m}`' for m in METHODS)], rows)}\n\n{note}"
+
+
+def _decode(path: Path) -> Tensor:
+    """A clip as a dataset would load it: RGB, scaled to `TRAINING_SIDE`, on one thread."""
+    size = {"width": TRAINING_SIDE, "height": TRAINING_SIDE}
+    with av.open(path) as video:
+        video.streams.video[0].thread_count = 1
+        frames = [frame.to_ndarray(format="rgb24", **size) for frame in video.decode(video=0)]
+    return torch.from_numpy(np.stack(frames)).permute(0, 3, 1, 2).contiguous()
+
+
+def training_table(paths: list[Path], rounds: int) -> str:
+    clips = list(map(_decode, paths))
+    trials = {"decoding and scaling": lambda: seconds(lambda: list(map(_decode, paths)))}
+    for method in METHODS:
+        runs = [partial(upconverting(clip, 1), method) for clip in clips]
+        trials[f"`{method}`"] = partial(lambda runs: sum(run() for run in runs), runs)
+    best, frames = best_of(rounds, trials), sum(map(len, clips))
+    decoding = next(iter(best.values()))
+    rows = [[name, f"{1e3 * t / frames:.2f}", f"{t / decoding:.2f}"] for name, t in best.items()]
+    note = (
+        f"The {len(clips)} varied clips at {TRAINING_SIDE}x{TRAINING_SIDE} RGB, doubled by "
+        "`upconvert` with its defaults, on one thread as in a DataLoader's worker."
+    )
+    return f"{table(['training clips', 'ms per source frame', 'over decoding'], rows)}\n\n{note}"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("--clips", type=Path, required=True, metavar="DIR", help="the test footage")
-    add("--only", choices=("scaling", "threads"))
+    add("--only", choices=SECTIONS, nargs="+", default=SECTIONS)
     add("--rounds", type=int, default=4, metavar="N", help="runs to take the best of (default: 4)")
     add("--quick", action="store_true", help="small frames, only to see that the script works")
     add("--page", type=Path)
     args = parser.parse_args()
     cif, hd = (
         Footage.read(args.clips / name, range(1, 2 * pairs + 2, 2), colour=True).clip
-        for name, pairs in ((CIF, 30), (HD, 4))
+        for name, pairs in ((CIF, 30), (HD, 8))
     )
     if args.quick:
         cif, hd = (clip[:3, :, :128, :128].contiguous() for clip in (cif, hd))
-    if args.only != "threads":
-        write_block("scaling", ratio_table(cif, hd, args.rounds), args.page)
-    if args.only != "scaling":
+    if "scaling" in args.only:
+        write_block("scaling", ratio_table(cif, hd[:5], args.rounds), args.page)
+    if "threads" in args.only:
         write_block("threads", thread_table(hd, args.rounds), args.page)
+    if "training" in args.only:
+        paths = sorted((args.clips / "varied").glob("*.mp4"))[: 1 if args.quick else None]
+        write_block("training", training_table(paths, args.rounds), args.page)
 
 
 if __name__ == "__main__":

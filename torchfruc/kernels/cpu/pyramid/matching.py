@@ -4,6 +4,8 @@ A vector is one int32: x and y in quarter pixels, each biased to 16 unsigned bit
 step or comparing two vectors is a single instruction.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
@@ -39,10 +41,27 @@ from torchfruc.tuning.search import (
 _BIAS = 1 << 14
 ZERO = _BIAS << 16 | _BIAS
 
-# Source and target, height, width, pitch, and the bytes from one plane to the next. Each frame has
-# four: itself, and half a pixel right, down, and both. Then the first and the last (x, y) of the
-# corner of a window whose centre is in the picture.
-Level = tuple[Pointer, Pointer, int, int, int, int, int, int, int, int]
+
+class Level(NamedTuple):
+    """Two frames at one size. Each has four planes: itself, and half a pixel right, down, and both.
+
+    Attributes:
+        area: The bytes from one plane to the next.
+        first_x, first_y, last_x, last_y: Of the corner of a window whose centre is in the picture.
+    """
+
+    source: Pointer
+    target: Pointer
+    height: int
+    width: int
+    pitch: int
+    area: int
+    first_x: int
+    first_y: int
+    last_x: int
+    last_y: int
+
+
 Group = tuple[Lanes, Lanes, Pointer]  # the left, top and scratch memory of 16 blocks
 
 # A group's scratch memory holds its windows, and then tables with a row for each candidate.
@@ -66,7 +85,8 @@ def unpack(vector: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def turned(level: Level) -> Level:
     """The level as the other direction sees it."""
-    return (level[1], level[0]) + level[2:]  # noqa: RUF005 (Numba cannot unpack into a tuple)
+    rest = level[2:]
+    return Level(level.target, level.source, *rest)
 
 
 @inline
@@ -97,10 +117,10 @@ def _off_bars(corners: Lanes, first: int, last: int, size: int) -> Lanes:
 @routine
 def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer) -> Group:
     """Prepare 16 blocks for matching. Their source windows are packed into `spare`."""
-    source, pitch = level[0], level[4]
+    source, pitch = level.source, level.pitch
     left, top = columns * block + (block - MATCH) // 2, rows * block + (block - MATCH) // 2
-    left = _off_bars(left, level[6], level[8], level[3])
-    top = _off_bars(top, level[7], level[9], level[2])
+    left = _off_bars(left, level.first_x, level.last_x, level.width)
+    top = _off_bars(top, level.first_y, level.last_y, level.height)
     offsets = tables(spare) + _MOVED
     store(offsets, top * pitch + left)
     for k in range(16):
@@ -113,7 +133,7 @@ def gather(level: Level, block: int, rows: Lanes, columns: Lanes, spare: Pointer
 @inline
 def _half_pixel(level: Level, x: Lanes, y: Lanes) -> Lanes:
     """Where in the target's planes the half pixel at or before (x, y), in quarter pixels, is."""
-    return (y & 2 | x >> 1 & 1) * level[5] + (y >> 2) * level[4] + (x >> 2)
+    return (y & 2 | x >> 1 & 1) * level.area + (y >> 2) * level.pitch + (x >> 2)
 
 
 @routine
@@ -122,7 +142,7 @@ def fetch_ahead(level: Level, block: int, j: int, i: int, vector: int) -> None:
 
     Large planes outgrow the cache, and a window has more rows than the processor will follow.
     """
-    source, target, pitch, area = level[0], level[1], level[4], level[5]
+    source, target, pitch, area = level.source, level.target, level.pitch, level.area
     dx, dy = unpack(vector)
     top = j * block + (block + MATCH) // 2
     for y in range(top, top + block):
@@ -143,7 +163,7 @@ def leaves(level: Level, group: Group, vectors: Lanes) -> Lanes:
     """Whether each vector takes its block's centre out of the picture."""
     (dx, dy), (home_x, home_y, _) = unpack(vectors), group
     x, y = home_x + (dx >> 2), home_y + (dy >> 2)
-    return ((x < level[6]) | (x > level[8])) | ((y < level[7]) | (y > level[9]))
+    return ((x < level.first_x) | (x > level.last_x)) | ((y < level.first_y) | (y > level.last_y))
 
 
 @inline

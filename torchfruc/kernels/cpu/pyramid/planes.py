@@ -40,9 +40,9 @@ def copy_picture(
     """Make the finest source from a frame whose pitch is `step`. Bars repeat the picture's edge."""
     left, right = box[0], box[2]
     for y in range(rows[0] - MATCH, rows[1] - MATCH):
-        row = level[0] + y * level[4]
+        row = level.source + y * level.pitch
         copy_row(row + left, luma + (clamp(y, box[1], box[3]) * step + left), right + 1 - left)
-        _repeat_ends(row, left, right, level[3])
+        _repeat_ends(row, left, right, level.width)
 
 
 @inline
@@ -56,9 +56,9 @@ def _blur_row(row: Pointer) -> Lanes:
 @routine
 def halve(level: Level, rows: tuple[int, int], finer: Pointer, step: int) -> None:
     """Make a source from the `finer` one, whose pitch is `step`."""
-    height, width = level[2], level[3]
+    height, width = level.height, level.width
     for y in range(rows[0] - MATCH, rows[1] - MATCH):
-        row = level[0] + y * level[4]
+        row = level.source + y * level.pitch
         for x in range(0, width, 32):
             at = finer + (2 * clamp(y, 0, height - 1) * step + 2 * x)
             outer = _blur_row(at + -step) + _blur_row(at + 2 * step)
@@ -70,10 +70,10 @@ def halve(level: Level, rows: tuple[int, int], finer: Pointer, step: int) -> Non
 @routine
 def add_half_pixels(level: Level, rows: tuple[int, int]) -> None:
     """Fill the source's three shifted planes, for when it is the target."""
-    height, width, pitch, area = level[2], level[3], level[4], level[5]
+    height, width, pitch, area = level.height, level.width, level.pitch, level.area
     for y in range(rows[0] - MATCH, min(rows[1] - MATCH, height + MATCH + 1)):
         for x in range(-64, width + MATCH + 1, 64):
-            at = level[0] + (y * pitch + x)
+            at = level.source + (y * pitch + x)
             here, below = load(at, 64), load(at + pitch, 64)
             right = average(here, load(at + 1, 64))
             store(at + area, right)

@@ -5,7 +5,15 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, retype, splat, store
+from torchfruc.kernels.cpu.runtime.simd import (
+    Pointer,
+    address,
+    load,
+    prefetch,
+    retype,
+    splat,
+    store,
+)
 from torchfruc.tuning.rendering import TAPS, TILE
 
 SPAN = 48  # columns that may be loaded from each row of a region
@@ -33,6 +41,13 @@ def plane_of(frames: np.ndarray, n: int, c: int, box: Pointer) -> Plane:
     """One plane of (N, C, H, W) frames."""
     pitch = frames.strides[2] // frames.itemsize
     return address(frames, n, c), pitch, frames.shape[2], frames.shape[3], box
+
+
+@inline
+def fetch_rows(plane: Plane, x: int, top: int, rows: int) -> None:
+    """Start to bring in a cache line of each row. The processor follows too few by itself."""
+    for y in range(top, top + rows):
+        prefetch(plane[0] + (y * plane[1] + x))
 
 
 @routine

@@ -1,6 +1,7 @@
 """Twin of `ops.pyramid.search`."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,10 @@ from torchfruc.kernels.cpu.pyramid.regions import boxes
 from torchfruc.kernels.cpu.pyramid.sweep import (
     END,
     SWEEP_BYTES,
+    Band,
+    Fields,
+    Grid,
+    Pass,
     add_margin,
     follow_pan,
     inherit,
@@ -30,15 +35,41 @@ from torchfruc.tuning.search import COARSE_BLOCK, MATCH
 _LEFT = 64  # margin left of a plane, which keeps its rows aligned
 _BUILD, _HALVES, _INHERIT, _SWEEP = range(4)  # the kinds of step
 
+Turn = tuple[int, int, int]  # a pair, one of its two frames or directions, and a step
+Found = tuple[np.ndarray, np.ndarray]  # the vectors and their SADs
+
+
+class Plan(NamedTuple):
+    """The search of one pair, whatever it shows.
+
+    Attributes:
+        levels: For each the start, height, width, pitch and area of its planes, then the size, rows
+            and columns of its blocks, and its smoothness.
+        steps: For each its kind, its level, where its rings start, and its rough time.
+        rings: Those of all sweeps, as one list.
+        used: The bytes of the planes. The fields come after them.
+        pitch, field: The vectors in a row and in the whole of a field, with margins, on any level.
+    """
+
+    levels: np.ndarray
+    steps: np.ndarray
+    rings: np.ndarray
+    used: int
+    pitch: int
+    field: int
+
+
+class Pairs(NamedTuple):
+    """The frames, their pictures, and whether the first is the second of the pair before."""
+
+    luma0: np.ndarray
+    luma1: np.ndarray
+    box: np.ndarray
+    follows: np.ndarray
+
 
 @functools.lru_cache(maxsize=16)
-def _plan(
-    height: int, width: int, block: int, effort: int, smoothness: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The levels, the steps, the rings of all sweeps as one list, and the bytes of the planes.
-
-    A step is its kind, its level, where its rings start, and its rough time.
-    """
+def _plan(height: int, width: int, block: int, effort: int, smoothness: int) -> Plan:
     passes: list[tuple[int, int, int, int]] = []
     rings: list[int] = []
     levels, builds, used = [], [], 0
@@ -63,7 +94,10 @@ def _plan(
                 rings += [*((y << 16) + x for x, y in ring), END]
             rings.append(END)
         passes = own + passes
-    return np.array(levels), np.array(builds + passes), np.array(rings), used
+    rows, pitch = -(-height // block) + 3, -(-width // block) + 32  # with room for whole groups
+    return Plan(
+        np.array(levels), np.array(builds + passes), np.array(rings), used, pitch, rows * pitch
+    )
 
 
 def follow_motion(
@@ -71,19 +105,79 @@ def follow_motion(
 ) -> tuple[Tensor, Tensor]:
     a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     (count, height, width), box = a.shape, boxes(picture, a)
-    levels, steps, rings, used = _plan(height, width, block, effort, smoothness)
+    plan = _plan(height, width, block, effort, smoothness)
     rows, columns = -(-height // block), -(-width // block)
     vectors = np.empty((2, count, 2, rows, columns), np.float32)
     costs = np.empty((2, count, rows, columns), np.int32)
-    # In a clip, a pair's first frame has the planes that were made for the pair before it.
-    known = np.zeros(count, np.bool_)
+    follows = np.zeros(count, np.bool_)
     if as_clip(a, b) is not None:
-        known[1:] = (box[1:] == box[:-1]).all(1)
-    pitch = columns + 32  # of the fields on all levels, with room for whole groups and margins
-    size = used + 6 * 4 * pitch * (rows + 3)
-    args = a, b, box, known, levels, steps, rings, used, pitch, vectors, costs
-    run_steps(_follow_motion, count, steps[:, 3].tolist(), *args, memory=size, scratch=SWEEP_BYTES)
+        follows[1:] = (box[1:] == box[:-1]).all(1)
+    args, size = (Pairs(a, b, box, follows), plan, (vectors, costs)), plan.used + 6 * 4 * plan.field
+    run_steps(
+        _follow_motion, count, plan.steps[:, 3].tolist(), *args, memory=size, scratch=SWEEP_BYTES
+    )
     return torch.from_numpy(vectors), torch.from_numpy(costs)
+
+
+@inline
+def _build(memory: Pointer, plan: Plan, pairs: Pairs, turn: Turn, part: tuple[int, int]) -> None:
+    """Make a share of the rows of one frame's planes."""
+    n, side, step = turn
+    kind, k, box = plan.steps[step, 0], plan.steps[step, 1], address(pairs.box, n)
+    level = _level(memory, address(plan.levels, k), (n + side) & 1, box, k)
+    rows = share(part[0], part[1], MATCH + level.height + AFTER)
+    if kind == _HALVES:
+        add_half_pixels(level, rows)
+    elif k == 0:
+        luma = pairs.luma1 if side else pairs.luma0
+        copy_picture(level, rows, address(luma, n), luma.strides[1], box)
+    else:
+        above = _level(memory, address(plan.levels, k - 1), (n + side) & 1, box, k)
+        halve(level, rows, above.source, above.pitch)
+
+
+@inline
+def _fields(memory: Pointer, plan: Plan, side: int, step: int) -> Fields:
+    """Each step reads the two fields that the one before it wrote."""
+    start, size = retype(memory + plan.used, np.int32) + (plan.pitch + 1), plan.field
+    before, after = start + 2 * size * (step & 1), start + 2 * size * (1 - (step & 1))
+    own, other = side * size, (1 - side) * size
+    return Fields(before + own, before + other, after + own, start + (4 * size + own))
+
+
+@inline
+def _improve(
+    memory: Pointer, plan: Plan, box: Pointer, turn: Turn, part: tuple[int, int], spare: Pointer
+) -> Band:
+    """Inherit or sweep a share of one direction's field, and return its rows."""
+    (n, side, step), levels = turn, plan.levels
+    k, finest = plan.steps[step, 1], plan.steps[-1, 1]
+    level = _level(memory, address(levels, k), (n + side) & 1, box, k)
+    grid = Grid(levels[k, 5], levels[k, 6], levels[k, 7], plan.pitch)
+    band, fields = share(part[0], part[1], grid.rows), _fields(memory, plan, side, step)
+    if plan.steps[step, 0] == _SWEEP:
+        rings = address(plan.rings, plan.steps[step, 2])
+        sweep(level, grid, band, Pass(rings, levels[k, 8], k == finest), fields, spare)
+    else:
+        size = (0, 0) if k + 1 == len(levels) else (levels[k + 1, 6], levels[k + 1, 7])
+        inherit(fields.new, grid, band, fields.old, size)
+        if k == finest:
+            follow_pan(level, grid, band, fields.new, fields.old, size, spare)
+    add_margin(fields.new, grid, band)
+    return band
+
+
+@inline
+def _report(found: Found, memory: Pointer, plan: Plan, turn: Turn, band: Band) -> None:
+    """Write a band of the last step's vectors, in pixels, and their SADs."""
+    (n, side, step), (vectors, costs) = turn, found
+    fields, unit = _fields(memory, plan, side, step), np.float32((1 << plan.steps[step, 1]) / 4)
+    for j in range(band[0], band[1]):
+        xs, ys = address(vectors, side, n, 0, j), address(vectors, side, n, 1, j)
+        cost, row = address(costs, side, n, j), j * plan.pitch
+        for i in range(costs.shape[3]):
+            x, y = unpack(fields.new[row + i])
+            xs[i], ys[i], cost[i] = x * unit, y * unit, fields.sads[row + i]
 
 
 @Kernel
@@ -92,62 +186,26 @@ def _follow_motion(
     scratch: np.ndarray,
     shared: np.ndarray,
     job: Job,
-    luma0: np.ndarray,
-    luma1: np.ndarray,
-    box: np.ndarray,
-    known: np.ndarray,
-    levels: np.ndarray,
-    steps: np.ndarray,
-    rings: np.ndarray,
-    used: int,
-    pitch: int,
-    vectors: np.ndarray,
-    costs: np.ndarray,
+    pairs: Pairs,
+    plan: Plan,
+    found: Found,
 ) -> None:
-    spare, parts, finest = address(scratch), job[5], steps[-1, 1]
-    unit = np.float32((1 << finest) / 4)
+    spare, parts, steps = address(scratch), job[5], len(plan.steps)
     memory = address(shared) if len(shared) else spare + SWEEP_BYTES
-    fields, field = retype(memory + used, np.int32) + (pitch + 1), pitch * (costs.shape[2] + 3)
     for task in claim(queue):
-        first, end = turns(job, task, len(steps))
+        (first, end), part = turns(job, task, steps), (task % parts, parts)
         for turn in range(first, end):
-            n, step = turn // len(steps), turn % len(steps)
-            kind, k, edges = steps[step, 0], steps[step, 1], address(box, n)
-            built = known[n] and (len(shared) > 0 or n > first // len(steps))
-            for side in range(1 if built and kind < _INHERIT else 0, 2):
-                level = _level(memory, address(levels, k), (n + side) & 1, edges, k)
-                rows = share(task % parts, parts, MATCH + level[2] + AFTER)
-                if kind == _HALVES:
-                    add_half_pixels(level, rows)
-                elif kind == _BUILD and k == 0:
-                    luma = luma1 if side else luma0
-                    copy_picture(level, rows, address(luma, n), luma.strides[1], edges)
-                elif kind == _BUILD:
-                    above = _level(memory, address(levels, k - 1), (n + side) & 1, edges, k)
-                    halve(level, rows, above[0], above[4])
-                else:
-                    # Each step reads the fields that the one before it wrote.
-                    before, sads = fields + 2 * field * (step & 1), fields + (4 + side) * field
-                    old, back = before + side * field, before + (1 - side) * field
-                    new = fields + (2 - 2 * (step & 1) + side) * field
-                    grid = levels[k, 5], levels[k, 6], levels[k, 7], pitch
-                    band = share(task % parts, parts, grid[1])
-                    if kind == _SWEEP:
-                        plan = address(rings, steps[step, 2]), levels[k, 8], k == finest
-                        sweep(level, grid, band, plan, old, back, new, sads, spare)
-                    else:
-                        top = k + 1 == len(levels)
-                        size = (0, 0) if top else (levels[k + 1, 6], levels[k + 1, 7])
-                        inherit(new, grid, band, old, size)
-                        if k == finest:
-                            follow_pan(level, grid, band, new, old, size, spare)
-                    add_margin(new, grid, band)
-                    for j in range(band[0], band[1] if step + 1 == len(steps) else 0):
-                        xs, ys = address(vectors, side, n, 0, j), address(vectors, side, n, 1, j)
-                        cost = address(costs, side, n, j)
-                        for i in range(grid[2]):
-                            x, y = unpack(new[j * pitch + i])
-                            xs[i], ys[i], cost[i] = x * unit, y * unit, sads[j * pitch + i]
+            n, step = turn // steps, turn % steps
+            if plan.steps[step, 0] < _INHERIT:
+                # In a clip, a pair's first frame has the planes that were made for the pair before.
+                built = pairs.follows[n] and (len(shared) > 0 or n > first // steps)
+                for side in range(1 if built else 0, 2):
+                    _build(memory, plan, pairs, (n, side, step), part)
+                continue
+            for side in range(2):
+                band = _improve(memory, plan, address(pairs.box, n), (n, side, step), part, spare)
+                if step + 1 == steps:
+                    _report(found, memory, plan, (n, side, step), band)
 
 
 @inline
@@ -157,4 +215,6 @@ def _level(memory: Pointer, plan: Pointer, slot: int, box: Pointer, k: int) -> L
     left, top, half = box[0] >> k, box[1] >> k, MATCH // 2
     right, bottom = max((box[2] >> k) + 1 - half, left), max((box[3] >> k) + 1 - half, top)
     source, target = origin + 4 * area * slot, origin + 4 * area * (1 - slot)
-    return source, target, plan[1], plan[2], plan[3], area, left - half, top - half, right, bottom
+    return Level(
+        source, target, plan[1], plan[2], plan[3], area, left - half, top - half, right, bottom
+    )

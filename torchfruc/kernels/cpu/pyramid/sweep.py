@@ -4,6 +4,8 @@ Each lane of a vector is one of 16 neighbouring blocks. A field has a margin of 
 all round, so the neighbours of 16 blocks are eight plain loads.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.matching import (
@@ -60,9 +62,43 @@ _CACHED_AREA = 1 << 18  # bytes of a plane; five smaller ones stay in the cache
 _PAN_STEPS = np.array([(y << 16) + x for x, y in tuning.PAN_STEPS])
 _PAN_RINGS = np.array([[(y << 16) + x for x, y in ring] for ring in tuning.PAN_RINGS])
 
-Grid = tuple[int, int, int, int]  # block size, rows, columns, and a field's pitch
 Band = tuple[int, int]  # the first row of blocks, and the one after the last
 Best = tuple[Lanes, Lanes, Lanes]  # vectors, their costs and their SADs
+
+
+class Grid(NamedTuple):
+    """A level's blocks, and the pitch of its fields."""
+
+    block: int
+    rows: int
+    columns: int
+    pitch: int
+
+
+class Fields(NamedTuple):
+    """What a pass reads, in its own direction and in the other, and what it writes."""
+
+    old: Pointer
+    back: Pointer
+    new: Pointer
+    sads: Pointer
+
+
+class Pass(NamedTuple):
+    """A sweep's rings of steps, its smoothness, and whether it is on the finest level."""
+
+    steps: Pointer
+    smoothness: int
+    finest: bool
+
+
+class Blocks(NamedTuple):
+    """16 blocks of a row. Their old vectors are `at`, and those that are not `real` are past it."""
+
+    group: Group
+    at: Pointer
+    pitch: int
+    real: Lanes
 
 
 @routine
@@ -82,7 +118,7 @@ def add_margin(field: Pointer, grid: Grid, band: Band) -> None:
 def _row_group(level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: Pointer) -> Group:
     """The 16 blocks from (j, i). Past the row's end, the last one repeats."""
     block, _, columns, pitch = grid
-    if level[5] > _CACHED_AREA:
+    if level.area > _CACHED_AREA:
         fetch_ahead(level, block, j, i, np.int64(field[j * pitch + i]))
     across = min(iota(np.int32, 16) + i, columns - 1)
     return gather(level, block, splat(np.int32(j), 16), across, spare)
@@ -103,10 +139,9 @@ def _offer(spare: Pointer, k: int, vectors: Lanes, tried: Lanes) -> None:
 
 
 @routine
-def _choose(
-    level: Level, group: Group, at: Pointer, pitch: int, smoothness: int, best: Best, count: int
-) -> Best:
-    """The best after `count` more candidates, for the blocks whose old vectors are `at`."""
+def _choose(level: Level, blocks: Blocks, smoothness: int, best: Best, count: int) -> Best:
+    """The best after `count` more candidates."""
+    group, at, pitch, _ = blocks
     table = tables(group[2])
     for row in range(0, 16 * count, 16):
         vectors, roughness = load(table + (VECTORS + row), 16), splat(np.int32(0), 16)
@@ -135,61 +170,74 @@ def _way_back(back: Pointer, grid: Grid, j: int, i: int, vectors: Lanes, spare: 
     return load(found, 16)
 
 
-@routine
-def sweep(
-    level: Level,
-    grid: Grid,
-    band: Band,
-    plan: tuple[Pointer, int, bool],
-    old: Pointer,
-    back: Pointer,
-    new: Pointer,
-    sads: Pointer,
-    spare: Pointer,
-) -> None:
-    """One pass over a band, from the `old` field and the other direction's to the `new`.
+@inline
+def _offer_neighbours(blocks: Blocks, way_back: Lanes) -> int:
+    """Offer the blocks' own vectors, their neighbours', rest, and `way_back`. Returns the count."""
+    (_, _, spare), at, pitch, real = blocks
+    _offer(spare, 0, load(at, 16), real)
+    count = 1
+    for k in range(10):
+        vectors = splat(np.int32(ZERO), 16) if k == 8 else way_back
+        if k < 8:
+            vectors = _neighbour(at, pitch, k)
+        fresh = real  # most neighbours repeat one another
+        for row in range(0, 16 * count, 16):
+            fresh = fresh & (vectors != load(tables(spare) + (VECTORS + row), 16))
+        _offer(spare, count, vectors, fresh)
+        count += bitmask(fresh) != 0
+    return count
 
-    `plan` is the rings, the smoothness, and whether this is the finest level.
-    """
-    (_, _, columns, pitch), (steps, smoothness, finest) = grid, plan
+
+@inline
+def _walk_rings(level: Level, blocks: Blocks, plan: Pass, best: Best, restless: Lanes) -> Best:
+    """Try each ring around the best so far. Only `restless` blocks take long steps."""
+    step, spare = plan.steps, blocks.group[2]
+    while step[0] != END:
+        centres, count = best[0], 0
+        while step[0] != END:
+            lanes = blocks.real if abs(step[0]) == 1 or abs(step[0]) == 1 << 16 else restless
+            _offer(spare, count, centres + step[0], lanes)
+            step, count = step + 1, count + (bitmask(lanes) != 0)
+            if count == BATCH or (count and step[0] == END):
+                best, count = _choose(level, blocks, plan.smoothness, best, count), 0
+        step = step + 1
+    return best
+
+
+@inline
+def _or_leaving(
+    level: Level, grid: Grid, blocks: Blocks, back: Pointer, place: tuple[int, int], best: Best
+) -> Lanes:
+    """The best vectors, or the other field's reverse where that leaves the picture and fits."""
+    (j, i), spare = place, blocks.group[2]
+    others = load(back + (j * grid.pitch + i), 16)
+    reverse = splat(np.int32(2 * ZERO), 16) - others
+    takes = leaves(level, blocks.group, reverse) & blocks.real
+    if bitmask(takes):
+        _offer(spare, 0, others, takes)
+        measure(turned(level), _row_group(turned(level), grid, back, j, i, spare), 1)
+        takes = takes & (load(tables(spare) + SADS, 16) <= best[2])
+    return where(takes, reverse, best[0])
+
+
+@routine
+def sweep(level: Level, grid: Grid, band: Band, plan: Pass, fields: Fields, spare: Pointer) -> None:
+    """One pass over a band."""
     for j in range(band[0], band[1]):
-        for i in range(0, columns, 16):
-            group, at = _row_group(level, grid, old, j, i, spare), old + (j * pitch + i)
-            own, real, count = load(at, 16), iota(np.int32, 16) < columns - i, 1
-            _offer(spare, 0, own, real)
-            for k in range(10):
-                if k < 9:
-                    vectors = _neighbour(at, pitch, k) if k < 8 else splat(np.int32(ZERO), 16)
-                else:
-                    vectors = _way_back(back, grid, j, i, own, spare)
-                fresh = real  # most neighbours repeat one another
-                for row in range(0, 16 * count, 16):
-                    tried = load(tables(spare) + (VECTORS + row), 16)
-                    fresh = fresh & (vectors != tried)
-                _offer(spare, count, vectors, fresh)
-                count += bitmask(fresh) != 0
+        for i in range(0, grid.columns, 16):
+            place, real = j * grid.pitch + i, iota(np.int32, 16) < grid.columns - i
+            group = _row_group(level, grid, fields.old, j, i, spare)
+            blocks, own = (
+                Blocks(group, fields.old + place, grid.pitch, real),
+                load(fields.old + place, 16),
+            )
+            count = _offer_neighbours(blocks, _way_back(fields.back, grid, j, i, own, spare))
             best = own, splat(np.int32(UNTRIED), 16), own
-            best = _choose(level, group, at, pitch, smoothness, best, count)
-            restless = real & (load(tables(spare) + SADS, 16) > (SETTLED if finest else -1))
-            step = steps
-            while step[0] != END:
-                centres, count = best[0], 0
-                while step[0] != END:
-                    lanes = real if abs(step[0]) == 1 or abs(step[0]) == 1 << 16 else restless
-                    _offer(spare, count, centres + step[0], lanes)
-                    step, count = step + 1, count + (bitmask(lanes) != 0)
-                    if count == BATCH or (count and step[0] == END):
-                        best, count = _choose(level, group, at, pitch, smoothness, best, count), 0
-                step = step + 1
-            others = load(back + (j * pitch + i), 16)
-            reverse = splat(np.int32(2 * ZERO), 16) - others
-            takes = leaves(level, group, reverse) & real
-            if bitmask(takes):
-                _offer(spare, 0, others, takes)
-                measure(turned(level), _row_group(turned(level), grid, back, j, i, spare), 1)
-                takes = takes & (load(tables(spare) + SADS, 16) <= best[2])
-            store(new + (j * pitch + i), where(takes, reverse, best[0]))
-            store(sads + (j * pitch + i), best[2])
+            best = _choose(level, blocks, plan.smoothness, best, count)
+            restless = real & (load(tables(spare) + SADS, 16) > (SETTLED if plan.finest else -1))
+            best = _walk_rings(level, blocks, plan, best, restless)
+            store(fields.new + place, _or_leaving(level, grid, blocks, fields.back, (j, i), best))
+            store(fields.sads + place, best[2])
 
 
 @inline
@@ -197,7 +245,7 @@ def _inherited(parent: Pointer, size: tuple[int, int], grid: Grid, j: int, i: in
     """The doubled vector above block (j, i). On the top level, the parent's `size` is zero."""
     if size[0] == 0:
         return ZERO
-    block, pitch = grid[0], grid[3]
+    block, pitch = grid.block, grid.pitch
     v = min((j * block + block // 2) // (2 * COARSE_BLOCK), size[0] - 1)
     u = min((i * block + block // 2) // (2 * COARSE_BLOCK), size[1] - 1)
     dx, dy = unpack(parent[v * pitch + u])
@@ -209,8 +257,8 @@ def _inherited(parent: Pointer, size: tuple[int, int], grid: Grid, j: int, i: in
 def inherit(new: Pointer, grid: Grid, band: Band, parent: Pointer, size: tuple[int, int]) -> None:
     """The vectors of the level above, doubled, on this level's grid."""
     for j in range(band[0], band[1]):
-        for i in range(grid[2]):
-            new[j * grid[3] + i] = _inherited(parent, size, grid, j, i)
+        for i in range(grid.columns):
+            new[j * grid.pitch + i] = _inherited(parent, size, grid, j, i)
 
 
 @routine

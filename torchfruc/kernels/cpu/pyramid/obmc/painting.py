@@ -39,7 +39,7 @@ from torchfruc.kernels.cpu.pyramid.obmc.weights import (
     weigh,
     workspace,
 )
-from torchfruc.kernels.cpu.pyramid.regions import plane_of
+from torchfruc.kernels.cpu.pyramid.regions import fetch_rows, plane_of
 from torchfruc.kernels.cpu.runtime.arrays import frames_like
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import copy_rows, settle, settle_row, share
@@ -59,6 +59,7 @@ from torchfruc.tuning.rendering import FULL_FADE, TILE
 
 _ONE = np.float32(1)
 _PLANE = TILE * PITCH  # floats in one channel's sums
+_AHEAD = 8  # rows below a tile that its paths have mostly read already
 _TASKS = 8  # for each thread, since some bands have more paths than others
 
 
@@ -254,6 +255,10 @@ def _paint_strip(
     for x in range(left, min(left + STRIP, motion.luma0.shape[3]), TILE):
         if not in_picture(address(motion.box, n), top // TILE, x // TILE):
             continue
+        for (
+            guide
+        ) in scene.guides:  # four tiles share a line of each row, so each asks for a quarter
+            fetch_rows(guide, x, top + TILE + _AHEAD + (x >> 2 & 12), 4)
         count = merge_paths(work.paths, work.nodes, blocks, top // TILE, x // TILE, work.spare)
         weigh(scene, count, work)
         for g in range(groups):

@@ -13,7 +13,7 @@ from torchfruc.kernels.cpu.pyramid.scene.surroundings import surroundings
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, fixed_point, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, share
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address, copy_row
 from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import bands, run
 from torchfruc.tuning.overlays import CELL, LOST, TEXT_REACH, WITNESSES
@@ -41,19 +41,19 @@ def held_pixels(*args: Tensor) -> tuple[Tensor, Tensor]:
     inputs = Inputs(lumas, box, fields, around, shifts, scales.numpy() > 0, numbers(gaps) > 0)
 
     rows, columns, shape = -(-height // CELL), -(-width // CELL), lumas[0].shape
-    known = pixels(static).copy() if static.shape[1] else np.zeros(shape, np.bool_)
+    known = pixels(static).view(np.uint8)
     found = Found(
         np.empty((count, rows, columns), np.int32),
         np.empty((count, rows, columns), np.int32),
         np.zeros((count, rows + 1, columns + 1), np.uint8),
-        known.view(np.uint8),
-        np.zeros(shape, np.uint8),
+        np.empty(shape, np.uint8),
+        np.empty(shape, np.uint8),
     )
-    parts, alone = bands(count, rows // 8), known.size < SMALL // 8
+    parts, alone = bands(count, rows // 8), found.fade.size < SMALL // 8
     run(_survey, count * parts, inputs, parts, found, scratch=REGION_BYTES + 64, alone=alone)
-    run(_spread_text, count, found, alone=True)
-    run(_mark, count * parts, inputs, parts, found, scratch=REGION_BYTES, alone=alone)
-    return torch.from_numpy(known), torch.from_numpy(found.fade)
+    run(_spread_text, count, found, alone=alone)
+    run(_mark, count * parts, inputs, known, parts, found, scratch=REGION_BYTES, alone=alone)
+    return torch.from_numpy(found.static.view(np.bool_)), torch.from_numpy(found.fade)
 
 
 @Kernel
@@ -98,12 +98,16 @@ def _spread_text(queue: np.ndarray, _: np.ndarray, found: Found) -> None:
 
 
 @routine
+def _fill(row: Pointer, first: int, end: int, value: int) -> None:
+    for x in range(first, end):
+        row[x] = value
+
+
+@inline
 def _mark_bars(row: Pointer, width: int, y: int, box: Pointer) -> None:
     left, right = (box[0], box[2] + 1) if box[1] <= y <= box[3] else (0, 0)
-    for x in range(left):
-        row[x] = 1
-    for x in range(right, width):
-        row[x] = 1
+    _fill(row, 0, left, 1)
+    _fill(row, right, width, 1)
 
 
 @routine
@@ -127,13 +131,26 @@ def _mark_cell(found: Found, scene: Scene, n: int, j: int, i: int, overlay: int)
 
 
 @Kernel
-def _mark(queue: np.ndarray, scratch: np.ndarray, inputs: Inputs, parts: int, found: Found) -> None:
+def _mark(
+    queue: np.ndarray,
+    scratch: np.ndarray,
+    inputs: Inputs,
+    known: np.ndarray,
+    parts: int,
+    found: Found,
+) -> None:
     (_, rows, columns), (height, width) = found.excess.shape, found.fade.shape[2:]
     for task in claim(queue):
         n, (first, end) = task // parts, share(task % parts, parts, rows)
         scene = scene_of(inputs, n, address(scratch))
         for y in range(CELL * first, min(CELL * end, height)):
-            _mark_bars(address(found.static, n, 0, y), width, y, address(inputs.box, n))
+            static = address(found.static, n, 0, y)
+            _fill(address(found.fade, n, 0, y), 0, width, 0)
+            if known.shape[1]:
+                copy_row(static, address(known, n, 0, y), width)
+            else:
+                _fill(static, 0, width, 0)
+            _mark_bars(static, width, y, address(inputs.box, n))
         for j in range(first, end):
             above = address(found.witnesses, n, max(j - 1, 0))
             level = address(found.witnesses, n, j)

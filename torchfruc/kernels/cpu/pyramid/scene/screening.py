@@ -6,7 +6,7 @@ A vector is one row of pixels here, which is far quicker to load than a cell. Th
 
 import numpy as np
 
-from torchfruc.kernels.cpu.pyramid.regions import Plane
+from torchfruc.kernels.cpu.pyramid.regions import Plane, fetch_rows
 from torchfruc.kernels.cpu.pyramid.scene.evidence import (
     Pair,
     Scene,
@@ -102,8 +102,12 @@ def survey_row(witnesses: Pointer, excess: Pointer, scene: Scene, y: int, sums: 
         if screened:
             for x in range(left, end, CELL):
                 moving |= 255 * background_moves(scene, x, y) << (x - left)
+            fetch_rows(scene.own[0], left, y + CELL + DETAIL, CELL)
+            fetch_rows(scene.own[1], left, y + CELL + DETAIL, CELL)
             suspects = _sum_changes(changes, scene.own, left, y)
             if suspects or moving:
+                for plane in (*scene.outer[0], *scene.outer[1]):
+                    fetch_rows(plane, left, y + CELL, CELL)
                 still, lost = _suspects(scene, left, y)
                 suspects = still & moving | lost
         for x in range(left, end, CELL):
