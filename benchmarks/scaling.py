@@ -13,6 +13,7 @@ from threading import Barrier
 import av
 import numpy as np
 import torch
+from av.video.reformatter import VideoReformatter
 from contenders import Footage
 from reporting import best_of, machine, say, seconds, table, use_threads, write_block
 from torch import Tensor
@@ -100,7 +101,8 @@ def _decode(path: Path) -> Tensor:
     size = {"width": TRAINING_SIDE, "height": TRAINING_SIDE}
     with av.open(path) as video:
         video.streams.video[0].thread_count = 1
-        frames = [frame.to_ndarray(format="rgb24", **size) for frame in video.decode(video=0)]
+        scale = partial(VideoReformatter().reformat, format="rgb24", threads=1, **size)
+        frames = [scale(frame).to_ndarray() for frame in video.decode(video=0)]
     return torch.from_numpy(np.stack(frames)).permute(0, 3, 1, 2).contiguous()
 
 

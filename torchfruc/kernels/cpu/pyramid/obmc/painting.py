@@ -255,9 +255,8 @@ def _paint_strip(
     for x in range(left, min(left + STRIP, motion.luma0.shape[3]), TILE):
         if not in_picture(address(motion.box, n), top // TILE, x // TILE):
             continue
-        for (
-            guide
-        ) in scene.guides:  # four tiles share a line of each row, so each asks for a quarter
+        # Four tiles share a cache line of each row, so each asks for four of the rows below.
+        for guide in scene.guides:
             fetch_rows(guide, x, top + TILE + _AHEAD + (x >> 2 & 12), 4)
         count = merge_paths(work.paths, work.nodes, blocks, top // TILE, x // TILE, work.spare)
         weigh(scene, count, work)
