@@ -10,7 +10,17 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {"limits", "tuning", "destinations", "moved", "private", "spelling", "tables"},
+    {
+        "isolation",
+        "lazy",
+        "limits",
+        "tuning",
+        "destinations",
+        "moved",
+        "private",
+        "spelling",
+        "tables",
+    },
     {"kernels"},
     {"ops"},
     {"stages"},

@@ -7,13 +7,14 @@ is always safe, so results stay right and only get slower.
 import contextlib
 import pkgutil
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+from torchfruc.isolation import in_new_thread
 
 
 def _find(name: str) -> Any:
@@ -57,8 +58,7 @@ def forward_mode_active() -> bool:
 def outside_transforms(work: Callable[[], Any]) -> Any:
     """The result of `work`, made where no `torch.func` transform wraps its tensors."""
     if _no_transforms is None:
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(work).result()
+        return in_new_thread(work)
     with _no_transforms():
         return work()
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfruc.limits import check_integer
-from torchfruc.ops.backend import uses_kernels
+from torchfruc.ops.backend import only_kernels
 from torchfruc.ops.blocks import slice_size
 from torchfruc.ops.frames import working_dtype
 
@@ -24,7 +24,7 @@ def pairs_at_once(frames: Tensor, max_memory: int) -> int:
     """How many pairs of such (..., C, H, W) frames to take for `max_memory` bytes; at least 1."""
     channels, height, width = frames.shape[-3:]
     pixels, pixel = height * width, channels * working_dtype(frames).itemsize
-    if frames.dtype != torch.float64 and uses_kernels(frames.device):
+    if frames.dtype != torch.float64 and only_kernels(frames.device):
         backward = 16 * channels if frames.requires_grad and torch.is_grad_enabled() else 0
         fit = max_memory // (pixels * (4 * pixel + 24 + backward))
         useful = max(_KERNEL_PIXELS // pixels, torch.get_num_threads()) if frames.is_cpu else fit

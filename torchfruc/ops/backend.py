@@ -4,10 +4,8 @@ import contextlib
 import functools
 import importlib
 import importlib.util
-import threading
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
@@ -15,17 +13,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc import tables
+from torchfruc.ops import trials
 from torchfruc.ops.tracking import transformed
 from torchfruc.private import is_in_torch_dispatch_mode
 from torchfruc.tables import capturing, is_gpu
 
 _BACKENDS = ("auto", "torch", "numba", "triton")
-_FOLDERS = {"numba": "cpu", "triton": "gpu"}
+_FOLDERS = {"numba": "cpu", "host": "cpu", "triton": "gpu"}
 _backend = ContextVar("backend", default="auto")
-
-_passed: set[tuple[torch.device, str, torch.dtype]] = set()  # Triton twins that "auto" may use
-_failed: set[torch.device] = set()  # where one did not work, so that it uses none
-_checking = threading.Lock()
+_TRACED = ("meta", "lazy", "xla")  # devices whose tensors have no values to hand over yet
 
 
 @contextlib.contextmanager
@@ -33,9 +30,10 @@ def use_backend(name: str) -> Iterator[None]:
     """Choose the implementation of the ops, in this thread, for the length of a `with` block.
 
     Args:
-        name: `"auto"` runs CPU tensors on the Numba kernels, CUDA and ROCm tensors on the Triton
-            kernels if those pass a check on first use, and all others on the torch ops. `"torch"`
-            never uses the kernels. `"numba"` and `"triton"` raise where they cannot run.
+        name: `"auto"` runs CUDA and ROCm tensors on the Triton kernels, if those pass a check on
+            first use. It runs all others on the CPU's Numba kernels, and returns the results on
+            their own device. `"torch"` never uses the kernels. `"numba"` and `"triton"` raise
+            where they cannot run.
 
     Example:
         >>> import torch, torchfruc
@@ -82,7 +80,7 @@ def _gpu_problem() -> str | None:
 
 
 def _chosen(device: torch.device) -> str:
-    """The back end that tensors on `device` go to now."""
+    """The back end that tensors on `device` go to now. "host" is the CPU's, through copies."""
     backend = _backend.get()
     if backend == "numba" and device.type != "cpu":
         raise RuntimeError(
@@ -97,46 +95,20 @@ def _chosen(device: torch.device) -> str:
         )
     if backend != "auto":
         return backend
-    if is_gpu(device):
-        usable = not _gpu_problem() and _trusted(device, "luma", torch.float32)
-        return "triton" if usable else "torch"
-    if device.type != "cpu":
-        return "torch"
+    if is_gpu(device) and not _gpu_problem():
+        return "triton"
+    if is_gpu(device) or device.type != "cpu":
+        return _without_triton(device)
     if problem := _kernel_problem():
         warnings.warn(f"{problem} Using the slower torch ops.", RuntimeWarning, stacklevel=1)
     return "torch" if problem else "numba"
 
 
-def _trusted(device: torch.device, name: str, dtype: torch.dtype) -> bool:
-    """Whether the Triton twin of an op builds on `device` and agrees with the torch code."""
-    key = device, name, dtype
-    # The check waits for the device, which a graph cannot.
-    if key not in _passed and device not in _failed and not capturing(device):
-        # A new thread is free of the caller's autocast, inference mode, transforms and tracers.
-        with _checking, ThreadPoolExecutor(1) as thread:
-            error = thread.submit(_check, device, name, dtype).exception()
-        if isinstance(error, torch.OutOfMemoryError):
-            raise error
-        if error:
-            _give_up(device, error)
-        else:
-            _passed.add(key)
-    return key in _passed and device not in _failed
-
-
-def _check(device: torch.device, name: str, dtype: torch.dtype) -> None:
-    importlib.import_module("torchfruc.ops.selfcheck").check_twin(device, name, dtype)
-
-
-def _give_up(device: torch.device, error: BaseException) -> None:
-    if device not in _failed:
-        _failed.add(device)
-        warnings.warn(
-            f"The Triton kernels do not work on {device} ({type(error).__name__}: {error}). Using "
-            "the slower torch ops.",
-            RuntimeWarning,
-            stacklevel=1,
-        )
+def _without_triton(device: torch.device) -> str:
+    """The torch ops launch so much that the CPU's kernels are quicker, where they can be used."""
+    claimed = device.type == "cuda" and not is_gpu(device)  # by a fake tensor
+    stays = claimed or device.type in _TRACED or capturing(device) or _kernel_problem()
+    return "torch" if stays else "host"
 
 
 def uses_kernels(device: torch.device) -> bool:
@@ -154,27 +126,53 @@ def _exists(module: str, backend: str) -> bool:
     return importlib.util.find_spec(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}") is not None
 
 
+def only_kernels(device: torch.device) -> bool:
+    """Whether no op on `device` will need the memory of its torch code."""
+    if _backend.get() == "auto" and trials.has_failures(device):
+        return _without_triton(device) == "host"
+    return uses_kernels(device)
+
+
 def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., Any] | None:
     """The twin of the op `name` in `torchfruc.ops.<module>` that `device` is to run now, if any."""
     backend = _chosen(device)
     if backend == "torch" or not _exists(module, backend):
         return None
+    if backend == "host":
+        return functools.partial(_elsewhere, module, name)
     if backend == "triton" and _backend.get() == "auto":
         return functools.partial(_attempt, module, name)
     return getattr(kernels(module, backend), name, None)
 
 
+def _op_name(module: str, name: str) -> str:
+    return f"{name}_adjoint" if module.endswith("adjoint") else name
+
+
 def _attempt(module: str, name: str, *args: Any, **options: Any) -> Any:
-    """Run a Triton twin if it passes its check and starts, and otherwise the torch code."""
-    op, device = f"{name}_adjoint" if module.endswith("adjoint") else name, args[0].device
-    if _trusted(device, op, args[0].dtype):
+    """Run a Triton twin if it passes its check and starts."""
+    op, device = _op_name(module, name), args[0].device
+    if trials.trusted(device, op, args[0].dtype):
         try:
             return getattr(kernels(module, "triton"), name)(*args, **options)
         except kernels("runtime.launching", "triton").LaunchError as error:  # of another variant
-            _give_up(device, error)
-    with use_backend("torch"):
-        result = getattr(torch.ops.torchfruc, op)(*args)
-    return result if options.get("out") is None else options["out"].copy_(result)
+            trials.note_failure(device, op, error)
+    return _elsewhere(module, name, *args, **options)
+
+
+def _elsewhere(module: str, name: str, *args: Any, out: Tensor | None = None) -> Any:
+    """Run an op that has no kernels on its device: on the CPU's, or else on its torch code."""
+    op, device = getattr(torch.ops.torchfruc, _op_name(module, name)), args[0].device
+    if _without_triton(device) == "host":
+        tables.bypassed.add(device)
+        with use_backend("numba"):
+            result = op(*(x.detach().cpu() if isinstance(x, Tensor) else x for x in args))
+    else:
+        with use_backend("torch"):
+            result = op(*args)
+    if out is not None:
+        return out.copy_(result)
+    return result.to(device) if isinstance(result, Tensor) else tuple(x.to(device) for x in result)
 
 
 def unwatched(*tensors: Tensor) -> bool:

@@ -2,9 +2,7 @@
 
 import queue
 import threading
-from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -44,21 +42,26 @@ def read_ahead(items: Iterable[T]) -> Generator[T, None, None]:
 
 def write_behind(items: Iterable[T], write: Callable[[T], object]) -> None:
     """Call `write` on each item in another thread, a few items behind. Its error is raised here."""
-    pending: deque[Future[object]] = deque()
-    failed = threading.Event()
+    pending: queue.Queue[tuple[T] | None] = queue.Queue(_DEPTH)
+    errors: list[BaseException] = []
 
-    def write_unless_failed(item: T) -> None:
-        try:
-            if not failed.is_set():
-                write(item)
-        except BaseException:
-            failed.set()
-            raise
+    def consume() -> None:
+        while (entry := pending.get()) is not None:
+            try:
+                if not errors:
+                    write(entry[0])
+            except BaseException as error:
+                errors.append(error)
 
-    with ThreadPoolExecutor(1, thread_name_prefix="torchfruc-encode") as thread:
+    thread = threading.Thread(target=consume, name="torchfruc-encode")
+    thread.start()
+    try:
         for item in items:
-            pending.append(thread.submit(write_unless_failed, item))
-            if len(pending) > _DEPTH:
-                pending.popleft().result()
-        for future in pending:
-            future.result()
+            pending.put((item,))
+            if errors:
+                break
+    finally:
+        pending.put(None)
+        thread.join()
+    if errors:
+        raise errors[0]

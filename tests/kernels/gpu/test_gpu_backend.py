@@ -1,5 +1,6 @@
 """How the Triton kernels are chosen, and how they fit torch's own tools."""
 
+import errno
 import re
 import warnings
 from pathlib import Path
@@ -16,7 +17,8 @@ from torchfruc.kernels.gpu import frames
 from torchfruc.kernels.gpu.paper import median
 from torchfruc.kernels.gpu.pyramid.obmc.painting import Arguments
 from torchfruc.kernels.gpu.runtime import launching
-from torchfruc.ops import backend, selfcheck
+from torchfruc.methods.memory import pairs_at_once
+from torchfruc.ops import backend, selfcheck, trials
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a real GPU")
 each_method = pytest.mark.parametrize("method", ["paper", "fast", "quality"])
@@ -26,8 +28,8 @@ each_method = pytest.mark.parametrize("method", ["paper", "fast", "quality"])
 def auto(gpu, monkeypatch):
     """A device that "auto" takes for a GPU, and has not tried yet."""
     monkeypatch.setattr(backend, "is_gpu", lambda device: device.type == gpu.type)
-    monkeypatch.setattr(backend, "_passed", set())
-    monkeypatch.setattr(backend, "_failed", set())
+    for name in ("_passed", "_failed", "_reported"):
+        monkeypatch.setattr(trials, name, set())
     with torchfruc.use_backend("auto"):
         yield gpu
 
@@ -50,11 +52,11 @@ def test_every_op_has_a_twin_that_passes_its_trial(auto):
     for path in Path(ops.__file__).parent.rglob("*.py"):
         source = path.read_text("utf-8") if {"alpha.py", "released"}.isdisjoint(path.parts) else ""
         for name in re.findall(r"^@twin\(.*?^def _?(\w+)", source, re.M | re.S):
-            assert backend._trusted(auto, name, torch.float32), name
+            assert trials.trusted(auto, name, torch.float32), name
     for name in ("obmc", "project", "triple_render", "obmc_tiles"):
-        assert backend._trusted(auto, name, torch.float32)
-        assert backend._trusted(auto, f"{name}_adjoint", torch.float32), name
-    assert len(backend._passed) > 25
+        assert trials.trusted(auto, name, torch.float32)
+        assert trials.trusted(auto, f"{name}_adjoint", torch.float32), name
+    assert len(trials._passed) > 25
 
 
 def test_the_trial_has_something_to_find():
@@ -71,7 +73,7 @@ def test_auto_tries_each_kernel_once(auto, monkeypatch):
     with torch.autocast(auto.type), torch.inference_mode():
         for _ in range(2):
             assert ops.vector_median(vectors).equal(specified(ops.vector_median, vectors))
-    assert tried == ["luma", "vector_median"]
+    assert tried == ["vector_median"]
     assert backend.uses_kernels(auto)
 
 
@@ -80,20 +82,62 @@ def refuse(*_, **__):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "fault", "cause"),
+    ("module", "name", "fault", "cause", "op"),
     [
-        (frames, "launch", refuse, "no C compiler"),
-        (median, "vector_median", lambda vectors, size: vectors + 1, "values differ"),
+        (frames, "launch", refuse, "no C compiler", "luma"),
+        (
+            median,
+            "vector_median",
+            lambda vectors, size: vectors + 1,
+            "values differ",
+            "vector_median",
+        ),
     ],
     ids=["does not build", "disagrees"],
 )
-def test_auto_warns_once_and_falls_back(auto, monkeypatch, module, name, fault, cause):
+def test_auto_warns_once_and_falls_back(auto, monkeypatch, module, name, fault, cause, op):
     monkeypatch.setattr(module, name, fault)
     model, args = paper(*pair(auto))
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         results = model(*args), model(*args)
-    assert len(caught) == 1 and not backend.uses_kernels(auto)
+    assert len(caught) == 1 and trials._failed == {(auto, op)}
+    assert trials.trusted(auto, "full_search", torch.uint8)
     assert all(gap(result, specified(model, *args)) < 1e-6 for result in results)
+
+
+@pytest.mark.parametrize(
+    "cause",
+    [
+        OSError(errno.ENOSPC, "full"),
+        MemoryError(),
+        RuntimeError("Triton Error [CUDA]: out of memory"),
+    ],
+    ids=["disk", "memory", "driver"],
+)
+def test_a_passing_failure_is_tried_again(auto, monkeypatch, cause):
+    def fail(*_, **__):
+        raise launching.LaunchError("failed") from cause
+
+    vectors = torch.randn(1, 2, 3, 4, device=auto)
+    with monkeypatch.context() as spell, pytest.warns(RuntimeWarning, match="until they work"):
+        spell.setattr(median, "launch", fail)
+        assert ops.vector_median(vectors).equal(specified(ops.vector_median, vectors))
+    assert trials.trusted(auto, "vector_median", torch.float32)
+
+
+def test_the_fallback_keeps_to_max_memory(auto, monkeypatch):
+    clip = torch.empty(1, 3, 64, 64, device=auto)
+    with_kernels, with_ops = pairs_at_once(clip, 1 << 25), specified(pairs_at_once, clip, 1 << 25)
+    trials._failed.add((auto, "obmc_tiles"))
+    assert pairs_at_once(clip, 1 << 25) == with_kernels > with_ops  # the CPU's kernels stand in
+    monkeypatch.setattr(backend, "_kernel_problem", lambda: "Numba is missing.")
+    assert pairs_at_once(clip, 1 << 25) == with_ops
+
+
+def test_a_first_use_in_a_capture_says_to_warm_up(auto, monkeypatch):
+    monkeypatch.setattr(trials, "capturing", lambda _: True)
+    with pytest.raises(RuntimeError, match="Warm up"):
+        ops.vector_median(torch.randn(1, 2, 3, 4, device=auto))
 
 
 def test_auto_survives_a_later_build_that_fails(auto, monkeypatch):
@@ -109,7 +153,8 @@ def test_auto_survives_a_later_build_that_fails(auto, monkeypatch):
 def test_auto_is_silent_without_triton(auto, monkeypatch):
     monkeypatch.setattr(backend, "_gpu_problem", lambda: "Triton is missing.")
     with warnings.catch_warnings(action="error"):
-        assert not backend.uses_kernels(auto)
+        assert ops.luma(*pair(auto))[0].equal(specified(ops.luma, *pair(auto))[0])
+    assert not trials._passed
     with pytest.raises(RuntimeError, match="Triton is missing"), torchfruc.use_backend("triton"):
         pass
 

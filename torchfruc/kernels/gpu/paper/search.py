@@ -1,4 +1,9 @@
-"""The full searches. A thread tries one shift of one block."""
+"""The full searches.
+
+A thread takes one part of a block, up to 8x8, and one horizontal shift. It holds the part's rows as
+words, and walks down the vertical shifts, so each step loads only one new row of a frame. Tiles are
+(words, blocks, horizontal shifts, parts).
+"""
 
 import torch
 import triton
@@ -7,9 +12,11 @@ from torch import Tensor
 
 from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, fixed_point
 from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch, spread
+from torchfruc.kernels.gpu.runtime.planes import plane_of, read
+from torchfruc.kernels.gpu.runtime.words import sad
 
-_SHIFTS = fixed(128)  # tried at once
-_RUN = fixed(8)  # pixels of a row that are read at once
+_SIDE = fixed(8)  # of a part
+_SHIFTS = 4  # tried at once; more would waste lanes on the odd one out
 
 
 def full_search(
@@ -19,10 +26,22 @@ def full_search(
     grid = -(-height // block), -(-width // block)
     vectors = luma0.new_empty(count, 2, *grid, dtype=torch.float32)
     costs = luma0.new_empty(count, *grid, dtype=torch.int32)
-    programs, lanes = spread(costs.numel(), 1)
+    parts = triton.next_power_of_2(triton.cdiv(block, int(_SIDE)) ** 2)
+    programs, lanes = spread(costs.numel(), max(32 // (_SHIFTS * parts), 1))
     tensors = luma0.contiguous(), luma1.contiguous(), vectors, costs
-    sizes = costs.numel(), *grid, height, width, block, reach
-    launch(_full_search, programs, *tensors, *sizes, MIRRORED=mirrored, LANES=lanes)
+    sizes = costs.numel(), *grid, height, width, reach
+    tile = {"LANES": lanes, "SHIFTS": spread(2 * reach + 1, _SHIFTS)[1], "PARTS": parts}
+    warps = min(max(_SHIFTS * parts // 32, 1), 8)
+    launch(
+        _full_search,
+        programs,
+        *tensors,
+        *sizes,
+        BLOCK=block,
+        MIRRORED=mirrored,
+        **tile,
+        num_warps=warps,
+    )
     return vectors, costs
 
 
@@ -37,60 +56,69 @@ def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> 
 
 
 @triton.jit
-def sads(first: tl.tuple, second: tl.tuple, size: tl.tuple, CLAMP: tl.constexpr) -> tl.tensor:
-    """The SADs between blocks, each given as (plane, top, left). (lanes, 1, K) to (lanes, K)
+def _words(plane: tl.tuple, y: tl.tensor, left: tl.tensor) -> tl.tensor:
+    """The four pixels from each (y, left)."""
+    byte = tl.arange(0, 4)[:, None, None, None, None]
+    return tl.sum(read(plane, y, left + byte).to(tl.uint32) << (8 * byte).to(tl.uint32), 0)
 
-    `size` is the frames' height and width, and a block's side. Without `CLAMP`, which is three
-    times the work, each block must lie in the frame, with its width rounded up to whole runs.
-    """
-    plane0, top0, left0 = first
-    plane1, top1, left1 = second
-    height, width, block = size
-    total = tl.zeros((top1.shape[0], _RUN, top1.shape[2]), tl.int32)
-    run = tl.arange(0, _RUN)[None, :, None]
-    for start in range(0, block, _RUN):
-        errors = tl.full(total.shape, 0, tl.int32)
-        x0, x1 = clamp(left0 + start + run, 0, width - 1), clamp(left1 + start + run, 0, width - 1)
-        for y in range(block):
-            if CLAMP:
-                a = plane0 + (clamp(top0 + y, 0, height - 1) * width + x0)
-                b = plane1 + (clamp(top1 + y, 0, height - 1) * width + x1)
-            else:
-                a = plane0 + ((top0 + y) * width + left0 + start) + run
-                b = plane1 + ((top1 + y) * width + left1 + start) + run
-            errors += tl.abs(tl.load(b).to(tl.int32) - tl.load(a).to(tl.int32))
-        total += tl.where(start + run < block, errors, 0)
-    return tl.sum(total, 1)
+
+@triton.jit
+def _roll(rows: tl.tensor, new: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
+    """A part's words after it has moved a row down (1) or up (-1), given that row's two words."""
+    k, side = (
+        tl.arange(0, 2 * _SIDE)[:, None, None, None],
+        tl.arange(0, 2)[:, None, None, None, None],
+    )
+    source = k + 2 * STEP
+    kept = tl.sum(tl.where(k[:, None] == source, rows[:, None], 0), 0)
+    fresh = tl.sum(tl.where(side == k % 2, new[:, None], 0), 0)
+    return tl.where((source >= 0) & (source < 2 * _SIDE), kept, fresh)
+
+
+@triton.jit
+def _keys(
+    planes: tl.tuple, top: tl.tensor, left: tl.tensor, dx: tl.tensor, reach: int,
+    BLOCK: tl.constexpr, MIRRORED: tl.constexpr, PARTS: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """The least key of each horizontal shift: 22 bits of cost, 20 of squared length, 20 of order."""
+    k, part = tl.arange(0, 2 * _SIDE)[:, None, None, None], tl.arange(0, PARTS)[None, None, :]
+    across: tl.constexpr = (BLOCK + _SIDE - 1) // _SIDE
+    y, x = part // across * _SIDE, part % across * _SIDE
+    inside = tl.where(y + k // 2 < BLOCK, clamp(BLOCK - x - k % 2 * 4, 0, 4), 0)  # bytes of a word
+    mask = ((tl.full((), 1, tl.int64) << 8 * inside) - 1).to(tl.uint32)
+    top, sides = top + y, 4 * tl.arange(0, 2)[:, None, None, None]
+    left0, left1 = left + x - dx * MIRRORED, left + x + dx
+    first = _words(planes[0], top + reach * MIRRORED + k // 2, left0 + k % 2 * 4)
+    second = _words(planes[1], top - reach + k // 2, left1 + k % 2 * 4)
+    best = tl.full((top.shape[0], dx.shape[1], 1), 1 << 62, tl.int64)
+    for dy in range(-reach, reach + 1):
+        cost = tl.sum(tl.sum(sad(first & mask, second & mask), 0), 2, keep_dims=True)
+        order = (dy + reach) * (2 * reach + 1) + dx + reach
+        length = (dx * dx + dy * dy).to(tl.int64)
+        best = tl.minimum(best, (cost.to(tl.int64) << 40) | (length << 20) | order)
+        second = _roll(second, _words(planes[1], top + dy + _SIDE, left1 + sides), 1)
+        if MIRRORED:
+            first = _roll(first, _words(planes[0], top - dy - 1, left0 + sides), -1)
+    return best
 
 
 @kernel
 def _full_search(
     luma0: tl.tensor, luma1: tl.tensor, vectors: tl.tensor, costs: tl.tensor,
-    count: tl.int64, rows: int, columns: int, height: int, width: int, block: int, reach: int,
-    MIRRORED: tl.constexpr, LANES: tl.constexpr,
+    count: tl.int64, rows: int, columns: int, height: int, width: int, reach: int,
+    BLOCK: tl.constexpr, MIRRORED: tl.constexpr, LANES: tl.constexpr, SHIFTS: tl.constexpr,
+    PARTS: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
-    plane = (n * height * width)[:, None, None]
-    top, left = (row * block)[:, None, None], (column * block)[:, None, None]
-    span, size = 2 * reach + 1, (height, width, block)
-    room = tl.minimum(height - block - top, width - (block + _RUN - 1) // _RUN * _RUN - left)
-    inside = tl.min(tl.minimum(tl.minimum(top, left), room)) >= reach
+    sample, span = n[:, None, None], 2 * reach + 1
+    planes = plane_of(luma0, sample, height, width), plane_of(luma1, sample, height, width)
+    top, left = (row * BLOCK)[:, None, None], (column * BLOCK)[:, None, None]
+    best = tl.full((LANES, SHIFTS, 1), 1 << 62, tl.int64)
+    for start in range(-reach, reach + 1, SHIFTS):
+        dx = tl.minimum(start + tl.arange(0, SHIFTS), reach)[None, :, None]
+        best = tl.minimum(best, _keys(planes, top, left, dx, reach, BLOCK, MIRRORED, PARTS))
 
-    # The least key wins: 22 bits of cost, then 20 of squared length, then 20 of raster order.
-    best = tl.full((LANES, _SHIFTS), 1 << 62, tl.int64)
-    for start in range(0, span * span, _SHIFTS):
-        shift = tl.minimum(start + tl.arange(0, _SHIFTS), span * span - 1)[None, :]
-        dy, dx = shift // span - reach, shift % span - reach
-        if MIRRORED:
-            first = luma0 + plane, top - dy[:, None, :], left - dx[:, None, :]
-        else:
-            first = luma0 + plane, top, left
-        second = luma1 + plane, top + dy[:, None, :], left + dx[:, None, :]
-        cost = sads(first, second, size, False) if inside else sads(first, second, size, True)
-        length = (dx * dx + dy * dy).to(tl.int64)
-        best = tl.minimum(best, (cost.to(tl.int64) << 40) | (length << 20) | shift)
-
-    key = tl.min(best, 1)
+    key = tl.min(tl.min(best, 2), 1)
     winner = (key & 0xFFFFF).to(tl.int32)
     vector = vectors + index + n * rows * columns
     tl.store(vector, (winner % span - reach).to(tl.float32))
@@ -105,9 +133,14 @@ def _bilateral_sad(
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
-    plane = (n * height * width)[:, None, None]
-    top, left = (row * block)[:, None, None], (column * block)[:, None, None]
-    vector = (vectors + index + n * rows * columns)[:, None, None]
+    vector, n = (vectors + index + n * rows * columns)[:, None], n[:, None]
     dx, dy = fixed_point(vector, 1), fixed_point(vector + rows * columns, 1)
-    first, second = (luma0 + plane, top - dy, left - dx), (luma1 + plane, top + dy, left + dx)
-    tl.store(costs + index[:, None], sads(first, second, (height, width, block), True))
+    first, second = plane_of(luma0, n, height, width), plane_of(luma1, n, height, width)
+    total = tl.zeros((LANES, _SIDE), tl.int32)
+    for start in range(0, block, _SIDE):
+        across = start + tl.arange(0, _SIDE)[None, :]
+        for down in range(block):
+            y, x = (row * block)[:, None] + down, (column * block)[:, None] + across
+            errors = tl.abs(read(second, y + dy, x + dx) - read(first, y - dy, x - dx))
+            total += tl.where(across < block, errors, 0)
+    tl.store(costs + index, tl.sum(total, 1))

@@ -1,7 +1,7 @@
 """Judging vectors on one level of the pyramid.
 
-A tile is (blocks, `GROUP` candidates, `RUN` columns), so that a warp takes one block. Each thread
-goes through all runs of the window. Images are those of frame0 and then those of frame1.
+A tile is (blocks, `GROUP` candidates, 2 halves), so that a warp takes four blocks. A thread goes
+through half of the window's runs of eight pixels. Images are frame0's and then frame1's.
 """
 
 import functools
@@ -12,15 +12,14 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.pyramid.scene.bars import bounds
 from torchfruc.kernels.gpu.runtime.integers import clamp
 from torchfruc.kernels.gpu.runtime.launching import fixed
-from torchfruc.kernels.gpu.runtime.planes import read
+from torchfruc.kernels.gpu.runtime.words import mean, sad, window
 from torchfruc.tables import resident
 from torchfruc.tuning import search as tuning
 
 BLOCKS = 4
-GROUP, RUN, MATCH = fixed(4), fixed(8), fixed(tuning.MATCH)
+GROUP, MATCH = fixed(4), fixed(tuning.MATCH)
 PARENT, LONGEST = fixed(2 * tuning.COARSE_BLOCK), fixed(tuning.LONGEST_INHERITED)
 INSET, BAR_INSET = fixed(tuning.MATCH // 2 - tuning.OVERHANG), fixed(tuning.BAR_INSET)
 DETOUR, LONGEST_DETOUR = fixed(tuning.DETOUR), fixed(tuning.LONGEST_DETOUR)
@@ -60,34 +59,13 @@ def vector(
     """The (y, x) that some blocks start from, in quarter pixels. The grid's edge repeats."""
     vectors, stride, own_rows, own_columns, gain = field
     rows, columns, block = grid
-    side, limit = tl.where(gain == 1, block, PARENT), tl.where(gain == 1, 1 << 20, LONGEST)
-    row = tl.minimum((clamp(row, 0, rows - 1) * block + block // 2) // side, own_rows - 1)
-    column = (clamp(column, 0, columns - 1) * block + block // 2) // side
-    at = vectors + image * stride + (row * own_columns + tl.minimum(column, own_columns - 1))
+    row, column = clamp(row, 0, rows - 1), clamp(column, 0, columns - 1)
+    row = tl.where(gain == 1, row, tl.minimum((row * block + block // 2) // PARENT, own_rows - 1))
+    above = tl.minimum((column * block + block // 2) // PARENT, own_columns - 1)
+    at = vectors + image * stride + (row * own_columns + tl.where(gain == 1, column, above))
+    limit = tl.where(gain == 1, 1 << 20, LONGEST)
     y, x = (4 * tl.load(at + own_rows * own_columns)).to(tl.int32), (4 * tl.load(at)).to(tl.int32)
     return gain * clamp(y, -limit, limit), gain * clamp(x, -limit, limit)
-
-
-@triton.jit
-def view(level: tl.tuple, image: tl.tensor) -> tl.tuple:
-    """An image's plane, that of its partner, their picture, and their height and width.
-
-    Args:
-        level: Both frames' images, the pictures, the number of pairs, the frames' own height and
-            width, and how often they have been halved.
-    """
-    images0, images1, pictures, pairs, height, width, depth = level
-    n = tl.where(image < pairs, image, image - pairs)
-    top, left, bottom, right = bounds(pictures, n, height, width, 1, 1)
-    rows, columns = ((height - 1) >> depth) + 1, ((width - 1) >> depth) + 1
-    seen = (  # halving has already replaced the bars
-        tl.where(depth == 0, top, 0), tl.where(depth == 0, left, 0),
-        tl.where(depth == 0, bottom, rows - 1), tl.where(depth == 0, right, columns - 1),
-    )  # fmt: skip
-    own = tl.where(image < pairs, images0, images1) + n * rows * columns
-    other = tl.where(image < pairs, images1, images0) + n * rows * columns
-    picture = top >> depth, left >> depth, bottom >> depth, right >> depth
-    return (own, columns, seen), (other, columns, seen), picture, rows, columns
 
 
 @triton.jit
@@ -112,44 +90,48 @@ def _ends(
 
 
 @triton.jit
-def _between(four: tl.tuple, down: tl.tensor, across: tl.tensor) -> tl.tensor:
-    """The sample that lies 0, 1 or 2 half pixels from the first of 2x2 pixels."""
-    upper = (four[0] * (2 - across) + four[1] * across + 1) >> 1
-    lower = (four[2] * (2 - across) + four[3] * across + 1) >> 1
-    return (upper * (2 - down) + lower * down + 1) >> 1
+def _run(plane: tl.tensor, offset: tl.tensor, real: tl.tensor) -> tl.tuple:
+    """The three words that hold a run, and the pixel after it."""
+    at = plane + offset
+    first, second = tl.load(at, real).to(tl.uint32), tl.load(at + 1, real).to(tl.uint32)
+    return first, second, tl.load(at + 2, real).to(tl.uint32)
 
 
 @triton.jit
-def _errors(images: tl.tuple, source: tl.tuple, target: tl.tuple, run: tl.tensor) -> tl.tensor:
-    """Between some runs of a window at a pixel, and of one at a quarter pixel."""
-    own, other, real, digit = images[0], images[1], run < _RUNS, (4 * run).to(tl.int64)
-    down = ((_ROWS >> digit) & 15).to(tl.int32)
-    across = ((_COLUMNS >> digit) & 15).to(tl.int32) + tl.arange(0, RUN)
-    y, x = (target[0] >> 2) + down, (target[1] >> 2) + across
-    four = (
-        read(other, y, x, real), read(other, y, x + 1, real),
-        read(other, y + 1, x, real), read(other, y + 1, x + 1, real),
-    )  # fmt: skip
-    below = _between(four, (target[0] & 3) >> 1, (target[1] & 3) >> 1)
-    above = _between(four, ((target[0] & 3) + 1) >> 1, ((target[1] & 3) + 1) >> 1)
-    errors = ((below + above + 1) >> 1) - read(own, source[0] + down, source[1] + across, real)
-    return tl.sum(tl.where(real, tl.abs(errors), 0), 0)
+def _across(low: tl.tensor, high: tl.tensor, x: tl.tensor) -> tl.tuple:
+    """Four samples at the half pixel up to x, which is in quarter pixels, and at that from x."""
+    left, right = window(low, high, x >> 2 & 3), window(low, high, (x >> 2 & 3) + 1)
+    half = mean(left, right)
+    before = tl.where(x & 2 == 0, left, half)
+    return before, tl.where(x & 3 == 0, left, tl.where(x & 3 == 3, right, half))
+
+
+@triton.jit
+def _sample(upper: tl.tuple, lower: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
+    """Four samples at a quarter pixel, from two words in each of two rows."""
+    top, bottom = _across(upper[0], upper[1], x), _across(lower[0], lower[1], x)
+    before = mean(top[0], tl.where(y & 2 == 0, top[0], bottom[0]))
+    after = mean(tl.where(y & 3 == 3, bottom[1], top[1]), tl.where(y & 3 == 0, top[1], bottom[1]))
+    return mean(before, after)
 
 
 @triton.jit
 def sads(
-    images: tl.tuple, block: int, row: tl.tensor, column: tl.tensor, dy: tl.tensor, dx: tl.tensor,
-    RUNS: tl.constexpr = 16,
-) -> tl.tensor:  # fmt: skip
-    """The SADs of (blocks, candidates, 1) vectors, in the `view` of those blocks.
-
-    Fewer `RUNS` at once need fewer registers.
-    """
-    picture, rows, columns = images[2], images[3], images[4]
-    top, to_y, lower = _ends(row * block + block // 2, dy, picture[0], picture[2], rows)
-    left, to_x, further = _ends(column * block + block // 2, dx, picture[1], picture[3], columns)
-    errors = tl.zeros((dy.shape[0], GROUP, RUN), tl.int32)
-    for first in range(0, _RUNS, RUNS):
-        run = first + tl.arange(0, RUNS)[:, None, None, None]
-        errors += _errors(images, (top, left), (to_y, to_x), run)
-    return tl.sum(errors, 2, keep_dims=True) + tl.minimum(lower + further, LONGEST_DETOUR) * DETOUR
+    images: tl.tuple, block: int, row: tl.tensor, column: tl.tensor, dy: tl.tensor, dx: tl.tensor
+) -> tl.tensor:
+    """The SADs of (blocks, candidates, 1) vectors, in the `view` of those blocks."""
+    own, other, picture, rows, columns, pitch = images
+    top, y, lower = _ends(row * block + block // 2, dy, picture[0], picture[2], rows)
+    left, x, further = _ends(column * block + block // 2, dx, picture[1], picture[3], columns)
+    turn = tl.arange(0, 8)[:, None, None, None]
+    real, digit = turn < _RUNS // 2, (8 * turn + 4 * tl.arange(0, 2)).to(tl.int64)
+    offset = (_ROWS >> digit & 15).to(tl.int32) * pitch + (_COLUMNS >> digit & 15).to(tl.int32) // 4
+    here = _run(own + (top * pitch + (left >> 2)), offset, real)
+    other += (y >> 2) * pitch + (x >> 4)
+    above, below = _run(other, offset, real), _run(other + pitch, offset, real)
+    errors = tl.zeros(above[0].shape, tl.int32)
+    for k in tl.static_range(2):
+        there = _sample((above[k], above[k + 1]), (below[k], below[k + 1]), y, x)
+        errors += sad(window(here[k], here[k + 1], left & 3), there)
+    errors = tl.sum(tl.sum(tl.where(real, errors, 0), 0), 2, keep_dims=True)
+    return errors + tl.minimum(lower + further, LONGEST_DETOUR) * DETOUR

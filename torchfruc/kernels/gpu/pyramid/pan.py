@@ -14,10 +14,10 @@ from torchfruc.kernels.gpu.pyramid.matching import (
     sads,
     step_table,
     vector,
-    view,
 )
+from torchfruc.kernels.gpu.pyramid.planes import view
 from torchfruc.kernels.gpu.runtime.integers import blocks, some
-from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch_over, spread
+from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch_over
 from torchfruc.tuning import search as tuning
 
 PROBES, SPOTS = fixed(tuning.PROBES), fixed(tuning.PROBES**2)
@@ -33,9 +33,11 @@ def follow_pan(level: tuple[Any, ...], field: tuple[Any, ...], grid: tuple[int, 
     like, images = field[0], len(field[0])
     steps, pans = step_table(_ROUNDS, like.device), like.new_empty(images, 2, dtype=torch.int32)
     inputs = *level, *field, *grid, steps, len(steps)
-    launch_over(_find, images, 1, *inputs, pans, RUNS=spread(16, 8)[1], num_warps=16, maxnreg=128)
+    launch_over(_find, images, 1, *inputs, pans)
     vectors = like.new_empty(images, 2, *grid[:2])
-    launch_over(_offer, vectors.numel() // 2, BLOCKS, *level, *field, *grid, pans, vectors)
+    launch_over(
+        _offer, vectors.numel() // 2, BLOCKS, *level, *field, *grid, pans, vectors, num_warps=1
+    )
     return vectors
 
 
@@ -47,14 +49,14 @@ def _spot(number: tl.tensor, rows: int, columns: int) -> tl.tuple:
 
 @kernel
 def _find(
-    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
+    words: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
     width: int, depth: int, previous: tl.tensor, stride: int, its_rows: int, its_columns: int,
     gain: int, rows: int, columns: int, block: int, steps: tl.tensor, step_count: int,
-    pans: tl.tensor, count: tl.int64, RUNS: tl.constexpr, LANES: tl.constexpr,
+    pans: tl.tensor, count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     lane, k = tl.arange(0, LANES * SPOTS)[:, None, None], tl.arange(0, GROUP)[None, :, None]
     image = tl.minimum(tl.program_id(0).to(tl.int64) * LANES + lane // SPOTS, count - 1)
-    images = view((images0, images1, pictures, pairs, height, width, depth), image)
+    images = view((words, pictures, pairs, height, width, depth), image)
     field, grid = (previous, stride, its_rows, its_columns, gain), (rows, columns, block)
     row, column = _spot(lane % SPOTS, rows, columns)
     least, pan_y = tl.full(lane.shape, 1 << 28, tl.int32), tl.zeros(lane.shape, tl.int32)
@@ -66,7 +68,7 @@ def _find(
         dy, dx = vector(field, grid, image, spot[0], spot[1])
         dy = tl.where(start + k < SPOTS, dy, y + tl.load(step + 1))
         dx = tl.where(start + k < SPOTS, dx, x + tl.load(step))
-        errors = tl.reshape(sads(images, block, row, column, dy, dx, RUNS), (LANES, SPOTS, GROUP))
+        errors = tl.reshape(sads(images, block, row, column, dy, dx), (LANES, SPOTS, GROUP))
         errors = tl.broadcast_to(tl.sum(errors, 1, keep_dims=True), (LANES, SPOTS, GROUP))
         costs = tl.reshape(errors, dy.shape) + (tl.abs(dy) + tl.abs(dx)) * LENGTH_COST
         key = tl.min(costs * GROUP + k, 1, keep_dims=True)
@@ -79,7 +81,7 @@ def _find(
 
 @kernel
 def _offer(
-    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
+    words: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
     width: int, depth: int, previous: tl.tensor, stride: int, its_rows: int, its_columns: int,
     gain: int, rows: int, columns: int, block: int, pans: tl.tensor, vectors: tl.tensor,
     count: tl.int64, LANES: tl.constexpr,
@@ -92,7 +94,7 @@ def _offer(
     pan_y, pan_x = tl.load(pans + 2 * image + 1), tl.load(pans + 2 * image)
     differs = tl.abs(y - pan_y) + tl.abs(x - pan_x) > ALIKE
     if some(differs):
-        images = view((images0, images1, pictures, pairs, height, width, depth), image)
+        images = view((words, pictures, pairs, height, width, depth), image)
         k = tl.arange(0, GROUP)[None, :, None]
         dy, dx = tl.where(k == 0, y, pan_y), tl.where(k == 0, x, pan_x)
         errors = sads(images, block, row, column, dy, dx)

@@ -1,7 +1,5 @@
 """The pyramid search. Each pass is one launch, which reads the previous pass's field."""
 
-from typing import Any
-
 import torch
 import triton
 import triton.language as tl
@@ -10,19 +8,17 @@ from torch import Tensor
 from torchfruc.kernels.gpu.pyramid.matching import (
     BLOCKS,
     GROUP,
-    RUN,
     as_field,
     chosen,
     corners,
     sads,
     step_table,
     vector,
-    view,
 )
 from torchfruc.kernels.gpu.pyramid.pan import follow_pan
+from torchfruc.kernels.gpu.pyramid.planes import build_levels, view
 from torchfruc.kernels.gpu.runtime.integers import blocks, some
-from torchfruc.kernels.gpu.runtime.launching import dense, fixed, kernel, launch_over
-from torchfruc.kernels.gpu.runtime.planes import read
+from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch_over
 from torchfruc.tables import resident
 from torchfruc.tuning import search as tuning
 
@@ -34,12 +30,7 @@ def follow_motion(
     luma0: Tensor, luma1: Tensor, picture: Tensor, block: int, effort: int, smoothness: int
 ) -> tuple[Tensor, Tensor]:
     count, _, height, width = luma0.shape
-    sizes, geometry = tuning.level_sizes(height, width), (*dense(picture), count, height, width)
-    levels: list[tuple[Any, ...]] = [(*dense(luma0, luma1), *geometry, 0)]
-    for size in sizes[1:]:
-        halved = luma0.new_empty(2, count, *size)
-        launch_over(_halve, halved.numel(), 128, *levels[-1], halved, *size)
-        levels.append((halved[0], halved[1], *geometry, len(levels)))
+    sizes, levels = tuning.level_sizes(height, width), build_levels(luma0, luma1, picture)
 
     vectors = resident([[[[0]], [[0]]]], luma0.device, torch.float32).expand(2 * count, 2, 1, 1)
     finest, effort = tuning.finest_level(height, width, block, effort)
@@ -55,25 +46,11 @@ def follow_motion(
             costs = luma0.new_empty(2 * count, *grid[:2], dtype=torch.int32)
             steps = step_table(sweep, luma0.device)
             args = *levels[depth], *field, *grid, steps, len(steps), *settings, vectors, costs
-            launch_over(_sweep, costs.numel(), BLOCKS, *args)
+            launch_over(_sweep, costs.numel(), BLOCKS, *args, num_warps=1)
             field = as_field(vectors, above=False)
     if finest:
         vectors *= 1 << finest
     return vectors.unflatten(0, (2, count)), costs.unflatten(0, (2, count))
-
-
-@kernel
-def _halve(
-    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
-    width: int, depth: int, halved: tl.tensor, rows: int, columns: int, count: tl.int64,
-    LANES: tl.constexpr,
-) -> None:  # fmt: skip
-    index, image, y, x = blocks(count, rows, columns, LANES)
-    plane = view((images0, images1, pictures, pairs, height, width, depth), image)[0]
-    i, j = tl.arange(0, 4)[:, None, None], tl.arange(0, 4)[:, None]
-    taps = (1 + i * (3 - i)) * (1 + j * (3 - j))
-    blurred = tl.sum(tl.sum(read(plane, 2 * y - 1 + i, 2 * x - 1 + j) * taps, 0), 0)
-    tl.store(halved + index, ((blurred + 32) >> 6).to(tl.uint8))
 
 
 @triton.jit
@@ -82,7 +59,7 @@ def _better(best: tl.tuple, place: tl.tuple, dy: tl.tensor, dx: tl.tensor) -> tl
     images, block, row, column, around_y, around_x, smoothness = place
     errors, k = sads(images, block, row, column, dy, dx), tl.arange(0, GROUP)[None, :, None]
     apart = tl.minimum(tl.abs(dy - around_y) + tl.abs(dx - around_x), DISTANCE_CAP)
-    costs = errors * SAD_WEIGHT + tl.sum(apart, 2, keep_dims=True) * smoothness
+    costs = errors * SAD_WEIGHT + tl.sum(tl.sum(apart, 0), 2, keep_dims=True) * smoothness
     key = tl.min(costs * GROUP + k, 1, keep_dims=True)
     won, cheaper = k == key % GROUP, key // GROUP < best[0]
     return (
@@ -102,7 +79,7 @@ def _leaves(window: tl.tuple, motion: tl.tensor) -> tl.tensor:
 
 @kernel
 def _sweep(
-    images0: tl.tensor, images1: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
+    words: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
     width: int, depth: int, previous: tl.tensor, stride: int, its_rows: int, its_columns: int,
     gain: int, rows: int, columns: int, block: int, steps: tl.tensor, step_count: int,
     smoothness: int, settled: int, vectors: tl.tensor, costs: tl.tensor, count: tl.int64,
@@ -113,8 +90,9 @@ def _sweep(
     index, image = index[:, None, None], image[:, None, None]
     row, column = row[:, None, None], column[:, None, None]
     field, grid = (previous, stride, its_rows, its_columns, gain), (rows, columns, block)
-    images = view((images0, images1, pictures, pairs, height, width, depth), image)
-    k, eight = tl.arange(0, GROUP)[None, :, None], tl.arange(0, RUN)[None, None, :]
+    images = view((words, pictures, pairs, height, width, depth), image)
+    k = tl.arange(0, GROUP)[None, :, None]
+    eight = 2 * tl.arange(0, 4)[:, None, None, None] + tl.arange(0, 2)
     nine = eight + eight // 4
     around_y, around_x = vector(field, grid, image, row + nine // 3 - 1, column + nine % 3 - 1)
     place = images, block, row, column, around_y, around_x, smoothness
@@ -147,7 +125,7 @@ def _sweep(
     leaves = _leaves(corners(row * block + block // 2, box[0], box[2], images[3]), -dy)
     leaves |= _leaves(corners(column * block + block // 2, box[1], box[3], images[4]), -dx)
     if some(leaves):
-        turned = images[1], images[0], box, images[3], images[4]
+        turned = images[1], images[0], box, images[3], images[4], images[5]
         leaves &= (
             chosen(k == 0, sads(turned, block, row, column, dy + 0 * k, dx + 0 * k)) <= best[3]
         )
