@@ -1,7 +1,7 @@
-"""The GPU back end: launches, traffic and registers anywhere, and times where there is a GPU.
+"""Builds every Triton kernel for several GPUs, and times the kernels where there is one.
 
-    python benchmarks/gpu.py                             # rewrites the tables of docs/gpu.md
-    python benchmarks/gpu.py registers --targets sm_90   # prints one of them
+    python benchmarks/gpu.py                   # five targets, every dtype
+    python benchmarks/gpu.py --targets sm_90 --quick
 
 It fails if a kernel does not build, or spills registers on an NVIDIA target.
 """
@@ -13,17 +13,15 @@ from collections.abc import Callable, Iterator
 
 import torch
 import triton
-from launches import TARGETS, Launch, build, record, resources
-from reporting import DOCS, best_of, seconds, table, write_block
+from launches import TARGETS, Launch, build, record, spilled
+from reporting import best_of, seconds, table
 from torch import Tensor
 
 import torchfruc
 from torchfruc import ops
 
-PAGE = DOCS / "gpu.md"
 METHODS = ("paper", "fast", "quality")
 DTYPES = (torch.float32, torch.uint8, torch.uint16, torch.float16, torch.bfloat16)
-BANDWIDTH, LAUNCH_SECONDS = 1e12, 2e-6  # assumed, for the least time
 
 
 def frames(dtype: torch.dtype, channels: int = 3, count: int = 3) -> Tensor:
@@ -39,39 +37,13 @@ def doubled(clip: Tensor, method: str) -> Tensor:
     return torchfruc.upconvert(clip, 2, method=method, layout="TCHW")
 
 
-def pulled_back(clip: Tensor, method: str, backend: str = "triton") -> list[Launch]:
+def pulled_back(clip: Tensor, method: str) -> list[Launch]:
     """The launches of a backward pass alone."""
     a, b = (side.detach().requires_grad_() for side in (clip[:-1], clip[1:]))
     forward = functools.partial(torchfruc.interpolate, a, b, method=method)
     grad = torch.empty_like(a)
-    both = record(lambda: torch.autograd.grad(forward(), (a, b), grad), backend)
-    return both[len(record(forward, backend)) :]
-
-
-def work() -> str:
-    """The table of launches and traffic."""
-    rows = []
-    for method in METHODS:
-        floats, levels = frames(torch.float32), frames(torch.uint8)
-        cases = {  # with the bytes of the frames in and out
-            "torch ops": (
-                record(functools.partial(pairs, floats, method), "torch"),
-                2 * floats.nbytes,
-            ),
-            "kernels": (record(functools.partial(pairs, floats, method)), 2 * floats.nbytes),
-            "kernels, uint8": (record(functools.partial(pairs, levels, method)), 2 * levels.nbytes),
-            "kernels, as a clip": (
-                record(functools.partial(doubled, floats, method)),
-                floats.nbytes * 8 / 3,
-            ),
-            "kernels, backward": (pulled_back(floats, method), floats.nbytes * 10 / 3),
-        }
-        for case, (launches, size) in cases.items():
-            traffic = sum(launch.traffic for launch in launches)
-            least = max(traffic / BANDWIDTH, len(launches) * LAUNCH_SECONDS)
-            figures = f"{traffic / 1e9:.2f}", f"{traffic / size:.1f}", f"{1e3 * least:.2f}"
-            rows.append([f"`{method}`, {case}", len(launches), *figures])
-    return table(["", "launches", "traffic, GB", "over frames in and out", "least time, ms"], rows)
+    both = record(lambda: torch.autograd.grad(forward(), (a, b), grad))
+    return both[len(record(forward)) :]
 
 
 def variants(dtypes: tuple[torch.dtype, ...]) -> Iterator[Launch]:
@@ -98,20 +70,12 @@ def _rarer_calls(dtype: torch.dtype) -> None:
     ops.vector_median(motion.forward.vectors, size=15)
 
 
-def registers(targets: list[str], dtypes: tuple[torch.dtype, ...]) -> tuple[str, list[str]]:
-    """The table of registers, and the kernels that spill on NVIDIA targets."""
-    launches = [launch for launch in variants(dtypes) if launch.kernel]
-    rows, spilling = [], []
-    for target in targets:
-        built = {build(launch, target): launch.name for launch in launches}
-        used = sorted((*resources(binary), name) for binary, name in built.items())
-        spills = [name for _, spilled, name in used if spilled]
-        spilling += [f"{name} on {target}" for name in spills if target.startswith("sm_")]
-        most = f"{used[-1][0]} (`{used[-1][2]}`)"
-        rows.append([target, len(built), used[len(used) // 2][0], most, len(spills)])
-    kernels = len({launch.name for launch in launches})
-    headings = ["target", "builds", "median registers", "most registers", "builds that spill"]
-    return f"{table(headings, rows)}\n\n{kernels} kernels, Triton {triton.__version__}.", spilling
+def spilling(target: str, launches: list[Launch]) -> list[str]:
+    """Build the kernels, and name those that spill registers."""
+    built = {build(launch, target): launch.name for launch in launches}
+    names = sorted({name for binary, name in built.items() if spilled(binary)})
+    print(f"{target}, Triton {triton.__version__}: {len(built)} builds, {len(names)} kernels spill")
+    return names
 
 
 def times() -> str:
@@ -143,26 +107,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("table", nargs="?", choices=["work", "registers", "times"])
     parser.add_argument("--targets", nargs="+", choices=list(TARGETS), default=list(TARGETS))
     parser.add_argument("--quick", action="store_true", help="build for float32 RGB frames only")
+    parser.add_argument("--may-spill", action="store_true", help="as Triton before 3.8 does")
     args = parser.parse_args()
-    if args.table == "times" and not torch.cuda.is_available():
-        parser.error("times need a CUDA or ROCm device")
-    whole = args.targets == list(TARGETS) and not args.quick
-
-    def show(name: str, text: str) -> None:
-        write_block(f"gpu-{name}", text, PAGE) if whole else print(text)
-
-    if args.table in (None, "work"):
-        show("work", work())
-    if args.table in (None, "times") and torch.cuda.is_available():
-        print(times(), end="\n\n")
-    if args.table in (None, "registers"):
-        text, spilling = registers(args.targets, DTYPES[:1] if args.quick else DTYPES)
-        show("registers", text)
-        if spilling:
-            sys.exit(f"Registers spill in {', '.join(spilling)}.")
+    launches = [x for x in variants(DTYPES[:1] if args.quick else DTYPES) if x.kernel]
+    found = {target: spilling(target, launches) for target in args.targets}
+    if torch.cuda.is_available() and not args.quick:
+        print(times())
+    spills = {target: names for target, names in found.items() if names and "sm_" in target}
+    if spills and not args.may_spill:
+        sys.exit(f"Registers spill: {spills}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a call asks of a GPU, found without one: its launches, their traffic and their registers."""
+"""What a call asks of a GPU, found without one: its launches, their traffic and their builds."""
 
 import re
 import subprocess
@@ -104,17 +104,17 @@ def build(launch: Launch, target: str) -> Any:
         get_current_target=lambda: TARGETS[target],
     )
     options = {k: v for k, v in launch.options.items() if k != "maxnreg" or "sm_" in target}
-    with mock.patch("triton.runtime.jit.driver", SimpleNamespace(active=driver)):
+    with mock.patch.object(triton.runtime.driver, "_active", driver):
         return launch.kernel.run(*launch.args, grid=(1,), warmup=True, **options)
 
 
-def resources(built: Any) -> tuple[int, int]:
-    """A thread's registers, and the bytes that it spills."""
+def spilled(built: Any) -> int:
+    """The bytes of registers that a thread spills."""
     if "cubin" not in built.asm:
         usage = dict(re.findall(r"\.(vgpr\w+):\s+(\d+)", built.asm["amdgcn"]))
-        return int(usage["vgpr_count"]), 4 * int(usage["vgpr_spill_count"])
+        return 4 * int(usage["vgpr_spill_count"])
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "kernel.cubin")).write_bytes(built.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path]
         usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
-    return int(usage["REG"]), int(usage["STACK"]) + int(usage["LOCAL"])
+    return int(usage["STACK"]) + int(usage["LOCAL"])

@@ -35,6 +35,7 @@ STEPS = {  # the longest first, so that the cores finish together
     "varied": Step(f"varied.py {FOOTAGE}", "--count 1", False),
     "cuts": Step(f"cuts.py {FOOTAGE}", timed=False),
     "gpu": Step("gpu.py", "--quick --targets sm_80", False),
+    "arithmetic": Step("arithmetic.py", "--cases training --methods paper", False),
     "convert-memory": Step(
         f"convert.py {FOOTAGE} --only memory --memory-frames 24 --methods quality",
         "--memory-frames 2",

@@ -2,8 +2,11 @@
 
 import functools
 import os
+import platform
+import re
 import subprocess
 import sys
+from pathlib import Path
 from unittest import mock
 
 import gpu as benchmark
@@ -136,9 +139,19 @@ def test_no_offset_overflows(monkeypatch):
             run_last_program(launch)
 
 
-def test_kernels_build_without_spills():
-    """For one target. `benchmarks/gpu.py` builds every variant for all five."""
-    command = [sys.executable, benchmark.__file__, "registers", "--quick", "--targets", "sm_80"]
+def compiled(script, *args):
+    """What a benchmark prints, with the interpreter off."""
+    command = [sys.executable, Path(benchmark.__file__).with_name(script), *args]
     environment = {**os.environ, "TRITON_INTERPRET": "0"}
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0 and "| sm_80 |" in result.stdout, result.stderr
+    assert result.returncode == 0, result.stderr[-4000:]
+    return result.stdout
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the emulator's C is written for x86")
+def test_machine_code_passes_the_trial_and_does_not_spill():
+    """For one target. `benchmarks/gpu.py` builds every variant for all five."""
+    report = compiled("arithmetic.py", "--trial", "float32")
+    ops, _, packed = map(int, re.findall(r"\b\d+\b", report))
+    assert ops > 20 and packed > 5
+    assert " 0 kernels spill" in compiled("gpu.py", "--quick", "--targets", "sm_80")

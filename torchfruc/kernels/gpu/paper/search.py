@@ -80,7 +80,7 @@ def _keys(
     planes: tl.tuple, top: tl.tensor, left: tl.tensor, dx: tl.tensor, reach: int,
     BLOCK: tl.constexpr, MIRRORED: tl.constexpr, PARTS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """The least key of each horizontal shift: 22 bits of cost, 20 of squared length, 20 of order."""
+    """The least key of each dx: 22 bits of cost, 20 of squared length, and 20 of raster order."""
     k, part = tl.arange(0, 2 * _SIDE)[:, None, None, None], tl.arange(0, PARTS)[None, None, :]
     across: tl.constexpr = (BLOCK + _SIDE - 1) // _SIDE
     y, x = part // across * _SIDE, part % across * _SIDE
