@@ -17,6 +17,7 @@ from torchfruc.kernels.gpu.runtime.words import sad
 
 _SIDE = fixed(8)  # of a part
 _SHIFTS = 4  # tried at once; more would waste lanes on the odd one out
+_MOST_PARTS = 256  # in a program, which keeps the interpreter's tiles within Triton's limit
 
 
 def full_search(
@@ -27,10 +28,12 @@ def full_search(
     vectors = luma0.new_empty(count, 2, *grid, dtype=torch.float32)
     costs = luma0.new_empty(count, *grid, dtype=torch.int32)
     parts = triton.next_power_of_2(triton.cdiv(block, int(_SIDE)) ** 2)
-    programs, lanes = spread(costs.numel(), max(32 // (_SHIFTS * parts), 1))
+    shifts = min(spread(2 * reach + 1, _SHIFTS)[1], 4 * _SHIFTS)
+    lanes = min(spread(costs.numel(), max(32 // (_SHIFTS * parts), 1))[1], _MOST_PARTS // parts)
+    programs = triton.cdiv(costs.numel(), lanes)
     tensors = luma0.contiguous(), luma1.contiguous(), vectors, costs
     sizes = costs.numel(), *grid, height, width, reach
-    tile = {"LANES": lanes, "SHIFTS": spread(2 * reach + 1, _SHIFTS)[1], "PARTS": parts}
+    tile = {"LANES": lanes, "SHIFTS": shifts, "PARTS": parts}
     warps = min(max(_SHIFTS * parts // 32, 1), 8)
     launch(
         _full_search,
