@@ -11,6 +11,7 @@ import torchfruc
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
     {
+        "forks",
         "isolation",
         "lazy",
         "limits",

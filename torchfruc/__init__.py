@@ -15,6 +15,7 @@ sys.meta_path.append(Redirect())
 
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms
+    from torchfruc import video as video
     from torchfruc.evaluation import evaluate
     from torchfruc.methods import (
         Interpolator,
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
     )
     from torchfruc.ops import MotionField
     from torchfruc.ops.backend import use_backend
+    from torchfruc.ops.flow import warp
+    from torchfruc.rate.blur import motion_blur
     from torchfruc.rate.clips import RateConverter, resample, upconvert
     from torchfruc.rate.iterator import upconvert_stream
     from torchfruc.stages import SceneCutDetector
@@ -45,14 +48,16 @@ _HOMES = {
     "get_method": "methods",
     "interpolate": "methods",
     "list_methods": "methods",
+    "motion_blur": "rate.blur",
     "resample": "rate.clips",
     "upconvert": "rate.clips",
     "upconvert_stream": "rate.iterator",
     "use_backend": "ops.backend",
+    "warp": "ops.flow",
 }
-_SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms")
+_SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms", "video")
 
-__all__ = [  # without `convert`, so that `import *` needs no extra
+__all__ = [  # without `convert` and `video`, so that `import *` needs no extra
     "Interpolator",
     "MotionField",
     "NetworkMethod",
@@ -66,6 +71,7 @@ __all__ = [  # without `convert`, so that `import *` needs no extra
     "get_method",
     "interpolate",
     "list_methods",
+    "motion_blur",
     "ops",
     "resample",
     "stages",
@@ -73,6 +79,7 @@ __all__ = [  # without `convert`, so that `import *` needs no extra
     "upconvert",
     "upconvert_stream",
     "use_backend",
+    "warp",
 ]
 
 
@@ -86,7 +93,7 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, *_HOMES})
+    return sorted({*globals(), *__all__, *_HOMES, *_SUBMODULES})
 
 
 if "torch" in sys.modules:  # nothing to save by waiting, and torch.export.load needs the custom ops

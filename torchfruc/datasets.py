@@ -6,7 +6,7 @@ import os
 import warnings
 import zlib
 from array import array
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -99,6 +99,11 @@ class VideoClipDataset(Dataset[Any]):
         method: How frames are made where `fps` falls between a file's own.
         labels: One for each source.
         transform: Applied to each whole sample.
+        on_error: With `"skip"`, sources that cannot be read are left out, with one warning. If a
+            clip turns out to be damaged later, a clip of the next file stands in for it.
+
+    Attributes:
+        skipped: The sources that were left out, and those found damaged in this process.
 
     Example::
 
@@ -106,7 +111,9 @@ class VideoClipDataset(Dataset[Any]):
         clips = VideoClipDataset(files, 32, transform=RandomSpeed(16))
     """
 
-    fps: Fraction | None = None  # also in pickles that have none
+    fps: Fraction | None = None  # for pickles that lack these
+    on_error = "raise"
+    skipped: Sequence[Path] = ()
 
     def __init__(
         self,
@@ -118,6 +125,7 @@ class VideoClipDataset(Dataset[Any]):
         method: Method = "quality",
         labels: Iterable[Any] | None = None,
         transform: Transform | None = None,
+        on_error: str = "raise",
     ) -> None:
         names = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
         self.num_frames = check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
@@ -127,6 +135,9 @@ class VideoClipDataset(Dataset[Any]):
         resolve(method)
         self.labels = None if labels is None else list(labels)
         self.transform = None if transform is None else _check_transform(transform)
+        if on_error not in ("raise", "skip"):
+            raise ValueError(f"on_error must be raise or skip, got {on_error!r}.")
+        self.on_error = on_error
         if not names:
             raise ValueError("sources is empty. Pass at least one video file.")
         if self.labels is not None and len(self.labels) != len(names):
@@ -134,7 +145,7 @@ class VideoClipDataset(Dataset[Any]):
                 f"labels must have one entry for each of the {len(names)} sources, got "
                 f"{len(self.labels)}."
             )
-        self._files = [_File.scan(name, timed=fps is not None) for name in names]
+        self._files = self._scan(names)
         lengths = [file.length_at(self.fps) for file in self._files]
         counts = (len(range(0, length - num_frames + 1, self.step)) for length in lengths)
         self._firsts = [0, *itertools.accumulate(counts)]  # the index of each file's first clip
@@ -144,13 +155,22 @@ class VideoClipDataset(Dataset[Any]):
         return self._firsts[-1]
 
     def __getitem__(self, index: int) -> Any:
+        from torchfruc.video import VideoError
+
         number, start = self._find(index)
-        file = self._files[number]
-        if self.fps is None:
-            frames = torch.from_numpy(file.read(start, self.num_frames))
-        else:
-            times = [(start + k) / self.fps for k in range(self.num_frames)]
-            frames = file.read_at(times, self.method)
+        for attempt in range(len(self._files)):
+            try:
+                frames = self._read(self._files[number], start)
+                break
+            except (VideoError, OSError) as error:
+                if self.on_error == "raise" or attempt + 1 == len(self._files):
+                    raise
+                if (path := self._files[number].path) not in self.skipped:
+                    self.skipped = [*self.skipped, path]
+                    warnings.warn(
+                        f"{error}. Other clips stand in for its damaged ones.", stacklevel=2
+                    )
+                number, start = self._find(self._firsts[number + 1] % len(self))
         video = tv_tensors.Video(frames)
         sample = video if self.labels is None else (video, self.labels[number])
         return sample if self.transform is None else self.transform(sample)
@@ -165,6 +185,34 @@ class VideoClipDataset(Dataset[Any]):
         if self.fps and file.times:
             start = bisect.bisect_right(file.times, start / self.fps) - 1
         return file.path, start
+
+    def _read(self, file: "_File", start: int) -> torch.Tensor:
+        if self.fps is None:
+            return torch.from_numpy(file.read(start, self.num_frames))
+        return file.read_at([(start + k) / self.fps for k in range(self.num_frames)], self.method)
+
+    def _scan(self, names: list[Source]) -> list["_File"]:
+        """The files that can be read. Only their labels are kept."""
+        from torchfruc.video import VideoError
+
+        files, errors = {}, {}
+        for number, name in enumerate(names):
+            try:
+                files[number] = _File.scan(name, timed=self.fps is not None)
+            except (VideoError, OSError) as error:
+                if self.on_error == "raise":
+                    raise
+                errors[number] = str(error)
+        self.skipped = [Path(names[number]).absolute() for number in errors]
+        reasons = "; ".join(list(errors.values())[:5]) + "; ..." * (len(errors) > 5)
+        if not files:
+            raise VideoError(f"no source can be read: {reasons}")
+        if errors:
+            counts = f"{len(errors)} of {len(names)} sources"
+            warnings.warn(f"{counts} are left out, and listed in .skipped: {reasons}", stacklevel=3)
+        if self.labels is not None:
+            self.labels = [self.labels[number] for number in files]
+        return list(files.values())
 
     def _find(self, index: int) -> tuple[int, int]:
         if not -len(self) <= index < len(self):

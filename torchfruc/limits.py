@@ -8,6 +8,7 @@ MAX_BLOCK_SIZE = 128
 MAX_SEARCH_RANGE = 256
 MAX_FACTOR = 1024
 MAX_FPS = 10000
+MAX_SHUTTER = 64  # source intervals
 
 
 def check_size(height: int, width: int) -> None:
@@ -30,10 +31,15 @@ def check_integer(name: str, value: int, lowest: int, highest: int) -> int:
     return operator.index(value)
 
 
+def check_number(name: str, value: float, lowest: float, highest: float) -> float:
+    """Return the setting `name` as a float, if it is a number in [lowest, highest]."""
+    if isinstance(value, bool) or not hasattr(type(value), "__float__"):
+        raise TypeError(f"{name} must be a number from {lowest} to {highest}, got {value!r}.")
+    if not lowest <= value <= highest:
+        raise ValueError(f"{name} must be from {lowest} to {highest}, got {value}.")
+    return float(value)
+
+
 def check_share(name: str, value: float) -> float:
     """Return the setting `name` as a float, if it is a number in [0, 1]."""
-    if isinstance(value, bool) or not hasattr(type(value), "__float__"):
-        raise TypeError(f"{name} must be a number from 0 to 1, got {value!r}.")
-    if not 0 <= value <= 1:
-        raise ValueError(f"{name} must be from 0 to 1, got {value}.")
-    return float(value)
+    return check_number(name, value, 0, 1)

@@ -5,8 +5,6 @@ import itertools
 import os
 import time
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
 
 _DESCRIPTION = """\
 Compile the kernels that first calls would, and print the back ends in use.
@@ -48,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     """Compile, then report."""
     import torch
 
-    from torchfruc.ops.backend import kernels, uses_kernels
+    from torchfruc.ops.backend import kernels, uses_kernels, uses_triton
 
     if args.jobs is not None and args.jobs < 1:
         raise ValueError(f"--jobs must be 1 or more, got {args.jobs}")
@@ -62,12 +60,13 @@ def run(args: argparse.Namespace) -> int:
         print("cpu: torch ops")
     for index in range(torch.cuda.device_count()):
         device = torch.device("cuda", index)
-        for method, dtype in cases if uses_kernels(device) else []:
+        for method, dtype in cases if uses_triton(device) else []:
             exercise(method, dtype, str(device))
-        backend = "Triton kernels" if uses_kernels(device) else "torch ops"
+        other = "the CPU kernels" if compiled else "torch ops"
+        backend = "Triton kernels" if uses_triton(device) else other
         print(f"{device}: {backend} on {torch.cuda.get_device_name(device)}")
     if torch.mps.is_available():
-        print("mps: torch ops")
+        print(f"mps: {'the CPU kernels' if compiled else 'torch ops'}")
     if compiled:
         tried, folder = kernels("runtime.cache").folders()
         if tally["kept"] < tally["compiled"]:
@@ -107,32 +106,6 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
     model.analyze(clip[0, :3], clip[1, :3])  # type: ignore[operator]
 
 
-def compile_backwards(dtype: str) -> None:
-    """Compile the kernels of a call of `quality`, the last first. See `runtime/ahead.py`."""
-    from unittest import mock
-
-    import numpy as np
-    import torch
-
-    import torchfruc
-    from torchfruc.ops.backend import kernels
-
-    calls = []
-
-    def note(kernel: Any, args: tuple[Any, ...]) -> Callable[..., None]:
-        calls.append((kernel, args))
-        return lambda *_: None
-
-    clip = torch.zeros(3, 1, 48, 64, dtype=getattr(torch, dtype))
-    with (
-        mock.patch.object(kernels("runtime.compiler").Kernel, "entry", note),
-        mock.patch("numpy.empty", np.zeros),  # as no kernel runs
-    ):
-        torchfruc.upconvert(clip, scene_cuts=False)
-    for kernel, args in reversed(calls):
-        kernel.entry(args)
-
-
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -154,7 +127,6 @@ def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
 def _compile(case: tuple[str, str]) -> Counter[str]:
     from torchfruc.ops.backend import kernels
 
-    vars(kernels("runtime.ahead"))["wanted"] = False  # `--jobs` says how many processes there are
     tally = kernels("runtime.compiler").tally
     before = tally.copy()
     exercise(*case)

@@ -19,10 +19,11 @@ from torchfruc.evaluation.images import read_images
 from torchfruc.evaluation.metrics import mean_absolute_error, psnr, ssim
 from torchfruc.evaluation.peaks import Peak
 from torchfruc.evaluation.results import ClipScores, Evaluation, Score
-from torchfruc.evaluation.samples import read_samples, truth_is_between
+from torchfruc.evaluation.samples import Sample, read_samples, truth_is_between
 from torchfruc.evaluation.sources import Source, find_sources, is_path, named
 from torchfruc.evaluation.triplets import TripletSet
 from torchfruc.limits import MAX_FACTOR, check_integer
+from torchfruc.methods.layouts import channel_dim
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import usable_device
 from torchfruc.rate.clips import resample, upconvert
@@ -39,6 +40,7 @@ def evaluate(
     methods: Method | Sequence[Method] | Mapping[str, Method] = "quality",
     *,
     factor: int = 2,
+    layout: str | None = None,
     first: int | None = None,
     last: int | Literal["end"] | None = None,
     pairs_only: bool = False,
@@ -54,9 +56,11 @@ def evaluate(
     Args:
         sources: Videos (files, raw .yuv or folders of frames), scored on their stored Y plane;
             or folders and list files of triplets, scored in RGB; or (T, C, H, W) tensors or a
-            `Dataset` of (frame0, truth, frame1), scored on all channels.
+            data set of (frame0, truth, frame1), scored on all channels. A sample may give its own
+            time, as `t`, `timestep` or `embt`.
         methods: Names from `list_methods`, or modules, which run in eval mode and are then put
             back. A mapping names the results, here as in `sources`.
+        layout: Of tensors and arrays, as in `upconvert`.
         first: The first frame to keep, from 0. The paper's is 1, or 0 if the clip is too short.
         last: The last frame to read, or "end". The paper's is 101, and 89 for its Stefan sequence.
         pairs_only: Whether to hide the neighbouring frames from methods that would use them.
@@ -88,7 +92,8 @@ def evaluate(
     if last not in (None, "end"):
         check_integer("last", last, (first or 0) + factor, videos.MAX_FRAME)
 
-    found = find_sources(sources)
+    channel_dim(layout)
+    found = find_sources(sources, layout)
     kinds = {
         "all" if isinstance(source, Tensor) else "luma" if is_path(source) else "triplets"
         for source in found.values()
@@ -113,12 +118,14 @@ def evaluate(
                 counted = ((frame, Fraction(n)) for n, frame in enumerate(source))
                 clip = trial.on_frames(name, counted, first, last, scale.see(source))
             elif isinstance(source, TripletSet):
-                images = ((key, read_images(*paths)) for key, paths in source.triplets.items())
+                images = (
+                    Sample(key, read_images(*paths)) for key, paths in source.triplets.items()
+                )
                 clip, white = trial.on_triplets(name, images, lambda _: 255, source.notes), 255
             elif is_path(source):
                 clip, white = trial.on_video(name, source, first, last, size, pixel_format)
             else:
-                samples = _watch_order(read_samples(source), doubts)
+                samples = _watch_order(read_samples(source, layout), doubts)
                 clip = trial.on_triplets(name, samples, scale.see)
             if white is None and (doubt := scale.doubt()):
                 doubts.append(doubt)
@@ -161,14 +168,12 @@ def _in_eval_mode(modules: list[nn.Module]) -> Iterator[None]:
             part.training = training
 
 
-def _watch_order(
-    samples: Iterable[tuple[str, Tensor]], doubts: list[str]
-) -> Iterator[tuple[str, Tensor]]:
+def _watch_order(samples: Iterable[Sample], doubts: list[str]) -> Iterator[Sample]:
     """Pass the samples on, and add to `doubts` if most seem to be out of order."""
     between = []
-    for name, clip in samples:
-        between.append(truth_is_between(clip))
-        yield name, clip
+    for sample in samples:
+        between.append(truth_is_between(sample.frames))
+        yield sample
     if 4 * sum(between) < len(between):
         doubts.append(
             "the second frame of most samples does not look like the one between the others. "
@@ -240,13 +245,13 @@ class _Trial:
     def on_triplets(
         self,
         name: str,
-        triplets: Iterable[tuple[str, Tensor]],
+        triplets: Iterable[Sample],
         peak: Callable[[Tensor], float],
         notes: tuple[str, ...] = (),
     ) -> ClipScores:
         scores: dict[str, list[Score]] = {method: [] for method in self.models}
         names, wide = [], False
-        for key, clip in triplets:
+        for key, clip, t in triplets:
             names.append(key)
             white = peak(clip)
             if self.pairs_only and len(clip) > 3:
@@ -256,7 +261,7 @@ class _Trial:
             for method, model in self.models.items():
                 frames = self._placed(kept, model)
                 new = resample(
-                    frames, [middle - 0.5], method=model, layout="TCHW", scene_cuts=False
+                    frames, [middle - 1 + t], method=model, layout="TCHW", scene_cuts=False
                 )
                 scores[method] += self._compare(new[0], clip[middle], white)
         if not names:

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeGuard
 
+import numpy as np
 from torch import Tensor, nn
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import Dataset, IterableDataset, Subset
 
 from torchfruc.evaluation.triplets import find_triplets
+from torchfruc.methods.layouts import unpack_clip
 from torchfruc.ops.checks import check_frames
 
 Source = str | os.PathLike[str] | Tensor | Dataset[Any]
@@ -20,14 +22,21 @@ def is_path(source: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(source, str | os.PathLike)
 
 
-def find_sources(sources: Any) -> dict[str, Any]:
+def find_sources(sources: Any, layout: str | None = None) -> dict[str, Any]:
     """For each row of the table: a tensor, a video's path, a `TripletSet` or a data set."""
+    if isinstance(sources, np.ndarray) and sources.dtype.kind in "OU":  # of paths
+        sources = sources.tolist()
     if isinstance(sources, IterableDataset):
         sources = _streamed(sources)
+    elif _holds_samples(sources):
+        sources = {_name(sources): sources}
     rows: dict[str, Any] = {}
     for name, source in named(sources, "clip").items():
         sets = {}
-        if isinstance(source, Tensor):
+        if _holds_samples(source):
+            source = source if isinstance(source, Dataset) else Subset(source, range(len(source)))
+        elif isinstance(source, Tensor | np.ndarray):
+            source = unpack_clip(source, layout or "TCHW")[0]
             check_frames(source, "A clip", "(T, C, H, W)")
         elif is_path(source):
             if source != "-" and not os.path.exists(source):
@@ -45,7 +54,7 @@ def find_sources(sources: Any) -> dict[str, Any]:
 def named(items: Any, what: str) -> dict[str, Any]:
     """One item, several or a mapping, as a mapping with distinct names."""
     if not isinstance(items, Mapping):
-        single = isinstance(items, str | Tensor | nn.Module | Dataset)
+        single = isinstance(items, str | Tensor | np.ndarray | nn.Module | Dataset)
         listed = [items] if single or not isinstance(items, Iterable) else list(items)
         names = [_name(item) for item in listed]
         items = {
@@ -59,9 +68,23 @@ def named(items: Any, what: str) -> dict[str, Any]:
 
 def _name(item: object) -> str:
     if not is_path(item):
-        return type(item).__name__
+        return getattr(item, "__name__", type(item).__name__)
     path = Path(os.path.abspath(item))
     return path.name if path.is_dir() else path.stem
+
+
+def _holds_samples(source: Any) -> bool:
+    """Whether this can be indexed, and holds samples and not sources."""
+    if isinstance(source, Tensor | np.ndarray):
+        return source.ndim == 5
+    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
+    if not indexed or isinstance(source, str | bytes | Mapping | Dataset) or not len(source):
+        return False
+    first = source[0]
+    parts = first if isinstance(first, list | tuple) else ()
+    return isinstance(first, Mapping) or any(
+        hasattr(x, "shape") or hasattr(x, "mode") for x in parts
+    )
 
 
 def _is_indexed(source: object) -> bool:

@@ -8,6 +8,7 @@ from torch.nn import functional as F
 
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Repeat
+from torchfruc.methods.modules import uncompiled
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
 from torchfruc.methods.wrappers import Guided
@@ -117,7 +118,7 @@ def _split(frames: Tensor, known: list[bool]) -> int:
 
 def _takes_any_dtype(method: nn.Module) -> bool:
     if isinstance(method, Guided):  # for its hooks or its own `forward`, or compiled
-        method = getattr(method.module, "_orig_mod", method.module)
+        method = uncompiled(method.module)
     return isinstance(method, (Blend, Repeat, PyramidFRUC, TripleFRUC))
 
 

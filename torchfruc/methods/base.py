@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from torchfruc.methods.layouts import stored_like
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
+from torchfruc.methods.modules import into, offered
 from torchfruc.ops.backend import unwatched
 from torchfruc.ops.checks import Time, check_pair, live_times
-from torchfruc.ops.copying import allocate, into, place, reshaped, room_for
+from torchfruc.ops.copying import allocate, place, reshaped, room_for
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes, luma
 from torchfruc.ops.tracking import tracked
@@ -97,34 +98,11 @@ class Interpolator(nn.Module):
         return stored_like(reshaped(out, frame0.shape), frame0)
 
 
-def offering(method: Interpolator, motion: Any, frame0: Tensor, frame1: Tensor) -> Tensor:
-    """`frame0`, carrying the `motion` that `method` is to use if it is called on this very pair.
-
-    A clip's motion so reaches a method through code that knows only `(frame0, frame1, t)`.
-    """
-    carrier = frame0.view_as(frame0)
-    carrier._offer = method, motion, frame1  # type: ignore[attr-defined]
-    return carrier
-
-
-def offered(method: Interpolator, frame0: Tensor, frame1: Tensor) -> Any:
-    """The motion from `offering`, if there is any."""
-    owner, motion, other = getattr(frame0, "_offer", (None, None, None))
-    return motion if owner is method and other is frame1 else None
-
-
 def as_batch(frame0: Tensor, frame1: Tensor, t: Time) -> tuple[Tensor, Tensor, Tensor]:
     """Checked frames as (N, C, H, W) and their times as (N,)."""
     check_pair(frame0, frame1, "(..., C, H, W)")
     shape = math.prod(frame0.shape[:-3]), *frame0.shape[-3:]
     return frame0.reshape(shape), frame1.reshape(shape), live_times(t, frame0)
-
-
-def is_stock(module: nn.Module, kind: type[nn.Module], method: str = "forward") -> bool:
-    """Whether a module's method is that of our class `kind`, and not a user's."""
-    return getattr(type(module), method, None) is getattr(kind, method) and method not in vars(
-        module
-    )
 
 
 def stage(given: nn.Module | None, default: type[nn.Module], **settings: int) -> nn.Module:

@@ -1,5 +1,6 @@
 """Frames as people hold them, to the (..., C, H, W) tensors that methods take, and back."""
 
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -33,14 +34,14 @@ def channel_dim(layout: str | None, choices: dict[str, int] = CLIP_LAYOUTS) -> i
 def unpack_frames(frames: Frames, layout: str | None, name: str) -> tuple[Tensor, Restore]:
     """Checked (..., C, H, W) frames, and what gives such a result the form that they came in."""
     tensor, restore = _unpack(frames, channel_dim(layout, FRAME_LAYOUTS), name)
-    check_frames(tensor, name)
+    check_frames(tensor, name, last="HWC")
     return tensor, restore
 
 
 def unpack_clip(clip: Frames, layout: str | None) -> tuple[Tensor, Restore]:
     """A checked (..., T, C, H, W) clip, and what gives such a result the form that it came in."""
     tensor, restore = _unpack(clip, channel_dim(layout), "clip")
-    check_frames(tensor, "clip", "(..., T, C, H, W)")
+    check_frames(tensor, "clip", "(..., T, C, H, W)", last="THWC")
     length, channels = tensor.shape[-4:-2]
     if length == 0:
         raise ValueError(f"clip must have at least one frame, got shape {tuple(clip.shape)}.")
@@ -80,7 +81,10 @@ def _stored(tensor: Tensor, innermost: int) -> Tensor:
 
 def _unpack(frames: Frames, channels: int, name: str) -> tuple[Tensor, Restore]:
     if isinstance(frames, Tensor):
-        return _from_tensor(frames, channels, name)
+        tensor, restore = _from_tensor(frames, channels, name)
+        if type(frames) is not Tensor and _is_picture(frames):
+            return tensor, lambda result: restore(result).as_subclass(type(frames))
+        return tensor, restore
     if isinstance(frames, np.ndarray):
         return _from_array(frames, channels, name)
     if isinstance(frames, Image.Image):
@@ -91,8 +95,19 @@ def _unpack(frames: Frames, channels: int, name: str) -> tuple[Tensor, Restore]:
         return tensor, restore if isinstance(frames, list) else lambda x: tuple(restore(x))
     raise TypeError(
         f"{name} must be a tensor, a NumPy array, or a list of frames or PIL images, got "
-        f"{type(frames).__name__}. For frames that come one at a time, use upconvert_stream."
+        f"{type(frames).__name__}. "
+        + (
+            "For frames that come one at a time, use upconvert_stream."
+            if name == "clip"
+            else "Pass its pixels."
+        )
     )
+
+
+def _is_picture(frames: Tensor) -> bool:
+    """Whether this is one of torchvision's types, by which its transforms know what to change."""
+    kinds = sys.modules.get("torchvision.tv_tensors")  # which takes seconds to import
+    return kinds is not None and isinstance(frames, (kinds.Video, kinds.Image, kinds.Mask))
 
 
 def _from_tensor(frames: Tensor, channels: int, name: str) -> tuple[Tensor, Restore]:

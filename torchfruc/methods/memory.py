@@ -1,5 +1,7 @@
 """How many pairs to work on at once."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -15,8 +17,10 @@ _KERNEL_PIXELS = 1 << 23
 _TORCH_PIXELS = 1 << 18
 
 
-def check_memory(max_memory: int) -> int:
-    """A budget in bytes, if it is a positive whole number."""
+def check_memory(max_memory: Any) -> int:
+    """A budget in bytes, if it is a positive whole number. It may be written as 1e9."""
+    if isinstance(max_memory, float) and max_memory.is_integer():
+        max_memory = int(max_memory)
     return check_integer("max_memory", max_memory, 1, 1 << 50)
 
 

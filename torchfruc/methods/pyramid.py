@@ -1,27 +1,26 @@
 """Sub-pixel, multi-scale interpolation."""
 
 import dataclasses
-import inspect
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchfruc import stages
-from torchfruc.methods.base import Interpolator, as_batch, is_stock, stage
+from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.modules import call_stage, inherits, into, is_stock, taken
 from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
-from torchfruc.ops.copying import into
-from torchfruc.ops.field import Record
+from torchfruc.ops.field import Record, record
+from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import Planes
 from torchfruc.ops.pyramid.obmc.painting import Shown, obmc_planes
-from torchfruc.private import has_hooks
 from torchfruc.stages.scene import NoFading
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class PyramidMotion(Record):
     """All that is known about a pair before a time is chosen.
 
@@ -52,8 +51,12 @@ class PyramidMotion(Record):
     neighbours: Neighbours | None = None
     fade: Tensor | None = None
 
+    def occlusions(self) -> tuple[Tensor, Tensor]:
+        """The pixels of frame0 that frame1 lacks, and the reverse. 2 x bool (N, 1, H, W)"""
+        return occlusions(self.forward, self.backward, (self.luma0, self.luma1))
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+
+@record
 class PyramidAnalysis(PyramidMotion):
     """The motion of a pair, the `paths` through the new frame, and that `frame` (N, C, H, W)."""
 
@@ -65,7 +68,7 @@ class PyramidFRUC(Interpolator):
     """Coarse-to-fine search in both directions, rendered by error-weighted OBMC.
 
     Each stage defaults to one from `torchfruc.stages`. Any module with the same call can take its
-    place, as an argument or by assignment. It gets the keyword arguments that its `forward` names.
+    place, as an argument or by assignment. It gets each keyword argument that it can take.
     `acceleration`, `neighbours` and `overlays` need the pairs before and after, so only clips run
     them. Assign None to any of those, or to `object_search`, to do without it.
 
@@ -135,9 +138,7 @@ class PyramidFRUC(Interpolator):
         for name, child in new.named_children():
             if name not in had:
                 setattr(self, name, child)
-        if type(self.fading) is stages.Fading and not has_hooks(
-            self.fading, "forward", "forward_pre"
-        ):
+        if is_stock(self.fading, stages.Fading):
             self.fading = new.fading
 
     @property
@@ -150,14 +151,14 @@ class PyramidFRUC(Interpolator):
     def estimate(self, frame0: Tensor, frame1: Tensor) -> PyramidMotion:
         raw = self.guide(frame0, frame1)
         picture = self.bars(*raw)
-        a, b, relit = _call(self.light, *raw, picture=picture)
-        forward, backward = _call(self.search, a, b, picture=picture)
-        static = _call(self.static_mask, *raw, forward, backward, picture=picture, lit=(a, b))
+        a, b, relit = call_stage(self.light, *raw, picture=picture)
+        forward, backward = call_stage(self.search, a, b, picture=picture)
+        static = call_stage(self.static_mask, *raw, forward, backward, picture=picture, lit=(a, b))
         objects = None
         if self.object_search is not None:
-            objects = _call(self.object_search, a, b, forward, backward, picture=picture)
+            objects = call_stage(self.object_search, a, b, forward, backward, picture=picture)
         scene = {"picture": picture, "relit": relit, "objects": objects}
-        static = _call(self.fading, a, b, forward, backward, static, **scene)
+        static = call_stage(self.fading, a, b, forward, backward, static, **scene)
         return PyramidMotion(forward, backward, None, static, a, b, **scene, guides=raw)
 
     def link(
@@ -173,12 +174,12 @@ class PyramidFRUC(Interpolator):
         neighbours = None if self.neighbours is None else self.neighbours(*chain)
         found: dict[str, Any] = {"neighbours": neighbours}
         if self.acceleration is not None:
-            found["acceleration"] = _call(self.acceleration, *chain, neighbours=neighbours)
+            found["acceleration"] = call_stage(self.acceleration, *chain, neighbours=neighbours)
         if self.overlays is not None:
             own, earlier, later = (m.guides or (m.luma0, m.luma1) for m in (motion, before, after))
             pairs = own, motion.forward, motion.backward, earlier, later, gaps
             known = {"static": motion.static, "picture": motion.picture, "neighbours": neighbours}
-            found["static"], found["fade"] = _call(self.overlays, *pairs, **known)
+            found["static"], found["fade"] = call_stage(self.overlays, *pairs, **known)
         return dataclasses.replace(motion, **found)
 
     @sloped(1 / 16)
@@ -204,9 +205,8 @@ class PyramidFRUC(Interpolator):
 
     def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
         """With the stock stages, the paths are traced once for all groups."""
-        stock = is_stock(self, PyramidFRUC, "render") and is_stock(self.obmc, stages.WeightedOBMC)
-        hooked = has_hooks(self.obmc, "forward", "forward_pre")
-        if hooked or not stock or (isinstance(t, Tensor) and t.requires_grad):
+        stock = inherits(self, PyramidFRUC, "render") and is_stock(self.obmc, stages.WeightedOBMC)
+        if not stock or (isinstance(t, Tensor) and t.requires_grad):
             return super().render_groups(starts, ends, motion, t)
         t = as_times(t, starts[0])
         return obmc_planes(starts, ends, self._trace(motion, t), t, _shown(motion))
@@ -220,29 +220,9 @@ class PyramidFRUC(Interpolator):
     ) -> tuple[Trajectories, Tensor]:
         paths, scene = self._trace(motion, t), _shown(motion)._asdict()
         known = {name: scene.pop(name) for name in ("luma", "static")}
-        return paths, into(out, self.obmc, a, b, paths, t, **known, **_named(self.obmc, scene))
+        return paths, into(out, self.obmc, a, b, paths, t, **known, **taken(self.obmc, scene))
 
 
 def _shown(motion: PyramidMotion) -> Shown:
     luma = motion.luma0, motion.luma1
     return Shown(luma, *(getattr(motion, name) for name in Shown._fields[1:]))
-
-
-def _call(module: nn.Module, *args: Any, **options: Any) -> Any:
-    return module(*args, **_named(module, options))
-
-
-def _named(module: nn.Module, options: dict[str, Any]) -> dict[str, Any]:
-    """Those of `options` that a stage has an argument for, so that a simpler one can replace it."""
-    return {name: value for name, value in options.items() if _takes(module, name)}
-
-
-def _takes(module: nn.Module, name: str) -> bool:
-    """A `forward` with `**kwargs` is taken to hand them to its parent class."""
-    for kind in type(getattr(module, "_orig_mod", module)).__mro__:
-        if code := getattr(vars(kind).get("forward"), "__code__", None):
-            if name in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
-                return True
-            if not code.co_flags & inspect.CO_VARKEYWORDS:
-                break
-    return False

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.base import Interpolator
@@ -12,10 +12,10 @@ from torchfruc.methods.layouts import Frames, unpack_frames
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
-from torchfruc.methods.wrappers import Wrapped, for_clips
+from torchfruc.methods.wrappers import Function, Wrapped, for_clips
 from torchfruc.ops.checks import Time
 
-Method = str | nn.Module
+Method = str | nn.Module | Callable[..., Tensor]
 
 _BUILDERS: dict[str, Callable[[], Interpolator]] = {
     "paper": TripleFRUC,
@@ -35,19 +35,22 @@ def list_methods() -> list[str]:
 
 
 def get_method(method: Method) -> nn.Module:
-    """A new module for a method's name. A module is returned as it is."""
+    """A new module for a method's name or a function. A module is returned as it is."""
     if isinstance(method, nn.Module):
         return method
+    if callable(method) and not isinstance(method, type):
+        return Function(method)
     return _BUILDERS[_known(method)]()
 
 
-def resolve(method: Method) -> Interpolator:
+def resolve(method: Method, *, alpha: bool = False) -> Interpolator:
     """Any method as an `Interpolator` whose steps do all that its call does. Not to be changed."""
-    return for_clips(method) if isinstance(method, nn.Module) else _SHARED[_known(method)]
+    model = _SHARED[_known(method)] if isinstance(method, str) else for_clips(get_method(method))
+    return Premultiplied(model) if alpha else model
 
 
 def _known(name: object) -> str:
-    choices = f"Pass an nn.Module or one of {', '.join(_BUILDERS)}."
+    choices = f"Pass an nn.Module, a function or one of {', '.join(_BUILDERS)}."
     if not isinstance(name, str):
         raise TypeError(f"{name!r} is not a method. {choices}")
     if name not in _BUILDERS:
@@ -70,7 +73,7 @@ def interpolate(
     Args:
         frame0, frame1: Tensors or NumPy arrays shaped (..., C, H, W), or PIL images.
         t: From 0 (frame0) to 1 (frame1): a number, or one per sample.
-        method: A name from `list_methods`, or a module called as `(frame0, frame1, t)`.
+        method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
         layout: `"HWC"` if the channels come last. The default is `"CHW"`.
         alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
             transparent pixels then stays out of the new frame.
@@ -82,10 +85,8 @@ def interpolate(
         >>> interpolate(frames[0], frames[1], torch.tensor([0.2, 0.4, 0.6, 0.8])).shape
         torch.Size([4, 3, 48, 64])
     """
-    model = method if isinstance(method, nn.Module) else resolve(method)
-    if alpha:
-        model = Premultiplied(resolve(model))
-    elif not isinstance(model, Interpolator):
+    model = method if isinstance(method, nn.Module) and not alpha else resolve(method, alpha=alpha)
+    if not isinstance(model, Interpolator):
         model = Wrapped(model)
     # A subclass's `forward` need not take a budget that nobody gave.
     budget = {} if max_memory == DEFAULT_MEMORY else {"max_memory": max_memory}

@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchfruc.methods.modules import names_out
 from torchfruc.ops.checks import Time, check_pair, live_times
 from torchfruc.ops.copying import fill
 from torchfruc.ops.frames import as_float
@@ -23,7 +24,7 @@ def sloped(step: float) -> Callable[[Render], Render]:
     """
 
     def decorate(render: Render) -> Render:
-        takes_out = "out" in (render.__kwdefaults__ or ())
+        takes_out = names_out(render)
 
         @functools.wraps(render)
         def timed(

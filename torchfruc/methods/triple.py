@@ -6,20 +6,21 @@ from torch import Tensor, nn
 
 from torchfruc import ops, stages
 from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.modules import is_stock
 from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.copying import fill
-from torchfruc.ops.field import Record
+from torchfruc.ops.field import Record, record
+from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import settle
 from torchfruc.ops.paper.fusion import bilateral_weights, reliable_blocks
 from torchfruc.ops.paper.triple import triple_render
-from torchfruc.private import has_hooks
 
 _OUTPUTS = ("fused", "bilateral", "unilateral")
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class TripleMotion(Record):
     """The three fields of a pair.
 
@@ -34,8 +35,12 @@ class TripleMotion(Record):
     backward: MotionField
     raw_bilateral: MotionField
 
+    def occlusions(self) -> tuple[Tensor, Tensor]:
+        """The pixels of frame0 that frame1 lacks, and the reverse. 2 x bool (N, 1, H, W)"""
+        return occlusions(self.forward, self.backward)
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+
+@record
 class TripleAnalysis(TripleMotion):
     """The fields of a pair and all that is made from them. Frames are (N, C, H, W).
 
@@ -152,13 +157,10 @@ class TripleFRUC(Interpolator):
     ) -> Tensor | None:
         """The same frame from one op, unless a rendering stage is replaced or watched by a hook."""
         obmc, fusion = self.obmc, self.fusion
-        chain = (obmc, self.projection, self.hole_filling, fusion)
+        chain = obmc, self.projection, self.hole_filling, fusion
+        kinds = stages.OBMC, stages.Projection, stages.HoleFilling, stages.AdaptiveFusion
         if (
-            type(obmc) is not stages.OBMC
-            or type(self.projection) is not stages.Projection
-            or type(self.hole_filling) is not stages.HoleFilling
-            or type(fusion) is not stages.AdaptiveFusion
-            or any(has_hooks(module, "forward", "forward_pre") for module in chain)
+            not all(is_stock(module, kind) for module, kind in zip(chain, kinds, strict=True))
             or motion.forward.block_size != motion.backward.block_size
         ):
             return None

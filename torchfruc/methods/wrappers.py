@@ -1,13 +1,25 @@
 """Users' modules as methods."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchfruc.methods.base import Interpolator, offering
+from torchfruc.methods.base import Interpolator
+from torchfruc.methods.modules import call_offering, is_hooked, is_stock, uncompiled
 from torchfruc.ops.checks import Time, as_times, live_times
 from torchfruc.ops.frames import Planes, as_float, settle
-from torchfruc.private import has_hooks
+
+
+class Function(nn.Module):
+    """A plain `function(frame0, frame1, t)` as a module."""
+
+    def __init__(self, function: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self.function = function
+
+    def forward(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> Tensor:
+        return self.function(frame0, frame1, t)
 
 
 class Wrapped(Interpolator):
@@ -43,32 +55,34 @@ class Guided(Wrapped):
         return self.method.link(motion, before, after, gaps)
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
-        return super().render(offering(self.method, motion, frame0, frame1), frame1, motion, t)
+        def render(first: Tensor) -> Tensor:
+            return Wrapped.render(self, first, frame1, motion, t)
+
+        return call_offering(render, self.method, motion, frame0, frame1)
 
 
 def for_clips(module: nn.Module) -> Interpolator:
-    """A clip takes a method's steps one by one. That must leave out nothing that a call does."""
+    """Adapt `module` for clips, which call `estimate` and `render` directly.
+
+    It is wrapped if that would skip its hooks or its own `forward`.
+    """
     methods = _methods_in(module)
     if len(methods) != 1:
         return Wrapped(module)
     (method,) = methods
-    compiled = getattr(module, "_orig_mod", None) is method
-    if compiled and not _has_hooks(module) and next(method.parameters(), None) is None:
+    if (
+        uncompiled(module) is method
+        and not is_hooked(module)
+        and next(method.parameters(), None) is None
+    ):
         module = method  # the compiler can speed up a network, but not the ops
-    stock = type(method).forward is Interpolator.forward and "forward" not in vars(method)
-    return (
-        method if module is method and stock and not _has_hooks(method) else Guided(module, method)
-    )
+    return method if module is method and is_stock(method, Interpolator) else Guided(module, method)
 
 
 def _methods_in(module: nn.Module) -> list[Interpolator]:
     if isinstance(module, Interpolator):
         return [module]
     return [method for child in module.children() for method in _methods_in(child)]
-
-
-def _has_hooks(module: nn.Module) -> bool:
-    return has_hooks(module, "forward", "forward_pre", "backward", "backward_pre")
 
 
 def times_for(t: Time, frames: Tensor) -> Tensor:

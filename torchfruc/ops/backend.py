@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfruc import tables
+from torchfruc.forks import no_fork
 from torchfruc.ops import trials
 from torchfruc.ops.tracking import transformed
 from torchfruc.private import is_in_torch_dispatch_mode
@@ -61,7 +62,8 @@ def current_backend() -> str:
 @functools.cache
 def _kernel_problem() -> str | None:
     try:
-        numba = importlib.import_module("numba")
+        with no_fork:
+            numba = importlib.import_module("numba")
         kernels("runtime.arrays"), kernels("runtime.tasks")  # these extend Numba from within
     except (ImportError, OSError, AttributeError) as error:
         return f"The CPU kernels need Numba, which failed to load ({error})."
@@ -116,14 +118,22 @@ def uses_kernels(device: torch.device) -> bool:
     return _chosen(device) != "torch"
 
 
+def uses_triton(device: torch.device) -> bool:
+    """Whether tensors on `device` go to Triton's kernels now."""
+    return _chosen(device) == "triton"
+
+
+@functools.cache
 def kernels(module: str, backend: str = "numba") -> ModuleType:
     """A module of a back end's folder in `torchfruc.kernels`. Its compiler loads on first use."""
-    return importlib.import_module(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}")
+    with no_fork:
+        return importlib.import_module(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}")
 
 
 @functools.cache
 def _exists(module: str, backend: str) -> bool:
-    return importlib.util.find_spec(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}") is not None
+    with no_fork:
+        return bool(importlib.util.find_spec(f"torchfruc.kernels.{_FOLDERS[backend]}.{module}"))
 
 
 def only_kernels(device: torch.device) -> bool:

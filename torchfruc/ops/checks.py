@@ -17,8 +17,13 @@ Time = float | Sequence[float] | Tensor
 _DTYPES = (torch.uint8, torch.uint16, torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
-def check_frames(frames: Tensor, name: str, layout: str = "(..., C, H, W)") -> None:
-    """Refuse anything but frames of a supported dtype whose dimensions are `layout`."""
+def check_frames(
+    frames: Tensor, name: str, layout: str = "(..., C, H, W)", *, last: str = ""
+) -> None:
+    """Refuse anything but frames of a supported dtype whose dimensions are `layout`.
+
+    `last` is what the caller's user can pass as `layout=` for channels that come last, if anything.
+    """
     if not isinstance(frames, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor shaped {layout}, got {type(frames).__name__}. "
@@ -37,7 +42,8 @@ def check_frames(frames: Tensor, name: str, layout: str = "(..., C, H, W)") -> N
     if channels >= 8 and height >= 8 and width in (1, 3, 4):
         raise ValueError(
             f"{name} must be shaped {layout}, but {tuple(frames.shape)} looks like it has its "
-            'channels last. Move them with .movedim(-1, -3), or pass layout="THWC" (or "HWC").'
+            "channels last. Move them with .movedim(-1, -3)"
+            + (f', or pass layout="{last}".' if last else ".")
         )
     if channels == 0:
         raise ValueError(f"{name} needs at least one channel, got {tuple(frames.shape)}.")
@@ -93,6 +99,8 @@ def live_times(t: Time, frames: Tensor) -> Tensor:
     """
     dtype, batch = torch.promote_types(frames.dtype, torch.float32), frames.shape[:-3]
     count, device, compiling = math.prod(batch), frames.device, torch.compiler.is_compiling()
+    if not compiling and isinstance(t, Sequence) and not isinstance(t, (str, bytes)):
+        t = list(t)
     if not isinstance(t, (Tensor, list, tuple, np.ndarray)):
         value = check_share("t", t)  # type: ignore[arg-type]
         if compiling:  # `full` would fix the value in the graph

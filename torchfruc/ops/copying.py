@@ -1,16 +1,13 @@
 """Moving whole frames in and out of batches."""
 
-import functools
-import inspect
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchfruc.ops.backend import kernels, plain, unwatched
 from torchfruc.ops.tracking import transformed
-from torchfruc.private import detached_view, has_hooks
+from torchfruc.private import detached_view
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -59,29 +56,6 @@ def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
     else:
         for part, targets in runs(slots):
             out[targets] = frames[part]
-
-
-def into(out: Tensor | None, render: Callable[..., Tensor], *args: Any, **options: Any) -> Tensor:
-    """The frames of `render(*args, **options)`, in `out` if that is given.
-
-    A function or module that has an `out` argument saves the copy. A module with a forward hook
-    does not get to: the hook may keep the frames that it is shown, and return others.
-    """
-    if out is None:
-        return render(*args, **options)
-    function = render
-    if isinstance(render, nn.Module):
-        if has_hooks(render, "forward"):
-            return fill(out, render(*args, **options))
-        function = render.forward
-    if _takes_out(getattr(function, "__func__", function)):
-        return render(*args, **options, out=out)
-    return fill(out, render(*args, **options))
-
-
-@functools.lru_cache(maxsize=64)
-def _takes_out(function: Callable[..., Any]) -> bool:
-    return "out" in inspect.signature(function, follow_wrapped=False).parameters
 
 
 def fill(out: Tensor | None, frames: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchfruc.ops.tracking import warn_if_tracked
 from torchfruc.tuning.units import FARTHEST
 
 Size = tuple[int, int]
+Kind = TypeVar("Kind")
 
 
 class Record:
@@ -79,7 +80,15 @@ def _collate(records: Sequence[Record], **_: Any) -> Record:
 default_collate_fn_map[Record] = _collate
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@dataclass_transform(eq_default=False, frozen_default=True)
+def record(kind: type[Kind]) -> type[Kind]:
+    """Make a frozen dataclass whose fields can still be set, as Lightning does to cast a batch."""
+    kind = dataclasses.dataclass(frozen=True, repr=False, eq=False)(kind)
+    del kind.__setattr__
+    return kind
+
+
+@record
 class MotionField(Record):
     """One vector for each block of a grid that starts at the frame's top left corner.
 
@@ -121,9 +130,7 @@ class MotionField(Record):
 
     def to_flow(self) -> Tensor:
         """Dense float32 flow, interpolated between the blocks' centres. (N, 2, H, W)"""
-        size = [n * side for n, side in zip(self.vectors.shape[2:], self.block_size, strict=True)]
-        flow = F.interpolate(self.vectors.float(), size, mode="bilinear")
-        return flow[..., : self.frame_size[0], : self.frame_size[1]].contiguous()
+        return upsampled(self.vectors, self.block_size, self.frame_size)
 
     def fitted(self, frames: Tensor) -> "MotionField":
         """This field in the pixels of `frames`, which may be subsampled chroma planes."""
@@ -139,6 +146,12 @@ class MotionField(Record):
         vectors = torch.stack([self.vectors[:, 0] / across, self.vectors[:, 1] / down], dim=1)
         size = frames.shape[2], frames.shape[3]
         return MotionField(vectors, self.costs, (tall // down, wide // across), size)
+
+
+def upsampled(values: Tensor, block: Size, frame: Size, mode: str = "bilinear") -> Tensor:
+    """The (N, C, h, w) values of blocks, as float32 at each pixel of a frame."""
+    size = [n * side for n, side in zip(values.shape[2:], block, strict=True)]
+    return F.interpolate(values.float(), size, mode=mode)[..., : frame[0], : frame[1]].contiguous()
 
 
 def grid_size(frame: tuple[int, ...], block: tuple[int, ...]) -> Size:

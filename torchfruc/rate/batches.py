@@ -1,7 +1,7 @@
 """The engine under clips and streams: batches of pairs in, new frames out."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from torchfruc.lazy import Lazy
 from torchfruc.methods import Interpolator
 from torchfruc.methods.alpha import Premultiplied
-from torchfruc.methods.base import is_stock
+from torchfruc.methods.modules import inherits, into, is_hooked
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.copying import into, runs
+from torchfruc.ops.copying import runs
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.frames import Planes, working_dtype
-from torchfruc.private import has_hooks
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
 from torchfruc.tuning.cuts import NO_CUT, SURE
@@ -41,14 +40,14 @@ def reach(method: Interpolator, detector: nn.Module | None) -> int:
 
 
 def _is_ours(detector: nn.Module | None) -> bool:
-    return detector is not None and is_stock(detector, SceneCutDetector)
+    return detector is not None and inherits(detector, SceneCutDetector)
 
 
 def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
     if _is_ours(detector):
         found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
-        if not has_hooks(detector, "forward", "forward_pre"):
+        if not is_hooked(detector):
             return found
     else:
         found = constant([NO_CUT, 0, 0], a.device, torch.int32).expand(a.shape[0], 3)
@@ -108,13 +107,14 @@ class Batch(NamedTuple):
     """Pairs in order of time.
 
     `room`, given some of the pairs and n, says where their nth new frames are to end up. Only
-    frames of one group of planes have one.
+    frames of one group of planes have one. `cuts` says which pairs are cuts, whatever they show.
     """
 
     pairs: list[Interval[Any]]
     starts: Planes
     ends: Planes
     room: Callable[[slice, int], Tensor | None] = lambda *_: None
+    cuts: Sequence[bool] = ()
 
 
 class _Study:
@@ -129,7 +129,11 @@ class _Study:
 
     @Lazy
     def evidence(self) -> Tensor | None:
-        return None if self.detector is None else _evidence(self.detector, *self.guides)
+        found = None if self.detector is None else _evidence(self.detector, *self.guides)
+        if found is None or not any(self.batch.cuts):
+            return found
+        known = constant(self.batch.cuts, found.device, torch.bool)[:, None]
+        return torch.where(known, constant([SURE, 0, 0], found.device, torch.int32), found)
 
     @Lazy
     def motion(self) -> Any:

@@ -1,13 +1,14 @@
 """Changing the frame rate of clips that are whole in memory."""
 
+import math
 from collections.abc import Callable, Iterable
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method, resolve
@@ -15,8 +16,10 @@ from torchfruc.ops.tracking import tracked, warn_if_tracked
 from torchfruc.private import for_any_size
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
-from torchfruc.rate.schedule import frames_at
+from torchfruc.rate.schedule import Settings, frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
+
+Rows = Tensor | list[list[Any]]
 
 
 def upconvert(
@@ -26,6 +29,7 @@ def upconvert(
     method: Method = "quality",
     layout: str | None = None,
     loop: bool = False,
+    hold_last: bool = False,
     alpha: bool = False,
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
@@ -39,10 +43,11 @@ def upconvert(
         clip: A tensor or a NumPy array, or a list of frames or PIL images. The result has the same
             form. (..., T, C, H, W)
         factor: Any positive ratio: 2, 2.5, `Fraction(60, 25)` or `"1001/400"`.
-        method: A name from `list_methods`, or a module called as `(frame0, frame1, t)`.
+        method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
         layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one they are
             taken as `"TCHW"`, with a warning if they look like `"CTHW"`.
         loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
+        hold_last: Whether to repeat the last frame up to that many, as `convert` does.
         alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
             transparent pixels then stays out of the new frames.
         scene_cuts: Whether to show the nearer source frame across a cut. A `SceneCutDetector`
@@ -56,31 +61,22 @@ def upconvert(
         >>> upconvert(np.zeros((5, 32, 32, 3), np.uint8), 3, layout="THWC", loop=True).shape
         (15, 32, 32, 3)
     """
+    settings = checked(method, alpha, scene_cuts, loop, replace_repeats, max_memory)
     frames, restore = unpack_clip(clip, layout)
-    model = Premultiplied(resolve(method)) if alpha else resolve(method)
-    detector, budget = as_detector(scene_cuts), check_memory(max_memory)
     if torch.compiler.is_compiling() and not replace_repeats:
         with for_any_size():
-            return restore(upconvert_at_once(frames, factor, model, detector, loop=loop))
+            return restore(upconvert_at_once(frames, factor, settings, hold_last))
 
     def run() -> Tensor:
-        times = even_times(frames.shape[-4], as_factor(factor), loop)
-        return frames_at(
-            frames,
-            times,
-            model,
-            detector,
-            loop=loop,
-            replace_repeats=replace_repeats,
-            max_memory=budget,
-        )
+        times = even_times(frames.shape[-4], as_factor(factor), loop, hold_last)
+        return frames_at(frames, [times], settings)
 
-    return restore(_uncompiled(run))
+    return restore(outside_graphs(run))
 
 
 def resample(
     clip: Frames,
-    times: Iterable[Number] | Tensor,
+    times: Iterable[Number] | Iterable[Iterable[Number]] | Tensor,
     *,
     method: Method = "quality",
     layout: str | None = None,
@@ -94,7 +90,7 @@ def resample(
 
     Args:
         times: Counted in source frames, from 0 to T - 1, in any order. In a loop, any time will do.
-            A tensor of times gets derivatives, as `t` does.
+            Shaped (N, K), they are a row for each clip. A tensor gets derivatives, as `t` does.
         clip, method, layout, loop, alpha, scene_cuts, replace_repeats, max_memory: As in
             `upconvert`.
 
@@ -103,59 +99,96 @@ def resample(
         >>> resample(ramp, [2.5, 0.25, 3], method="blend", scene_cuts=False).flatten()
         tensor([2.5000, 0.2500, 3.0000])
     """
+    settings = checked(method, alpha, scene_cuts, loop, replace_repeats, max_memory)
     frames, restore = unpack_clip(clip, layout)
-    model = Premultiplied(resolve(method)) if alpha else resolve(method)
-    detector, budget = as_detector(scene_cuts), check_memory(max_memory)
-    last = None if loop else frames.shape[-4] - 1
-    if isinstance(times, str) or not isinstance(times, Iterable) or getattr(times, "ndim", 1) != 1:
-        raise TypeError(f"times must be one list for all clips, such as [1.5, 2], got {times!r}.")
-    if not replace_repeats and (live := _live(times, last)) is not None:
+    last, rows = None if loop else frames.shape[-4] - 1, _rows(times, frames.shape[:-4])
+    if not replace_repeats and (live := _live(rows, last)) is not None:
         with for_any_size():
-            return restore(resample_at_once(frames, live, model, detector, loop=loop))
+            return restore(resample_at_once(frames, live, settings))
 
     def run() -> Tensor:
-        if isinstance(times, Tensor):
-            warn_if_tracked("times", times, "Pass them detached, or keep the repeats.")
-        return frames_at(
-            frames,
-            _exact(times, last),
-            model,
-            detector,
-            loop=loop,
-            replace_repeats=replace_repeats,
-            max_memory=budget,
+        if isinstance(rows, Tensor):
+            warn_if_tracked("times", rows, "Pass them detached, or keep the repeats.")
+        return frames_at(frames, _exact(rows, last), settings)
+
+    return restore(outside_graphs(run))
+
+
+def checked(
+    method: Method,
+    alpha: bool,
+    scene_cuts: SceneCuts,
+    loop: bool,
+    replace_repeats: bool,
+    max_memory: int,
+) -> Settings:
+    """The options of `upconvert`, as its planners take them."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot follow a clip's plan. Use torch.export or torch.compile."
         )
+    model, detector = resolve(method, alpha=alpha), as_detector(scene_cuts)
+    return Settings(model, detector, loop, replace_repeats, check_memory(max_memory))
 
-    return restore(_uncompiled(run))
 
-
-def _uncompiled(run: Callable[[], Tensor]) -> Tensor:
+def outside_graphs(run: Callable[[], Tensor]) -> Tensor:
     """`run()`, outside any graph: it plans in Python, for one length of clip."""
     return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
 
 
-def _live(times: Iterable[Number] | Tensor, last: int | None) -> Tensor | None:
+def _rows(times: Any, batch: torch.Size) -> Rows:
+    """The times as one row for all clips, or one for each."""
+    count = math.prod(batch)
+    if isinstance(times, (Tensor, np.ndarray)):
+        if times.ndim == 1 or (times.ndim > 1 and times.shape[:-1] in (batch, (count,))):
+            rows = times[None] if times.ndim == 1 else times.reshape(count, times.shape[-1])
+            return rows if isinstance(rows, Tensor) else rows.tolist()
+    elif _is_row(times):
+        listed = list(times)
+        if not any(_is_row(time) for time in listed):
+            return [listed]
+        if len(listed) == count and all(
+            _is_row(row) and len(row) == len(listed[0]) for row in listed
+        ):
+            return [
+                row.tolist() if isinstance(row, (Tensor, np.ndarray)) else list(row)
+                for row in listed
+            ]
+    raise TypeError(
+        f"times must be one list for all clips, such as [1.5, 2], or {count} lists of one length, "
+        f"one for each clip; got {times!r}."
+    )
+
+
+def _is_row(times: Any) -> bool:
+    listed = isinstance(times, Iterable) and not isinstance(times, str)
+    return listed and getattr(times, "ndim", 1) == 1
+
+
+def _live(rows: Rows, last: int | None) -> Tensor | None:
     """The times as a tensor, if a graph or a derivative has to follow them."""
     compiling = torch.compiler.is_compiling()
-    if isinstance(times, Tensor):
-        if compiling or torch.func.debug_unwrap(times) is not times:
-            return times
-        if tracked(times):
-            _exact(times, last)
-            return times
-    elif compiling and isinstance(times, (list, tuple, range)) and len(times):
+    if isinstance(rows, Tensor):
+        if compiling or torch.func.debug_unwrap(rows) is not rows:
+            return rows
+        if tracked(rows):
+            _exact(rows, last)
+            return rows
+    elif compiling and (times := [time for row in rows for time in row]):
         # Anything else is planned, or refused, outside the graph.
         numbers = all(isinstance(time, (int, float)) for time in times)
         if numbers and (last is None or all(0 <= float(time) <= last for time in times)):
-            return torch.tensor(list(times), dtype=torch.float64, device="cpu")
+            return torch.tensor(rows, dtype=torch.float64, device="cpu")
     return None
 
 
-def _exact(times: Iterable[Number] | Tensor, last: int | None) -> list[Fraction]:
+def _exact(rows: Rows, last: int | None) -> list[list[Fraction]]:
     """Checked times, from 0 to `last` if there is one."""
-    values = times.tolist() if isinstance(times, (Tensor, np.ndarray)) else times
-    exact = [as_fraction(time, "Each time") for time in values]
-    if last is not None and (outside := [time for time in exact if not 0 <= time <= last]):
+    values = rows.tolist() if isinstance(rows, Tensor) else rows
+    exact = [[as_fraction(time, "Each time") for time in row] for row in values]
+    if last is not None and (
+        outside := [time for row in exact for time in row if not 0 <= time <= last]
+    ):
         raise ValueError(
             f"times are counted in source frames and must lie from 0 to {last}, got "
             f"{float(outside[0])}. Multiply seconds by the frame rate, or pass loop=True."
@@ -175,7 +208,7 @@ class RateConverter(nn.Module):
     """
 
     layout: str | None = None  # for pickles that lack these
-    loop = alpha = False
+    loop = hold_last = alpha = False
 
     def __init__(
         self,
@@ -184,6 +217,7 @@ class RateConverter(nn.Module):
         *,
         layout: str | None = None,
         loop: bool = False,
+        hold_last: bool = False,
         alpha: bool = False,
         scene_cuts: SceneCuts = True,
         replace_repeats: bool = False,
@@ -194,7 +228,7 @@ class RateConverter(nn.Module):
         self.method, self.detector = get_method(method), as_detector(scene_cuts)
         self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)
         self.layout, self.loop, self.alpha = layout, loop, alpha
-        self.replace_repeats = replace_repeats
+        self.hold_last, self.replace_repeats = hold_last, replace_repeats
 
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
@@ -206,6 +240,7 @@ class RateConverter(nn.Module):
             method=self.method,
             layout=self.layout,
             loop=self.loop,
+            hold_last=self.hold_last,
             alpha=self.alpha,
             scene_cuts=self.detector or False,
             replace_repeats=self.replace_repeats,

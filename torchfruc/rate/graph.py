@@ -8,18 +8,16 @@ import math
 from fractions import Fraction
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchfruc.methods import Interpolator
 from torchfruc.ops.frames import working_dtype
 from torchfruc.ops.tracking import clamped
 from torchfruc.rate.batches import analyse, draw, reach
+from torchfruc.rate.schedule import Settings
 from torchfruc.rate.timeline import Number, as_factor, frame_count
 
 
-def upconvert_at_once(
-    clip: Tensor, factor: Number, method: Interpolator, detector: nn.Module | None, *, loop: bool
-) -> Tensor:
+def upconvert_at_once(clip: Tensor, factor: Number, settings: Settings, hold_last: bool) -> Tensor:
     """Checked (..., T, C, H, W) clips at `factor` times their rate."""
     p, q = _ratio(factor)
     count, length = math.prod(clip.shape[:-4]), clip.shape[-4]
@@ -27,7 +25,7 @@ def upconvert_at_once(
     clips = torch.arange(count, device=clip.device)[:, None]
 
     # Output frame k is at time k q / p, which is a source frame's if p divides k.
-    total = frame_count(length, p, q, loop)
+    total = frame_count(length, p, q, settings.loop)
     k = torch.arange(total, device=clip.device)
     places = clips * length + k * q // p
     if p > 1 and total > 1 and count > 0:
@@ -35,24 +33,33 @@ def upconvert_at_once(
         nth = torch.arange(fresh, device=clip.device)
         ticks = (nth + nth // (p - 1) + 1) * q
         phases = (ticks % p).to(_widest(clip)) / p
-        new = _new_frames(frames, count, length, ticks // p, phases, method, detector, loop)
+        new = _new_frames(frames, count, length, ticks // p, phases, settings)
         places = torch.where(k % p == 0, places, count * length + clips * fresh + k - k // p - 1)
         frames = torch.cat([frames, new])
+    if hold_last:
+        k = torch.arange(frame_count(length, p, q, loop=True), device=clip.device)
+        places = torch.where(k < total, places[:, k.clamp(max=total - 1)], (clips + 1) * length - 1)
+        total = k.shape[0]
     return frames.index_select(0, places.flatten()).view(*clip.shape[:-4], total, *clip.shape[-3:])
 
 
-def resample_at_once(
-    clip: Tensor, times: Tensor, method: Interpolator, detector: nn.Module | None, *, loop: bool
-) -> Tensor:
-    """Checked (..., T, C, H, W) clips at (K,) `times`, clamped to them unless they loop."""
+def resample_at_once(clip: Tensor, times: Tensor, settings: Settings) -> Tensor:
+    """Checked (..., T, C, H, W) clips at (1 or N, K) `times`, clamped to them unless they loop."""
     count, length = math.prod(clip.shape[:-4]), clip.shape[-4]
     times = times.to(clip.device, _widest(clip)).nan_to_num(0, 0, 0)
-    times = times % length if loop else clamped(times, 0, length - 1)
-    loop = loop or length == 1  # which gives a single frame a pair
+    times = times % length if settings.loop else clamped(times, 0, length - 1)
+    loop = settings.loop or length == 1  # which gives a single frame a pair
     due = times.detach().long().clamp(max=length - 1 if loop else length - 2)
     frames = clip.reshape(count * length, *clip.shape[-3:])
-    new = _new_frames(frames, count, length, due, times - due, method, detector, loop)
-    return new.reshape(*clip.shape[:-4], times.shape[0], *clip.shape[-3:])
+    new = _new_frames(
+        frames,
+        count,
+        length,
+        due,
+        times - due,
+        Settings(settings.method, settings.detector, loop, False, settings.max_memory),
+    )
+    return new.reshape(*clip.shape[:-4], times.shape[-1], *clip.shape[-3:])
 
 
 def _new_frames(
@@ -61,11 +68,10 @@ def _new_frames(
     length: int,
     due: Tensor,
     phases: Tensor,
-    method: Interpolator,
-    detector: nn.Module | None,
-    loop: bool,
+    settings: Settings,
 ) -> Tensor:
     """The frames at `phases` in the pairs `due`, for one of `count` clips after another."""
+    method, detector, loop = settings.method, settings.detector, settings.loop
     margin = reach(method, detector) if loop else 0
     pairs = length + 2 * margin if loop else length - 1
     clips = torch.arange(count, device=frames.device)[:, None]
@@ -78,7 +84,7 @@ def _new_frames(
     motion, cuts = analyse((starts,), (ends,), gaps, method, detector)
 
     rows = (clips * pairs + due + margin).flatten()
-    t = phases.to(working_dtype(frames)).repeat(count)
+    t = phases.to(working_dtype(frames)).expand(count, -1).flatten()
     a, b = starts.index_select(0, rows), ends.index_select(0, rows)
     return draw(method, (a,), (b,), motion[rows], t, None if cuts is None else cuts[rows])[0]
 

@@ -1,7 +1,7 @@
 """Which pairs of a clip in memory to work on, and where their new frames go."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -34,6 +34,17 @@ class Origin(NamedTuple):
 
 
 Watcher = Callable[[Origin], None]
+Times = Sequence[Sequence[Fraction]]  # one row for all clips of a batch, or one for each
+
+
+class Settings(NamedTuple):
+    """The options of `upconvert`, checked."""
+
+    method: Interpolator
+    detector: nn.Module | None
+    loop: bool
+    replace_repeats: bool
+    max_memory: int
 
 
 class _Job(NamedTuple):
@@ -43,37 +54,63 @@ class _Job(NamedTuple):
 
 def frames_at(
     clip: Tensor,
-    times: Sequence[Fraction],
-    method: Interpolator,
-    detector: nn.Module | None,
+    times: Times,
+    settings: Settings,
     *,
-    loop: bool,
-    replace_repeats: bool,
-    max_memory: int,
     watch: Watcher | None = None,
+    cuts: Container[int] = (),
 ) -> Tensor:
     """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order.
 
-    `watch` is told of each new frame, which means waiting for the device.
+    Args:
+        watch: Is told of each new frame, which means waiting for the device.
+        cuts: The places of frames that are known to follow a cut.
     """
-    count, length = clip.shape[:-4].numel(), clip.shape[-4]
-    frames = clip.reshape(count * length, *clip.shape[-3:])
-    around = reach(method, detector)
+    count, each = clip.shape[:-4].numel(), len(times[0]) if times else 0
+    frames = clip.reshape(count * clip.shape[-4], *clip.shape[-3:])
+    jobs, copies = _plan(frames, clip.shape[-4], times, settings)
+    out = allocate(count * each, frames)
+    for part, sources in runs([source for _, source in copies]):
+        place(out, [target for target, _ in copies[part]], frames[sources])
+    for due, new in _run(frames, jobs, settings, out, cuts):
+        place(out, [job.slots[new.nth] for job in due], new.planes[0])
+        if watch:
+            _report(watch, frames, due, new)
+    return reshaped(out, (*clip.shape[:-4], each, *clip.shape[-3:]))
+
+
+def frames_in_turn(
+    clip: Tensor, times: Sequence[Fraction], settings: Settings
+) -> Iterator[tuple[list[int], Tensor]]:
+    """`frames_at` for one clip, a few frames at a time, each lot with its places in `times`."""
+    jobs, copies = _plan(clip, len(clip), [times], settings)
+    for slot, source in copies:
+        yield [slot], clip[source : source + 1]
+    for due, new in _run(clip, jobs, settings, None, ()):
+        yield [job.slots[new.nth] for job in due], new.planes[0]
+
+
+def _plan(
+    frames: Tensor, length: int, times: Times, settings: Settings
+) -> tuple[list[_Job], list[tuple[int, int]]]:
+    """The pairs to work on, and the slot and source of each frame that is only copied."""
+    around, loop = reach(settings.method, settings.detector), settings.loop
     # A loop is laid out with its end before it and its start after it.
-    margin = (around + 1) * (length if replace_repeats else 1) if loop else 0
-    unit, ticks = _ticks([time % length for time in times] if loop else times)
-    order = sorted(range(len(ticks)), key=ticks.__getitem__)
+    margin = (around + 1) * (length if settings.replace_repeats else 1) if loop else 0
+    unit, rows = _ticks([[time % length for time in row] for row in times] if loop else times)
+    orders = [sorted(range(len(ticks)), key=ticks.__getitem__) for ticks in rows]
 
     jobs, copies = [], []
-    for number in range(count):
+    for number in range(len(frames) // length):
+        ticks, order = rows[number % len(rows)], orders[number % len(rows)]
         # On one timeline for all clips, so that no pair takes another clip's for its neighbour.
         origin = number * (length + 2 * margin) * unit
         kept: Iterable[tuple[int, int]] = [
             (number * length + k % length, origin + k * unit)
             for k in range(-margin, length + margin)
         ]
-        if replace_repeats:
-            kept = drop_repeats(kept, lambda source: frames[source[0]], detector)
+        if settings.replace_repeats:
+            kept = drop_repeats(kept, lambda source: frames[source[0]], settings.detector)
         spans = list(intervals(kept, (origin + ticks[k] for k in order)))
         slots = (number * len(order) + k for k in order)
         for n, span in enumerate(spans):
@@ -81,19 +118,19 @@ def frames_at(
             nearby = spans[max(n - around, 0) : n + around + 1]
             if span.duration and any(other.phases for other in nearby):
                 jobs.append(_Job(span, [next(slots) for _ in span.phases]))
+    return jobs, copies
 
-    out = allocate(count * len(times), frames)
-    for part, sources in runs([source for _, source in copies]):
-        place(out, [target for target, _ in copies[part]], frames[sources])
-    chunk = pairs_at_once(frames, max_memory)
+
+def _run(
+    frames: Tensor, jobs: list[_Job], settings: Settings, out: Tensor | None, cuts: Container[int]
+) -> Iterator[tuple[list[_Job], Rendered]]:
+    chunk = pairs_at_once(frames, settings.max_memory)
     groups = [jobs[start : start + chunk] for start in range(0, len(jobs), chunk)]
-    results = render_batches((_batch(frames, group, out) for group in groups), method, detector)
+    batches = (_batch(frames, group, out, cuts) for group in groups)
+    results = render_batches(batches, settings.method, settings.detector)
     for group, (_, rendered) in zip(groups, results, strict=True):
         for new in rendered:
-            place(out, [job.slots[new.nth] for job in group[new.pairs]], new.planes[0])
-            if watch:
-                _report(watch, frames, group[new.pairs], new)
-    return reshaped(out, (*clip.shape[:-4], len(times), *clip.shape[-3:]))
+            yield group[new.pairs], new
 
 
 def _report(watch: Watcher, frames: Tensor, jobs: list[_Job], new: Rendered) -> None:
@@ -104,18 +141,18 @@ def _report(watch: Watcher, frames: Tensor, jobs: list[_Job], new: Rendered) -> 
         watch(Origin(slots[new.nth], *sources, pair.phases[new.nth], cuts[row], motion))
 
 
-def _ticks(times: Sequence[Fraction]) -> tuple[int, Sequence[Exact]]:
+def _ticks(times: Times) -> tuple[int, Sequence[Sequence[Exact]]]:
     """A unit, and the times in it. Whole ticks are quicker than fractions, unless they are huge."""
-    denominators = {time.denominator for time in times}
+    denominators = {time.denominator for row in times for time in row}
     if len(denominators) > 64:
         return 1, times
     unit = math.lcm(*denominators)
-    return unit, [time.numerator * unit // time.denominator for time in times]
+    return unit, [[time.numerator * unit // time.denominator for time in row] for row in times]
 
 
-def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
+def _batch(frames: Tensor, jobs: list[_Job], out: Tensor | None, cuts: Container[int]) -> Batch:
     def room(part: slice, nth: int) -> Tensor | None:
-        return room_for(out, [job.slots[nth] for job in jobs[part]])
+        return None if out is None else room_for(out, [job.slots[nth] for job in jobs[part]])
 
     def planar(indices: list[int]) -> Tensor:
         taken = take(frames, indices)
@@ -123,7 +160,8 @@ def _batch(frames: Tensor, jobs: list[_Job], out: Tensor) -> Batch:
 
     pairs = [job.pair for job in jobs]
     starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
+    known = [end in cuts for end in ends]
     if starts[1:] == ends[:-1]:  # as views of one clip, whose inner frames kernels then see once
         clip = planar([*starts, ends[-1]])
-        return Batch(pairs, (clip[:-1],), (clip[1:],), room)
-    return Batch(pairs, (planar(starts),), (planar(ends),), room)
+        return Batch(pairs, (clip[:-1],), (clip[1:],), room, known)
+    return Batch(pairs, (planar(starts),), (planar(ends),), room, known)

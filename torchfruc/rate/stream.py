@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from torchfruc.methods.alpha import Premultiplied
 from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.copying import concatenate
@@ -42,9 +41,7 @@ def retime(
     `on_cut` is told the time of the first frame after each cut that a new frame falls across,
     and `on_repeat` that of each repeat that is replaced.
     """
-    model, detector = resolve(method), as_detector(scene_cuts)
-    if alpha:
-        model = Premultiplied(model)
+    model, detector = resolve(method, alpha=alpha), as_detector(scene_cuts)
     if replace_repeats:
         dropped = None if on_repeat is None else lambda frame: on_repeat(frame.time)
         frames = drop_repeats(frames, lambda frame: frame.planes, detector, dropped)

@@ -67,10 +67,14 @@ def frame_count(length: int, numerator: int, denominator: int, loop: bool) -> in
     return (length - 1) * numerator // denominator + 1
 
 
-def even_times(length: int, factor: Fraction, loop: bool) -> list[Fraction]:
+def even_times(
+    length: int, factor: Fraction, loop: bool, hold_last: bool = False
+) -> list[Fraction]:
     """The times of a clip's frames at `factor` times its rate, counted in source frames."""
     p, q = factor.as_integer_ratio()
-    return [Fraction(k * q, p) for k in range(frame_count(length, p, q, loop))]
+    times = [Fraction(k * q, p) for k in range(frame_count(length, p, q, loop))]
+    held = frame_count(length, p, q, loop=True) - len(times) if hold_last else 0
+    return times + [Fraction(length - 1)] * held
 
 
 def check_order(earlier: Exact, later: Exact) -> None:

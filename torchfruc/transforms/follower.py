@@ -2,74 +2,132 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torchvision.tv_tensors import Mask
+from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask
 
-from torchfruc.rate.schedule import Origin
-from torchfruc.transforms.passages import Passage, kind_of
-from torchfruc.transforms.samples import ANNOTATIONS, check_label, like, plain
-from torchfruc.transforms.values import NearestPerFrame, PerFrame, between
+from torchfruc.rate.schedule import Origin, Times
+from torchfruc.transforms.entries import Entry
+from torchfruc.transforms.passages import Passage
+from torchfruc.transforms.samples import like, plain
+from torchfruc.transforms.values import Span, as_tensor, between, is_clock
+
+# Each annotation's type, and how many dimensions one of them has.
+_ANNOTATIONS = {"mask": (Mask, 2), "boxes": (BoundingBoxes, 1), "keypoints": (KeyPoints, 1)}
 
 
 class Follower:
-    """Gives the annotations of a (..., T, C, H, W) clip at `times`.
+    """Gives the timed entries of a sample at the `times` of its (..., T, C, H, W) clip.
 
-    They are those of the nearest source frame, but for the new frames that `watch` is told of.
+    Frames are counted through all clips of a batch. Annotations are those of the nearest source
+    frame, unless they `move` and `watch` is told of the new frame.
     """
 
-    def __init__(self, clip: Tensor, times: Sequence[Fraction]) -> None:
-        self.clip, self.times = clip, times
-        self.nearest = [math.ceil(time - Fraction(1, 2)) % clip.shape[-4] for time in times]
+    def __init__(self, clip: Tensor, times: Times, *, move: bool) -> None:
+        self.frames, self.times, self.move = clip.shape[:-3], times, move
+        length = self.frames[-1]
+        places = [
+            (number * length, time)
+            for number in range(self.frames[:-1].numel())
+            for time in times[number % len(times)]
+        ]
+        self.nearest = [first + math.ceil(t - Fraction(1, 2)) % length for first, t in places]
+        self.spans = [
+            Span(first + math.floor(t) % length, first + math.ceil(t) % length, float(t % 1))
+            for first, t in places
+        ]
+        self.shown = list(self.spans)  # the same, but over any repeats that were replaced
         self.passages: dict[tuple[int, int], Passage] = {}
 
     def watch(self, origin: Origin) -> None:
-        if origin.cut:
-            return
-        pair = origin.start, origin.end
-        passage = self.passages.setdefault(pair, Passage(origin.frames, origin.motion))
-        passage.slots.append(origin.slot)
-        passage.phases.append(float(origin.phase))
+        self.shown[origin.slot] = Span(origin.start, origin.end, float(origin.phase))
+        if self.move and not origin.cut:
+            pair = origin.start, origin.end
+            passage = self.passages.setdefault(pair, Passage(origin.frames, origin.motion))
+            passage.slots.append(origin.slot)
+            passage.phases.append(float(origin.phase))
 
-    def entries(self, entries: list[Any] | tuple[Any, ...]) -> Any:
-        """A list with an entry for each frame. No two entries of the result share memory."""
-        new = [copy.deepcopy(entries[index]) for index in self.nearest]
-        for (start, end), passage in self.passages.items() if self.clip.ndim == 4 else ():
-            moved = passage.entries(entries[start], entries[end])
-            for slot, entry in zip(passage.slots, moved, strict=True):
-                new[slot] = entry
-        return tuple(new) if isinstance(entries, tuple) else new
-
-    def leaf(self, item: Any) -> Any:
-        """An annotation or a `PerFrame` tensor. A label is returned as it is."""
-        if not isinstance(item, (*ANNOTATIONS, PerFrame)):
-            check_label(item, self.clip.shape)
-            return item
-        frames, data = self.clip.shape[:-3], plain(item)
-        own = 0 if isinstance(item, PerFrame) else 2 if isinstance(item, Mask) else 1
-        leading, time = data.shape[: data.ndim - own], len(frames) - 1
-        if leading[: len(frames)] != frames:
-            if own and leading.numel() <= 1:
-                return item
-            raise ValueError(
-                f"A {type(item).__name__} shaped {tuple(item.shape)} cannot be kept in step with "
-                f"the clip: its shape must begin with {tuple(frames)}, one entry for each frame. "
-                "Put time first, pass a list with an entry for each frame, or keep it out of this "
-                "transform."
+    def follow(self, entry: Entry, role: str) -> Any:
+        """An entry at the new times, in the container that it came in."""
+        item = entry.item
+        if item is None:
+            return None
+        if isinstance(item, Tensor):
+            return like(item, self._tensor(plain(item), role, entry))
+        if isinstance(item, np.ndarray) and item.dtype.kind in "biufc":
+            native = item.astype(item.dtype.newbyteorder("="), order="C")
+            return self._tensor(torch.from_numpy(native), role, entry).numpy()
+        if isinstance(item, np.ndarray) and role == "nearest":  # names or dates
+            order = torch.arange(item.size).view(item.shape)
+            return item.ravel()[self._tensor(order, role, entry).numpy()]
+        if not isinstance(item, list | tuple):
+            raise TypeError(
+                f"The entry {entry.name} must be a tensor, an array of numbers or a list to have "
+                f"the role {role!r}, got {type(item).__name__}."
             )
-        if isinstance(item, PerFrame) and not isinstance(item, NearestPerFrame):
-            return like(item, between(data, time, self.times))
-        # Not by indexing, which torch 2.9 lacks for uint16.
-        new = torch.stack([data.select(time, n) for n in self.nearest], time)
-        if kind := kind_of(item):
-            sources, flat = data.flatten(0, time), new.flatten(0, time)
-            for (start, end), passage in self.passages.items():
-                moved = passage.tensors(sources[start], sources[end], kind)
-                for slot, annotation in zip(passage.slots, moved, strict=True):
-                    flat[slot] = annotation
-            new = flat.view(new.shape) if time else flat
-        return like(item, new)
+        if role not in ("linear", "rotation"):
+            new = self._entries(item, role, entry)
+        else:
+            values = self._tensor(as_tensor(item, exact=True), role, entry)
+            first = item[0]
+            new = (
+                list(values)
+                if isinstance(first, Tensor)
+                else list(values.numpy())
+                if isinstance(first, np.ndarray)
+                else values.tolist()
+            )
+        return tuple(new) if isinstance(item, tuple) else new
+
+    def _entries(self, entries: Any, role: str, entry: Entry) -> list[Any]:
+        """A list with an entry for each frame. No two entries of the result share memory."""
+        if len(entries) != self.frames[-1] or len(self.times) > 1:
+            raise ValueError(
+                f"The list {entry.name} of {len(entries)} entries cannot be kept in step with "
+                f"clips shaped {tuple(self.frames)}: it needs one for each frame, and all clips "
+                "need the same times. Make it a tensor, or transform each sample before batching."
+            )
+        new = [copy.deepcopy(entries[index]) for index in self.nearest[: len(self.times[0])]]
+        moves = len(self.frames) == 1 and role != "nearest"
+        for (start, end), passage in self.passages.items() if moves else ():
+            moved = passage.entries(
+                entries[start], entries[end], role if role in _ANNOTATIONS else None
+            )
+            for slot, each in zip(passage.slots, moved, strict=True):
+                new[slot] = each
+        return new
+
+    def _tensor(self, data: Tensor, role: str, entry: Entry) -> Tensor:
+        kind, own = _ANNOTATIONS.get(role, (None, int(role == "rotation")))
+        leading, time = data.shape[: data.ndim - own], len(self.frames) - 1
+        if leading[: time + 1] != self.frames:
+            if kind and leading.numel() <= 1:  # one annotation holds for the whole clip
+                return data
+            raise ValueError(
+                f"The entry {entry.name}, a {type(entry.item).__name__} shaped "
+                f"{tuple(data.shape)}, cannot be kept in step with the clip: its shape must begin "
+                f"with {tuple(self.frames)}, one entry for each frame. Put time first, pass a list "
+                "with an entry for each frame, or keep it out of this transform."
+            )
+        if role == "rotation" and data.shape[-1] != 4:
+            raise ValueError(
+                f"The rotation {entry.name} must be quaternions, shaped (..., 4); got "
+                f"{tuple(data.shape)}."
+            )
+        sources = data.flatten(0, time)
+        if role in ("linear", "rotation"):
+            steady = self.shown == self.spans or is_clock(data, time)
+            new = between(sources, self.spans if steady else self.shown, turning=role == "rotation")
+        elif self.nearest:  # not by indexing, which torch 2.9 lacks for uint16
+            new = torch.stack([sources[n] for n in self.nearest])
+        else:
+            new = sources
+        for (start, end), passage in self.passages.items() if kind else ():
+            moved = passage.tensors(sources[start], sources[end], kind)
+            for slot, annotation in zip(passage.slots, moved, strict=True):
+                new[slot] = annotation
+        return new.view(*self.frames[:-1], len(self.times[0]), *new.shape[1:])

@@ -13,8 +13,9 @@ from torchfruc import ops
 from torchfruc.lazy import Lazy
 from torchfruc.methods.pyramid import PyramidMotion
 from torchfruc.methods.registry import resolve
+from torchfruc.transforms.entries import parts_of, with_parts
 from torchfruc.transforms.masks import MaskMotion
-from torchfruc.transforms.samples import is_mask_image, like, parts_of, plain, shape_of, with_parts
+from torchfruc.transforms.samples import is_mask_image, like, plain, shape_of
 
 # What detection targets call their parts.
 _KINDS = {
@@ -55,16 +56,14 @@ class Passage:
         kind = kind_of(a, key)
         if kind and kind is kind_of(b, key):
             return self._objects(a, b, kind, rows)
-        if type(a) is type(b) is tuple:
-            return [tuple(entry) for entry in self.entries(list(a), list(b), key, rows)]
         nearer = [copy.deepcopy(b if t > 0.5 else a) for t in self.phases]
         first, second = parts_of(a), parts_of(b)
-        if first is None or second is None or (isinstance(a, list) and len(a) != len(b)):
+        if first is None or second is None or (isinstance(a, list | tuple) and len(a) != len(b)):
             return nearer
         rows = _paired(first, second) or rows
         moved = {k: self.entries(first[k], second[k], k, rows) for k in first if k in second}
         return [
-            with_parts(entry, {k: parts[n] for k, parts in moved.items()})
+            with_parts(entry, parts_of(entry) or {}, {k: parts[n] for k, parts in moved.items()})
             for n, entry in enumerate(nearer)
         ]
 

@@ -6,94 +6,88 @@ from fractions import Fraction
 from typing import Any
 
 import torch
-from torchvision.transforms import v2
+from torch import Tensor
 
 from torchfruc.limits import MAX_FACTOR, check_integer
-from torchfruc.methods.alpha import Premultiplied
-from torchfruc.methods.layouts import channel_dim
-from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
-from torchfruc.methods.registry import Method, get_method, resolve
-from torchfruc.rate.batches import SceneCuts, as_detector
-from torchfruc.rate.schedule import Watcher, frames_at
+from torchfruc.methods.memory import DEFAULT_MEMORY
+from torchfruc.methods.registry import Method
+from torchfruc.rate.batches import SceneCuts
+from torchfruc.rate.schedule import Origin, Times, frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
+from torchfruc.transforms.base import Clip, ClipTransform, as_range
+from torchfruc.transforms.entries import Entry
 from torchfruc.transforms.follower import Follower
-from torchfruc.transforms.samples import Clip, find_clips, like, lists_frames, walk, warn_of_lists
+from torchfruc.transforms.guesses import guess_roles, warn_of_doubts
+from torchfruc.transforms.keys import Keys
 
 _MOST_FRAMES = 1 << 20
 
 
-class _Retime(v2.Transform):
+class _Retime(ClipTransform):
     """Shows a whole sample at the times that a subclass chooses."""
 
     annotations = "nearest"  # for pickles that lack these
-    layout: str | None = None
-    loop = alpha = False
+    hold_last = False
 
-    def __init__(
-        self,
-        method: Method,
-        annotations: str,
-        layout: str | None,
-        alpha: bool,
-        scene_cuts: SceneCuts,
-        replace_repeats: bool,
-        max_memory: int,
-    ) -> None:
-        super().__init__()
+    def _retimes(self, annotations: str, alpha: bool, replace_repeats: bool) -> None:
         if annotations not in ("nearest", "interpolate"):
             raise ValueError(f"annotations must be nearest or interpolate, got {annotations!r}.")
-        channel_dim(layout)
-        self.annotations, self.layout, self.alpha = annotations, layout, alpha
-        self.method, self.detector = get_method(method), as_detector(scene_cuts)
-        self.replace_repeats, self.max_memory = replace_repeats, check_memory(max_memory)
+        self.annotations, self.alpha, self.replace_repeats = annotations, alpha, replace_repeats
 
     def _times(self, length: int) -> list[Fraction]:
         """The times to show of a clip of `length` frames, counted in those frames."""
         raise NotImplementedError
 
-    def forward(self, *inputs: Any) -> Any:
-        # The inherited method takes the first plain tensor for the picture, even if it is a label,
-        # and cannot change the length of a list.
-        clips = find_clips(dict(enumerate(inputs)), self.layout)
-        times = self._times(clips[0].frames.shape[-4])
-        follower = Follower(clips[0].frames, times)
-        watch = follower.watch if self.annotations == "interpolate" else None
-        new = {id(c.item): self._show(c, times, watch if c is clips[0] else None) for c in clips}
+    def _changes(
+        self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None
+    ) -> dict[Entry, Any]:
+        shape = clips[0].frames.shape
+        if roles is None:
+            roles = guess_roles(sample, [clip.entry for clip in clips], shape)
+            warn_of_doubts(sample, roles, shape)
+        times = [self._times(shape[-4]) for _ in range(self._draws(clips))]
+        # Clips with one batch shape show the same scenes, so a cut in one is a cut in all.
+        alike = [clip for clip in clips if clip.frames.shape[:-4] == shape[:-4]]
+        shown, follower = self._show(alike, times)
+        new = {clip.entry: clip.restore(frames) for clip, frames in zip(alike, shown, strict=True)}
+        for clip in clips:
+            if clip.entry not in new:
+                new[clip.entry] = clip.restore(frames_at(clip.frames, times, self._settings()))
+        return new | {e: follower.follow(e, role) for e, role in roles.items() if role != "clip"}
 
-        def retime(item: Any) -> Any:
-            if id(item) in new:
-                return new[id(item)]
-            return follower.entries(item) if lists_frames(item, clips) else follower.leaf(item)
+    def _show(self, clips: list[Clip], times: Times) -> tuple[list[Tensor], Follower]:
+        """The new clips, and what follows the first. One that missed a cut is made again."""
+        settings, move = self._settings(), self.annotations == "interpolate"
+        watched = move or self.replace_repeats or (len(clips) > 1 and self.detector is not None)
 
-        def is_leaf(item: Any) -> bool:
-            return id(item) in new or lists_frames(item, clips)
+        def show(clip: Clip, known: set[int]) -> tuple[Tensor, Follower, set[int]]:
+            follower, cuts = Follower(clip.frames, times, move=move and clip is clips[0]), set()
 
-        outputs = tuple(walk(retime, item, is_leaf) for item in inputs)
-        warn_of_lists(inputs, clips)
-        return outputs[0] if len(inputs) == 1 else outputs
+            def watch(origin: Origin) -> None:
+                follower.watch(origin)
+                cuts.update([origin.end] if origin.cut else [])
 
-    def _show(self, clip: Clip, times: list[Fraction], watch: Watcher | None) -> Any:
-        method = resolve(self.method)
-        frames = frames_at(
-            clip.frames,
-            times,
-            Premultiplied(method) if self.alpha else method,
-            self.detector,
-            loop=self.loop,
-            replace_repeats=self.replace_repeats,
-            max_memory=self.max_memory,
-            watch=watch,
-        )
-        if isinstance(clip.item, list | tuple):
-            kind = list if isinstance(clip.item, list) else tuple
-            return kind(like(clip.item[0], frame) for frame in clip.restore(frames))
-        return like(clip.item, clip.restore(frames))
+            frames = frames_at(
+                clip.frames, times, settings, watch=watch if watched else None, cuts=known
+            )
+            return frames, follower, cuts
+
+        made = [show(clip, set()) for clip in clips]
+        shared = set().union(*(cuts for _, _, cuts in made))
+        made = [
+            own if own[2] == shared else show(clip, shared)
+            for clip, own in zip(clips, made, strict=True)
+        ]
+        return [frames for frames, _, _ in made], made[0][1]
 
 
 class UpconvertFrameRate(_Retime):
     """`upconvert` as a transform, with the same arguments.
 
     Args:
+        keys: The role of each timed entry of a sample: `"clip"`, `"mask"`, `"boxes"`,
+            `"keypoints"`, `"linear"`, `"nearest"` or `"rotation"`. An entry goes by its key, field
+            or position, or by a path such as `"obs.front"`. Without `keys`, the roles are guessed.
         annotations: `"nearest"` gives each new frame the masks, boxes and key points of the nearest
             source frame. `"interpolate"` moves masks along the motion and the others between their
             positions, except across a cut or where objects cannot be paired.
@@ -110,25 +104,26 @@ class UpconvertFrameRate(_Retime):
         self,
         factor: Number = 2,
         *,
+        keys: Keys | None = None,
         method: Method = "quality",
         annotations: str = "nearest",
         layout: str | None = None,
         loop: bool = False,
+        hold_last: bool = False,
         alpha: bool = False,
         scene_cuts: SceneCuts = True,
         replace_repeats: bool = False,
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
-        super().__init__(
-            method, annotations, layout, alpha, scene_cuts, replace_repeats, max_memory
-        )
-        self.factor, self.loop = as_factor(factor), loop
+        super().__init__(keys, method, layout, scene_cuts, max_memory)
+        self._retimes(annotations, alpha, replace_repeats)
+        self.factor, self.loop, self.hold_last = as_factor(factor), loop, hold_last
 
     def extra_repr(self) -> str:
         return f"factor={self.factor}"
 
     def _times(self, length: int) -> list[Fraction]:
-        return even_times(length, self.factor, self.loop)
+        return even_times(length, self.factor, self.loop, self.hold_last)
 
 
 class UniformTemporalResample(_Retime):
@@ -138,7 +133,7 @@ class UniformTemporalResample(_Retime):
 
     Args:
         num_frames: The length of the output, shorter or longer than the clip.
-        annotations: As in `UpconvertFrameRate`.
+        keys, annotations: As in `UpconvertFrameRate`.
         loop: Whether to space the frames round a loop, in which the last moves on to the first.
         method, layout, alpha, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
 
@@ -151,6 +146,7 @@ class UniformTemporalResample(_Retime):
         self,
         num_frames: int,
         *,
+        keys: Keys | None = None,
         method: Method = "quality",
         annotations: str = "nearest",
         layout: str | None = None,
@@ -160,9 +156,8 @@ class UniformTemporalResample(_Retime):
         replace_repeats: bool = False,
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
-        super().__init__(
-            method, annotations, layout, alpha, scene_cuts, replace_repeats, max_memory
-        )
+        super().__init__(keys, method, layout, scene_cuts, max_memory)
+        self._retimes(annotations, alpha, replace_repeats)
         self.num_frames, self.loop = check_integer("num_frames", num_frames, 1, _MOST_FRAMES), loop
 
     def extra_repr(self) -> str:
@@ -176,14 +171,15 @@ class UniformTemporalResample(_Retime):
 class RandomSpeed(_Retime):
     """A fixed number of frames, played at a random speed from a random source frame.
 
-    Output frame k is at source time start + k * speed, and no other frame is computed. Each call
-    draws once from torch's generator, for all the clips of a sample or a batch.
+    Output frame k is at source time start + k * speed, and no other frame is computed. The draws
+    are from torch's generator, and all the clips of a sample share them.
 
     Args:
         num_frames: The length of the output.
         speed: The lowest and highest speed, or one fixed speed. The draw is log-uniform, so half
             speed is as likely as double, among the speeds that the clip is long enough for.
-        annotations: As in `UpconvertFrameRate`.
+        same_on_batch: Whether one draw serves a whole batch. If not, each of its clips has its own.
+        keys, annotations: As in `UpconvertFrameRate`.
         method, layout, alpha, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
 
     Example:
@@ -196,6 +192,8 @@ class RandomSpeed(_Retime):
         num_frames: int,
         *,
         speed: Number | Sequence[Number] = (0.5, 2),
+        same_on_batch: bool = True,
+        keys: Keys | None = None,
         method: Method = "quality",
         annotations: str = "nearest",
         layout: str | None = None,
@@ -204,11 +202,10 @@ class RandomSpeed(_Retime):
         replace_repeats: bool = False,
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
-        super().__init__(
-            method, annotations, layout, alpha, scene_cuts, replace_repeats, max_memory
-        )
+        super().__init__(keys, method, layout, scene_cuts, max_memory)
+        self._retimes(annotations, alpha, replace_repeats)
         self.num_frames = check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
-        ends: Any = speed if isinstance(speed, tuple | list) else (speed, speed)
+        ends, self.same_on_batch = as_range(speed), same_on_batch
         self.speed = tuple(as_fraction(end, "speed") for end in ends)
         if len(ends) != 2 or not 0 < self.speed[0] <= self.speed[1] <= MAX_FACTOR:
             raise ValueError(

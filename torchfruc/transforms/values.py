@@ -1,20 +1,21 @@
 """Values that belong to frames without being pictures: actions, poses, timestamps."""
 
-import math
 from collections.abc import Sequence
-from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torchvision import tv_tensors
 
+_UNMARKING = ("as_subclass", "__get__")  # asked for a plain tensor, or for `.data` or `.grad`
+
 
 class PerFrame(tv_tensors.TVTensor):
     """Marks a (T, ...) tensor as timed, so that the transforms keep it in step with the clip.
 
-    It is a tensor itself: other transforms pass it on, and the default collate stacks it.
+    It is a tensor itself. Other transforms pass it on, and the mark survives the default collate,
+    casts and arithmetic.
 
     Args:
         values: A tensor, an array or a list, with an entry for each frame.
@@ -32,19 +33,33 @@ class PerFrame(tv_tensors.TVTensor):
     def __new__(cls, values: Any, mode: str = "linear") -> "PerFrame":
         if mode not in ("linear", "nearest"):
             raise ValueError(f"mode must be linear or nearest, got {mode!r}.")
-        tensor = _as_tensor(values)
+        tensor = as_tensor(values)
         if tensor.ndim == 0:
             raise ValueError(f"PerFrame needs an entry for each frame, got the one value {values}.")
         if mode == "linear" and tensor.dtype == torch.bool:
             raise TypeError('Booleans cannot be interpolated. Pass mode="nearest".')
         return tensor.as_subclass(PerFrame if mode == "linear" else NearestPerFrame)
 
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """A result keeps the mark if it has the shape of a marked operand, or stacks several."""
+        result = super().__torch_function__(func, types, args, kwargs)
+        if type(result) is not Tensor or (result.dtype == torch.bool and cls is PerFrame):
+            return result
+        with torch._C.DisableTorchFunctionSubclass():
+            if func is torch.stack:
+                kept = (args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)) == 0
+            else:
+                kept = any(isinstance(x, cls) and x.shape == result.shape for x in args)
+            return result.as_subclass(cls) if kept and func.__name__ not in _UNMARKING else result
+
 
 class NearestPerFrame(PerFrame):
     """The mode is a class, because that is what survives `clone`, `to` and pickling."""
 
 
-def _as_tensor(values: Any) -> Tensor:
+def as_tensor(values: Any, *, exact: bool = False) -> Tensor:
+    """Python's floats become float32, unless that loses much of them or they are to be `exact`."""
     listed = isinstance(values, list | tuple)
     try:
         if listed and any(isinstance(entry, Tensor | np.ndarray) for entry in values):
@@ -56,20 +71,41 @@ def _as_tensor(values: Any) -> Tensor:
             "the clip as a list with a dict for each frame."
         ) from None
     if listed and tensor.is_floating_point():
-        exact = torch.as_tensor(values, dtype=torch.float64)
-        if ((exact - tensor).abs() > 1e-3).any():  # such as Unix times
-            return exact
+        doubles = torch.as_tensor(values, dtype=torch.float64)
+        if exact or ((doubles - tensor).abs() > 1e-3).any():  # such as Unix times
+            return doubles
     return tensor
 
 
-def between(values: Tensor, dim: int, times: Sequence[Fraction]) -> Tensor:
-    """`values` interpolated along `dim`. After the last entry comes the first, as in a loop."""
-    values = values.movedim(dim, -1)
+class Span(NamedTuple):
+    """A time, as the source frames on either side of it and how far it is between them."""
+
+    start: int
+    end: int
+    phase: float
+
+
+def is_clock(values: Tensor, time: int) -> bool:
+    """Whether these are timestamps: one number for each frame, rising along `time`."""
+    if values.shape[time + 1 :].numel() != 1 or values.is_complex():
+        return False
+    return bool((values.cpu().double().diff(dim=time) > 0).all())
+
+
+def between(values: Tensor, spans: Sequence[Span], *, turning: bool = False) -> Tensor:
+    """`values` interpolated along their first dimension, in a straight line or as rotations."""
     if not (values.is_floating_point() or values.is_complex()):
         values = values.double()
-    early, late = (
-        values[..., [whole(time) % values.shape[-1] for time in times]]
-        for whole in (math.floor, math.ceil)
-    )
-    phases = values.new_tensor([float(time % 1) for time in times])
-    return torch.where(phases == 0, early, early.lerp(late, phases)).movedim(-1, dim).contiguous()
+    early, late = values[[span.start for span in spans]], values[[span.end for span in spans]]
+    phases = values.new_tensor([span.phase for span in spans]).view(-1, *[1] * (values.ndim - 1))
+    return torch.where(phases == 0, early, (_slerp if turning else torch.lerp)(early, late, phases))
+
+
+def _slerp(early: Tensor, late: Tensor, phases: Tensor) -> Tensor:
+    """Unit quaternions, turned at a steady rate the short way round. q and -q are one pose."""
+    a, b, t = (x.to(torch.promote_types(x.dtype, torch.float32)) for x in (early, late, phases))
+    b = torch.where((a * b).sum(-1, keepdim=True) < 0, -b, b)
+    apart, along = (torch.linalg.vector_norm(x, dim=-1, keepdim=True) for x in (a - b, a + b))
+    angle = 2 * torch.atan2(apart, along) / torch.pi  # in the unit of `sinc`, which is safe at zero
+    mixed = a * (1 - t) * torch.sinc((1 - t) * angle) + b * t * torch.sinc(t * angle)
+    return (mixed / torch.sinc(angle)).to(early.dtype)

@@ -1,20 +1,18 @@
 """Unilateral interpolation (eq. 5) and the filling of its holes (eq. 6)."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
 from torchfruc.ops.blocks import corners, per_pixel, pick
 from torchfruc.ops.checks import Time, as_times, check_alike, check_pair
-from torchfruc.ops.field import MotionField, Record, fixed_point
+from torchfruc.ops.field import MotionField, Record, fixed_point, record
 from torchfruc.ops.frames import as_float, mix
 from torchfruc.ops.paper.overlap import empty_mix
 from torchfruc.ops.twins import twin
 from torchfruc.tuning.units import NUDGE
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class Projected(Record):
     """A frame with gaps.
 

@@ -1,13 +1,11 @@
 """The motion of the pairs before and after a pair, which is evidence for what happens inside it."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.copying import concatenate
-from torchfruc.ops.field import MotionField, Record
+from torchfruc.ops.field import MotionField, Record, record
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import part, quarter_pixels
 from torchfruc.ops.twins import twin
@@ -15,7 +13,7 @@ from torchfruc.tuning.trajectories import FASTEST, LONGEST_GAP, REPEAT_SPEED
 from torchfruc.tuning.units import TICKS
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class Neighbours(Record):
     """How the content of a pair's two frames moves outside the pair.
 

@@ -1,12 +1,10 @@
 """From the fields of a pair to the paths that cross each block of a new frame."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 
 from torchfruc.ops.checks import Time, as_times
-from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size
+from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size, record, upsampled
 from torchfruc.ops.pyramid.acceleration import (
     measure_acceleration as measure_acceleration,  # its released path
 )
@@ -17,7 +15,7 @@ from torchfruc.tuning.trajectories import AGREEMENT
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class Trajectories(Record):
     """For each block of a new frame, where its content is in the two source frames.
 
@@ -32,6 +30,10 @@ class Trajectories(Record):
     weights: Tensor
     block_size: int
     frame_size: Size
+
+    def to_flow(self) -> Tensor:
+        """Dense float32 flow from the new frame to frame0, and then to frame1. (N, 4, H, W)"""
+        return upsampled(self.offsets, (self.block_size, self.block_size), self.frame_size)
 
 
 def trace(

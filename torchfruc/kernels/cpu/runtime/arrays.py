@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime import ahead
 from torchfruc.kernels.cpu.runtime.compiler import Kernel
 from torchfruc.kernels.cpu.runtime.planes import nearest
 from torchfruc.kernels.cpu.runtime.simd import address
@@ -29,8 +28,6 @@ def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
     if frames.stride(-1) != 1:
         frames = frames.contiguous()
     array = frames.numpy()
-    if array.itemsize > 1:  # bytes may be guides of any frames
-        ahead.dtype = "uint16" if array.itemsize == 2 else "float32"
     if array.shape[-1] < min_width:
         array = array.take(np.arange(min_width), axis=-1, mode="clip")
     return array

@@ -11,7 +11,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchfruc.kernels.cpu.runtime import ahead, cache, internals
+from torchfruc.forks import no_fork
+from torchfruc.kernels.cpu.runtime import cache, internals
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _HELPER = {"no_cpython_wrapper": True, **_OPTIONS}
@@ -66,7 +67,7 @@ class Kernel:
         """The machine code for these arguments' types."""
         key = _kinds(args)
         if (entry := self._entries.get(key)) is None:
-            with _without_gc():
+            with no_fork, _without_gc():
                 entry = self._entries[key] = self._obtain(tuple(map(_type_of, args)))
         return entry
 
@@ -76,7 +77,6 @@ class Kernel:
         place = cache.Entry(self._function, self._source, [str(kind) for kind in signature])
         if entry := self._load(place):
             return entry
-        ahead.start(self._function.__module__)
         with place.alone():
             if not (entry := self._load(place)):
                 entry = self._compile(signature)
@@ -91,7 +91,7 @@ class Kernel:
         return None
 
     def _compile(self, signature: tuple[Any, ...]) -> Callable[..., None]:
-        if not tally["compiled"] and sys.stderr is not None and sys.stderr.isatty():
+        if not tally["compiled"] and getattr(sys.stderr, "isatty", bool)():
             print("torchfruc: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
         tally["compiled"] += 1
         return self._dispatcher.compile(signature)

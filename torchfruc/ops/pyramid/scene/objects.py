@@ -1,13 +1,11 @@
 """Small things that move further than their own size, which a pyramid loses."""
 
-import dataclasses
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from torchfruc.ops.blocks import constant, corners, patches, per_pixel, pick, slice_size
-from torchfruc.ops.field import MotionField, Record, fixed_point
+from torchfruc.ops.field import MotionField, Record, fixed_point, record
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_tensor
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
@@ -20,7 +18,7 @@ _MARGIN = OBJECT_REACH + 2 * SEED  # of blank marks round the reduced frame
 _INDEX_BITS = 18  # of a key that sorts seeds by distance first
 
 
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+@record
 class Objects(Record):
     """The small fast things of a pair. A larger one has several seeds.
 

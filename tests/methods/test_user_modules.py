@@ -1,0 +1,104 @@
+"""What a user's stages and wrappers are given."""
+
+import copy
+import dataclasses
+import functools
+
+import pytest
+import torch
+from torch import nn
+from torchvision import tv_tensors
+
+import torchfruc
+from torchfruc.evaluation import moving_scene
+from torchfruc.methods.modules import taken
+
+
+def bare(function):
+    def wrapper(*args, **options):
+        return function(*args, **options)
+
+    return wrapper
+
+
+class Named(nn.Module):
+    def forward(self, a, b, picture=None): ...
+
+
+class Decorated(nn.Module):
+    forward = torch.no_grad()(Named.forward)
+
+
+class Undeclared(nn.Module):
+    forward = bare(Named.forward)
+
+
+class Child(Named):
+    def forward(self, a, b, **options): ...
+
+
+class Holder(nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, *args, **options):
+        return self.inner(*args, **options)
+
+
+@pytest.mark.parametrize(
+    "stage", [Named(), Decorated(), Undeclared(), Child(), Holder(Holder(Named()))]
+)
+def test_a_stage_gets_what_it_can_take(stage):
+    assert taken(stage, {"picture": 1, "relit": 2}) == {"picture": 1}
+
+
+def test_open_keywords_beside_a_layer_take_everything():
+    assert len(taken(Holder(nn.Conv2d(1, 1, 1)), {"picture": 1, "relit": 2})) == 2
+
+
+class Changing(Holder):
+    def __init__(self, first, second):
+        super().__init__(torchfruc.get_method("fast"))
+        self.changes = first, second
+
+    def forward(self, a, b, t):
+        return self.inner(self.changes[0](a), self.changes[1](b), t)
+
+
+@pytest.mark.parametrize("change", [torch.detach, torch.clone])
+def test_views_and_copies_get_the_clips_motion(change):
+    clip = moving_scene(5, 48, 64)
+    assert torchfruc.upconvert(clip, method=Changing(change, change)).equal(
+        torchfruc.upconvert(clip, method="fast")
+    )
+
+
+def test_other_frames_get_their_own_motion():
+    clip, flip = moving_scene(4, 48, 64), functools.partial(torch.flip, dims=[-1])
+    new = torchfruc.upconvert(clip, method=Changing(lambda x: x, flip))[1::2]
+    assert new.equal(torchfruc.interpolate(clip[:-1], flip(clip[1:]), method="fast"))
+
+
+def test_a_function_is_a_method():
+    def later(frame0, frame1, t):
+        return frame1
+
+    clip = moving_scene(5, 24, 32)
+    assert torchfruc.upconvert(clip, method=later, max_memory=1e9)[1::2].equal(clip[1:])
+    assert torchfruc.interpolate(clip[:2], clip[1:3], range(2), method=later)[1].equal(clip[2])
+    assert torchfruc.evaluate(clip, later).methods == ["later"]
+
+
+def test_torchvision_types_are_kept():
+    video = tv_tensors.Video(torch.rand(2, 3, 16, 16))
+    assert type(torchfruc.upconvert(video, method="blend")) is tv_tensors.Video
+    assert type(torchfruc.interpolate(*map(tv_tensors.Image, video))) is tv_tensors.Image
+
+
+def test_a_record_can_be_cast_field_by_field():
+    a, b = moving_scene(2, 48, 64).split(1)
+    field = copy.copy(torchfruc.get_method("fast").estimate(a, b).forward)
+    for part in dataclasses.fields(field)[:1]:
+        setattr(field, part.name, field.vectors.bfloat16())
+    assert field.vectors.dtype == torch.bfloat16

@@ -1,0 +1,171 @@
+"""With `keys` nothing is guessed, and without it every doubt is named."""
+
+import collections
+import io
+import math
+
+import numpy as np
+import pytest
+import torch
+from pictures import steady
+from torch.utils.data import DataLoader, default_collate
+
+import torchfruc
+from torchfruc.datasets import TransformedDataset
+from torchfruc.transforms import PerFrame, RandomSpeed, UpconvertFrameRate
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+def clip(length=3):
+    return steady(length, 2, 1, height=24, width=32, channels=3)
+
+
+def double(keys=None, **options):
+    return UpconvertFrameRate(2, keys=keys, **{"method": "blend"} | options)
+
+
+def test_each_role_in_each_container():
+    sample = {
+        "skeleton": torch.rand(2, 3, 17, 3),
+        "obs": {"front": clip().numpy(), "seg": torch.arange(3).view(3, 1, 1).expand(3, 24, 32)},
+        "a.b": [0, 1, 4],
+        "boxes": np.array([[[0.0, 0, 2, 2]], [[2, 0, 4, 2]], [[4, 0, 6, 2]]]),
+        "names": ("x", "y", "z"),
+        "unnamed": torch.arange(3),
+    }
+    keys = {
+        "obs.front": "clip",
+        "seg": "mask",
+        "a.b": "linear",
+        "boxes": "boxes",
+        "names": "nearest",
+    }
+    out = double(keys, annotations="interpolate", scene_cuts=False)(sample)
+    assert np.array_equal(out["obs"]["front"], torchfruc.upconvert(clip(), method="blend"))
+    assert out["obs"]["seg"][::2, 0, 0].tolist() == [0, 1, 2] and len(out["obs"]["seg"]) == 5
+    assert out["a.b"] == [0, 0.5, 1, 2.5, 4] and out["names"] == ("x", "x", "y", "y", "z")
+    assert out["boxes"][:, 0, 0].tolist() == [0, 1, 2, 3, 4]
+    assert out["skeleton"] is sample["skeleton"] and out["unnamed"] is sample["unnamed"]
+    assert len(sample["obs"]["front"]) == 3
+
+
+def test_positions_and_fields_are_keys():
+    assert [len(x) for x in double({0: "clip", 1: "linear"})(clip(), torch.ones(3))] == [5, 5]
+    assert len(double({0: "clip"})(clip())) == 5
+    step = collections.namedtuple("Step", "video action")(clip(), torch.ones(3))
+    assert len(double({"video": "clip", "action": "nearest"})(step).action) == 5
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"video": "film"}, "role of 'video'"),
+        ({"action": "linear"}, "at least one"),
+        ({"vdeo": "clip"}, "'vdeo'.*'video'"),
+        ({"video": "clip", "action": "linear"}, "'action'.*begin with"),
+    ],
+)
+def test_wrong_keys_are_refused(keys, message):
+    with pytest.raises((ValueError, KeyError), match=message):
+        double(keys)({"video": clip(), "action": torch.ones(4)})
+
+
+def test_rotations_go_the_short_way_at_a_steady_rate():
+    def turns(*degrees):
+        halves = torch.tensor(degrees) * math.pi / 360
+        return torch.stack([halves.cos(), 0 * halves, 0 * halves, halves.sin()], 1)
+
+    poses = (turns(0, 120, 120) * torch.tensor([1, -1, 1])[:, None]).requires_grad_()
+    transform = UpconvertFrameRate(3, method="blend", keys={0: "clip", 1: "rotation"})
+    new = transform(clip(), poses)[1]
+    torch.testing.assert_close((new * turns(0, 40, 80, *[120] * 4)).sum(1).abs(), torch.ones(7))
+    assert new[::3].equal(poses) and torch.autograd.grad(new.sum(), poses)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "entry", [torch.ones(3), np.ones((3, 7)), [1, 2, 3], ("a", "b", "c"), torch.ones(2, 5, 9, 9)]
+)
+def test_a_doubt_names_the_entry_and_keys(entry):
+    with pytest.warns(UserWarning, match="'other'.*keys="):
+        assert double()({"video": clip(), "other": entry})["other"] is entry
+
+
+def test_labels_bring_no_warning():
+    assert (
+        double()({"video": clip(), "label": 3, "scores": torch.ones(10), "name": "abc"})["label"]
+        == 3
+    )
+
+
+def test_mappings_of_any_kind_are_left_as_they_were():
+    class Attributes(dict):
+        def __init__(self, **parts):
+            super().__init__(**parts)
+            self.__dict__ = self
+
+    np.savez(stored := io.BytesIO(), video=clip().numpy())
+    stored.seek(0)
+    for sample in (
+        collections.ChainMap({"video": clip()}),
+        collections.UserDict(video=clip()),
+        np.load(stored),
+    ):
+        assert (len(double()(sample)["video"]), len(sample["video"])) == (5, 3)
+    assert len(double()(Attributes(video=clip())).video) == 5
+
+
+def test_a_cut_in_one_clip_is_a_cut_in_all():
+    scenes = torch.cat([clip(), 255 - clip().flip(-1, -2)])
+    depth = torch.arange(100, 106, dtype=torch.uint8).mul(2).view(6, 1, 1, 1).expand(6, 1, 24, 32)
+    assert double()(depth)[5].unique().tolist() == [205]
+    out = double({"depth": "clip", "rgb": "clip"})({"depth": depth, "rgb": scenes})
+    assert out["depth"][:, 0, 0, 0].tolist() == [
+        200,
+        201,
+        202,
+        203,
+        204,
+        204,
+        206,
+        207,
+        208,
+        209,
+        210,
+    ]
+
+
+@pytest.mark.parametrize("mode", ["linear", "nearest"])
+def test_the_mark_survives_what_keeps_time(mode):
+    marked = PerFrame(torch.rand(3, 2), mode)
+    for kept in marked.double(), (marked - 1) / 2, 1 - marked, default_collate([marked] * 2):
+        assert type(kept) is type(marked)
+    assert all(type(x) is torch.Tensor for x in (marked[0], marked.sum(), marked.T))
+
+
+def test_values_follow_replaced_repeats_but_timestamps_do_not():
+    order = [0, 1, 2, 2, 3, 4, 5]
+    seconds = torch.tensor([0, 1, 2, 2.5, 4, 5, 6])
+    transform = UpconvertFrameRate(1, method="blend", replace_repeats=True)
+    _, place, clock = transform(clip(6)[order], PerFrame(order), PerFrame(seconds))
+    assert place.tolist() == [0, 1, 2, 2.5, 3, 4, 5] and clock.equal(seconds)
+
+
+def test_a_draw_for_each_clip_equals_each_clip_alone():
+    clips, actions = torch.stack([clip(9), clip(9).flip(-1), clip(9).flip(0)]), torch.rand(3, 9, 2)
+    transform = RandomSpeed(4, method="fast", keys={0: "clip", 1: "linear"}, same_on_batch=False)
+    torch.manual_seed(1)
+    together = transform(clips, actions)
+    torch.manual_seed(1)
+    alone = default_collate([transform(*each) for each in zip(clips, actions, strict=True)])
+    assert together[0].equal(alone[0]) and together[1].equal(alone[1])
+
+
+def test_a_network_runs_in_workers():
+    class Network(torch.nn.Conv2d):
+        def forward(self, frame0, frame1, t):
+            return super().forward(frame0 + frame1)
+
+    dataset = TransformedDataset([clip() / 255] * 2, double(method=Network(3, 3, 1)))
+    (batch,) = DataLoader(dataset, 2, num_workers=1, multiprocessing_context="fork")
+    assert batch.shape == (2, 5, 3, 24, 32)

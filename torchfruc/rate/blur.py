@@ -1,0 +1,157 @@
+"""Motion blur: the mean of the frames that fall within each exposure."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from torchfruc.limits import MAX_SHUTTER, check_number
+from torchfruc.methods.layouts import Frames, unpack_clip
+from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
+from torchfruc.methods.registry import Method, resolve
+from torchfruc.ops.blocks import constant
+from torchfruc.ops.copying import reshaped, runs
+from torchfruc.ops.frames import as_float, working_dtype
+from torchfruc.rate.batches import SceneCuts
+from torchfruc.rate.clips import checked, outside_graphs
+from torchfruc.rate.schedule import Settings, frames_in_turn
+from torchfruc.rate.timeline import Number, as_fraction
+from torchfruc.tuning.flow import SAMPLES_PER_INTERVAL
+
+_GAMMAS = 0.25, 4.0  # beyond these, uint16 would leave the range of float32
+
+
+def motion_blur(
+    clip: Frames,
+    shutter: Number | Sequence[Number] | Tensor = 1.0,
+    *,
+    gamma: float = 2.2,
+    method: Method = "quality",
+    layout: str | None = None,
+    loop: bool = False,
+    scene_cuts: SceneCuts = True,
+    max_memory: int = DEFAULT_MEMORY,
+) -> Frames:
+    """The clip as a slower shutter would have seen it: T frames, each exposed around its own time.
+
+    An exposure is the mean, in linear light, of frames that lie about a pixel of motion apart.
+    Unless the clip loops, those at its ends are cut short.
+
+    Args:
+        clip: As in `upconvert`. (..., T, C, H, W)
+        shutter: The length of an exposure, in source intervals: a number, or one for each clip. Up
+            to 1, no exposure reaches across a cut.
+        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear.
+        method, layout, loop, scene_cuts, max_memory: As in `upconvert`.
+
+    Example:
+        >>> steps = torch.tensor([0.0, 0, 1]).view(3, 1, 1, 1)
+        >>> motion_blur(steps, gamma=1, method="blend", scene_cuts=False).flatten()
+        tensor([0.0000, 0.1250, 0.7500])
+    """
+    settings = checked(method, False, scene_cuts, loop, False, max_memory)
+    frames, restore = unpack_clip(clip, layout)
+    gamma = as_gamma(gamma)
+    shutters = _shutters(shutter, math.prod(frames.shape[:-4]))
+    return restore(outside_graphs(lambda: blurred(frames, shutters, gamma, settings)))
+
+
+def as_gamma(value: float) -> float:
+    """A checked exponent."""
+    return check_number("gamma", value, *_GAMMAS)
+
+
+def as_shutter(value: Number) -> Fraction:
+    """A checked length of exposure."""
+    shutter = as_fraction(value, "shutter")
+    if not 0 <= shutter <= MAX_SHUTTER:
+        raise ValueError(f"shutter must be from 0 to {MAX_SHUTTER} source intervals, got {value}.")
+    return shutter
+
+
+def _shutters(shutter: Number | Sequence[Number] | Tensor, count: int) -> list[Fraction]:
+    given = shutter.flatten().tolist() if hasattr(shutter, "flatten") else shutter
+    values = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    if len(values) not in (1, count):
+        raise ValueError(
+            f"shutter must be a number, or one for each of {count} clips; got {shutter}."
+        )
+    return [as_shutter(value) for value in values]
+
+
+def blurred(clips: Tensor, shutters: list[Fraction], gamma: float, settings: Settings) -> Tensor:
+    """`motion_blur` of checked clips. The sums and the rendering each get half of the memory."""
+    length, half = clips.shape[-4], settings._replace(max_memory=settings.max_memory // 2 + 1)
+    rows = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
+    out, at_once = (
+        rows.clone(memory_format=torch.contiguous_format),
+        pairs_at_once(clips, half.max_memory),
+    )
+    for number, shutter in zip(range(len(rows)), itertools.cycle(shutters)):
+        if shutter == 0 or length == 1:
+            continue
+        densities = _densities(rows[number], half)
+        for start in range(0, length, at_once):
+            wanted = range(start, min(start + at_once, length))
+            exposures = [list(_samples(k, shutter, densities, settings.loop)) for k in wanted]
+            out[number, start : wanted.stop] = _expose(rows[number], exposures, gamma, half)
+    return reshaped(out, clips.shape)
+
+
+def _densities(clip: Tensor, settings: Settings) -> list[int]:
+    """For each pair, how many samples its fastest motion needs. This waits for the device."""
+    clip, model = clip.detach(), resolve("quality")
+    pairs, at_once = len(clip) - (not settings.loop), pairs_at_once(clip, settings.max_memory)
+    speeds = []
+    for start in range(0, pairs, at_once):
+        stop = min(start + at_once, pairs)
+        ends = clip[start + 1 : stop + 1]
+        ends = torch.cat([ends, clip[:1]]) if stop == len(clip) else ends
+        motion = model.estimate(clip[start:stop], ends)
+        moves = motion.forward.vectors, motion.backward.vectors, motion.objects.seeds[:, 2:] / 2
+        lengths = [vectors.flatten(2).square().sum(1).sqrt() for vectors in moves]
+        speeds += torch.cat(lengths, 1).amax(1).tolist()
+    least, most = SAMPLES_PER_INTERVAL
+    return [min(max(math.ceil(speed), least), most) for speed in speeds]
+
+
+def _samples(
+    frame: int, shutter: Fraction, densities: list[int], loop: bool
+) -> Iterator[tuple[Fraction, float]]:
+    """The times of one exposure, and their weights: the middles of even steps in each pair."""
+    start, end = frame - shutter / 2, frame + shutter / 2
+    if not loop:
+        start, end = max(start, Fraction(0)), min(end, Fraction(len(densities)))
+    for pair in range(math.floor(start), math.ceil(end)):
+        first, last = max(start, Fraction(pair)), min(end, Fraction(pair + 1))
+        count = math.ceil((last - first) * densities[pair % len(densities)])
+        step = (last - first) / count
+        for k in range(count):
+            yield first + step * (k + Fraction(1, 2)), float(step / (end - start))
+
+
+def _expose(
+    clip: Tensor, exposures: list[list[tuple[Fraction, float]]], gamma: float, settings: Settings
+) -> Tensor:
+    samples = [(row, *sample) for row, exposure in enumerate(exposures) for sample in exposure]
+    sums = clip.new_zeros(len(exposures), *clip.shape[1:], dtype=working_dtype(clip))
+    for slots, frames in frames_in_turn(clip, [time for _, time, _ in samples], settings):
+        weights = constant([samples[slot][2] for slot in slots], clip.device, sums.dtype)
+        light = _power(as_float(frames), gamma) * weights.view(-1, 1, 1, 1)
+        for part, rows in runs([samples[slot][0] for slot in slots]):
+            sums[rows] += light[part]
+    values = _power(sums, 1 / gamma)
+    return (values if clip.is_floating_point() else values.round()).to(clip.dtype)
+
+
+def _power(values: Tensor, exponent: float) -> Tensor:
+    """It keeps the sign. Black passes no gradient, where a root's would be infinite."""
+    if exponent == 1:
+        return values
+    if not values.requires_grad:
+        return values.abs().pow_(exponent).copysign_(values)
+    black = values == 0
+    return torch.where(black, 0, torch.where(black, 1, values.abs()).pow(exponent) * values.sign())

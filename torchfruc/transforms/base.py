@@ -1,0 +1,106 @@
+"""What all transforms share: their options, and finding the clips of a sample."""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import get_worker_info
+from torchvision.transforms import v2
+
+from torchfruc.methods.layouts import Restore, channel_dim, unpack_clip
+from torchfruc.methods.memory import check_memory
+from torchfruc.methods.registry import Method, get_method
+from torchfruc.rate.batches import SceneCuts, as_detector
+from torchfruc.rate.clips import checked
+from torchfruc.rate.schedule import Settings
+from torchfruc.transforms.entries import Entry
+from torchfruc.transforms.guesses import guess_clips, lists_pictures
+from torchfruc.transforms.keys import Keys, check_keys, named_roles
+
+
+class Clip(NamedTuple):
+    entry: Entry
+    frames: Tensor  # (..., T, C, H, W)
+    restore: Restore
+
+
+class ClipTransform(v2.Transform):
+    """Changes the clips of a sample, and whatever a subclass keeps in step with them."""
+
+    layout: str | None = None  # for pickles that lack these, and transforms that do
+    keys: dict[Any, str] | None = None
+    loop = alpha = replace_repeats = False
+    same_on_batch = True
+
+    def __init__(
+        self,
+        keys: Keys | None,
+        method: Method,
+        layout: str | None,
+        scene_cuts: SceneCuts,
+        max_memory: int,
+    ) -> None:
+        super().__init__()
+        channel_dim(layout)
+        self.keys, self.layout, self.max_memory = check_keys(keys), layout, check_memory(max_memory)
+        self.method, self.detector = get_method(method), as_detector(scene_cuts)
+
+    def forward(self, *inputs: Any) -> Any:
+        # The inherited method takes the first plain tensor for the picture, even if it is a label,
+        # and cannot change the length of a list.
+        sample = Entry(dict(enumerate(inputs)))
+        if len(inputs) == 1 and self._is_container(sample.parts[0]):
+            sample = Entry(inputs[0])
+        roles = None if self.keys is None else named_roles(sample, self.keys)
+        entries = guess_clips(sample) if roles is None else [e for e in roles if roles[e] == "clip"]
+        clips = [Clip(entry, *unpack_clip(entry.item, self.layout)) for entry in entries]
+        if len(lengths := {clip.frames.shape[-4] for clip in clips}) > 1:
+            raise ValueError(
+                "The videos of a sample must have the same number of frames, got "
+                f"{sorted(lengths)}. Transform them one at a time."
+            )
+        # No gradient can leave a worker, and the collate there refuses tensors that have one.
+        with torch.no_grad() if get_worker_info() else contextlib.nullcontext():
+            result = sample.rebuilt(self._changes(sample, clips, roles))
+        if len(inputs) == 1:
+            return result if sample.item is inputs[0] else result[0]
+        return tuple(result.values())
+
+    def _is_container(self, entry: Entry) -> bool:
+        """A lone list may also be a clip itself."""
+        return bool(entry.parts) and (
+            self.keys is not None
+            or not isinstance(entry.item, list | tuple)
+            or not lists_pictures(entry.item)
+        )
+
+    def _changes(
+        self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None
+    ) -> dict[Entry, Any]:
+        """What is to replace some entries. `roles` are those that `keys` gave, if any."""
+        raise NotImplementedError
+
+    def _settings(self) -> Settings:
+        cuts = self.detector or False
+        return checked(
+            self.method, self.alpha, cuts, self.loop, self.replace_repeats, self.max_memory
+        )
+
+    def _draws(self, clips: list[Clip]) -> int:
+        """How many random draws the clips need."""
+        if self.same_on_batch:
+            return 1
+        if len(batches := {tuple(clip.frames.shape[:-4]) for clip in clips}) > 1:
+            raise ValueError(
+                f"With same_on_batch=False all clips need one batch shape, got {sorted(batches)}."
+            )
+        return max(clips[0].frames.shape[:-4].numel(), 1)
+
+
+def as_range(given: Any) -> tuple[Any, ...]:
+    """The items of any sequence, or a single value twice."""
+    given = given.tolist() if hasattr(given, "tolist") else given
+    return (
+        (given, given) if isinstance(given, str) or not hasattr(given, "__len__") else tuple(given)
+    )
