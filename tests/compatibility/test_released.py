@@ -1,5 +1,6 @@
 """Programs and files made with each release keep working. `record.py` wrote what is compared."""
 
+import inspect
 import io
 import json
 import pickle
@@ -101,15 +102,31 @@ def test_keys_of_the_scores(release):
 def assert_same_calls(method, then, *, options=False):
     calls, frames = surface.stage_calls(CLIP[::2], method, options=options)
     assert_covers(calls, then)
+    stock = torchfruc.get_method(method)
     for name, call in then.items():
-        for part in ("given", "named"):
-            assert calls[name][part].keys() == call[part].keys(), f"{name} is passed more"
+        assert calls[name]["given"].keys() == call["given"].keys(), f"{name} is passed more"
+        # These stages hand `**named` on, so they also get each option of the stage inside.
+        takes = inspect.signature(getattr(stock, name).forward).parameters
+        assert calls[name]["named"].keys() - call["named"].keys() <= takes.keys(), name
     assert_right(frames[1:2], method)
 
 
 @pytest.mark.parametrize("method", surface.STAGES)
 def test_replaced_stages_get_the_same_calls(release, method):
     assert_same_calls(method, release.interface["stages"][method])
+
+
+def test_stages_with_the_first_signatures_get_no_new_options():
+    class Search(torchfruc.stages.PyramidSearch):
+        def forward(self, frame0, frame1):
+            return super().forward(frame0, frame1)
+
+    class Rendering(torchfruc.stages.WeightedOBMC):
+        def forward(self, frame0, frame1, paths, t, *, luma, static):
+            return super().forward(frame0, frame1, paths, t, luma=luma, static=static)
+
+    model = torchfruc.PyramidFRUC(search=Search(), obmc=Rendering())
+    assert_right(torchfruc.upconvert(CLIP[::2], method=model)[1:2], "quality")
 
 
 @since_0_2

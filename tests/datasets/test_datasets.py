@@ -137,6 +137,20 @@ def test_short_files_are_named(write_video):
         VideoClipDataset([short, long], 6)
 
 
+def test_bad_files_can_be_skipped(write_video, tmp_path):
+    (first, _), (second, frames) = write_video("a.mp4", SCENE[:4]), write_video("b.mp4", SCENE[1:5])
+    (bad := tmp_path / "bad.mp4").write_text("not a video")
+    sources = [bad, first, tmp_path / "gone.mp4", second]
+    with pytest.warns(UserWarning, match=r"2 of 4 sources.*bad\.mp4") as told:
+        dataset = VideoClipDataset(sources, 4, labels="wxyz", on_error="skip")
+    assert len(told) == 1 and dataset.skipped == sources[::2]
+    assert [label for _, label in dataset] == ["x", "z"]
+    first.write_text("damaged since")
+    with pytest.warns(UserWarning, match=r"a\.mp4"):
+        clip, label = dataset[0]
+    assert clip.equal(frames) and label == "z" and dataset.skipped[-1] == first
+
+
 def test_a_file_that_shrinks_is_an_error(write_video):
     dataset = VideoClipDataset(write_video("a.mp4", SCENE)[0], 4)
     write_video("a.mp4", SCENE[:10])

@@ -55,12 +55,11 @@ def test_a_wrong_flow_is_refused():
         torchfruc.warp(torch.zeros(1, 1, 4, 4).long(), torch.zeros(1, 2, 4, 4), mode="bilinear")
 
 
-@pytest.mark.parametrize(("name", "least"), [("quality", 0.75), ("fast", 0.7), ("paper", 0.3)])
-def test_occlusions_are_the_strips_before_and_behind(name, least):
+@pytest.mark.parametrize("name", ["quality", "fast", "paper"])
+def test_occlusions_are_the_strips_before_and_behind(name):
     (a, b), (first, second) = square()
     covered, uncovered = torchfruc.get_method(name).estimate(a, b).occlusions()
-    print(overlap(covered, second & ~first), overlap(uncovered, first & ~second))
-    assert overlap(covered, second & ~first) > least and overlap(uncovered, first & ~second) > least
+    assert overlap(covered, second & ~first) > 0.85 and overlap(uncovered, first & ~second) > 0.85
 
 
 def test_a_pan_hides_only_what_leaves_the_frame():

@@ -8,9 +8,12 @@ from test_resample import CLOCK
 from torch.export import Dim
 
 from torchfruc import RateConverter, resample, upconvert
-from torchfruc.methods.registry import resolve
-from torchfruc.rate.batches import as_detector
+from torchfruc.rate.clips import checked
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
+
+
+def settings(loop):
+    return checked("quality", False, True, loop, False, 1 << 30)
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +26,7 @@ def _nothing_compiled():
 def test_both_plans_give_the_same_frames(factor, loop):
     for length in (1, 2, 11):
         clips = torch.stack([lively()[:length], lively().flip(0)[:length]])
-        out = upconvert_at_once(clips, factor, resolve("quality"), as_detector(True), loop=loop)
+        out = upconvert_at_once(clips, factor, settings(loop), hold_last=False)
         assert out.equal(upconvert(clips, factor, loop=loop))
 
 
@@ -32,7 +35,7 @@ def test_both_plans_give_the_same_frames(factor, loop):
 def test_both_plans_give_the_same_frames_at_any_times(length, loop):
     clips = torch.stack([lively()[:length], lively().flip(0)[:length]])
     times = (torch.randperm(33) - 16 * loop) / 32 * (length - 1 + 3 * loop)
-    out = resample_at_once(clips, times, resolve("quality"), as_detector(True), loop=loop)
+    out = resample_at_once(clips, times[None], settings(loop))
     assert out.equal(resample(clips, times, loop=loop))
 
 

@@ -84,7 +84,7 @@ def test_rotations_go_the_short_way_at_a_steady_rate():
 
 
 @pytest.mark.parametrize(
-    "entry", [torch.ones(3), np.ones((3, 7)), [1, 2, 3], ("a", "b", "c"), torch.ones(2, 5, 9, 9)]
+    "entry", [torch.ones(3), np.ones((3, 7)), [1, 2, 3], (0.5, 1.0, 1.5), torch.ones(2, 5, 9, 9)]
 )
 def test_a_doubt_names_the_entry_and_keys(entry):
     with pytest.warns(UserWarning, match="'other'.*keys="):

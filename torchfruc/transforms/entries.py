@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
-from torch.utils import _pytree as pytree
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 Path = tuple[Any, ...]
 
@@ -53,7 +53,8 @@ def parts_of(item: Any) -> dict[Any, Any] | None:
     if dataclasses.is_dataclass(item) and not isinstance(item, type):
         names = (field.name for field in dataclasses.fields(item))
         return {name: getattr(item, name) for name in names if hasattr(item, name)}
-    return dict(enumerate(_opened(item)[0])) if type(item) in pytree.SUPPORTED_NODES else None
+    parts, structure = _opened(item)  # of any other container that torch knows
+    return None if structure.is_leaf() else dict(enumerate(parts))
 
 
 def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
@@ -66,7 +67,7 @@ def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
     if isinstance(item, tuple):
         return type(item)(*parts.values()) if hasattr(item, "_fields") else tuple(parts.values())
     if not (isinstance(item, list) or dataclasses.is_dataclass(item)):
-        return pytree.tree_unflatten(parts.values(), _opened(item)[1])
+        return tree_unflatten(parts.values(), _opened(item)[1])
     result: Any = copy.copy(item)
     for key, part in new.items():
         if isinstance(item, list):
@@ -77,7 +78,7 @@ def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
 
 
 def _opened(item: Any) -> tuple[list[Any], Any]:
-    return pytree.tree_flatten(item, is_leaf=lambda x: x is not item)
+    return tree_flatten(item, is_leaf=lambda x: x is not item)
 
 
 def _mapping_with(item: Mapping[Any, Any], old: dict[Any, Any], parts: dict[Any, Any]) -> Any:

@@ -57,7 +57,8 @@ class Follower:
         if item is None:
             return None
         if isinstance(item, Tensor):
-            return like(item, self._tensor(plain(item), role, entry))
+            result = self._tensor(data := plain(item), role, entry)
+            return item if result is data else like(item, result)
         if isinstance(item, np.ndarray) and item.dtype.kind in "biufc":
             native = item.astype(item.dtype.newbyteorder("="), order="C")
             return self._tensor(torch.from_numpy(native), role, entry).numpy()

@@ -108,6 +108,8 @@ def _could_be_timed(entry: Entry, clip: torch.Size) -> bool:
     if isinstance(item, Tensor | np.ndarray):
         size = () if isinstance(item, tv_tensors.Image) else shape_of(item)
     elif isinstance(item, list) or (type(item) is tuple and len(set(map(type, item))) == 1):
+        if all(x is None or isinstance(x, str) for x in item):  # names, such as those of classes
+            return False
         size = (len(item), *(len(x) for x in item[:1] if isinstance(x, list | tuple)))
     else:
         return False
