@@ -9,7 +9,8 @@ from footage import ffmpeg, greys, make, make_ramp
 
 from torchfruc.cli import main
 from torchfruc.video import VideoReader
-from torchfruc.video.timestamps import exact_times, measure, stretches
+from torchfruc.video.cadence import measure
+from torchfruc.video.timestamps import exact_times, stretches
 
 MS = Fraction(1, 1000)
 FILM, NTSC = Fraction(24000, 1001), Fraction(30000, 1001)
@@ -37,6 +38,31 @@ def stamps_of(gaps):
 )
 def test_the_rate_is_the_one_at_which_the_picture_moves(gaps, stated, rate):
     assert measure(stamps_of(gaps), MS, stated).rate == rate
+
+
+def clocks(rate, count, random):
+    """Times at which the frames of a steady camera may be stamped."""
+    steady, numbers = np.arange(count) / rate, np.arange(count)
+    bunch, timer = random.integers(2, 6), random.choice([0.01, 0.015625, 0.016])
+    yield "bunched", steady[numbers // bunch * bunch] + numbers % bunch * 0.001
+    yield "delayed", np.sort(steady + random.exponential(0.7 / rate, count))
+    yield "jittered", steady + random.uniform(-0.3, 0.3, count) / rate
+    yield "on a timer", np.ceil(steady / timer + random.random()) * timer
+    yield "quick at first", np.append(np.arange(-5, 0) * 0.002, steady)
+    yield "paused", steady + (numbers > count // 3) * random.uniform(1, 60)
+    yield "with losses", np.delete(steady, random.choice(count, count // 8))
+
+
+@pytest.mark.parametrize("rate", [1, 10, 15, 24, 25, 30, 50, 60])
+def test_no_clock_changes_the_rate(rate):
+    random = np.random.default_rng(rate)
+    for count in (60, 97, 300, 2000):
+        for name, times in clocks(rate, count, random):
+            found = measure(np.round(times * 1000).tolist(), MS, None).rate
+            if rate == 1 and name in ("bunched", "delayed", "jittered", "with losses"):
+                assert 0.8 < found < 1.25, (name, count, found)
+            else:  # a short and uneven clock cannot tell 30 from 29.97
+                assert found in (rate, rate * Fraction(1000, 1001)), (name, count, float(found))
 
 
 def test_film_with_repeated_fields_is_evenly_paced():

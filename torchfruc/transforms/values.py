@@ -46,12 +46,11 @@ class PerFrame(tv_tensors.TVTensor):
         result = super().__torch_function__(func, types, args, kwargs)
         if type(result) is not Tensor or (result.dtype == torch.bool and cls is PerFrame):
             return result
-        with torch._C.DisableTorchFunctionSubclass():
-            if func is torch.stack:
-                kept = (args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)) == 0
-            else:
-                kept = any(isinstance(x, cls) and x.shape == result.shape for x in args)
-            return result.as_subclass(cls) if kept and func.__name__ not in _UNMARKING else result
+        if func is torch.stack:
+            kept = (args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)) == 0
+        else:
+            kept = any(isinstance(x, cls) and x.shape == result.shape for x in args)
+        return result.as_subclass(cls) if kept and func.__name__ not in _UNMARKING else result
 
 
 class NearestPerFrame(PerFrame):

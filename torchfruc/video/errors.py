@@ -38,7 +38,7 @@ class Losses:
     """Names each loss in a file once. With `lossless`, a loss of sample values is an error."""
 
     def __init__(self, name: str, *, lossless: bool) -> None:
-        self.name, self._lossless = name, lossless
+        self.name, self.lossless = name, lossless
         self._named: set[str] = set()
 
     def warn(self, message: str) -> None:
@@ -49,7 +49,7 @@ class Losses:
 
     def of_samples(self, message: str) -> None:
         """Report a change to sample values."""
-        if self._lossless:
+        if self.lossless:
             raise VideoError(f"{self.name}: --lossless cannot be met: {message}")
         self.warn(message)
 

@@ -3,15 +3,15 @@
 import re
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import av
 import numpy as np
-from av.sidedata.sidedata import SideDataContainer
 from numpy.typing import NDArray
 
 Planes = tuple[NDArray[np.uint8 | np.uint16], ...]
 
-_UNNAMED = range(28, 32)  # of AVFrameSideDataType
+_ICC_PROFILE, _UNNAMED = 15, range(28, 32)  # of AVFrameSideDataType
 _PLANAR = re.compile(r"(gray|gbra?p|yuv[aj]?4[1-4][0-4]p)(\d+le)?")
 
 
@@ -93,29 +93,53 @@ def is_translucent(frame: av.VideoFrame) -> bool:
     return layout.has_alpha and bool((_views(frame)[3] % (2**layout.bits - 1)).any())
 
 
-def side_data(frame: av.VideoFrame) -> SideDataContainer:
-    """A frame's side data. Before 18.1 PyAV fails on kinds that it has no name for, like EXIF."""
+def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
+    """A frame's side data by kind, but for its ICC profile. Never read `frame.side_data` itself.
+
+    PyAV takes over an entry's metadata and frees it, and FFmpeg then frees it again. A PNG's
+    profile
+    has metadata: its name. Before 18.1, PyAV also fails on kinds that it has no name for, like
+    EXIF.
+    """
+    copy = _through_sidedata(frame, "delete", _ICC_PROFILE, *_UNNAMED)
+    entries = [] if copy is None else [copy.side_data[n] for n in range(len(copy.side_data))]
+    return {entry.type.name: bytes(entry) for entry in entries}
+
+
+def has_icc_profile(frame: av.VideoFrame) -> bool:
+    """Whether a frame's side data holds one."""
+    return _through_sidedata(frame, "select", _ICC_PROFILE) is not None
+
+
+def _through_sidedata(frame: av.VideoFrame, mode: str, *kinds: int) -> av.VideoFrame | None:
+    graph, size = av.filter.Graph(), f"{frame.width}x{frame.height}"
+    graph.threads = 1
+    source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
+    filters = (graph.add("sidedata", mode=mode, type=str(kind)) for kind in kinds)
+    graph.link_nodes(source, *filters, graph.add("buffersink")).vpush(frame)
     try:
-        return frame.side_data
-    except ValueError:
-        graph = av.filter.Graph()
-        size = f"{frame.width}x{frame.height}"
-        source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
-        deleters = (graph.add("sidedata", mode="delete", type=str(kind)) for kind in _UNNAMED)
-        graph.link_nodes(source, *deleters, graph.add("buffersink")).vpush(frame)
-        return graph.vpull().side_data
+        return graph.vpull()
+    except BlockingIOError:
+        return None
 
 
 def display_matrix(frame: av.VideoFrame) -> list[int] | None:
     """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
     data = side_data(frame).get("DISPLAYMATRIX")
-    return None if data is None else np.frombuffer(bytes(data), np.int32).tolist()
+    return None if data is None else np.frombuffer(data, np.int32).tolist()
 
 
 def orientation(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
     """Whether a player transposes the frame, then mirrors it left to right, and top to bottom."""
     a, b, _, c, d, *_ = display_matrix(frame) or (1, 0, 0, 0, 1)
     return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
+
+
+def upright(planes: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
+    """A view of a frame's (C, H, W) pixels, turned as a player shows them."""
+    transpose, flip_x, flip_y = orientation(frame)
+    planes = planes.swapaxes(1, 2) if transpose else planes
+    return planes[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1]
 
 
 def _views(frame: av.VideoFrame) -> list[NDArray[np.uint8 | np.uint16]]:

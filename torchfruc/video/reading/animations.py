@@ -1,11 +1,18 @@
-"""Telling animations from still images by their headers, and how often they play."""
+"""Telling animations from still images, how often they play, and blending deep ones."""
 
 import os
 import re
 import struct
+import zlib
 from pathlib import Path
+from typing import Any
+
+import av
+import numpy as np
 
 from torchfruc.video.source import FOREVER
+
+DEEP_ALPHA = ("rgba64be", "ya16be")
 
 _HEAD = 2**16
 _GIF_LOOP = re.compile(rb"\x21\xff\x0b(?:NETSCAPE2\.0|ANIMEXTS1\.0)\x03\x01(..)", re.DOTALL)
@@ -69,3 +76,35 @@ def _avif_plays(head: bytes) -> int:
     once = int.from_bytes(edits[8:16] if edits[0] else edits[8:12])
     endless = not once or whole in (2**32 - 1, 2**63 - 1, 2**64 - 1)
     return FOREVER if endless else -(-whole // once)
+
+
+class DeepCanvas:
+    """Blends the frames of a 16-bit APNG with alpha. FFmpeg writes those, but cannot read them."""
+
+    def __init__(self) -> None:
+        self._pixels: Any = None
+
+    def decode(self, decoder: Any, packet: av.Packet) -> list[av.VideoFrame]:
+        """FFmpeg is told that each patch replaces what is under it, and only the patch is taken."""
+        data = bytearray(bytes(packet))
+        at = data.index(b"fcTL") + 8
+        width, height, x, y, _, dispose, blend = struct.unpack_from(">5I2B", data, at)
+        data[at + 20 : at + 22] = bytes(2)
+        data[at + 22 : at + 26] = zlib.crc32(data[at - 8 : at + 22]).to_bytes(4)
+        (plain := av.Packet(len(data))).update(bytes(data))
+        (decoded,) = decoder.decode(plain)
+        new, area = decoded.to_ndarray(format="rgba64le"), np.s_[y : y + height, x : x + width]
+        self._pixels = np.zeros_like(new) if self._pixels is None else self._pixels
+        shown, patch, under = self._pixels.copy(), new[area], self._pixels[area]
+        if blend:
+            over = patch[..., 3:] / 65535
+            through = under[..., 3:] / 65535 * (1 - over)
+            mixed = (patch * over + under * through) / np.maximum(over + through, 1e-9)
+            mixed[..., 3:] = (over + through) * 65535
+            patch = np.where(over == 0, under, mixed.round())
+        shown[area] = patch
+        self._pixels[area] = (patch, 0, under)[dispose]  # kept, cleared, or as it was before
+        frame = av.VideoFrame.from_ndarray(shown, "rgba64le")
+        frame.pts, frame.duration = packet.pts, packet.duration or 0
+        frame.color_primaries, frame.color_trc = decoded.color_primaries, decoded.color_trc
+        return [frame]

@@ -7,6 +7,7 @@ from itertools import chain, islice
 import av
 
 from torchfruc.video.errors import VideoError, check_frame_size, explained, warn
+from torchfruc.video.reading.animations import DEEP_ALPHA, DeepCanvas
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 from torchfruc.video.reading.streams import late_streams
 
@@ -60,11 +61,14 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
             decoder.thread_count = 1  # with slice threads it does not mark damaged frames
 
     packets: Iterator[av.Packet] = (p for p in demuxer.packets() if p.stream is stream)
-    count = 0
+    count, canvas = (
+        0,
+        DeepCanvas() if decoder.name == "apng" and decoder.pix_fmt in DEEP_ALPHA else None,
+    )
     for packet in chain(packets, [None]):  # None drains the frames held for reordering
         problem = f"truncated or corrupt after {count} frames"
         with explained(demuxer.name, problem):
-            frames = decoder.decode(packet)
+            frames = canvas.decode(decoder, packet) if canvas and packet else decoder.decode(packet)
         for frame in frames:
             if frame.is_corrupt:
                 raise VideoError(f"{demuxer.name}: {problem} (the decoder found errors)")

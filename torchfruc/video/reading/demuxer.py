@@ -69,6 +69,7 @@ class Demuxer:
     Attributes:
         video: The main video stream.
         is_timed: Whether the timestamps are the file's own, and not made up by FFmpeg.
+        still_until: Once all is read, when a last frame ends that does not say so itself.
     """
 
     def __init__(
@@ -94,6 +95,8 @@ class Demuxer:
         self._format = self.container.format.name
         self._check_log(log)
         self.video = choose_video(self.name, self.container, stream)
+        self.still_until: Fraction | None = None
+        self.may_end_still = self._format in (*_STATES_ITS_LENGTH, "ogg")
         self._check_ending()
         self.is_timed = self._is_timed()
         self.can_reopen = not self._pipe and format is None
@@ -184,6 +187,8 @@ class Demuxer:
             if packet.dts is not None:
                 end = (packet.dts + (packet.duration or 0)) * packet.time_base
                 last_second = max(last_second, end)
+                if packet.stream is self.video and not packet.size:  # it repeats the frame before
+                    self.still_until = end
             if packet.size:
                 if packet.pos is not None and not packet.is_discard:
                     last_byte = max(last_byte, packet.pos + packet.size)
@@ -200,7 +205,12 @@ class Demuxer:
             stated = (self.container.duration or 0) / av.time_base
             if self._format == "avi" and self.video.time_base:  # FFmpeg trims its duration to fit
                 stated = float(self.video.frames * self.video.time_base)
-            if last_second < stated - 1:
+            if joins.has_its_stated_size(self.name, self._format):
+                if self._format == "avi" or (
+                    last_second < stated - 1 and len(self.container.streams) == 1
+                ):
+                    self.still_until = Fraction(stated).limit_denominator()
+            elif last_second < stated - 1:
                 raise self._damaged(f"it ends at {float(last_second):.2f} s of {stated:.2f} s")
         return None
 

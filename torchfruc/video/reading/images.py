@@ -40,7 +40,7 @@ def needs_pillow(name: str) -> bool:
 def is_readable(name: str) -> bool:
     """Whether Pillow knows the file as an image."""
     try:
-        with _opened(name):
+        with opened(name):
             return True
     except VideoError:
         return False
@@ -51,7 +51,7 @@ def survey(name: str) -> list[int]:
     if play_count(name) is None:
         return []
     ends = [0]
-    with _opened(name) as image:
+    with opened(name) as image:
         for frame in ImageSequence.Iterator(image):
             frame.load()
             ends.append(ends[-1] + _delay(frame))
@@ -66,7 +66,7 @@ def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
         return
     tags = _avif_tags(name, losses) if kind == "avif" else {}
     elapsed = 0
-    with _opened(name) as image:
+    with opened(name) as image:
         for page in ImageSequence.Iterator(image):
             if page.info.get("default_image") and not page.tell():  # not part of the animation
                 continue
@@ -79,7 +79,8 @@ def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
 
 
 @contextmanager
-def _opened(name: str) -> Iterator[Image.Image]:
+def opened(name: str) -> Iterator[Image.Image]:
+    """An image in Pillow. Whatever goes wrong with it is a `VideoError`."""
     try:
         with Image.open(name, formats=_FORMATS) as image:
             check_frame_size(name, *image.size)
@@ -127,7 +128,7 @@ def _pages(name: str, losses: Losses) -> Iterator[av.VideoFrame]:
     pages = _directories(name)
     wanted = [n for n, (_, tags) in enumerate(pages) if not tags.get(_SUBFILE_TYPE, 0) & _PREVIEW]
     if all(len(bits := tags.get(_BITS, (1,))) == 1 or bits[0] <= 8 for _, tags in pages):
-        with _opened(name) as image:
+        with opened(name) as image:
             for number in wanted or [0]:
                 image.seek(number)
                 check_frame_size(name, *image.size)

@@ -2,6 +2,7 @@
 
 import mmap
 import re
+import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
@@ -16,6 +17,10 @@ _SIGNATURES = {
     "asf": re.compile(rb"\x30\x26\xb2\x75\x8e\x66\xcf\x11"),
     "flv": re.compile(rb"FLV\x01.\0\0\0\x09", re.DOTALL),
     "matroska": re.compile(rb"\x1a\x45\xdf\xa3.{1,8}\x42\x86\x81\x01", re.DOTALL),
+}
+_SIZES = {
+    "asf": (rb"\xa1\xdc\xab\x8c\x47\xa9\xcf\x11.{32}(.{8})", "<Q"),
+    "flv": (rb"filesize\0(.{8})", ">d"),
 }
 _PARSER_DELAY = 3  # frames from the one that FFmpeg marks at a join to the next recording's first
 
@@ -60,6 +65,19 @@ def unread_recording(name: str, format: str, last_byte: int) -> int | None:
         return found.start() if found else None
 
 
+def has_its_stated_size(name: str, format: str) -> bool:
+    """Whether an AVI, ASF or FLV file has all the bytes that its header announces."""
+    with open(name, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if format == "avi":  # a large one is several RIFF chunks
+            end = 0
+            while data[end : end + 4] == b"RIFF":
+                end += 8 + int.from_bytes(data[end + 4 : end + 8], "little")
+            return 0 < end <= len(data)
+        pattern, layout = _SIZES.get(format, (b"(?!)", ""))
+        found = re.search(pattern, data[: 2**16], re.DOTALL)
+        return found is not None and 0 < struct.unpack(layout, found[1])[0] <= len(data)
+
+
 def _boxes(data: mmap.mmap) -> Iterator[tuple[int, bytes]]:
     """The place and type of each of an MP4's outermost boxes."""
     at = 0
@@ -80,7 +98,8 @@ class _Track:
 def on_one_clock(packets: Iterator[av.Packet], video: VideoStream) -> Iterator[av.Packet]:
     """Let each recording start where the last one ended, moving its sound and picture alike.
 
-    An MPEG recording starts anywhere, so its frames before the first key frame are left out.
+    An MPEG recording starts anywhere, so its frames before the first key frame are left out. A
+    jump ahead with no key frame and no break in the transport stream is only a pause.
     """
     format = video.container.format
     is_broadcast = bool(format.flags & Flags.ts_discont.value)  # type: ignore[operator]
@@ -88,21 +107,26 @@ def on_one_clock(packets: Iterator[av.Packet], video: VideoStream) -> Iterator[a
         yield from packets
         return
     starts_anywhere = waiting = format.name in ("mpeg", "mpegts")
-    shift = Fraction(0)
+    shift, since_break = Fraction(0), _PARSER_DELAY + 1
     tracks: dict[int, _Track] = {}
     for packet in packets:
         tick, track = packet.time_base, tracks.get(packet.stream_index)
         stamp = packet.dts if is_broadcast else packet.pts
+        if packet.stream is video:
+            since_break = 0 if packet.is_corrupt else since_break + 1
         if stamp is not None and packet.stream.type in ("video", "audio"):
             decoded, shown = stamp * tick, (stamp if packet.pts is None else packet.pts) * tick
             if track is None:
                 track = tracks[packet.stream_index] = _Track(shift, decoded + shift, shown + shift)
             elif _restarts(packet, decoded + track.shift, track, tracks, is_broadcast):
-                if track.shift == shift:  # the first stream to reach the join
+                is_join = since_break <= _PARSER_DELAY or decoded + track.shift < track.decoded
+                if track.shift == shift and (
+                    is_join or packet.is_keyframe
+                ):  # the first to reach it
                     end = max(other.end for other in tracks.values())
                     shift = (end if end > track.end + _OVERLAP else track.end) - shown
                 track.shift = shift
-                waiting |= starts_anywhere and packet.stream is video
+                waiting |= starts_anywhere and packet.stream is video and is_join
             track.decoded = decoded + track.shift
             track.end = max(track.end, shown + track.shift + (packet.duration or 0) * tick)
         if packet.stream is video:

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,11 +16,12 @@ from numpy.typing import NDArray
 from torchfruc.limits import MAX_FPS, check_integer
 from torchfruc.rate.timeline import as_fps
 from torchfruc.spelling import plain_number
+from torchfruc.video.cadence import Cadence, measure
 from torchfruc.video.colour import to_rgb
 from torchfruc.video.errors import Losses, VideoError, explained, warn
 from torchfruc.video.names import PIPE, is_pattern, is_pipe
-from torchfruc.video.pixels import Planes, orientation, to_planes
-from torchfruc.video.reading import images
+from torchfruc.video.pixels import Planes, to_planes, upright
+from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import play_count
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
@@ -29,7 +30,7 @@ from torchfruc.video.reading.folders import list_frames
 from torchfruc.video.reading.raw import open_raw
 from torchfruc.video.reading.streams import container_crop, exact
 from torchfruc.video.source import Source
-from torchfruc.video.timestamps import Cadence, exact_times, measure, snap
+from torchfruc.video.timestamps import exact_times, snap
 
 _SURVEYED_FRAMES = 24
 
@@ -59,9 +60,7 @@ class Picture:
         """Full-range RGB, (3, H, W), turned as a player shows it; uint16 above 8 bits."""
         with explained(self.source, "cannot be turned into RGB"):
             (rgb,) = to_planes(to_rgb(self.frame, self.source))
-        transpose, flip_x, flip_y = orientation(self.frame)
-        rgb = rgb.swapaxes(1, 2) if transpose else rgb
-        return rgb[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1].copy()
+        return upright(rgb, self.frame).copy()
 
 
 class VideoReader:
@@ -221,9 +220,19 @@ class VideoReader:
             [self._conform(*head) if head else self.first.frame],
             (self._conform(*named) for named in self._frames),
         )
-        for time, frame in self._timed((frame.pts, frame) for frame in frames):
-            if time >= start:
-                yield self._picture(frame, time)
+        timed = self._timed((frame.pts, frame) for frame in frames)
+        pictures = (self._picture(frame, time) for time, frame in timed if time >= start)
+        if not (self.demuxer and self.demuxer.may_end_still):
+            yield from pictures
+            return
+        for picture, following in pairwise(chain(pictures, [None])):
+            assert picture is not None
+            stays = 0 if following else (self.demuxer.still_until or 0) - picture.time
+            yield (
+                replace(picture, duration=Fraction(stays))
+                if stays >= 2 * picture.duration
+                else picture
+            )
 
     def _seek(self, start: Fraction) -> tuple[str, av.VideoFrame] | None:
         """Move to a key frame no later than `start` and decode it, if the container is indexed."""
@@ -252,15 +261,23 @@ class VideoReader:
         return Picture(frame, time, duration, self.name)
 
     def _decode_folder(self, paths: list[Path], losses: Losses) -> Frames:
+        look = viewer.common_look(paths, losses)
         for path in paths:
-            demuxer, frames = _open(str(path), None, losses)
-            with closing(demuxer or frames):
-                shape = demuxer and exact(demuxer.video.sample_aspect_ratio)
-                if path is paths[0] and shape and abs(shape - 1) > 0.005:  # not a rounded dpi
-                    self.pixel_shape = shape
-                if (first := next(frames, None)) is None:
-                    raise VideoError(f"{path}: not an image, or truncated or corrupt")
-                yield from chain([first], frames)
+            with closing(self._decode_image(path, losses, is_first=path is paths[0])) as frames:
+                if look:
+                    yield str(path), viewer.shown(path, frames, look, losses)
+                else:
+                    yield from frames
+
+    def _decode_image(self, path: Path, losses: Losses, *, is_first: bool) -> Frames:
+        demuxer, frames = _open(str(path), None, losses)
+        with closing(demuxer or frames):
+            shape = demuxer and exact(demuxer.video.sample_aspect_ratio)
+            if is_first and shape and abs(shape - 1) > 0.005:  # not a rounded dpi
+                self.pixel_shape = shape
+            if (first := next(frames, None)) is None:
+                raise VideoError(f"{path}: not an image, or truncated or corrupt")
+            yield from chain([first], frames)
 
 
 def _check_exists(name: str) -> None:

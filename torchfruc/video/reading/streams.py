@@ -10,10 +10,12 @@ from av.container import Container, InputContainer
 from av.stream import Disposition
 from av.video.stream import VideoStream
 
+from torchfruc.video.cadence import STILL
 from torchfruc.video.errors import VideoError, listening
 from torchfruc.video.source import is_cover
 
 _STILLS = Disposition.still_image | Disposition.timed_thumbnails
+_FEW = 8  # a brief or slow track holds stills if another has this many times its frames
 
 
 class Crop(NamedTuple):
@@ -36,7 +38,8 @@ def choose_video(name: str, container: InputContainer, index: int | None) -> Vid
     if not videos or container.format.name == "tty":  # FFmpeg would draw a text file
         raise VideoError(f"{name}: the file has no video stream")
     if index is None:
-        video = max(videos, key=_rank) if len(videos) > 1 else videos[0]
+        most = max(map(_frame_count, videos))
+        video = max(videos, key=lambda stream: _rank(stream, most))
     elif named := [stream for stream in videos if stream.index == index]:
         (video,) = named
     else:
@@ -52,22 +55,23 @@ def _size(stream: VideoStream) -> tuple[int, int]:
     return (context.width, context.height) if context else (0, 0)
 
 
-def _rank(stream: VideoStream) -> tuple[bool, bool, bool, int]:
-    width, height = _size(stream)
-    is_default = bool(stream.disposition & Disposition.default)
-    return width > 0, not _is_still(stream), is_default, width * height
+def _rank(stream: VideoStream, most_frames: float) -> tuple[bool, bool, bool, int]:
+    (width, height), frames = _size(stream), _frame_count(stream)
+    few = 0 < frames < _FEW or (exact(stream.average_rate) or _FEW) <= 1 / STILL
+    is_still = (
+        stream.disposition & _STILLS or 0 < frames < 1.5 or (few and _FEW * frames <= most_frames)
+    )
+    return width > 0, not is_still, bool(stream.disposition & Disposition.default), width * height
 
 
-def _is_still(stream: VideoStream) -> bool:
-    if stream.disposition & _STILLS or stream.frames:
-        return bool(stream.disposition & _STILLS) or stream.frames == 1
-    # Matroska counts no frames, but its writers tag each track with the time of its end.
+def _frame_count(stream: VideoStream) -> float:
+    """0 if it is not known. Matroska counts none, but its writers tag each track with its end."""
     tags = (value for key, value in stream.metadata.items() if key.upper().startswith("DURATION"))
-    if clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, "")):
-        end = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
-        seconds = end - float((stream.start_time or 0) * (stream.time_base or 0))
-        return seconds * (stream.average_rate or stream.guessed_rate or 25) < 1.5
-    return False
+    if stream.frames or not (clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, ""))):
+        return stream.frames
+    end = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
+    seconds = end - float((stream.start_time or 0) * (stream.time_base or 0))
+    return max(seconds * float(stream.average_rate or stream.guessed_rate or 25), 1)
 
 
 def container_crop(video: VideoStream) -> Crop | None:

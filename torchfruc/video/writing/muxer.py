@@ -40,7 +40,7 @@ class Muxer:
     def start(self, source: Source, fps: Fraction, stretch: Fraction, *, lossless: bool) -> None:
         """Write the header."""
         rendition = self._rendition
-        self._output = self._open(FOREVER if source.plays is None else source.plays)
+        self._output = self._open(source)
         self._stream = stream = self._add_encoder(self._output, source, fps, rendition.colour)
         stream.set_display_matrix(rendition.display_matrix)
         stream.metadata.update(tags.video_tags(source, self._format))
@@ -78,8 +78,8 @@ class Muxer:
                 self._tracks.write_until((packet.dts or 0) * packet.time_base)
             self._output.mux(packet)
 
-    def _open(self, plays: int) -> OutputContainer:
-        path = self._path
+    def _open(self, source: Source) -> OutputContainer:
+        path, plays = self._path, FOREVER if source.plays is None else source.plays
         target: Any = f"file:{path}"
         if self._format.name == "png":
             target = os.path.join(target.replace("%", "%%"), FRAME_PATTERN)
@@ -89,12 +89,14 @@ class Muxer:
             self._cleanup.enter_context(raw)
             target = _Y4mFile(raw, self._rendition.pixel_shape, self._name)
         options = {
-            "mp4": {"movflags": "+faststart"},
             "y4m": {"strict": "unofficial"},  # depths above 8 bits
             "gif": {"loop": str(-1 if plays == 1 else min(max(0, plays - 1), 0xFFFF))},  # repeats
             "apng": {"plays": str(min(plays, 0xFFFF))},
             "avif": {"loop": str(min(plays, 0xFFFF))},
         }.get(self._format.name)
+        if self._format.name in ("mp4", "mov"):
+            start = "+faststart" if self._format.name == "mp4" else ""
+            options = {"movflags": start + tags.mp4_flags(source, self._format) or "0"}
         if self._needs_display_size:
             options = matroska.MUXER_OPTIONS
         output = av.open(target, "w", format=self._format.muxer, container_options=options)

@@ -33,7 +33,8 @@ def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
     """
     codec, found = stream.codec_context.codec.canonical_name, set()
     is_adts = codec == "aac" and source.container.format.name in ("mpegts", "mpeg", "hls")
-    if is_adts or (codec in _CAN_CHANGE and not copying):
+    is_known = stream.codec_context.sample_rate and stream.codec_context.channels
+    if is_adts or not is_known or (codec in _CAN_CHANGE and not copying):
         with closing(source.reopened()) as other:
             decoder = other.container.streams[stream.index].codec_context
             assert isinstance(decoder, AudioCodecContext)
@@ -41,7 +42,7 @@ def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
                 if packet.stream_index == stream.index:
                     with suppress(av.FFmpegError):  # a recording may start within a packet
                         found |= {_kind(frame) for frame in decoder.decode(packet)}
-    return found or {_kind(stream.codec_context)}
+    return found or ({_kind(stream.codec_context)} if is_known else set())
 
 
 def _kind(sound: av.AudioFrame | AudioCodecContext) -> Kind:

@@ -7,15 +7,20 @@ from fractions import Fraction
 import av
 import av.logging
 
-from torchfruc.video.errors import listening
-from torchfruc.video.pixels import side_data
-from torchfruc.video.source import Source
+from torchfruc.video.errors import listening, warn
+from torchfruc.video.pixels import has_icc_profile, side_data
+from torchfruc.video.source import Source, is_cover
 from torchfruc.video.writing.encoders import add_option
 from torchfruc.video.writing.formats import Format
 
 _STALE = (
     *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
     *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate", "stereo_mode"),
+)
+_IN_MP4 = (  # the tags that it has boxes for
+    *("title", "artist", "album", "album_artist", "composer", "date", "comment", "genre"),
+    *("copyright", "description", "creation_time", "location", "location-eng", "track", "disc"),
+    *("grouping", "lyrics", "synopsis", "show", "episode_id", "network", "keywords"),
 )
 _STATIC_HDR = ("MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL")
 _HDR_PARAMETERS = {  # the option that holds them, and their names in it
@@ -48,6 +53,18 @@ def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
     return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE)}
 
 
+def mp4_flags(source: Source, format: Format) -> str:
+    """Other tags, such as a phone's, need a list of keys, which takes the place of cover art."""
+    file = source.streams.container if source.streams else None
+    others = [
+        key for key in lasting_tags(file.metadata if file else {}) if key.lower() not in _IN_MP4
+    ]
+    if file and others and format.name == "mp4" and any(map(is_cover, file.streams)):
+        warn(source.name, f"left out, to keep the cover art: the tags {', '.join(others)}")
+        return ""
+    return "+use_metadata_tags" if others else ""
+
+
 def video_tags(source: Source, format: Format) -> dict[str, str]:
     """The text tags of the output's video stream."""
     tags = lasting_tags(source.streams.video.metadata) if source.streams else {}
@@ -60,7 +77,7 @@ def video_tags(source: Source, format: Format) -> dict[str, str]:
 def _stereo_mode(source: Source) -> str | None:
     stated = source.streams.video.metadata.get("stereo_mode") if source.streams else None
     if not stated and (data := side_data(source.first).get("STEREO3D")) is not None:
-        kind, flags = struct.unpack_from("2i", bytes(data))
+        kind, flags = struct.unpack_from("2i", data)
         return _STEREO_MODES[kind][flags & 1] if kind in _STEREO_MODES else None
     return None if stated == "mono" else stated
 
@@ -85,7 +102,7 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
     option, display_name, light_name = _HDR_PARAMETERS[encoder]
     display, light = (side_data(frame).get(kind) for kind in _STATIC_HDR)
     if display is not None:  # AVMasteringDisplayMetadata: ten rationals, then two flags
-        *terms, has_primaries, has_luminance = struct.unpack_from("22i", bytes(display))
+        *terms, has_primaries, has_luminance = struct.unpack_from("22i", display)
         if has_primaries and has_luminance:
             values = [Fraction(n, d or 1) for n, d in zip(terms[::2], terms[1::2], strict=True)]
             rx, ry, gx, gy, bx, by, wx, wy = (round(value * 50_000) for value in values[:8])
@@ -93,14 +110,14 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
             volume = f"G({gx},{gy})B({bx},{by})R({rx},{ry})WP({wx},{wy})L({high},{low})"
             add_option(options, option, f"{display_name}={volume}")
     if light is not None:
-        peak, average = struct.unpack_from("2I", bytes(light))
+        peak, average = struct.unpack_from("2I", light)
         add_option(options, option, f"{light_name}={peak},{average}")
 
 
 def lost_side_data(source: Source, format: Format, encoder: str) -> list[str]:
     """Name the picture's metadata that will not reach the output."""
     kept = _STATIC_HDR if encoder in _HDR_PARAMETERS else ()
-    present = side_data(source.first)
+    present = {*side_data(source.first), *["ICC_PROFILE"] * has_icc_profile(source.first)}
     lost = [text for kind, text in _SIDE_DATA.items() if kind in present and kind not in kept]
     if _stereo_mode(source) and "stereo_mode" not in video_tags(source, format):
         lost.append("the stereo 3D layout")

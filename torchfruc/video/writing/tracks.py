@@ -4,7 +4,6 @@ import io
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any
 
 import av
 from av.audio.stream import AudioStream
@@ -13,9 +12,9 @@ from av.packet import Packet
 from av.stream import AttachmentStream, Stream
 from av.subtitles.stream import SubtitleStream
 
-from torchfruc.video.errors import explained, warn
+from torchfruc.video.errors import warn
 from torchfruc.video.source import Streams, is_cover
-from torchfruc.video.writing import sound
+from torchfruc.video.writing import sound, subtitles
 from torchfruc.video.writing.formats import Format
 from torchfruc.video.writing.tags import lasting_tags
 
@@ -83,10 +82,11 @@ class Tracks:
             stream, packet = routed
             self._clock.move(packet, stream)
             if packet.dts is not None:
-                # Muxers refuse a timestamp that repeats, which real files have.
+                # Real files repeat timestamps, and only Matroska takes that. It must: TrueHD has
+                # more packets than its clock has ticks.
                 last = self._last_dts.get(stream.index)
                 if last is not None and packet.dts <= last and stream.type == "audio":
-                    packet.pts = packet.dts = last + 1
+                    packet.pts = packet.dts = last + (not self._format.is_matroska)
                 self._last_dts[stream.index] = packet.dts
                 self._reached = packet.dts * packet.time_base
             self._output.mux(packet)
@@ -94,12 +94,18 @@ class Tracks:
     def _routed_packets(self) -> Iterator[tuple[Stream, Packet]]:
         if not self._routes:
             return
+        damaged: set[int] = set()
         for packet in self._source.packets():
             if packet.stream_index in self._routes:
                 stream, recode = self._routes[packet.stream_index]
-                with explained(self._source.name, f"{_label(packet.stream)} is corrupt"):
-                    packets = recode(packet)
-                yield from ((stream, recoded) for recoded in packets)
+                try:
+                    yield from ((stream, recoded) for recoded in recode(packet))
+                except av.FFmpegError:
+                    if stream.index not in damaged:
+                        self._warn(
+                            f"parts of {_label(packet.stream)} are cut off or damaged, and left out"
+                        )
+                    damaged.add(stream.index)
         for stream, recode in self._routes.values():
             yield from ((stream, recoded) for recoded in recode(None))
 
@@ -126,16 +132,21 @@ class Tracks:
             return self._warn(f"{label} is left out: it does not follow the new frame rate")
         if format.name == "mkv" and (is_cover(stream) or isinstance(stream, AttachmentStream)):
             return self._attach(stream)
+        if stream.codec_context is None and not isinstance(stream, AttachmentStream):
+            return self._warn(f"{label} is left out: its codec is not known")
 
         added: Stream
         recode: Recode
-        if isinstance(stream, AudioStream) and stream.codec_context and format.audio_encoder:
-            added, recode = self._add_sound(stream)
+        if isinstance(stream, AudioStream) and format.audio_encoder:
+            if (route := self._add_sound(stream)) is None:
+                return self._warn(f"{label} is left out: it is empty")
+            added, recode = route
         elif _can_copy(stream, format):
             added = self._output.add_stream_from_template(stream, opaque=True)
             recode = _copy_cover if is_cover(stream) else _copy
         elif isinstance(stream, SubtitleStream) and _is_text(stream) and format.subtitle_encoder:
-            added, recode = _convert_subtitles(stream, self._output, format.subtitle_encoder)
+            converter = subtitles.Converter(stream, self._output, format.subtitle_encoder)
+            added, recode = converter.stream, converter
             self._warn(f"{label} is converted to {added.name} to fit {format.name}")
         else:
             return self._warn(f"{label} is left out: {format.name} cannot hold it")
@@ -143,10 +154,12 @@ class Tracks:
         added.disposition = stream.disposition
         self._routes[stream.index] = added, recode
 
-    def _add_sound(self, stream: AudioStream) -> tuple[Stream, Recode]:
+    def _add_sound(self, stream: AudioStream) -> tuple[Stream, Recode] | None:
         format, fits = self._format, _can_copy(stream, self._format)
         kinds = sound.kinds(self._source, stream, copying=fits)
-        if fits and len(kinds) == 1:
+        if not kinds:
+            return None
+        if fits and len(kinds) == 1 and stream.codec_context.sample_rate:
             copied = self._output.add_stream_from_template(stream, opaque=True)
             return copied, sound.Trimmer(can_hide=not format.is_matroska)
         converter = sound.Converter(stream, kinds, self._output, format, lossless=self._lossless)
@@ -207,21 +220,3 @@ def _copy_cover(packet: Packet | None) -> list[Packet]:
     if packet is not None:
         packet.pts = packet.dts = 0
     return _copy(packet)
-
-
-def _convert_subtitles(
-    source: SubtitleStream, output: OutputContainer, encoder: str
-) -> tuple[Stream, Recode]:
-    source.codec_context.open(strict=False)
-    stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
-    stream.codec_context.subtitle_header = source.codec_context.subtitle_header
-
-    def recode(packet: Packet | None) -> list[Packet]:
-        if packet is None or not (cue := source.codec_context.decode2(packet)):
-            return []
-        out = stream.codec_context.encode_subtitle(cue)
-        out.pts, out.dts, out.duration = packet.pts, packet.pts, packet.duration
-        out.time_base = packet.time_base
-        return [out]
-
-    return stream, recode

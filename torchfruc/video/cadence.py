@@ -1,0 +1,114 @@
+"""A video's frame rate, from its timestamps.
+
+The rate is the median pace between any two frames, with pauses taken out and lost frames counted.
+It is rounded to a stated or usual rate if that drifts, over the whole file, by no more than the
+timestamps are uneven.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+Seconds = NDArray[np.float64]
+
+MILLISECOND = Fraction(1, 1000)  # a file may have passed through a clock this coarse
+PAUSE = Fraction(7, 2)  # in steps: two lost frames in a row are bridged, three are not
+STILL = Fraction(1, 3)  # seconds; pictures this far apart are not seen as motion
+
+_USUAL = (5, 6, 8, 10, 12, 15, 16, 18, 20, 24, 25, 30, 48, 50, 60, 90, 100, 120, 144, 240)
+_FIELDS = (Fraction(1001, 60000), Fraction(1, 50))  # of television
+_BUNCHED = 0.01  # seconds; frames this close, between long and regular gaps, arrived together
+_ALIKE = 0.1  # the share by which gaps of one beat, or a rate and its rounding, may differ
+_SAMPLED = 300  # frames whose pairs are compared
+_SEVERAL = 8  # frames over which a faster section must keep its rate
+
+
+@dataclass(frozen=True)
+class Cadence:
+    """How a video's frames are spaced.
+
+    Attributes:
+        rate: The rate at which the picture moves.
+        fastest: The highest rate that it keeps up for several frames.
+        field: The length of a television field, if film is shown for two and three in turn.
+    """
+
+    rate: Fraction
+    fastest: Fraction
+    field: Fraction | None = None
+
+
+def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> Cadence | None:
+    """The cadence of frames with these timestamps. The `stated` rate counts only if it fits them.
+
+    Example:
+        >>> measure([0, 40, 80, 3080, 3120], Fraction(1, 1000), stated=Fraction(60)).rate
+        Fraction(25, 1)
+    """
+    gaps = np.diff(np.unique(np.array(stamps, np.float64))) * float(tick)
+    if not len(gaps):
+        return Cadence(stated, stated) if stated else None
+    moving = _without_pauses(gaps)
+    times, numbers = (np.append(0, np.cumsum(x)) for x in (moving, _steps(moving)))
+    some = np.unique(np.linspace(0, len(moving), _SAMPLED).astype(int))
+    first, second = (some[k] for k in np.triu_indices(len(some), 1))
+    pace = np.median((times[second] - times[first]) / (numbers[second] - numbers[first]))
+    rate, run = _rounded(float(pace), times, numbers, stated), min(_SEVERAL, len(gaps))
+    fastest = Fraction(run / np.convolve(gaps, np.ones(run), "valid").min()).limit_denominator(1001)
+    return Cadence(rate, max(rate, fastest), _pulldown_field(gaps))
+
+
+def _without_pauses(gaps: Seconds) -> Seconds:
+    """Long gaps are pauses, unless they keep a beat: that of a time-lapse, or of bunches."""
+    long, brief = gaps[gaps > float(STILL)], gaps[gaps <= float(STILL)]
+    on_beat = np.count_nonzero(np.abs(long / np.median(long) - 1) < _ALIKE) if len(long) else 0
+    if not len(brief) or 2 * on_beat > len(gaps):
+        gaps = long
+    elif on_beat < max(2, len(gaps) * _ALIKE) or np.median(brief) >= _BUNCHED:
+        gaps = brief
+    return gaps[gaps <= float(PAUSE) * np.quantile(gaps, 1 - _ALIKE, method="lower")]
+
+
+def _steps(gaps: Seconds) -> Seconds:
+    """How many frames each gap stands for. Some are lost if all gaps fit one usual rate."""
+    usual = min(_USUAL, key=lambda rate: abs(1 / rate - np.quantile(gaps, 0.5, method="lower")))
+    steps = np.maximum(np.round(gaps * usual), 1)
+    fits = np.abs(gaps - steps / usual).max() < float(MILLISECOND) * (1 + _ALIKE)
+    return steps if fits else np.ones_like(gaps)
+
+
+def _rounded(pace: float, times: Seconds, numbers: Seconds, stated: Fraction | None) -> Fraction:
+    def spread(rate: Fraction) -> float:  # without the few frames that are furthest off
+        return float(np.ptp(np.quantile(times - numbers / float(rate), [_ALIKE, 1 - _ALIKE])))
+
+    def fits(rate: Fraction, drift: float) -> bool:
+        return abs(float(1 / rate) - pace) <= min(drift / numbers[-1], pace * _ALIKE)
+
+    uneven = max(float(np.ptp(times - numbers * pace)), float(MILLISECOND))
+    if stated and fits(
+        stated,
+        uneven
+        if round(stated) in _USUAL and stated.denominator in (1, 1001)
+        else float(MILLISECOND),
+    ):
+        return stated
+    for whole in min(_USUAL, key=lambda rate: abs(rate - 1 / pace)), max(round(1 / pace), 1):
+        rate, ntsc = Fraction(whole), Fraction(1000 * whole, 1001)
+        if (whole % 6 == 0 or whole == 15) and spread(ntsc) < (1 - _ALIKE) * spread(rate):
+            rate = ntsc
+        if fits(rate, uneven):
+            return rate
+    return Fraction(1 / pace).limit_denominator(1001 * math.ceil(pace))
+
+
+def _pulldown_field(gaps: Seconds) -> Fraction | None:
+    for field in _FIELDS:
+        two, three = (np.abs(gaps - float(n * field)) < 1.5 * MILLISECOND for n in (2, 3))
+        turns = np.count_nonzero(two[1:] & three[:-1] | three[1:] & two[:-1])
+        if turns >= max(2, three.sum() / 2) and (two | three).mean() > 1 - _ALIKE:
+            return field
+    return None

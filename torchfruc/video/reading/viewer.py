@@ -1,0 +1,92 @@
+"""A folder whose images differ in colour type or orientation, or have a profile, as it is shown."""
+
+import functools
+import io
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import numpy as np
+from PIL import ExifTags, Image, ImageCms, ImageOps
+
+from torchfruc.video.errors import Losses, VideoError
+from torchfruc.video.pixels import upright
+from torchfruc.video.reading.images import opened
+
+_BITS_PER_SAMPLE = 258  # TIFF's tag
+
+
+class Look(NamedTuple):
+    """What an image's header says. `profile` is whether it has one that is to be applied."""
+
+    colour: bool
+    alpha: bool
+    deep: bool
+    orientation: int
+    profile: bool
+
+
+def common_look(paths: list[Path], losses: Losses) -> Look | None:
+    """What holds all of the images. None if they can be read as they are stored."""
+    try:
+        looks = {_look(path, losses) for path in paths}
+    except VideoError:  # a kind that only FFmpeg reads, or damage that reading will name
+        return None
+    widest = Look(*map(max, zip(*looks, strict=True)))
+    return widest if len(looks) > 1 or widest.profile else None
+
+
+def _look(path: Path, losses: Losses) -> Look:
+    with opened(str(path)) as image, path.open("rb") as file:
+        if getattr(image, "is_animated", False) and image.format != "MPO":
+            raise VideoError(f"{path}: several frames")
+        bits = getattr(image, "tag_v2", {}).get(_BITS_PER_SAMPLE, [8])[0]
+        deep = (file.read(25)[24] if image.format == "PNG" else bits) > 8
+        tags = Image.Image.getexif(image)  # PNG's own would decode the pixels
+        profile = not (deep or losses.lossless) and _to_srgb(image) is not None
+        colour, turn = Image.getmodebase(image.mode) != "L", tags.get(ExifTags.Base.Orientation, 1)
+        return Look(colour or profile, image.has_transparency_data, deep, turn, profile)
+
+
+def _to_srgb(image: Image.Image) -> ImageCms.ImageCmsTransform | None:
+    profile, mode = image.info.get("icc_profile"), Image.getmodebase(image.mode)
+    mode = "CMYK" if image.mode == "CMYK" else mode.replace("P", "RGB")
+    return _transform(profile, mode) if profile else None
+
+
+@functools.lru_cache(maxsize=4)
+def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
+    """None for a profile that is sRGB already, or that a viewer would ignore as damaged."""
+    try:
+        own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+        if "srgb" in (own.profile.profile_description or "").lower():
+            return None
+        return ImageCms.buildTransform(own, ImageCms.createProfile("sRGB"), mode, "RGB")
+    except (OSError, ImageCms.PyCMSError):
+        return None
+
+
+def shown(
+    path: Path, frames: Iterator[tuple[str, av.VideoFrame]], look: Look, losses: Losses
+) -> av.VideoFrame:
+    """An image, upright and in the common colour type. Pillow would cut a deep one to 8 bits."""
+    own = _look(path, losses)
+    with opened(str(path)) as source:
+        if transform := _to_srgb(source):
+            applied = "colours are converted from their ICC profile to sRGB"
+            losses.warn(applied if own.profile else "left out: the ICC profile")
+        image = source if own.deep else ImageOps.exif_transpose(source)
+    if own.deep:
+        _, stored = next(frames)
+        planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
+        pixels = upright(planes, stored).transpose(1, 2, 0)
+    else:
+        pixels = np.array(image.convert("RGBA"))
+        if transform and own.profile:
+            pixels[..., :3] = transform.apply(image.convert(transform.input_mode))
+        pixels = pixels * np.uint16(257) if look.deep else pixels
+    channels = 4 if look.alpha else 3 if look.colour else 1
+    name = {1: ("gray", "gray16le"), 3: ("rgb24", "rgb48le"), 4: ("rgba", "rgba64le")}[channels]
+    kept = pixels[..., 0] if channels == 1 else pixels[..., :channels]
+    return av.VideoFrame.from_ndarray(np.ascontiguousarray(kept), name[look.deep])

@@ -1,0 +1,55 @@
+"""Text subtitles, converted to the kind that a container holds."""
+
+from fractions import Fraction
+from typing import Any
+
+from av.container import OutputContainer
+from av.packet import Packet
+from av.subtitles.stream import SubtitleStream
+
+
+class Converter:
+    """MP4 shows one cue at a time, so there cues that overlap are joined for as long as they do."""
+
+    def __init__(self, source: SubtitleStream, output: OutputContainer, encoder: str) -> None:
+        self._decoder: Any = source.codec_context
+        self._tick = source.time_base
+        self._decoder.open(strict=False)
+        self.stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
+        self.stream.codec_context.subtitle_header = self._decoder.subtitle_header
+        self._one_at_a_time, self._now = encoder == "mov_text", 0
+        self._showing: list[tuple[int, bytes]] = []  # each cue's end and its data
+
+    def __call__(self, packet: Packet | None) -> list[Packet]:
+        if packet is None:
+            return self._until(max((end for end, _ in self._showing), default=0))
+        if packet.pts is None or not (cue := self._decoder.decode2(packet)):
+            return []
+        data, length = bytes(self.stream.codec_context.encode_subtitle(cue)), packet.duration or 0
+        if not self._one_at_a_time:
+            return [self._packet(data, packet.pts, length)]
+        due = self._until(packet.pts)
+        self._showing.append((packet.pts + length, data))
+        return due
+
+    def _until(self, time: int) -> list[Packet]:
+        packets = []
+        while showing := [cue for cue in self._showing if cue[0] > self._now]:
+            if (stop := min(time, *(end for end, _ in showing))) <= self._now:
+                break
+            # A cue is the length of its text, the text, and then styles, which a join leaves out.
+            text = b"\n".join(data[2 : 2 + int.from_bytes(data[:2])] for _, data in showing)[
+                :0xFFFF
+            ]
+            data = showing[0][1] if len(showing) == 1 else len(text).to_bytes(2) + text
+            packets.append(self._packet(data, self._now, stop - self._now))
+            self._now = stop
+        self._showing, self._now = showing, max(self._now, time)
+        return packets
+
+    def _packet(self, data: bytes, start: int, length: int) -> Packet:
+        packet = Packet(len(data))  # with the padding that FFmpeg expects
+        packet.update(data)
+        packet.pts, packet.dts, packet.duration = start, start, length
+        packet.time_base, packet.is_keyframe = self._tick or Fraction(1), True
+        return packet
