@@ -39,9 +39,7 @@ def test_each_image_is_read_as_it_is_shown():
     image.convert("RGBA").save("in/1.png")
     image.rotate(90, expand=True).save("in/2.png", exif=turned)
     # A profile in which red and green have changed places.
-    swapped = (
-        SRGB.replace(b"rXYZ", b"_").replace(b"gXYZ", b"rXYZ").replace(b"\0_\0\0", b"\0gXYZ\0\0", 1)
-    )
+    swapped = SRGB.replace(b"rXYZ", b"????").replace(b"gXYZ", b"rXYZ").replace(b"????", b"gXYZ")
     swapped = swapped.replace("sRGB".encode("utf-16-be"), "Swap".encode("utf-16-be"))
     Image.fromarray(picture[..., [1, 0, 2]]).save("in/3.png", icc_profile=swapped)
     Image.fromarray(np.full((16, 24), 1234, np.uint16)).save("in/4.png")
@@ -91,7 +89,8 @@ def test_a_still_ending_is_kept(convert, name, codec):
 def test_theoras_empty_frames_are_a_still_ending(convert):
     source = "color=gray:32x32:10:3,geq=lum=40*min(N\\\\,4):cb=128:cr=128"
     ffmpeg(f"-f lavfi -i {source} -c:v libtheora -q:v 10 -g 100 in.ogv")
-    assert "-> 60 frames" in convert("in.ogv", "out.y4m")
+    seconds = float(probe("in.ogv")["format"]["duration"])
+    assert seconds > 2 and f"5 -> {round(20 * seconds)} frames" in convert("in.ogv", "out.y4m")
 
 
 def test_the_stream_that_moves_is_chosen():

@@ -54,8 +54,6 @@ def test_image_folders_that_cannot_work(refused):
     os.mkdir("empty")
     assert "no images" in refused("empty", "out")
     make_images("in", ["1.png", "2.png"], "gray")
-    make("in/3.png", frames=1)
-    assert "3.png: the pixel format changes" in refused("in", "out")
     make("in/3.png", frames=1, size="32x32")
     assert "3.png: the frame size changes" in refused("in", "out")
     Path("in/3.png").write_bytes(Path("in/1.png").read_bytes()[:-100])

@@ -1,8 +1,7 @@
 """A video's frame rate, from its timestamps.
 
 The rate is the median pace between any two frames, with pauses taken out and lost frames counted.
-It is rounded to a stated or usual rate if that drifts, over the whole file, by no more than the
-timestamps are uneven.
+It is rounded to a stated or usual rate if that leaves the timestamps no more than twice as uneven.
 """
 
 import math
@@ -22,7 +21,8 @@ STILL = Fraction(1, 3)  # seconds; pictures this far apart are not seen as motio
 _USUAL = (5, 6, 8, 10, 12, 15, 16, 18, 20, 24, 25, 30, 48, 50, 60, 90, 100, 120, 144, 240)
 _FIELDS = (Fraction(1001, 60000), Fraction(1, 50))  # of television
 _BUNCHED = 0.01  # seconds; frames this close, between long and regular gaps, arrived together
-_ALIKE = 0.1  # the share by which gaps of one beat, or a rate and its rounding, may differ
+_ALIKE = 0.1  # the share by which the gaps of one beat may differ, and the share of outliers
+_NEAR = 0.2  # the share by which rounding may change a rate, however uneven the timestamps are
 _SAMPLED = 300  # frames whose pairs are compared
 _SEVERAL = 8  # frames over which a faster section must keep its rate
 
@@ -49,58 +49,66 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
         >>> measure([0, 40, 80, 3080, 3120], Fraction(1, 1000), stated=Fraction(60)).rate
         Fraction(25, 1)
     """
-    gaps = np.diff(np.unique(np.array(stamps, np.float64))) * float(tick)
+    distinct, counts = np.unique(np.array(stamps, np.float64), return_counts=True)
+    gaps = np.diff(distinct) * float(tick)
     if not len(gaps):
         return Cadence(stated, stated) if stated else None
-    moving = _without_pauses(gaps)
-    times, numbers = (np.append(0, np.cumsum(x)) for x in (moving, _steps(moving)))
+    kept, field = _moving(gaps), _pulldown_field(gaps)
+    moving, steps = gaps[kept], np.maximum(_steps(gaps[kept]), counts[:-1][kept])
+    times, numbers = (np.append(0, np.cumsum(x)) for x in (moving, steps))
     some = np.unique(np.linspace(0, len(moving), _SAMPLED).astype(int))
     first, second = (some[k] for k in np.triu_indices(len(some), 1))
     pace = np.median((times[second] - times[first]) / (numbers[second] - numbers[first]))
-    rate, run = _rounded(float(pace), times, numbers, stated), min(_SEVERAL, len(gaps))
+    rate, run = _rounded(float(pace), times, numbers, stated, field), min(_SEVERAL, len(gaps))
     fastest = Fraction(run / np.convolve(gaps, np.ones(run), "valid").min()).limit_denominator(1001)
-    return Cadence(rate, max(rate, fastest), _pulldown_field(gaps))
+    return Cadence(rate, max(rate, fastest), field)
 
 
-def _without_pauses(gaps: Seconds) -> Seconds:
-    """Long gaps are pauses, unless they keep a beat: that of a time-lapse, or of bunches."""
-    long, brief = gaps[gaps > float(STILL)], gaps[gaps <= float(STILL)]
-    on_beat = np.count_nonzero(np.abs(long / np.median(long) - 1) < _ALIKE) if len(long) else 0
-    if not len(brief) or 2 * on_beat > len(gaps):
-        gaps = long
-    elif on_beat < max(2, len(gaps) * _ALIKE) or np.median(brief) >= _BUNCHED:
-        gaps = brief
-    return gaps[gaps <= float(PAUSE) * np.quantile(gaps, 1 - _ALIKE, method="lower")]
+def _on_beat(gaps: Seconds) -> int:
+    """How many are like their median."""
+    return int(np.sum(np.abs(gaps / np.median(gaps) - 1) < _ALIKE)) if len(gaps) else 0
+
+
+def _moving(gaps: Seconds) -> NDArray[np.bool_]:
+    """Which gaps are no pauses. Long ones are, unless the video is slow or comes in bunches."""
+    long = gaps > float(STILL)
+    beats, brief = _on_beat(gaps[long]), gaps[~long]
+    if not len(brief) or 2 * beats > len(gaps):
+        kept = long
+    else:
+        bunched = beats >= max(2, len(gaps) * _ALIKE) and np.median(brief) < _BUNCHED
+        slow = long.mean() > 0.5 and 2 * _on_beat(brief) < len(brief)
+        kept = ~long | bunched | slow
+    return kept & (gaps <= float(PAUSE) * np.quantile(gaps[kept], 1 - _ALIKE, method="lower"))
 
 
 def _steps(gaps: Seconds) -> Seconds:
-    """How many frames each gap stands for. Some are lost if all gaps fit one usual rate."""
+    """How many frames each gap stands for. Under half may be lost, if all gaps fit a usual rate."""
     usual = min(_USUAL, key=lambda rate: abs(1 / rate - np.quantile(gaps, 0.5, method="lower")))
     steps = np.maximum(np.round(gaps * usual), 1)
     fits = np.abs(gaps - steps / usual).max() < float(MILLISECOND) * (1 + _ALIKE)
-    return steps if fits else np.ones_like(gaps)
+    return steps if fits and steps.mean() < 2 else np.ones_like(gaps)
 
 
-def _rounded(pace: float, times: Seconds, numbers: Seconds, stated: Fraction | None) -> Fraction:
-    def spread(rate: Fraction) -> float:  # without the few frames that are furthest off
-        return float(np.ptp(np.quantile(times - numbers / float(rate), [_ALIKE, 1 - _ALIKE])))
+def _rounded(
+    pace: float, times: Seconds, numbers: Seconds, stated: Fraction | None, field: Fraction | None
+) -> Fraction:
+    def unevenness(rate: Fraction | float, ignored: float = 0) -> float:
+        return float(np.ptp(np.quantile(times - numbers / float(rate), [ignored, 1 - ignored])))
 
-    def fits(rate: Fraction, drift: float) -> bool:
-        return abs(float(1 / rate) - pace) <= min(drift / numbers[-1], pace * _ALIKE)
+    def fits(rate: Fraction, most: float) -> bool:
+        return abs(rate * pace - 1) < _NEAR and unevenness(rate) <= max(most, MILLISECOND)
 
-    uneven = max(float(np.ptp(times - numbers * pace)), float(MILLISECOND))
-    if stated and fits(
-        stated,
-        uneven
-        if round(stated) in _USUAL and stated.denominator in (1, 1001)
-        else float(MILLISECOND),
-    ):
+    least = unevenness(1 / pace)
+    # An odd rate in a header may be only a mean that includes the pauses, so it must fit as well.
+    if stated and fits(stated, least * (2 if stated.denominator in (1, 1001) else 1)):
         return stated
     for whole in min(_USUAL, key=lambda rate: abs(rate - 1 / pace)), max(round(1 / pace), 1):
         rate, ntsc = Fraction(whole), Fraction(1000 * whole, 1001)
-        if (whole % 6 == 0 or whole == 15) and spread(ntsc) < (1 - _ALIKE) * spread(rate):
+        better = unevenness(ntsc, _ALIKE) < (1 - _ALIKE) * unevenness(rate, _ALIKE)
+        if field == _FIELDS[0] or (better and (whole % 6 == 0 or whole == 15)):
             rate = ntsc
-        if fits(rate, uneven):
+        if fits(rate, 2 * least):
             return rate
     return Fraction(1 / pace).limit_denominator(1001 * math.ceil(pace))
 

@@ -107,6 +107,8 @@ def to_rgb(frame: av.VideoFrame, name: str, *, alpha: bool = False) -> av.VideoF
     colour, source = Colour.of(frame), layout_of(frame.format.name)
     colour.check_convertible(name)
     target = rgb_layout(source, alpha=alpha)
+    if source.name == "gbrap16le" and not alpha:  # FFmpeg would copy only half of each row
+        return from_planes((to_planes(frame)[0][:3],), target)
     if colour.matrix != YCGCO or not source.has_colour:
         return frame.reformat(format=target.name, interpolation=ACCURATE, threads=1)
 

@@ -1,6 +1,8 @@
 """Pixel formats, and the passage between FFmpeg's padded frames and arrays."""
 
+import itertools
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -102,8 +104,12 @@ def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     EXIF.
     """
     copy = _through_sidedata(frame, "delete", _ICC_PROFILE, *_UNNAMED)
-    entries = [] if copy is None else [copy.side_data[n] for n in range(len(copy.side_data))]
-    return {entry.type.name: bytes(entry) for entry in entries}
+    assert copy is not None
+    found: dict[str, bytes] = {}
+    with suppress(IndexError):  # its length counts kinds, not entries
+        for n in itertools.count():
+            found[copy.side_data[n].type.name] = bytes(copy.side_data[n])
+    return found
 
 
 def has_icc_profile(frame: av.VideoFrame) -> bool:
