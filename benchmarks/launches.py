@@ -86,7 +86,7 @@ def record(work: Callable[[], object], backend: str = "triton") -> list[Launch]:
     with (
         mock.patch.object(KernelInterface, "__getitem__", noting),
         mock.patch.multiple(launching, runs_on=lambda _: True, widening=1),
-        mock.patch("torchfruc.ops.backend.is_in_torch_dispatch_mode", lambda: False),
+        mock.patch("torchfruc.dispatch.backend.is_in_torch_dispatch_mode", lambda: False),
         torchfruc.use_backend(backend),
         recorder,
     ):

@@ -1,6 +1,7 @@
 """The layout of docs/architecture.md: where files are, and which may import which."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -23,8 +24,9 @@ LAYERS = [
         "tables",
     },
     {"kernels"},
+    {"dispatch"},
     {"ops"},
-    {"stages"},
+    {"stages", "calls"},
     {"methods"},
     {"rate"},
     {"video", "transforms", "datasets", "evaluation"},
@@ -94,17 +96,36 @@ def test_scoring_does_not_draw():
     assert drawing and all(under(module, "evaluation.pictures", "cli") for module in drawing)
 
 
-def test_each_op_has_its_twin_at_the_same_path():
+def test_no_import_cycles():
+    """A package's `__init__` may gather its own modules, but they do not read it."""
+    graph = {module: set() for module in TREES}
+    for module, used in IMPORTS:
+        home = next((x for x in (used, used.rpartition(".")[0]) if x in TREES), None)
+        graph[module].add(home or f"{used.rpartition('.')[0]}.__init__")
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_cache_sees_all_that_cpu_kernels_import():
+    assert all(
+        under(used, "kernels.cpu", "tuning", "forks")
+        for m, used in IMPORTS
+        if under(m, "kernels.cpu")
+    )
+
+
+@pytest.mark.parametrize("folder", ["cpu", "gpu"])
+def test_each_op_has_its_twin_at_the_same_path(folder):
     twinned = [
         (module.removeprefix("ops."), function.name.lstrip("_").removesuffix("_spec"))
         for module in TREES
         for function in functions(module)
         if any(ast.unparse(mark).startswith("twin(") for mark in function.decorator_list)
         and not under(module, "ops.pyramid.released")
+        and (folder, module) != ("gpu", "ops.alpha")  # a few pointwise torch ops there
     ]
     assert ("paper.search", "full_search") in twinned
     for path, name in twinned:
-        assert name in [function.name for function in functions(f"kernels.cpu.{path}")], path
+        assert name in [function.name for function in functions(f"kernels.{folder}.{path}")], path
 
 
 def test_the_private_side_of_torch_is_taken_in_one_place():

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from torchfruc.moved import Redirect
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 sys.meta_path.append(Redirect())
 
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms
     from torchfruc import video as video
+    from torchfruc.dispatch.backend import use_backend
     from torchfruc.evaluation import evaluate
     from torchfruc.methods import (
         Interpolator,
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
         list_methods,
     )
     from torchfruc.ops import MotionField
-    from torchfruc.ops.backend import use_backend
     from torchfruc.ops.flow import warp
     from torchfruc.rate.blur import motion_blur
     from torchfruc.rate.clips import RateConverter, resample, upconvert
@@ -52,7 +52,7 @@ _HOMES = {
     "resample": "rate.clips",
     "upconvert": "rate.clips",
     "upconvert_stream": "rate.iterator",
-    "use_backend": "ops.backend",
+    "use_backend": "dispatch.backend",
     "warp": "ops.flow",
 }
 _SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms", "video")

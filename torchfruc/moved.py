@@ -6,6 +6,11 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "methods.alpha": "methods.adapters.alpha",
+    "methods.layouts": "calls.layouts",
+    "methods.wrappers": "methods.adapters.wrappers",
+    "ops.backend": "dispatch.backend",
+    "ops.pyramid.fronts": "ops.pyramid.foreground",
     "ops.fusion": "ops.paper.fusion",
     "ops.median": "ops.paper.median",
     "ops.overlap": "ops.paper.overlap",

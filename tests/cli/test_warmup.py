@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from torchfruc.cli import main, warmup
-from torchfruc.ops import backend
+from torchfruc.dispatch import backend
 
 pytestmark = pytest.mark.usefixtures("kernels")
 

@@ -104,7 +104,7 @@ def test_the_twins_agree(kernels, dtype):
 def test_a_large_batch_is_taken_in_parts(monkeypatch):
     clip, t = sprite(9) / 255, torch.tensor([0.2, 0.7])
     whole = between("fast", clip[:-1], clip[1:], t)
-    monkeypatch.setattr("torchfruc.methods.alpha._MOST_PIXELS", 1)
+    monkeypatch.setattr("torchfruc.methods.adapters.alpha._MOST_PIXELS", 1)
     assert between("fast", clip[:-1], clip[1:], t).equal(whole)
 
 

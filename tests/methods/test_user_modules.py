@@ -10,8 +10,8 @@ from torch import nn
 from torchvision import tv_tensors
 
 import torchfruc
+from torchfruc.calls.modules import taken
 from torchfruc.evaluation import moving_scene
-from torchfruc.methods.modules import taken
 
 
 def bare(function):

@@ -9,7 +9,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 import torchfruc
 from torchfruc import tables
-from torchfruc.ops import backend
+from torchfruc.dispatch import backend
 
 DEVICE = torch.device("meta")
 each_method = pytest.mark.parametrize("method", ["paper", "fast", "quality"])
@@ -105,12 +105,12 @@ def test_a_thread_may_outlive_the_main_one():
     script = """
 import threading, torch
 from torchfruc import tables
-from torchfruc.ops import selfcheck, trials
+from torchfruc.dispatch import trials
 
 def work():
     threading.main_thread().join()
     tables.is_gpu, torch.cuda.is_current_stream_capturing = lambda _: True, lambda: False
-    selfcheck.check_twin, cpu = lambda *key: None, torch.device("cpu")
+    trials.checks, cpu = [], torch.device("cpu")
     print(tables.resident([3], cpu, torch.int32).item(), trials.trusted(cpu, "luma", torch.uint8))
 
 threading.Thread(target=work).start()

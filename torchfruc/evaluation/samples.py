@@ -12,7 +12,7 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from torchfruc.methods.layouts import unpack_frames
+from torchfruc.calls.layouts import unpack_frames
 from torchfruc.ops.checks import check_alike
 
 _TRUTHS = {"gt", "target", "truth", "middle", "mid", "label", "imgt", "img_t", "img_gt", "framet"}

@@ -10,8 +10,8 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset, Subset
 
+from torchfruc.calls.layouts import unpack_clip
 from torchfruc.evaluation.triplets import find_triplets
-from torchfruc.methods.layouts import unpack_clip
 from torchfruc.ops.checks import check_frames
 
 Source = str | os.PathLike[str] | Tensor | Dataset[Any]

@@ -1,1 +1,1 @@
-"""Faster twins of the ops, one folder for each back end. Only `ops.backend` loads them."""
+"""Faster twins of the ops, one folder for each back end. Only `dispatch.backend` loads them."""

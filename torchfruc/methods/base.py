@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfruc.methods.layouts import stored_like
-from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
-from torchfruc.methods.modules import into, offered
-from torchfruc.ops.backend import unwatched
+from torchfruc.calls.layouts import stored_like
+from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
+from torchfruc.calls.modules import into, offered
+from torchfruc.dispatch.backend import is_eager
+from torchfruc.dispatch.copying import allocate, place, reshaped, room_for
+from torchfruc.dispatch.tracking import tracked
 from torchfruc.ops.checks import Time, check_pair, live_times
-from torchfruc.ops.copying import allocate, place, reshaped, room_for
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes, luma
-from torchfruc.ops.tracking import tracked
 from torchfruc.private import for_any_size
 
 
@@ -85,7 +85,7 @@ class Interpolator(nn.Module):
                 out = self.render(a, b, self.estimate(a, b), times)
         elif torch.compiler.is_compiling() or count <= (chunk := pairs_at_once(a, budget)):
             out = self.render(a, b, self.estimate(a, b), times)
-        elif unwatched(a, b) and not tracked(times):
+        elif is_eager(a, b) and not tracked(times):
             out = allocate(count, a)
             for start in range(0, count, chunk):
                 part = slice(start, start + chunk)

@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.calls.slope import sloped
+from torchfruc.methods.adapters.wrappers import (
+    Wrapped as Wrapped,
+)  # released pickles look for it here
 from torchfruc.methods.base import Interpolator
-from torchfruc.methods.slope import sloped
-from torchfruc.methods.wrappers import Wrapped as Wrapped  # released pickles look for it here
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.frames import as_float, mix, settle
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfruc.dispatch.tracking import clamped
 from torchfruc.limits import MAX_SIDE, check_integer
+from torchfruc.methods.adapters.wrappers import call, times_for
 from torchfruc.methods.base import Interpolator
-from torchfruc.methods.wrappers import call, times_for
 from torchfruc.ops.checks import Time, check_pair
 from torchfruc.ops.frames import as_float, settle, value_range, working_dtype
-from torchfruc.ops.tracking import clamped
 
 
 class NetworkMethod(Interpolator):

@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfruc import stages
+from torchfruc.calls.modules import call_stage, inherits, into, is_stock, taken
+from torchfruc.calls.slope import sloped
 from torchfruc.methods.base import Interpolator, as_batch, stage
-from torchfruc.methods.modules import call_stage, inherits, into, is_stock, taken
-from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
 from torchfruc.ops.field import Record, record

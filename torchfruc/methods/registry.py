@@ -5,14 +5,14 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfruc.methods.alpha import Premultiplied
+from torchfruc.calls.layouts import Frames, unpack_frames
+from torchfruc.calls.memory import DEFAULT_MEMORY
+from torchfruc.methods.adapters.alpha import Premultiplied
+from torchfruc.methods.adapters.wrappers import Function, Wrapped, for_clips
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Repeat
-from torchfruc.methods.layouts import Frames, unpack_frames
-from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
-from torchfruc.methods.wrappers import Function, Wrapped, for_clips
 from torchfruc.ops.checks import Time
 
 Method = str | nn.Module | Callable[..., Tensor]

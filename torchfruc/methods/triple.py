@@ -5,12 +5,12 @@ import dataclasses
 from torch import Tensor, nn
 
 from torchfruc import ops, stages
+from torchfruc.calls.modules import is_stock
+from torchfruc.calls.slope import sloped
+from torchfruc.dispatch.copying import fill
 from torchfruc.methods.base import Interpolator, as_batch, stage
-from torchfruc.methods.modules import is_stock
-from torchfruc.methods.slope import sloped
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
-from torchfruc.ops.copying import fill
 from torchfruc.ops.field import Record, record
 from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import settle

@@ -4,6 +4,7 @@ The torch code is the specification: it runs on any device and never waits for o
 to Numba twins that give the same vectors, and pixels within one level.
 """
 
+from torchfruc.ops import selfcheck  # noqa: F401
 from torchfruc.ops.cuts import detect_cuts
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import luma
@@ -13,7 +14,7 @@ from torchfruc.ops.paper.overlap import obmc
 from torchfruc.ops.paper.projection import Projected, fill_holes, project
 from torchfruc.ops.paper.search import bilateral_sad, bilateral_search, unilateral_search
 from torchfruc.ops.pyramid.acceleration import measure_acceleration
-from torchfruc.ops.pyramid.fronts import trace_objects
+from torchfruc.ops.pyramid.foreground import trace_objects
 from torchfruc.ops.pyramid.guide import guide
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbouring_motion
 from torchfruc.ops.pyramid.obmc.painting import weighted_obmc

@@ -7,9 +7,9 @@ frames go to the twins: floats stay in the open, where every kind of derivative 
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.tracking import clamped
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.frames import as_float, mix, settle, value_range
-from torchfruc.ops.tracking import clamped
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.guide import INVISIBLE
 
 

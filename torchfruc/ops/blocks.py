@@ -10,11 +10,6 @@ from torchfruc.private import active_fake_mode
 from torchfruc.tables import resident
 
 
-def slice_size(device: torch.device) -> int:
-    """Elements in a temporary: what fits a CPU's cache, or enough to make a GPU launch pay."""
-    return 1 << 20 if device.type == "cpu" else 3 << 24  # a 1080p pair then fits in 1 GiB
-
-
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """`tensor` on `device`. Only CUDA may go on without waiting: MPS would read freed memory."""
     return tensor.to(device, non_blocking=tensor.is_cpu and device.type == "cuda")

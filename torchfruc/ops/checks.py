@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.tracking import clamped, transformed, warn_if_tracked
 from torchfruc.limits import check_share, check_size
 from torchfruc.ops.blocks import constant, upload
-from torchfruc.ops.tracking import clamped, transformed, warn_if_tracked
 
 Time = float | Sequence[float] | Tensor
 

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.limits import check_share
 from torchfruc.ops.blocks import pick
 from torchfruc.ops.paper.search import unilateral_search
 from torchfruc.ops.pyramid.guide import guide
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import cuts as tuning
 from torchfruc.tuning.cuts import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchfruc.ops.tracking import warn_if_tracked
+from torchfruc.dispatch.tracking import warn_if_tracked
 from torchfruc.tuning.units import FARTHEST
 
 Size = tuple[int, int]

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import kernels, plain
+from torchfruc.dispatch.backend import kernels, uses_numba
+from torchfruc.dispatch.twins import Op, twin
 from torchfruc.ops.checks import check_pair
-from torchfruc.ops.twins import Op, twin
 
 Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
 
@@ -75,7 +75,7 @@ def overlapping(op: Op, *args: Any) -> tuple[Tensor, Tensor]:
     Where no tracer can take them for tensors of their own, its CPU twin may return views of one
     clip. Later kernels see that, and work on each inner frame once.
     """
-    if not plain(*(arg for arg in args if isinstance(arg, Tensor))) or args[0].numel() == 0:
+    if not uses_numba(*(arg for arg in args if isinstance(arg, Tensor))) or args[0].numel() == 0:
         return op(*args)
     module = kernels(op.__module__.removeprefix("torchfruc.ops."))
     return getattr(module, op.__name__.lstrip("_"))(*args, overlap=True)

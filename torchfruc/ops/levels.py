@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import pad
 from torchfruc.ops.frames import HUGE, as_float, overlapping
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import guide as tuning
 
 

@@ -13,12 +13,27 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfruc import ops
-from torchfruc.ops.backend import use_backend
-from torchfruc.ops.cuts import confirm_cuts, cut_evidence
+from torchfruc.dispatch import trials
+from torchfruc.dispatch.backend import use_backend
+from torchfruc.ops.cuts import confirm_cuts, cut_evidence, detect_cuts
+from torchfruc.ops.frames import luma
 from torchfruc.ops.paper.fusion import bilateral_weights
+from torchfruc.ops.paper.median import vector_median
+from torchfruc.ops.paper.overlap import obmc
+from torchfruc.ops.paper.projection import project
+from torchfruc.ops.paper.search import bilateral_sad, bilateral_search, unilateral_search
 from torchfruc.ops.paper.triple import triple_render
+from torchfruc.ops.pyramid.acceleration import measure_acceleration
+from torchfruc.ops.pyramid.foreground import trace_objects
 from torchfruc.ops.pyramid.guide import guide
+from torchfruc.ops.pyramid.neighbours import neighbouring_motion
+from torchfruc.ops.pyramid.obmc.painting import weighted_obmc
+from torchfruc.ops.pyramid.scene.bars import find_picture
+from torchfruc.ops.pyramid.scene.light import match_light
+from torchfruc.ops.pyramid.scene.objects import find_objects
+from torchfruc.ops.pyramid.scene.overlays import find_overlays, static_mask
+from torchfruc.ops.pyramid.search import pyramid_search
+from torchfruc.ops.pyramid.trajectories import trace
 
 _ROUNDING = 2e-5  # by which float32 pixels may differ, as a share of the largest
 
@@ -31,6 +46,9 @@ def check_twin(device: torch.device, name: str, dtype: torch.dtype) -> None:
             count, *shape = args[0].shape
             args = (*(_texture(3 * count, *shape) * 3 - 1).to(dtype).split(count), *args[2:])
         cross_check(name, args, device)
+
+
+trials.checks.append(check_twin)
 
 
 def cross_check(name: str, args: tuple[Any, ...], device: torch.device) -> Any:
@@ -113,37 +131,37 @@ def _scene() -> Iterator[Tensor]:
 
 
 def _paper(a: Tensor, b: Tensor, t: Tensor) -> None:
-    lumas = ops.luma(a, b)
-    middle = ops.bilateral_search(*lumas, search_range=3)
-    ahead = ops.unilateral_search(*lumas, search_range=5)
-    weights = bilateral_weights(ops.bilateral_sad(*lumas, middle).costs, 0.7, 0.5)
-    fields = ops.vector_median(middle.vectors), ahead.vectors, -ahead.vectors
+    lumas = luma(a, b)
+    middle = bilateral_search(*lumas, search_range=3)
+    ahead = unilateral_search(*lumas, search_range=5)
+    weights = bilateral_weights(bilateral_sad(*lumas, middle).costs, 0.7, 0.5)
+    fields = vector_median(middle.vectors), ahead.vectors, -ahead.vectors
     triple_render(a, b, *fields, weights, t, [16, 16], [8, 8], 2)
-    ops.obmc(a, b, middle, t)
-    ops.project(a, b, ahead, t)
+    obmc(a, b, middle, t)
+    project(a, b, ahead, t)
 
 
 def _pyramid(a: Tensor, b: Tensor, t: Tensor) -> None:
     raw = guide(a, b)
-    picture = ops.find_picture(*raw)
-    lit0, lit1, relit = ops.match_light(*raw, picture=picture)
-    lit, fields = (lit0, lit1), ops.pyramid_search(lit0, lit1, picture=picture)
-    static = ops.static_mask(*raw, *fields, picture=picture)
-    objects = ops.find_objects(*lit, *fields, picture=picture)
+    picture = find_picture(*raw)
+    lit0, lit1, relit = match_light(*raw, picture=picture)
+    lit, fields = (lit0, lit1), pyramid_search(lit0, lit1, picture=picture)
+    static = static_mask(*raw, *fields, picture=picture)
+    objects = find_objects(*lit, *fields, picture=picture)
 
     chain = fields[1].vectors[:1], fields[0].vectors[:1], torch.ones(2, 2)
-    bend = ops.measure_acceleration(*fields, *chain, one_sided=True)
+    bend = measure_acceleration(*fields, *chain, one_sided=True)
     known: dict[str, Any] = {"picture": picture}
-    known["neighbours"] = ops.neighbouring_motion(*fields, *chain)
+    known["neighbours"] = neighbouring_motion(*fields, *chain)
     outer = raw[0][:1], raw[1][:1]
-    static, fade = ops.find_overlays(raw, *fields, outer, outer, chain[2], static=static, **known)
+    static, fade = find_overlays(raw, *fields, outer, outer, chain[2], static=static, **known)
 
-    paths = ops.trace_objects(ops.trace(*fields, t, acceleration=bend), objects, t)
+    paths = trace_objects(trace(*fields, t, acceleration=bend), objects, t)
     known |= {"static": static, "fade": fade, "relit": relit, "objects": objects}
-    ops.weighted_obmc(a, b, paths, t, luma=lit, **known)
+    weighted_obmc(a, b, paths, t, luma=lit, **known)
 
 
 def _cuts(a: Tensor, b: Tensor) -> None:
-    ops.detect_cuts(a, b)
+    detect_cuts(a, b)
     own = cut_evidence(a, b)
     confirm_cuts(own, own.flip(0), own // 4, torch.tensor([[0.0, 1], [1, 1]]))

@@ -7,14 +7,15 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from torchfruc.calls.modules import inherits, into
+from torchfruc.dispatch.copying import runs
 from torchfruc.lazy import Lazy
 from torchfruc.methods import Interpolator
-from torchfruc.methods.alpha import Premultiplied
-from torchfruc.methods.modules import inherits, into, is_hooked
+from torchfruc.methods.adapters.alpha import Premultiplied
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.copying import runs
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.frames import Planes, working_dtype
+from torchfruc.private import has_hooks
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
 from torchfruc.tuning.cuts import NO_CUT, SURE
@@ -47,7 +48,7 @@ def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
     if _is_ours(detector):
         found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
-        if not is_hooked(detector):
+        if not has_hooks(detector):
             return found
     else:
         found = constant([NO_CUT, 0, 0], a.device, torch.int32).expand(a.shape[0], 3)

@@ -8,12 +8,12 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from torchfruc.calls.layouts import Frames, unpack_clip
+from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
+from torchfruc.dispatch.copying import reshaped, runs
 from torchfruc.limits import MAX_SHUTTER, check_number
-from torchfruc.methods.layouts import Frames, unpack_clip
-from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.copying import reshaped, runs
 from torchfruc.ops.frames import as_float, working_dtype
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.clips import checked, outside_graphs

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchfruc.methods.layouts import Frames, channel_dim, unpack_clip
-from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
+from torchfruc.calls.layouts import Frames, channel_dim, unpack_clip
+from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
+from torchfruc.dispatch.tracking import tracked, warn_if_tracked
 from torchfruc.methods.registry import Method, get_method, resolve
-from torchfruc.ops.tracking import tracked, warn_if_tracked
 from torchfruc.private import for_any_size
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once

@@ -10,8 +10,8 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.tracking import clamped
 from torchfruc.ops.frames import working_dtype
-from torchfruc.ops.tracking import clamped
 from torchfruc.rate.batches import analyse, draw, reach
 from torchfruc.rate.schedule import Settings
 from torchfruc.rate.timeline import Number, as_factor, frame_count

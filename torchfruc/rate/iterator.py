@@ -9,11 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfruc.methods.layouts import FRAME_LAYOUTS, Frames, channel_dim, unpack_frames
-from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
+from torchfruc.calls.layouts import FRAME_LAYOUTS, Frames, channel_dim, unpack_frames
+from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
+from torchfruc.dispatch.copying import concatenate, reshaped
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import check_alike, check_frames
-from torchfruc.ops.copying import concatenate, reshaped
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clocks import unrounded
 from torchfruc.rate.stream import Frame, retime

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchfruc.calls.memory import pairs_at_once
+from torchfruc.dispatch.copying import allocate, place, reshaped, room_for, runs, take
 from torchfruc.methods import Interpolator
-from torchfruc.methods.memory import pairs_at_once
-from torchfruc.ops.copying import allocate, place, reshaped, room_for, runs, take
 from torchfruc.rate.batches import Batch, Rendered, reach, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Exact, Interval, intervals

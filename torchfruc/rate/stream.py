@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
+from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
+from torchfruc.dispatch.copying import concatenate
 from torchfruc.methods.registry import Method, resolve
-from torchfruc.ops.copying import concatenate
 from torchfruc.ops.frames import Planes
 from torchfruc.rate.batches import Batch, Rendered, SceneCuts, as_detector, render_batches
 from torchfruc.rate.repeats import drop_repeats

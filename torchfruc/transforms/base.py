@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.utils.data import get_worker_info
 from torchvision.transforms import v2
 
-from torchfruc.methods.layouts import Restore, channel_dim, unpack_clip
-from torchfruc.methods.memory import check_memory
+from torchfruc.calls.layouts import Restore, channel_dim, unpack_clip
+from torchfruc.calls.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clips import checked

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask
 
 from torchfruc.rate.schedule import Origin, Times
+from torchfruc.transforms.annotations import AnnotationInterpolator
 from torchfruc.transforms.entries import Entry
-from torchfruc.transforms.passages import Passage
 from torchfruc.transforms.samples import like, plain
 from torchfruc.transforms.values import Span, as_tensor, between, is_clock
 
@@ -41,15 +41,17 @@ class Follower:
             for first, t in places
         ]
         self.shown = list(self.spans)  # the same, but over any repeats that were replaced
-        self.passages: dict[tuple[int, int], Passage] = {}
+        self.interpolators: dict[tuple[int, int], AnnotationInterpolator] = {}
 
     def watch(self, origin: Origin) -> None:
         self.shown[origin.slot] = Span(origin.start, origin.end, float(origin.phase))
         if self.move and not origin.cut:
             pair = origin.start, origin.end
-            passage = self.passages.setdefault(pair, Passage(origin.frames, origin.motion))
-            passage.slots.append(origin.slot)
-            passage.phases.append(float(origin.phase))
+            interpolator = self.interpolators.setdefault(
+                pair, AnnotationInterpolator(origin.frames, origin.motion)
+            )
+            interpolator.slots.append(origin.slot)
+            interpolator.phases.append(float(origin.phase))
 
     def follow(self, entry: Entry, role: str) -> Any:
         """An entry at the new times, in the container that it came in."""
@@ -94,11 +96,11 @@ class Follower:
             )
         new = [copy.deepcopy(entries[index]) for index in self.nearest[: len(self.times[0])]]
         moves = len(self.frames) == 1 and role != "nearest"
-        for (start, end), passage in self.passages.items() if moves else ():
-            moved = passage.entries(
+        for (start, end), interpolator in self.interpolators.items() if moves else ():
+            moved = interpolator.entries(
                 entries[start], entries[end], role if role in _ANNOTATIONS else None
             )
-            for slot, each in zip(passage.slots, moved, strict=True):
+            for slot, each in zip(interpolator.slots, moved, strict=True):
                 new[slot] = each
         return new
 
@@ -127,8 +129,8 @@ class Follower:
             new = torch.stack([sources[n] for n in self.nearest])
         else:
             new = sources
-        for (start, end), passage in self.passages.items() if kind else ():
-            moved = passage.tensors(sources[start], sources[end], kind)
-            for slot, annotation in zip(passage.slots, moved, strict=True):
+        for (start, end), interpolator in self.interpolators.items() if kind else ():
+            moved = interpolator.tensors(sources[start], sources[end], kind)
+            for slot, annotation in zip(interpolator.slots, moved, strict=True):
                 new[slot] = annotation
         return new.view(*self.frames[:-1], len(self.times[0]), *new.shape[1:])

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.calls.memory import DEFAULT_MEMORY
 from torchfruc.limits import MAX_FACTOR, check_integer
-from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.schedule import Origin, Times, frames_at

@@ -48,22 +48,27 @@ def reduction(height: int, width: int) -> int:
 
 # Small objects. Sizes are in reduced pixels, and a mark is a quarter of a difference.
 
-SMALLEST_FRAME = 16  # pixels a side; a smaller one has no surroundings
+SMALLEST_FRAME = 16  # pixels a side; a smaller one has no background_motion
 SEED = 8  # side of a seed's window, and the spacing of the seeds
 OBJECT_REACH = 32  # the search tries -32 to 31 each way; the kernel holds a row in one vector
-FAINTEST_MARK, STRONGEST_MARK = 12, 127  # differences: above noise, and two marks fit a byte
-LEAST_MARKED, LEAST_SEED = 4, 175  # a seed's pixels in its cell, and the marks in its window
+FAINTEST_RESIDUAL, STRONGEST_RESIDUAL = (
+    12,
+    127,
+)  # differences: above noise, and two residuals fit a byte
+LEAST_MARKED, LEAST_SEED = 4, 175  # a seed's pixels in its cell, and the residuals in its window
 ERROR_WEIGHT = 3  # a vector explains a pixel whose ends differ by under a third of its contrast
 LOST_PART = 2  # a seed gets a wide search if its block's vector leaves one part in so many
-FAR_END_PART = 4  # that search tries the places that have one part in so many of the seed's marks
-LENGTH_COST_BITS, LONGEST_COSTED = 6, 1024  # it adds this shift of capped length times marks
+FAR_END_PART = (
+    4  # that search tries the places that have one part in so many of the seed's residuals
+)
+LENGTH_COST_BITS, LONGEST_COSTED = 6, 1024  # it adds this shift of capped length times residuals
 SPEED_PER_POINT = 4  # a faster object must be clearer: its score loses 1 for each so many pixels
-OBJECT_SCORE = 20  # percent: marks shared by both ends, less those unexplained, less the speed
+OBJECT_SCORE = 20  # percent: residuals shared by both ends, less those unexplained, less the speed
 MOST_UNEXPLAINED = 30  # percent
 BEATS_RIVALS = 80  # the score, plus the percentage that the best other vector nearby leaves
 RIVALS = ((0, 0), (-4, 0), (4, 0), (0, -4), (0, 4))  # where those are read, from each end
 RIVAL_DISTANCE = 6  # pixels by which a vector must differ to be a rival
-SLOWEST_OBJECT = 8  # pixels against its surroundings; the fields follow slower ones
+SLOWEST_OBJECT = 8  # pixels against its background; the fields follow slower ones
 MASK_REACH, PATH_REACH = 7, 3  # from a seed to the blocks that take its vector
 MASK_MARGIN = 12  # by which a pixel's contrast must exceed its weighted error, which is above noise
 MASK_VOTES = 4  # such pixels among 3x3, so that specks drop out and pinholes close

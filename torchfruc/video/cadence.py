@@ -97,7 +97,7 @@ def _rounded(
         return float(np.ptp(np.quantile(times - numbers / float(rate), [ignored, 1 - ignored])))
 
     def fits(rate: Fraction, most: float) -> bool:
-        return abs(rate * pace - 1) < _NEAR and unevenness(rate) <= max(most, MILLISECOND)
+        return abs(rate * pace - 1) < _NEAR and unevenness(rate) <= max(most, float(MILLISECOND))
 
     least = unevenness(1 / pace)
     # An odd rate in a header may be only a mean that includes the pauses, so it must fit as well.

@@ -13,9 +13,9 @@ from torchfruc.ops.checks import usable_device
 from torchfruc.rate.stream import Frame, retime
 from torchfruc.spelling import plain_name
 from torchfruc.stages import SceneCutDetector
-from torchfruc.video.detour import RgbDetour
 from torchfruc.video.pixels import Planes, layout_of
 from torchfruc.video.reading.reader import Picture
+from torchfruc.video.round_trip import RgbRoundTrip
 from torchfruc.video.timestamps import stretches
 
 
@@ -32,7 +32,7 @@ def frames_at(
             yield frame
 
 
-class _Detoured(tuple[torch.Tensor, ...]):
+class _InRgb(tuple[torch.Tensor, ...]):
     """A picture's RGB planes. Where it is shown as it is, its own planes take their place."""
 
     picture: Picture
@@ -73,7 +73,7 @@ class Resampler:
         """
         self._last = first = next(pictures)
         self._length: int | None = None
-        self._detour = RgbDetour(first) if resolve(self._method).needs_rgb else None
+        self._round_trip = RgbRoundTrip(first) if resolve(self._method).needs_rgb else None
 
         def times() -> Iterator[Fraction]:
             for index in count():
@@ -116,16 +116,16 @@ class Resampler:
             yield Frame(self._planes(picture), picture.time + duration)
 
     def _planes(self, picture: Picture) -> tuple[torch.Tensor, ...]:
-        if not self._detour:
+        if not self._round_trip:
             return tuple(torch.from_numpy(group).to(self._device) for group in picture.planes())
-        planes = _Detoured(
-            torch.from_numpy(g).to(self._device) for g in self._detour.there(picture)
+        planes = _InRgb(
+            torch.from_numpy(g).to(self._device) for g in self._round_trip.there(picture)
         )
         planes.picture = picture
         return planes
 
     def _arrays(self, planes: tuple[torch.Tensor, ...]) -> Planes:
-        if isinstance(planes, _Detoured):
+        if isinstance(planes, _InRgb):
             return planes.picture.planes()
         arrays = tuple(group.cpu().numpy() for group in planes)
-        return self._detour.back(arrays) if self._detour else arrays
+        return self._round_trip.back(arrays) if self._round_trip else arrays

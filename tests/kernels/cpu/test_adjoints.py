@@ -11,7 +11,7 @@ from tiles import tiles_scene
 
 import torchfruc
 from torchfruc import ops
-from torchfruc.ops import derivatives
+from torchfruc.dispatch import backend, derivatives
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
@@ -23,7 +23,7 @@ def pull(render, a, b, grad):
     """Both gradients. The kernels must not leave their work to the torch code."""
     a, b = a.detach().requires_grad_(), b.detach().requires_grad_()
     with pytest.MonkeyPatch.context() as patch:
-        if ops.backend.current_backend() != "torch":
+        if backend.current_backend() != "torch":
             patch.delattr(derivatives, "adjoint_of")
         return torch.stack(torch.autograd.grad(render(a, b), (a, b), grad))
 

@@ -17,7 +17,7 @@ def same_field(search, *frames, **options):
 
 
 @pytest.mark.parametrize("reach", [0, 1, 7, 15, 16, 17, 32, 35])
-def test_the_sieve_keeps_the_best_candidate(reach):
+def test_elimination_keeps_the_best_candidate(reach):
     a, b = hard_pairs(19, 75)
     faint = torch.randint(100, 103, (2, 1, 1, 19, 75), dtype=torch.uint8)  # full of ties
     stripes = (torch.arange(75) % 6 * 40).byte().expand(1, 1, 19, 75)

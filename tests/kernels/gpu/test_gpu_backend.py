@@ -13,12 +13,13 @@ from pictures import gap, steady
 
 import torchfruc
 from torchfruc import ops
+from torchfruc.calls.memory import pairs_at_once
+from torchfruc.dispatch import backend, trials
 from torchfruc.kernels.gpu import frames
 from torchfruc.kernels.gpu.paper import median
 from torchfruc.kernels.gpu.pyramid.obmc.painting import Arguments
 from torchfruc.kernels.gpu.runtime import launching
-from torchfruc.methods.memory import pairs_at_once
-from torchfruc.ops import backend, selfcheck, trials
+from torchfruc.ops import selfcheck
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a real GPU")
 each_method = pytest.mark.parametrize("method", ["paper", "fast", "quality"])
@@ -68,7 +69,7 @@ def test_the_trial_has_something_to_find():
 
 def test_auto_tries_each_kernel_once(auto, monkeypatch):
     tried, check = [], selfcheck.check_twin
-    monkeypatch.setattr(selfcheck, "check_twin", lambda *key: (tried.append(key[1]), check(*key)))
+    monkeypatch.setattr(trials, "checks", [lambda *key: tried.append(key[1]), check])
     vectors = torch.randn(1, 2, 3, 4, device=auto)
     with torch.autocast(auto.type), torch.inference_mode():
         for _ in range(2):

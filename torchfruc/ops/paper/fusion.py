@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.limits import check_share
 from torchfruc.ops.blocks import per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import as_float
-from torchfruc.ops.twins import twin
 
 
 def reliable_blocks(costs: Tensor) -> Tensor:

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.limits import check_integer
 from torchfruc.ops.blocks import neighbours
-from torchfruc.ops.twins import twin
 
 
 def vector_median(vectors: Tensor, *, size: int = 3) -> Tensor:

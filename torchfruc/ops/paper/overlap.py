@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.limits import MAX_BLOCK_SIZE, check_integer
 from torchfruc.ops.blocks import corners, overlap_add, patches
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import MotionField, fixed_point
 from torchfruc.ops.frames import as_float, mix, working_dtype
-from torchfruc.ops.twins import twin
 
 
 def obmc(

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.frames import empty_frame, settle
 from torchfruc.ops.paper.fusion import fuse
 from torchfruc.ops.paper.overlap import obmc_spec
 from torchfruc.ops.paper.projection import Projected, fill_holes, project_spec
-from torchfruc.ops.twins import twin
 
 
 @twin(fake=empty_frame, renders=True)

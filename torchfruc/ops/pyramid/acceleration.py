@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops import blocks
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.pyramid.checks import common_block
@@ -13,7 +14,6 @@ from torchfruc.ops.pyramid.neighbours import (
     outer_motion,
 )
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import trajectories as tuning
 from torchfruc.tuning.trajectories import TRUST
 from torchfruc.tuning.units import PHASES, TICKS

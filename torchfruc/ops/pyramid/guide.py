@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant, per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import subsampling
 from torchfruc.ops.frames import Planes, empty_luma, grey, overlapping
 from torchfruc.ops.levels import levels
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import guide as tuning
 from torchfruc.tuning.guide import RUN
 

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.copying import concatenate
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.copying import concatenate
 from torchfruc.ops.field import MotionField, Record, record
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import part, quarter_pixels
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.trajectories import FASTEST, LONGEST_GAP, REPEAT_SPEED
 from torchfruc.tuning.units import TICKS
 

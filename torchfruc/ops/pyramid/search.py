@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.copying import slice_size
+from torchfruc.dispatch.twins import twin
 from torchfruc.limits import check_integer
-from torchfruc.ops.blocks import constant, corners, neighbours, pad, pick, slice_size
+from torchfruc.ops.blocks import constant, corners, neighbours, pad, pick
 from torchfruc.ops.field import MotionField, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds, within
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import search as tuning
 from torchfruc.tuning.search import COARSE_BLOCK, MATCH, PROBES
 

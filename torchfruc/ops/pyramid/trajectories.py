@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size, record, upsampled
 from torchfruc.ops.pyramid.acceleration import (
@@ -10,7 +11,6 @@ from torchfruc.ops.pyramid.acceleration import (
 )
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.trajectories import AGREEMENT
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
 

@@ -20,7 +20,7 @@ from torchfruc.video.pixels import from_planes, layout_of, to_planes
 from torchfruc.video.source import FOREVER, Source
 from torchfruc.video.writing import matroska, tags
 from torchfruc.video.writing.formats import Format
-from torchfruc.video.writing.rendition import Rendition
+from torchfruc.video.writing.plan import OutputPlan
 from torchfruc.video.writing.tracks import Clock, Tracks
 
 _OPACITY = Colour(UNSPECIFIED, FULL, UNSPECIFIED, UNSPECIFIED)
@@ -30,25 +30,25 @@ class Muxer:
     """Call `start`, `write` and `finish`. Whatever it opens is left to `cleanup` to close."""
 
     def __init__(
-        self, path: str, name: str, format: Format, rendition: Rendition, cleanup: ExitStack
+        self, path: str, name: str, format: Format, plan: OutputPlan, cleanup: ExitStack
     ) -> None:
         self._path, self._name, self._format = path, name, format
-        self._rendition, self._cleanup = rendition, cleanup
-        self._needs_display_size = format.is_matroska and rendition.pixel_shape != 1
+        self._plan, self._cleanup = plan, cleanup
+        self._needs_display_size = format.is_matroska and plan.pixel_shape != 1
         self._alpha: tuple[VideoStream, VideoStream] | None = None  # to encode, and to mux
 
     def start(self, source: Source, fps: Fraction, stretch: Fraction, *, lossless: bool) -> None:
         """Write the header."""
-        rendition = self._rendition
+        plan = self._plan
         self._output = self._open(source)
-        self._stream = stream = self._add_encoder(self._output, source, fps, rendition.colour)
-        stream.set_display_matrix(rendition.display_matrix)
+        self._stream = stream = self._add_encoder(self._output, source, fps, plan.colour)
+        stream.set_display_matrix(plan.display_matrix)
         stream.metadata.update(tags.video_tags(source, self._format))
         if source.streams:
             stream.disposition = source.streams.video.disposition
         if self._needs_display_size:
             matroska.reserve_room(stream.metadata)
-        if self._format.name == "avif" and rendition.keeps_alpha:
+        if self._format.name == "avif" and plan.keeps_alpha:
             self._alpha = self._add_alpha(source, fps)
         self._tracks = self._add_tracks(source, stretch, lossless)
         self._output.start_encoding()
@@ -68,7 +68,7 @@ class Muxer:
             self._tracks.write_until(None)
         self._output.close()
         if self._needs_display_size:
-            matroska.set_pixel_shape(self._path, self._rendition.pixel_shape, self._format)
+            matroska.set_pixel_shape(self._path, self._plan.pixel_shape, self._format)
 
     def _mux(self, packets: list[av.Packet], stream: VideoStream) -> None:
         for packet in packets:
@@ -87,7 +87,7 @@ class Muxer:
             file = sys.stdout.fileno() if path == PIPE else path
             raw = open(file, "wb", buffering=0, closefd=path != PIPE)  # noqa: SIM115
             self._cleanup.enter_context(raw)
-            target = _Y4mFile(raw, self._rendition.pixel_shape, self._name)
+            target = _Y4mFile(raw, self._plan.pixel_shape, self._name)
         options = {
             "y4m": {"strict": "unofficial"},  # depths above 8 bits
             "gif": {"loop": str(-1 if plays == 1 else min(max(0, plays - 1), 0xFFFF))},  # repeats
@@ -106,7 +106,7 @@ class Muxer:
     def _add_encoder(
         self, output: OutputContainer, source: Source, fps: Fraction, colour: Colour
     ) -> VideoStream:
-        encoder, size = self._rendition.encoder, self._rendition.size
+        encoder, size = self._plan.encoder, self._plan.size
         target = layout_of(encoder.pixel_format)
         options = dict(encoder.options)
         tags.add_hdr_options(options, encoder.name, source.first)
@@ -118,7 +118,7 @@ class Muxer:
         context = stream.codec_context
         context.width, context.height = size
         context.pix_fmt = encoder.pixel_format
-        context.sample_aspect_ratio = self._rendition.pixel_shape
+        context.sample_aspect_ratio = self._plan.pixel_shape
         context.thread_type = "AUTO"  # PyAV's default, slices, costs speed and quality
         colour.apply(context)
         if encoder.name == "libx265" and self._format.name in ("mp4", "mov"):
@@ -138,19 +138,17 @@ class Muxer:
         encoder = self._add_encoder(aside, source, fps, _OPACITY)
         aside.start_encoding()
         stream = self._output.add_stream_from_template(encoder, opaque=True)
-        stream.codec_context.pix_fmt = self._rendition.encoder.pixel_format.replace(
-            "yuv420p", "gray"
-        )
+        stream.codec_context.pix_fmt = self._plan.encoder.pixel_format.replace("yuv420p", "gray")
         return encoder, stream
 
     def _split(self, frame: av.VideoFrame) -> tuple[av.VideoFrame, av.VideoFrame]:
         """A frame's colour, and its alpha as the luma of another."""
-        layout = layout_of(self._rendition.encoder.pixel_format)
+        layout = layout_of(self._plan.encoder.pixel_format)
         luma, chroma, alpha = to_planes(frame)
         colour = from_planes((luma, chroma), layout)
         chroma[:] = 2 ** (layout.bits - 1)
         opacity = from_planes((alpha, chroma), layout)
-        for part, tagged in ((colour, self._rendition.colour), (opacity, _OPACITY)):
+        for part, tagged in ((colour, self._plan.colour), (opacity, _OPACITY)):
             part.pts, part.time_base = frame.pts, frame.time_base
             tagged.apply(part)
         return colour, opacity

@@ -15,8 +15,9 @@ class Converter:
         self._decoder: Any = source.codec_context
         self._tick = source.time_base
         self._decoder.open(strict=False)
-        self.stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
-        self.stream.codec_context.subtitle_header = self._decoder.subtitle_header
+        stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
+        stream.codec_context.subtitle_header = self._decoder.subtitle_header
+        self.stream = stream
         self._one_at_a_time, self._now = encoder == "mov_text", 0
         self._showing: list[tuple[int, bytes]] = []  # each cue's end and its data
 

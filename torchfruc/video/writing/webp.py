@@ -13,7 +13,7 @@ from PIL import Image
 
 from torchfruc.video.errors import VideoError
 from torchfruc.video.source import FOREVER
-from torchfruc.video.writing.rendition import Rendition
+from torchfruc.video.writing.plan import OutputPlan
 
 _OPTIONS = {  # by FFmpeg's name: Pillow's, and the highest value
     "quality": ("quality", 100),
@@ -29,12 +29,12 @@ class WebpFile:
     """Call `write` with packed RGB or RGBA frames, then `finish`."""
 
     def __init__(
-        self, path: str, name: str, rendition: Rendition, fps: Fraction, plays: int | None
+        self, path: str, name: str, plan: OutputPlan, fps: Fraction, plays: int | None
     ) -> None:
-        if max(rendition.size) > _LONGEST_SIDE:
+        if max(plan.size) > _LONGEST_SIDE:
             raise VideoError(f"{name}: WebP holds at most {_LONGEST_SIDE} pixels a side")
         self._options = {}
-        for key, value in rendition.encoder.options.items():
+        for key, value in plan.encoder.options.items():
             if key not in _OPTIONS or not value.isdecimal() or int(value) > _OPTIONS[key][1]:
                 raise VideoError(
                     f"libwebp has no option {key}={value}; "
@@ -42,8 +42,8 @@ class WebpFile:
                 )
             self._options[_OPTIONS[key][0]] = int(value)
         self._name, self._step, self._count = name, 1000 / fps, 0
-        self._size = _numbers(*(side - 1 for side in rendition.size))
-        flags = _ANIMATED | _HAS_ALPHA * rendition.keeps_alpha
+        self._size = _numbers(*(side - 1 for side in plan.size))
+        flags = _ANIMATED | _HAS_ALPHA * plan.keeps_alpha
         self._file = open(path, "wb")  # noqa: SIM115
         self._file.write(b"RIFF\0\0\0\0WEBP")
         self._chunk(b"VP8X", struct.pack("<I", flags) + self._size)

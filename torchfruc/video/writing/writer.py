@@ -13,7 +13,7 @@ from torchfruc.video.source import Source
 from torchfruc.video.writing.encoders import Encoding
 from torchfruc.video.writing.formats import Format
 from torchfruc.video.writing.muxer import Muxer
-from torchfruc.video.writing.rendition import plan_rendition, report_timing
+from torchfruc.video.writing.plan import plan_rendition, report_timing
 from torchfruc.video.writing.webp import WebpFile
 
 
@@ -44,26 +44,26 @@ class VideoWriter:
         self._name, self._fps, self._count = name, fps, 0
         self._layout, self._colour = source.layout.without_range, Colour.of(source.first)
         self._losses = Losses(name, lossless=encoding.lossless)
-        self._rendition = rendition = plan_rendition(source, format, encoding, self._losses)
+        self._plan = plan = plan_rendition(source, format, encoding, self._losses)
         report_timing(source, format, fps, self._losses)
         if format.name == "gif" and is_translucent(source.first):
             self._losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
-        layout = rendition.rgb or self._layout
+        layout = plan.rgb or self._layout
         colour = self._colour
-        if rendition.rgb:
+        if plan.rgb:
             colour = colour.converted(self._layout, layout, can_tag=True)
         self._filtered_colour = colour.for_swscale()
         with ExitStack() as cleanup, explained(name, "cannot write"):
-            palette = rendition.encoder.pixel_format == "pal8"
+            palette = plan.encoder.pixel_format == "pal8"
             self._filters = Filters(
-                rendition.steps, source.size, layout, self._filtered_colour, palette=palette
+                plan.steps, source.size, layout, self._filtered_colour, palette=palette
             )
             self._file: Muxer | WebpFile
             if format.name == "webp":
-                self._file = WebpFile(path, name, rendition, fps, source.plays)
+                self._file = WebpFile(path, name, plan, fps, source.plays)
                 cleanup.enter_context(closing(self._file))
             else:
-                self._file = Muxer(path, name, format, rendition, cleanup)
+                self._file = Muxer(path, name, format, plan, cleanup)
                 self._file.start(source, fps, stretch, lossless=encoding.lossless)
             self._cleanup = cleanup.pop_all()
 
@@ -79,12 +79,12 @@ class VideoWriter:
     def write(self, planes: Planes) -> None:
         """Append a frame."""
         frame = from_planes(planes, self._layout)
-        if not self._rendition.keeps_alpha and is_transparent(frame):
+        if not self._plan.keeps_alpha and is_transparent(frame):
             self._losses.of_samples(
                 "transparency is lost; --lossless to .mkv or an image folder keeps it"
             )
         with explained(self._name, "cannot write"):
-            if self._rendition.rgb:
+            if self._plan.rgb:
                 self._colour.apply(frame)
                 frame = to_rgb(frame, self._name, alpha=self._layout.has_alpha)
             self._filtered_colour.apply(frame)
@@ -94,6 +94,6 @@ class VideoWriter:
 
     def _encode(self, frame: av.VideoFrame | None) -> None:
         for ready in self._filters(frame):
-            self._rendition.colour.apply(ready)
+            self._plan.colour.apply(ready)
             ready.time_base = 1 / self._fps
             self._file.write(ready)

@@ -133,22 +133,13 @@ def test_a_numba_without_the_private_parts_compiles_each_time(monkeypatch, part)
     assert [use(), use()] == ["compiled"] * 2
 
 
-def test_an_edit_to_anything_imported_changes_the_fingerprint(tmp_path, monkeypatch):
-    files = {
-        "kernel.py": "from torchfruc.tuning import (\n    first,\n    second,\n)\ndef f(): pass",
-        "tuning/second.py": "from torchfruc.units import STEP",
-        "units.py": "STEP = 1",
-        "unused.py": "",
-    }
-    (tmp_path / "tuning").mkdir()
+def test_an_edit_to_a_kernel_or_a_constant_changes_the_fingerprint(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
-    exec(compile("def f(): pass", tmp_path / "kernel.py", "exec"), scope := {})
     seen = []
-    for edits in ({}, {"unused.py": "STEP = 2"}, {"units.py": "STEP = 2"}):
-        for name, text in (files | edits).items():
-            (tmp_path / name).write_text(text)
-        cache._source.cache_clear()
-        seen.append(cache.fingerprint(scope["f"]))
+    for name in ("kernels/cpu/a/b.py", "video/c.py", "tuning/d.py"):
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text("STEP = 1")
+        seen.append(cache.fingerprint.__wrapped__())
     assert seen[0] == seen[1] != seen[2]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.paper import sieve
+from torchfruc.kernels.cpu.paper import elimination
 from torchfruc.kernels.cpu.paper.scan import (
     MAX_RANGE,
     TILE,
@@ -21,8 +21,10 @@ from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
 
 _BAND = 96  # rows of pixels in a task, whose padded copies stay in the cache
-_SPARE = 64 + 64 * -(-sieve.SPARE_BYTES // 64)  # bytes of scratch for keys and for the sieve
-_WORTH = 0.3 if REGISTER > 16 else 0.6  # the sieve loses if a larger share passes
+_SPARE = 64 + 64 * -(
+    -elimination.SPARE_BYTES // 64
+)  # bytes of scratch for keys and for elimination
+_WORTH = 0.3 if REGISTER > 16 else 0.6  # elimination loses if a larger share passes
 
 Layout = tuple[int, int, int, int]  # of a padded plane: rows above, columns left, pitch and size
 
@@ -50,7 +52,7 @@ def match_blocks(
     costs = np.empty((count, rows, columns), np.int32)
     parts = min(max(-(-rows * block // _BAND), _parts_for_balance(count)), rows)
     layout = _layout(-(-rows // parts) * block, columns * block, margin=reach + TILE)
-    sifted = sieve.sifted_columns(reach) if block == sieve.BLOCK and not mirrored else 0
+    sifted = elimination.sifted_columns(reach) if block == elimination.BLOCK and not mirrored else 0
     settings = block, int(mirrored), sifted, *candidates(reach), layout, parts
     scratch = _SPARE + (6 if sifted else 2) * layout[3] + 8 * (columns + 2)
     quick = a.size * (2 * reach + 1) ** 2 < 16 * SMALL
@@ -103,10 +105,10 @@ def _full_search(
         pad_rows(source + skip * pitch, pitch, left, luma0[n], first + skip, end - skip)
         pad_rows(target, pitch, left, luma1[n], first, end)
         if packed and sifted:
-            sieve.sum_cells(
+            elimination.sum_cells(
                 own + skip * pitch, source + skip * pitch, pitch, end - first - 2 * skip
             )
-            sieve.sum_cells(sums, target, pitch, end - first)
+            elimination.sum_cells(sums, target, pitch, end - first)
         for i in range(-1, columns + 1):
             latest[i] = 0  # the rank that last won in each column of blocks
         for j in range(top, bottom):
@@ -121,7 +123,7 @@ def _full_search(
                 scanned, allowance = sifted, 2 * share_of_sads
                 for i in range(start, stop if sifted else start):
                     here, hints = at + i * block, (0, latest[i - 1], latest[i])
-                    key, allowance = sieve.sift(
+                    key, allowance = elimination.sift(
                         source + here,
                         target + here,
                         own + here,
@@ -134,7 +136,7 @@ def _full_search(
                         allowance + share_of_sads,
                         passed,
                     )
-                    if key == sieve.GAVE_UP:
+                    if key == elimination.GAVE_UP:
                         scanned = 0
                         break
                     costs[n, j, i], latest[i] = key >> 16, key & 0xFFFF

@@ -11,7 +11,6 @@ import contextlib
 import functools
 import hashlib
 import os
-import re
 import sys
 import uuid
 from collections.abc import Callable, Iterator
@@ -28,7 +27,7 @@ if sys.platform != "win32":
 
 _PACKAGE = Path(__file__).parents[3]
 _IN_TREE = _PACKAGE / "kernels" / "cpu" / "__pycache__"
-_IMPORT = re.compile(r"^from torchfruc\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_SOURCES = "kernels/cpu", "tuning"  # a test checks that kernels import nothing else
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
 
 
@@ -37,29 +36,10 @@ def _digest(*parts: object) -> str:
 
 
 @functools.cache
-def _source(path: Path) -> str | None:
-    try:
-        return path.read_text("utf-8")
-    except OSError:
-        return None
-
-
-def fingerprint(function: Callable[..., Any]) -> str | None:
-    """A hash of a function's file and of all that it imports from this package, however indirectly.
-
-    None if there is no source to read.
-    """
-    sources, pending = {}, [Path(function.__code__.co_filename)]
-    while pending:
-        path = pending.pop()
-        if path not in sources and (text := _source(path)) is not None:
-            sources[path] = text
-            for module, names in _IMPORT.findall(text):
-                place = _PACKAGE.joinpath(*module.split("."))
-                pending.append(place.with_suffix(".py"))
-                if place.is_dir():
-                    pending += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return _digest(*sources.values()) if sources else None
+def fingerprint() -> str | None:
+    """A hash of all that kernels are made from, or None if there is no source to read."""
+    paths = sorted(path for folder in _SOURCES for path in (_PACKAGE / folder).rglob("*.py"))
+    return _digest(*(path.read_bytes() for path in paths)) if paths else None
 
 
 def _remove(path: Path) -> None:

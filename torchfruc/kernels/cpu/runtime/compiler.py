@@ -1,4 +1,4 @@
-"""The marks for kernels and their helpers, and compiling each kernel once for an install."""
+"""The decorators for kernels and their helpers, and compiling each kernel once for an install."""
 
 import contextlib
 import functools
@@ -60,7 +60,7 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._dispatcher = numba.njit(function, **_OPTIONS)
-        self._source = cache.fingerprint(function)  # now, as the files may change while we run
+        self._source = cache.fingerprint()  # now, as the files may change while we run
         self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
 
     def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:

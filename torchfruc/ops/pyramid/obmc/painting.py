@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import kernel_for, plain, unwatched
-from torchfruc.ops.blocks import constant, corners, slice_size
+from torchfruc.dispatch.backend import is_eager, kernel_for, uses_numba
+from torchfruc.dispatch.copying import slice_size
+from torchfruc.dispatch.derivatives import Recomputed
+from torchfruc.dispatch.tracking import clamped
+from torchfruc.dispatch.twins import twin
+from torchfruc.ops.blocks import constant, corners
 from torchfruc.ops.checks import Time, as_times, check_out, check_pair
-from torchfruc.ops.derivatives import Recomputed
 from torchfruc.ops.field import grid_size, subsampling
 from torchfruc.ops.frames import Planes, as_float, empty_frame, mix, settle, value_range
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
@@ -19,9 +22,6 @@ from torchfruc.ops.pyramid.obmc.weights import Scene, boxed_patches, covers_of, 
 from torchfruc.ops.pyramid.scene.bars import Box, bounds, outside
 from torchfruc.ops.pyramid.scene.objects import Objects, masks_of
 from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
-from torchfruc.ops.tracking import clamped
-from torchfruc.ops.twins import twin
-from torchfruc.private import HAS_AUTOGRAD
 from torchfruc.tuning.rendering import FULL_FADE, LANCZOS, LEAD, LIGHT_ROWS, MOST_PATHS, TAPS, TILE
 from torchfruc.tuning.units import PHASES
 
@@ -89,7 +89,7 @@ def obmc_planes(starts: Planes, ends: Planes, paths: Trajectories, t: Time, scen
     for a, b in zip(starts, ends, strict=True):
         check_pair(a, b)
     frames, done = (*starts, *ends), ()
-    if len(starts) > 1 and unwatched(*frames) and all(map(plain, frames)):
+    if len(starts) > 1 and is_eager(*frames) and all(map(uses_numba, frames)):
         kernel = kernel_for("pyramid.obmc.painting", "obmc_planes", starts[0].device)
         if kernel and starts[0].dtype == starts[1].dtype != torch.float64 and starts[0].numel():
             steps = subsampling(paths.offsets, paths.frame_size, starts[1])
@@ -161,7 +161,7 @@ def obmc_tiles(
 
     # The parts depend on the frame's size alone, so a sample's sums do not depend on its batch.
     # With a gradient, the backward pass paints each again, so that only one is held at a time.
-    grid, recorded = grid_size(luma0.shape[2:], (TILE, TILE)), frames.requires_grad and HAS_AUTOGRAD
+    grid, recorded = grid_size(luma0.shape[2:], (TILE, TILE)), frames.requires_grad
     at_once = slice_size(a.device) // ((16 if recorded else 8) * TILE**2 * MOST_PATHS[block])
     parts = corners(a.new_empty(grid), (TILE, TILE)).flatten(1).split(at_once, dim=1)
     painters = (functools.partial(paint, tiles) for tiles in parts)

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant, corners, per_pixel, pick, window_sums
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_fields, check_tensor
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
 from torchfruc.ops.pyramid.scene.objects import Objects, masks_of
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.scene import reduction
 
 CHANGE_CELL, CHANGE_ROWS = 16, (2, 6, 10, 14)  # change is judged on these rows of each cell

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.frames import luma
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
 
 Box = tuple[Tensor, Tensor]  # from `bounds`

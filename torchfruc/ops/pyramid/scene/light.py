@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import plain
+from torchfruc.dispatch.backend import uses_numba
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant, corners, pad, per_pixel, pick, window_sums
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import LIGHT_BLUR, LIGHT_REACH, THUMBNAIL, UNIT_GAIN
 
@@ -45,7 +45,7 @@ def match_light(
     a, b = luma(frame0, frame1)
     picture = as_picture(picture, a)
     gains, offsets, changed = _measure_light(a, b, picture)
-    if plain(a, changed) and not any(changed.tolist()):
+    if uses_numba(a, changed) and not any(changed.tolist()):
         return a, b, changed
     a, b = _relight(a, b, picture, gains, offsets)
     return a, b, changed

@@ -4,17 +4,18 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.ops.blocks import constant, corners, patches, per_pixel, pick, slice_size
+from torchfruc.dispatch.copying import slice_size
+from torchfruc.dispatch.twins import twin
+from torchfruc.ops.blocks import constant, corners, patches, per_pixel, pick
 from torchfruc.ops.field import MotionField, Record, fixed_point, record
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_tensor
+from torchfruc.ops.pyramid.scene.background import background_motion
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
-from torchfruc.ops.pyramid.scene.surroundings import surroundings
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import ERROR_WEIGHT, OBJECT_REACH, SEED, TILE
 
-_MARGIN = OBJECT_REACH + 2 * SEED  # of blank marks round the reduced frame
+_MARGIN = OBJECT_REACH + 2 * SEED  # of blank residuals round the reduced frame
 _INDEX_BITS = 18  # of a key that sorts seeds by distance first
 
 
@@ -41,10 +42,10 @@ def find_objects(
     *,
     picture: Tensor | None = None,
 ) -> Objects:
-    """Match what moves against its surroundings, on its own.
+    """Match what moves against its background, on its own.
 
-    On reduced frames, a pixel is marked if the motion of its surroundings does not explain it, and
-    it stands out from them more than the other frame's pixel does. Each cluster of marks is a
+    On reduced frames, a pixel is marked if the motion of its background does not explain it, and
+    it stands out from it more than the other frame's pixel does. Each cluster of residuals is a
     seed. It keeps its block's vector if that explains it, or else is sought within 64 pixels (128
     in frames over 1024 wide or tall). It is an object if both its ends are marked alike and match,
     and the fields nearby explain neither of them nearly as well.
@@ -132,7 +133,7 @@ def _find_objects(
 
 
 class _Scene:
-    """A reduced pair with its marks. Seeds' windows and vectors are (N, 2, 1, K)."""
+    """A reduced pair with its residuals. Seeds' windows and vectors are (N, 2, 1, K)."""
 
     def __init__(
         self, luma0: Tensor, luma1: Tensor, forward: Tensor, picture: Tensor, block: int
@@ -141,36 +142,41 @@ class _Scene:
         self.scale = scale = tuning.reduction(*luma0.shape[2:])
         cells = torch.cat([luma0, luma1], dim=1).unfold(2, scale, scale).unfold(3, scale, scale)
         self.reduced = (cells.sum((4, 5), dtype=torch.int16) + scale**2 // 2) // scale**2
-        self.around = surroundings(forward, block, luma0, bounds(picture, luma0))
+        self.around = background_motion(forward, block, luma0, bounds(picture, luma0))
         tiles = corners(self.around, (TILE, TILE))[None] - TILE // 2
         self.levels = patches(self.reduced, tiles, 2 * TILE, 2 * TILE).sum((1, 2, 3))[:, None]
         self.levels //= 8 * TILE**2
 
         box = bounds(picture, self.reduced, scale, scale)
         a, b = self.reduced.split(1, dim=1)
-        marks, others = self._marks(a, b, self.around, box), self._marks(b, a, -self.around, box)
-        self.marks = F.pad(torch.cat([marks, others], dim=1), (_MARGIN,) * 4)
+        residuals, others = (
+            self._residuals(a, b, self.around, box),
+            self._residuals(b, a, -self.around, box),
+        )
+        self.residuals = F.pad(torch.cat([residuals, others], dim=1), (_MARGIN,) * 4)
 
-    def _marks(self, own: Tensor, other: Tensor, around: Tensor, box: tuple[Tensor, ...]) -> Tensor:
+    def _residuals(
+        self, own: Tensor, other: Tensor, around: Tensor, box: tuple[Tensor, ...]
+    ) -> Tensor:
         home, tile, step = corners(own, (1, 1))[None], (TILE, TILE), 4 * self.scale
         low, high = (home + per_pixel(v, tile, own) for v in (around // step, -(-around // step)))
         four = [pick(other, x[:, 0], y[:, 1]) for x in (low, high) for y in (low, high)]
         nearest = own.clamp(*torch.stack(four).aminmax(dim=0))
         gap, level = (own - nearest).abs(), per_pixel(self.levels, tile, own)
-        marked = (gap > tuning.FAINTEST_MARK) & ((own - level).abs() > (nearest - level).abs())
+        marked = (gap > tuning.FAINTEST_RESIDUAL) & ((own - level).abs() > (nearest - level).abs())
         for places in (home, low, high):
             marked &= ~outside(places, (box[0], box[1]))
-        return (gap.clamp(max=tuning.STRONGEST_MARK) >> 2) * marked
+        return (gap.clamp(max=tuning.STRONGEST_RESIDUAL) >> 2) * marked
 
     def _window(self, frame: int, at: Tensor, side: int = SEED) -> Tensor:
-        return patches(self.marks[:, frame, None], at + _MARGIN, side, side)
+        return patches(self.residuals[:, frame, None], at + _MARGIN, side, side)
 
     def _ends(self, windows: Tensor, vectors: Tensor, side: int = SEED) -> tuple[Tensor, Tensor]:
         ahead = windows + (vectors + self.scale // 2) // self.scale
         return self._window(0, windows, side), self._window(1, ahead, side)
 
     def seeds(self) -> tuple[Tensor, Tensor]:
-        """Each cell's window, centred on the cell's marks, and whether it holds enough of them."""
+        """Each cell's window, centred on its residuals, and whether it holds enough of them."""
         side, (height, width) = SEED * self.scale, self.luma0.shape[2:]
         grid = self.luma0.new_empty(-(-height // side), -(-width // side))
         cells = corners(grid, (SEED, SEED)).flatten(1)[None, :, None]
@@ -194,24 +200,26 @@ class _Scene:
     def rival(
         self, frame: int, windows: Tensor, vectors: Tensor, field: Tensor, block: int
     ) -> Tensor:
-        """The least percentage of one end's marks that rest or a nearby vector leaves."""
+        """Residual left by the best competing vector (zero or a neighbour's), in percent."""
         steps = constant(tuning.RIVALS, windows.device).T[..., None]
         others = pick(field, *((windows + SEED // 2 + steps) * self.scale // block).unbind(1))
         others = F.pad(others, (0, 0, 0, 1))  # rest explains an overlay
-        marks = 4 * self._window(frame, windows)
-        left = torch.minimum(marks, ERROR_WEIGHT * self._differences(windows, 2 * others, frame))
+        residuals = 4 * self._window(frame, windows)
+        left = torch.minimum(
+            residuals, ERROR_WEIGHT * self._differences(windows, 2 * others, frame)
+        )
         alike = (others - vectors).abs().sum(1, keepdim=True) <= tuning.RIVAL_DISTANCE
-        shares = 100 * left.sum((2, 3)) // marks.sum((2, 3)).clamp(min=1)
+        shares = 100 * left.sum((2, 3)) // residuals.sum((2, 3)).clamp(min=1)
         return shares.masked_fill(alike, 100).amin(2, keepdim=True)
 
     def unexplained(self, windows: Tensor, halves: Tensor) -> tuple[Tensor, Tensor]:
-        """How much of the marks at both ends the vectors leave, and how much there is."""
-        marks = 4 * torch.add(*self._ends(windows, halves >> 1))
-        left = torch.minimum(marks, ERROR_WEIGHT * self._differences(windows, halves))
-        return left.sum((2, 3)), marks.sum((2, 3))
+        """How much of the residuals at both ends the vectors leave, and how much there is."""
+        residuals = 4 * torch.add(*self._ends(windows, halves >> 1))
+        left = torch.minimum(residuals, ERROR_WEIGHT * self._differences(windows, halves))
+        return left.sum((2, 3)), residuals.sum((2, 3))
 
     def shared(self, windows: Tensor, vectors: Tensor) -> Tensor:
-        """The percentage of the marks in and around a window that both its ends have."""
+        """The percentage of the residuals in and around a window that both its ends have."""
         here, there = self._ends(windows - SEED // 2, vectors, 2 * SEED)
         both = torch.minimum(here, there).sum((2, 3))
         return 200 * both // (here + there).sum((2, 3)).clamp(min=1)
@@ -226,7 +234,7 @@ class _Scene:
         return options.take_along_dim(costs.argmin(2, keepdim=True), dim=2)
 
     def search(self, windows: Tensor, around: Tensor) -> Tensor:
-        """The vector that explains most of the marks at both ends, and leaves least."""
+        """The vector that explains most of the residuals at both ends, and leaves least."""
         span = 2 * OBJECT_REACH
         steps = corners(self.luma0.new_empty(span, span), (1, 1)).flatten(1) - OBJECT_REACH
         steps = self.scale * steps[..., None]
@@ -281,7 +289,7 @@ def _mask(
 ) -> Tensor:
     """The objects' pixels in one frame: those that stand out at either end, and whose ends agree.
 
-    `traits` are each seed's vector in half pixels, that of its surroundings in whole ones, and
+    `traits` are each seed's vector in half pixels, that of its background in whole ones, and
     their level. (N, 5, 1, K)
     """
     height, width = own.shape[2:]

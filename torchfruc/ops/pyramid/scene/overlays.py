@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import corners, pad, per_pixel, pick, window_sums
 from torchfruc.ops.checks import check_alike
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_grid, check_tensor
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbours_of
+from torchfruc.ops.pyramid.scene.background import background_motion
 from torchfruc.ops.pyramid.scene.bars import bounds, find_picture, outside, within
-from torchfruc.ops.pyramid.scene.surroundings import surroundings
-from torchfruc.ops.twins import twin
 from torchfruc.tuning import overlays as tuning
 from torchfruc.tuning.overlays import CELL, DETAIL, TEXT_REACH
 from torchfruc.tuning.rendering import FULL_FADE
@@ -143,7 +143,9 @@ def held_pixels(
     first, last = (before0.short() - before1).abs(), (after0.short() - after1).abs()
     changes, change = torch.cat([first, changes, last]), read(changes)
     outer, detail = read(torch.cat([changes[:-2], changes[2:]], dim=1)), _detail(own)
-    around = per_pixel((surroundings(forward, block, luma0, box) + 2) >> 2, (side, side), canvas)
+    around = per_pixel(
+        (background_motion(forward, block, luma0, box) + 2) >> 2, (side, side), canvas
+    )
     residuals, misses = [], []
     for k, (other, field, sign) in enumerate(((luma1, forward, 1), (luma0, backward, -1))):
         here, halves = own[:, k, None], per_pixel(fixed_point(field, 2), (block, block), canvas)

@@ -11,7 +11,7 @@ from torchfruc.kernels.cpu.runtime.tasks import claim
 from torchfruc.kernels.cpu.runtime.threads import run
 
 _ZERO, _HALF = np.float32(0), np.float32(0.5)
-_SLACK = np.float32(2**-18)  # as in `ops.tracking.clamped`
+_SLACK = np.float32(2**-18)  # as in `dispatch.tracking.clamped`
 
 Gradients = tuple[np.ndarray, np.ndarray]  # of both frames
 

@@ -101,8 +101,8 @@ def sources_of(
     """For planes that are smaller than the frame by `steps`, down and across."""
     a, b = pixels(frame0), pixels(frame1)
     box = boxes(picture, a, *steps)
-    tones = value_range(a, b), _mean_change(a, b, box, relit.numpy())
-    return Sources(a, b, *tones, box, spreading_table(*steps), steps)
+    statistics = value_range(a, b), _mean_change(a, b, box, relit.numpy())
+    return Sources(a, b, *statistics, box, spreading_table(*steps), steps)
 
 
 def _masks(*given: Tensor) -> Masks:
@@ -143,8 +143,11 @@ def scene_of(motion: Motion, masks: Masks, n: int) -> Scene:
     """What `weigh` needs of sample n."""
     box = address(motion.box, n)
     guides = plane_of(motion.luma0, n, 0, box), plane_of(motion.luma1, n, 0, box)
-    fronts = plane_of(masks.objects, n, 0, box), plane_of(masks.objects, n, 1, box)
-    covers = (plane_of(masks.static, n, 0, box), fronts[0], fronts[1]), masks.used[n] & ~FADE
+    foreground = plane_of(masks.objects, n, 0, box), plane_of(masks.objects, n, 1, box)
+    covers = (
+        (plane_of(masks.static, n, 0, box), foreground[0], foreground[1]),
+        masks.used[n] & ~FADE,
+    )
     outer = address(motion.outer, n, 0), address(motion.outer, n, 1)
     known = motion.scales[n, 0] > 0, motion.scales[n, 1] > 0
     return Scene(guides, covers, outer, known, motion.grid, motion.times[n])

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import boxes
+from torchfruc.kernels.cpu.pyramid.scene.background import background_motion
 from torchfruc.kernels.cpu.pyramid.scene.cells import cell
-from torchfruc.kernels.cpu.pyramid.scene.marks import (
+from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks, mask_block
+from torchfruc.kernels.cpu.pyramid.scene.residuals import (
     MARGIN,
     SEARCH_BYTES,
     Sheet,
@@ -16,8 +18,6 @@ from torchfruc.kernels.cpu.pyramid.scene.marks import (
     reduce,
     search,
 )
-from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks, mask_block
-from torchfruc.kernels.cpu.pyramid.scene.surroundings import surroundings
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, pitch_for, share
@@ -76,7 +76,7 @@ def find_objects(
     seeds, found = np.zeros((count, 4, cells), np.int32), np.zeros((count, cells), np.bool_)
     masks = np.zeros((count, 2, height, width), np.bool_)
     if min(height, width) >= tuning.SMALLEST_FRAME:
-        around = surroundings(fixed_point(forward, 4), block, a, boxes(picture, a))
+        around = background_motion(fixed_point(forward, 4), block, a, boxes(picture, a))
         box = boxes(picture, a[:, : height // scale, : width // scale], scale, scale)
         inputs = (a, b), (fixed_point(forward, 1), fixed_point(backward, 1)), block, box, around
         notes = np.empty_like(around[:, 0]), np.empty_like(found, np.int32)
@@ -93,9 +93,9 @@ def find_objects(
 
 
 @inline
-def _left_by(gaps: Lanes, marks: Lanes) -> int:
-    """How much of the marks these differences leave unexplained."""
-    return _sum(min(marks, min(gaps, 255 // ERROR_WEIGHT) * ERROR_WEIGHT))
+def _left_by(gaps: Lanes, residuals: Lanes) -> int:
+    """How much of the residuals these differences leave unexplained."""
+    return _sum(min(residuals, min(gaps, 255 // ERROR_WEIGHT) * ERROR_WEIGHT))
 
 
 @inline
@@ -104,7 +104,7 @@ def _sum(values: Lanes) -> int:
 
 
 @routine
-def _marks(sheet: Sheet, side: int, x: int, y: int) -> Lanes:
+def _residuals(sheet: Sheet, side: int, x: int, y: int) -> Lanes:
     return cell(sheet[0] + ((2 + side) * sheet[2] + y * sheet[1] + x), sheet[1])
 
 
@@ -146,21 +146,21 @@ def _end(seed: Seed, scale: int) -> tuple[int, int]:
 def _unexplained(sheet: Sheet, lumas: Pair, seed: Seed, spare: Pointer) -> tuple[int, int]:
     (x, y, _, _), scale = seed, sheet[3]
     u, v = _end(seed, scale)
-    marks = (_marks(sheet, 0, x, y) + _marks(sheet, 1, u, v)) << 2
+    residuals = (_residuals(sheet, 0, x, y) + _residuals(sheet, 1, u, v)) << 2
     here = _samples(lumas[0], x * scale, y * scale, scale, spare)
-    return _left_by(_gaps(here, lumas[1], seed, scale, spare), marks), _sum(marks)
+    return _left_by(_gaps(here, lumas[1], seed, scale, spare), residuals), _sum(residuals)
 
 
 @routine
 def _sow(sheet: Sheet, j: int, i: int) -> tuple[int, int, bool]:
-    """A cell's window, and whether it holds enough marks."""
-    marked, lane = _marks(sheet, 0, SEED * i, SEED * j) > 0, iota(np.uint8, 64)
+    """A cell's window, and whether it holds enough residuals."""
+    marked, lane = _residuals(sheet, 0, SEED * i, SEED * j) > 0, iota(np.uint8, 64)
     count = _sum(where(marked, splat(np.uint8(1), 64), 0))
     if count < tuning.LEAST_MARKED:
         return 0, 0, False
     x = SEED * i + (2 * _sum(where(marked, lane & 7, 0)) + count) // (2 * count) - SEED // 2
     y = SEED * j + (2 * _sum(where(marked, lane >> 3, 0)) + count) // (2 * count) - SEED // 2
-    return x, y, _sum(_marks(sheet, 0, x, y)) >= tuning.LEAST_SEED
+    return x, y, _sum(_residuals(sheet, 0, x, y)) >= tuning.LEAST_SEED
 
 
 @routine
@@ -169,7 +169,7 @@ def _rival(
 ) -> int:
     """`end` has its vector in whole pixels."""
     (x, y, dx, dy), scale, least = end, sheet[3], 100
-    marks = _marks(sheet, side, x, y) << 2
+    residuals = _residuals(sheet, side, x, y) << 2
     here = _samples(lumas[side], x * scale, y * scale, scale, spare)
     for k in range(len(_RIVALS) + 1):
         u = v = 0
@@ -179,14 +179,14 @@ def _rival(
             u, v = field[0, j, i], field[1, j, i]
         if abs(u - dx) + abs(v - dy) > tuning.RIVAL_DISTANCE:
             gaps = _gaps(here, lumas[1 - side], (x, y, 2 * u, 2 * v), scale, spare)
-            least = min(least, 100 * _left_by(gaps, marks) // max(_sum(marks), 1))
+            least = min(least, 100 * _left_by(gaps, residuals) // max(_sum(residuals), 1))
     return least
 
 
 @routine
 def _refine(sheet: Sheet, lumas: Pair, seed: Seed, reach: int, step: int, spare: Pointer) -> Seed:
     (x, y, dx, dy), scale, best = seed, sheet[3], 1 << 30
-    marked = _marks(sheet, 0, x, y) > 0
+    marked = _residuals(sheet, 0, x, y) > 0
     here = _samples(lumas[0], x * scale, y * scale, scale, spare)
     for v in range(-reach, reach + 1):
         for u in range(-reach, reach + 1):
@@ -206,13 +206,16 @@ def _judge(
     if abs(dx // 2 - usual[0]) + abs(dy // 2 - usual[1]) + scale + 2 < tuning.SLOWEST_OBJECT:
         return 0, 0, False
     seed = _refine(sheet, lumas, _refine(sheet, lumas, seed, scale // 2, 2, spare), 1, 1, spare)
-    (left, marks), (u, v) = _unexplained(sheet, lumas, seed, spare), _end(seed, scale)
+    (left, residuals), (u, v) = _unexplained(sheet, lumas, seed, spare), _end(seed, scale)
     dx, dy = seed[2] >> 1, seed[3] >> 1
-    missed, speed = 100 * left // max(marks, 1), abs(dx - usual[0]) + abs(dy - usual[1])
+    missed, speed = 100 * left // max(residuals, 1), abs(dx - usual[0]) + abs(dy - usual[1])
     both = either = 0
     for k in range(4):
         across, down = k % 2 * SEED - SEED // 2, k // 2 * SEED - SEED // 2
-        start, end = _marks(sheet, 0, x + across, y + down), _marks(sheet, 1, u + across, v + down)
+        start, end = (
+            _residuals(sheet, 0, x + across, y + down),
+            _residuals(sheet, 1, u + across, v + down),
+        )
         both, either = both + _sum(min(start, end)), either + _sum(start + end)
     score = 200 * both // max(either, 1) - missed - speed // (tuning.SPEED_PER_POINT * scale)
     if (
@@ -245,8 +248,8 @@ def _place_seed(sheet: Sheet, scene: Scene, n: int, k: int, spare: Pointer) -> N
         own = scene.fields[0][n, :, seed[1] // scene.block, seed[0] // scene.block]
         dx, dy = clamp(own[0], -reach, reach - scale), clamp(own[1], -reach, reach - scale)
         lumas = scene.lumas[0][n], scene.lumas[1][n]
-        left, marks = _unexplained(sheet, lumas, (x, y, 2 * dx, 2 * dy), spare)
-        seed[2], seed[3], scene.doubts[n, k] = dx, dy, left * (tuning.LOST_PART * left >= marks)
+        left, residuals = _unexplained(sheet, lumas, (x, y, 2 * dx, 2 * dy), spare)
+        seed[2], seed[3], scene.doubts[n, k] = dx, dy, left * (tuning.LOST_PART * left >= residuals)
 
 
 @inline
@@ -261,7 +264,7 @@ def _settle_seed(sheet: Sheet, scene: Scene, n: int, k: int, spare: Pointer) -> 
         rank += doubts[other] + (other < k) > doubts[k]
     if rank < scene.searched:
         if doubts[k]:
-            best = search(sheet, x, y, usual[0], usual[1], _sum(_marks(sheet, 0, x, y)), spare)
+            best = search(sheet, x, y, usual[0], usual[1], _sum(_residuals(sheet, 0, x, y)), spare)
             dx = (best % (2 * OBJECT_REACH) - OBJECT_REACH) * scale
             dy = (best // (2 * OBJECT_REACH) - OBJECT_REACH) * scale
         verdict = _judge(sheet, scene, n, (x, y, 2 * dx, 2 * dy), usual[:2], spare)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, boxes
+from torchfruc.kernels.cpu.pyramid.scene.background import background_motion
 from torchfruc.kernels.cpu.pyramid.scene.evidence import Inputs, Scene, scene_of, stays
 from torchfruc.kernels.cpu.pyramid.scene.screening import survey_row
-from torchfruc.kernels.cpu.pyramid.scene.surroundings import surroundings
 from torchfruc.kernels.cpu.runtime.arrays import SMALL, fixed_point, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, share
@@ -35,7 +35,7 @@ def held_pixels(*args: Tensor) -> tuple[Tensor, Tensor]:
     *frames, static, forward, backward, picture, scales, gaps, block = args
     lumas = tuple(map(pixels, frames))
     (count, _, height, width), box = lumas[0].shape, boxes(picture, lumas[0])
-    around = (surroundings(fixed_point(forward, 4), int(block), lumas[0], box) + 2) >> 2
+    around = (background_motion(fixed_point(forward, 4), int(block), lumas[0], box) + 2) >> 2
     fields = fixed_point(forward, 2), fixed_point(backward, 2)
     shifts = int(block).bit_length() - 1, (TILE * reduction(height, width)).bit_length() - 1
     inputs = Inputs(lumas, box, fields, around, shifts, scales.numpy() > 0, numbers(gaps) > 0)

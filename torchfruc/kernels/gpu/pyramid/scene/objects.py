@@ -9,9 +9,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.pyramid.scene.marks import mark, marks_at
+from torchfruc.kernels.gpu.pyramid.scene.background import TILE, background_motion
 from torchfruc.kernels.gpu.pyramid.scene.masks import mask_objects
-from torchfruc.kernels.gpu.pyramid.scene.surroundings import TILE, surroundings
+from torchfruc.kernels.gpu.pyramid.scene.residuals import mark, residuals_at
 from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, floor_divide, some
 from torchfruc.kernels.gpu.runtime.launching import (
     cells,
@@ -56,11 +56,11 @@ def find_objects(
         return seeds.zero_(), found.zero_(), found.new_zeros(count, 2, height, width)
 
     luma0, luma1, forward, backward, picture = dense(luma0, luma1, forward, backward, picture)
-    around = surroundings(forward, block, luma0, picture)
-    reduced, marks, levels = mark(luma0, luma1, picture, around, scale)
+    around = background_motion(forward, block, luma0, picture)
+    reduced, residuals, levels = mark(luma0, luma1, picture, around, scale)
     placed, sought = (seeds.new_empty(count, number, 5) for _ in range(2))
     traits = seeds.new_empty(count, number, 3)
-    scene = marks, height, width, scale
+    scene = residuals, height, width, scale
     launch_over(_place, found.numel(), 16, luma0, luma1, *scene, forward, block, placed)
     limits = number, tuning.searched_seeds(number)
     inputs, pixels = (reduced, *scene, around, placed, *limits), spread(tuning.SEED**2, 1)[1]
@@ -73,12 +73,12 @@ def find_objects(
 
 @triton.jit
 def _pair(
-    luma0: tl.tensor, luma1: tl.tensor, marks: tl.tensor, n: tl.tensor, height: int, width: int,
+    luma0: tl.tensor, luma1: tl.tensor, residuals: tl.tensor, n: tl.tensor, height: int, width: int,
     scale: int,
 ) -> tl.tuple:  # fmt: skip
-    """The planes of both frames and of their marks, and the scale."""
-    here = plane_of(marks, 2 * n, height // scale, width // scale)
-    there = plane_of(marks, 2 * n + 1, height // scale, width // scale)
+    """The planes of both frames and of their residuals, and the scale."""
+    here = plane_of(residuals, 2 * n, height // scale, width // scale)
+    there = plane_of(residuals, 2 * n + 1, height // scale, width // scale)
     return plane_of(luma0, n, height, width), plane_of(luma1, n, height, width), here, there, scale
 
 
@@ -94,9 +94,9 @@ def _reduced(pixels: tl.tensor, scale: int) -> tl.tensor:
 
 @triton.jit
 def _ends(pair: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor) -> tl.tuple:
-    """The marks at reduced pixels, and where whole-pixel vectors take them."""
+    """The residuals at reduced pixels, and where whole-pixel vectors take them."""
     down, across = _reduced(dy, pair[4]), _reduced(dx, pair[4])
-    return marks_at(pair[2], y, x), marks_at(pair[3], y + down, x + across)
+    return residuals_at(pair[2], y, x), residuals_at(pair[3], y + down, x + across)
 
 
 @triton.jit
@@ -111,8 +111,10 @@ def _unexplained(
     pair: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor
 ) -> tl.tuple:
     here, there = _ends(pair, y, x, dy >> 1, dx >> 1)
-    marks = 4 * (here + there)
-    return total(tl.minimum(marks, ERROR_WEIGHT * _errors(pair, y, x, dy, dx))), total(marks)
+    residuals = 4 * (here + there)
+    return total(tl.minimum(residuals, ERROR_WEIGHT * _errors(pair, y, x, dy, dx))), total(
+        residuals
+    )
 
 
 @triton.jit
@@ -127,7 +129,7 @@ def _of_tile(
 
 @triton.jit
 def _usual(around: tl.tensor, n: tl.tensor, size: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tuple:
-    """The motion of a window's surroundings, in whole pixels."""
+    """The motion of a window's background, in whole pixels."""
     dy, dx = _of_tile(around, 2 * n + 1, size, y, x), _of_tile(around, 2 * n, size, y, x)
     return (dy + 2) >> 2, (dx + 2) >> 2
 
@@ -145,15 +147,15 @@ def _store(first: tl.tensor, stride: int, values: tl.tuple) -> None:
 
 @kernel
 def _place(
-    luma0: tl.tensor, luma1: tl.tensor, marks: tl.tensor, height: int, width: int, scale: int,
+    luma0: tl.tensor, luma1: tl.tensor, residuals: tl.tensor, height: int, width: int, scale: int,
     forward: tl.tensor, block: int, placed: tl.tensor, count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     side = scale * SEED
     index, n, row, column = blocks(count, tl.cdiv(height, side), tl.cdiv(width, side), LANES)
-    pair = _pair(luma0, luma1, marks, n[:, None], height, width, scale)
+    pair = _pair(luma0, luma1, residuals, n[:, None], height, width, scale)
     top, left = row[:, None] * SEED, column[:, None] * SEED
     y, x = _window(top, left, SEED)
-    marked = (marks_at(pair[2], y, x) > 0).to(tl.int32)
+    marked = (residuals_at(pair[2], y, x) > 0).to(tl.int32)
     number = total(marked)
     top += (2 * total(marked * (y - top)) + number) // tl.maximum(2 * number, 1) - SEED // 2
     left += (2 * total(marked * (x - left)) + number) // tl.maximum(2 * number, 1) - SEED // 2
@@ -163,7 +165,7 @@ def _place(
     dy = clamp(dy, -REACH * scale, (REACH - 1) * scale)
     dx = clamp(dx, -REACH * scale, (REACH - 1) * scale)
     y, x = _window(top, left, SEED)
-    strong = (number >= LEAST_MARKED) & (total(marks_at(pair[2], y, x)) >= LEAST_SEED)
+    strong = (number >= LEAST_MARKED) & (total(residuals_at(pair[2], y, x)) >= LEAST_SEED)
     remaining, whole = _unexplained(pair, y, x, 2 * dy, 2 * dx)
     need = tl.where(strong, tl.where(LOST_PART * remaining >= whole, remaining, 0), -1)
     _store(placed + 5 * index[:, None], 1, (top, left, dy, dx, need))
@@ -171,21 +173,24 @@ def _place(
 
 @triton.jit
 def _search(
-    reduced: tl.tensor, marks: tl.tensor, around: tl.tensor, n: tl.tensor, size: tl.tuple,
+    reduced: tl.tensor, residuals: tl.tensor, around: tl.tensor, n: tl.tensor, size: tl.tuple,
     top: tl.tensor, left: tl.tensor, PIXELS: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """The best vector of one seed. The tile holds all that are tried, for some of its pixels."""
     height, width, scale = size
     rows, columns = height // scale, width // scale
     a, b = plane_of(reduced, 2 * n, rows, columns), plane_of(reduced, 2 * n + 1, rows, columns)
-    start, end = plane_of(marks, 2 * n, rows, columns), plane_of(marks, 2 * n + 1, rows, columns)
+    start, end = (
+        plane_of(residuals, 2 * n, rows, columns),
+        plane_of(residuals, 2 * n + 1, rows, columns),
+    )
     dy, dx = tl.arange(0, 2 * REACH)[:, None] - REACH, tl.arange(0, 2 * REACH)[None, :] - REACH
     remaining = tl.zeros((2 * REACH, 2 * REACH), tl.int32)
     theirs, mine = remaining, tl.zeros((1, 1), tl.int32)
     for first in range(0, SEED * SEED, PIXELS):
         k = first + tl.arange(0, PIXELS)[:, None, None]
         y, x = top + k // SEED, left + k % SEED
-        here, ahead = marks_at(start, y, x), marks_at(end, y + dy, x + dx)
+        here, ahead = residuals_at(start, y, x), residuals_at(end, y + dy, x + dx)
         errors = tl.abs(read(b, y + dy, x + dx) - read(a, y, x))
         remaining += tl.sum(tl.minimum(errors, here + ahead), 0)
         theirs, mine = theirs + tl.sum(ahead, 0), mine + tl.sum(here, 0)
@@ -200,7 +205,8 @@ def _search(
 
 @kernel
 def _seek(
-    reduced: tl.tensor, marks: tl.tensor, height: int, width: int, scale: int, around: tl.tensor,
+    reduced: tl.tensor, residuals: tl.tensor, height: int, width: int, scale: int,
+    around: tl.tensor,
     placed: tl.tensor, number: int, most: int, sought: tl.tensor, PIXELS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes one seed, and searches if fewer than `most` others need it more."""
@@ -213,7 +219,9 @@ def _seek(
             other = tl.load(placed + 5 * (n * number + k) + 4, k < number, 0)
             rank += tl.sum(((other > need) | ((other == need) & (k < index % number))).to(tl.int32))
         if rank < most:
-            dy, dx = _search(reduced, marks, around, n, (height, width, scale), top, left, PIXELS)
+            dy, dx = _search(
+                reduced, residuals, around, n, (height, width, scale), top, left, PIXELS
+            )
         need = tl.where(rank < most, 0, -1)
     _store(sought + 5 * index, 1, (top, left, dy, dx, need))
 
@@ -222,7 +230,7 @@ def _seek(
 def _refine(
     pair: tl.tuple, y: tl.tensor, x: tl.tensor, halves: tl.tuple, reach: int, step: int
 ) -> tl.tuple:
-    span, marked = 2 * reach + 1, marks_at(pair[2], y, x) > 0
+    span, marked = 2 * reach + 1, residuals_at(pair[2], y, x) > 0
     best = tl.full(halves[0].shape, 1 << 30, tl.int32)
     for k in range(span * span):
         down, across = k // span - reach, k % span - reach
@@ -239,10 +247,10 @@ def _rival(
     pair: tl.tuple, field: tl.tuple, places: tl.tensor, top: tl.tensor, left: tl.tensor,
     dy: tl.tensor, dx: tl.tensor,
 ) -> tl.tensor:  # fmt: skip
-    """The least percentage of a window's marks that rest or a nearby vector leaves."""
+    """Residual left by the best competing vector (zero or a neighbour's), in percent."""
     y, x = _window(top, left, SEED)
-    marks, least = 4 * marks_at(pair[2], y, x), tl.full(top.shape, 100, tl.int32)
-    whole = tl.maximum(total(marks), 1)
+    residuals, least = 4 * residuals_at(pair[2], y, x), tl.full(top.shape, 100, tl.int32)
+    whole = tl.maximum(total(residuals), 1)
     for k in range(RIVALS + 1):  # the last one is rest
         place = places + 2 * (k % RIVALS)
         row, column = top + tl.load(place + 1), left + tl.load(place)
@@ -251,7 +259,7 @@ def _rival(
         )
         down, across = down * (1 - k // RIVALS), across * (1 - k // RIVALS)
         errors = _errors(pair, y, x, 2 * down, 2 * across)
-        share = 100 * total(tl.minimum(marks, ERROR_WEIGHT * errors)) // whole
+        share = 100 * total(tl.minimum(residuals, ERROR_WEIGHT * errors)) // whole
         alike = tl.abs(down - dy) + tl.abs(across - dx) <= RIVAL_DISTANCE
         least = tl.where(alike, least, tl.minimum(least, share))
     return least
@@ -259,7 +267,7 @@ def _rival(
 
 @kernel
 def _judge(
-    luma0: tl.tensor, luma1: tl.tensor, marks: tl.tensor, height: int, width: int, scale: int,
+    luma0: tl.tensor, luma1: tl.tensor, residuals: tl.tensor, height: int, width: int, scale: int,
     around: tl.tensor, levels: tl.tensor, forward: tl.tensor, backward: tl.tensor, block: int,
     rivals: tl.tensor, sought: tl.tensor, number: int, seeds: tl.tensor, found: tl.tensor,
     traits: tl.tensor, count: tl.int64, LANES: tl.constexpr,
@@ -270,7 +278,7 @@ def _judge(
     usual_y, usual_x = _usual(around, n, size, top, left)
     good, halves = need == 0, (2 * dy, 2 * dx)
     if some(good):
-        pair = _pair(luma0, luma1, marks, n, height, width, scale)
+        pair = _pair(luma0, luma1, residuals, n, height, width, scale)
         y, x = _window(top, left, SEED)
         halves = _refine(pair, y, x, _refine(pair, y, x, halves, scale // 2, 2), 1, 1)
         dy, dx = halves[0] >> 1, halves[1] >> 1

@@ -5,8 +5,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchfruc.kernels.gpu.pyramid.scene.background import TILE, background_motion
 from torchfruc.kernels.gpu.pyramid.scene.bars import bounds
-from torchfruc.kernels.gpu.pyramid.scene.surroundings import TILE, surroundings
 from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, some
 from torchfruc.kernels.gpu.runtime.launching import cells, dense, fixed, kernel, launch_over
 from torchfruc.kernels.gpu.runtime.planes import (
@@ -34,7 +34,7 @@ def held_pixels(*args: Tensor) -> tuple[Tensor, Tensor]:
     *frames, known, forward, backward, picture, scales, gaps, block = args
     like, (count, _, height, width) = frames[0], frames[0].shape
     forward, backward, picture, scales = dense(forward, backward, picture, scales)
-    around = surroundings(forward, int(block), like, picture)
+    around = background_motion(forward, int(block), like, picture)
     grid = count, *cells(like, tuning.CELL)
     witnesses, shares, any_text = like.new_empty(grid), like.new_empty(grid), like.new_empty(count)
     excess, stays = like.new_empty(grid, dtype=torch.int16), like.new_empty(grid, dtype=torch.int64)

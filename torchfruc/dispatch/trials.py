@@ -1,10 +1,10 @@
 """Which Triton twins `"auto"` trusts on a device, and which it has given up."""
 
 import errno
-import importlib
 import os
 import threading
 import warnings
+from collections.abc import Callable
 
 import torch
 
@@ -14,6 +14,9 @@ from torchfruc.tables import WARM_UP, capturing
 # Compilers run as other programs, so a lack of room may show only in their messages.
 _PASSING = errno.ENOSPC, errno.EDQUOT, errno.ENOMEM, errno.EMFILE, errno.ENFILE, errno.EAGAIN
 _PASSING_WORDS = ("out of memory", *(os.strerror(number).lower() for number in _PASSING))
+
+# Each raises unless the twin of an op is right on a device. `ops.selfcheck` adds the one there is.
+checks: list[Callable[[torch.device, str, torch.dtype], None]] = []
 
 _passed: set[tuple[torch.device, str, torch.dtype]] = set()
 _failed: set[tuple[torch.device, str]] = set()
@@ -27,10 +30,9 @@ def trusted(device: torch.device, name: str, dtype: torch.dtype) -> bool:
     if key not in _passed and (device, name) not in _failed:
         if capturing(device):  # the trial waits for the device, which a graph cannot
             raise RuntimeError(WARM_UP)
-        check = importlib.import_module("torchfruc.ops.selfcheck").check_twin
         try:
             with _checking:
-                in_new_thread(lambda: check(*key))
+                in_new_thread(lambda: [check(*key) for check in checks])
             _passed.add(key)
         except torch.OutOfMemoryError:
             raise

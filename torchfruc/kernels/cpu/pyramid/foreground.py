@@ -1,4 +1,4 @@
-"""Twin of `ops.pyramid.fronts`."""
+"""Twin of `ops.pyramid.foreground`."""
 
 import numpy as np
 import torch

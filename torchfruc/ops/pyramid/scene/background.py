@@ -1,4 +1,4 @@
-"""The motion of a place's surroundings. What moves otherwise is in front of them."""
+"""The motion of a place's background. What moves otherwise is in front of it."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torchfruc.ops.pyramid.scene.bars import Box
 from torchfruc.tuning.scene import TILE, TILE_SPREAD, reduction
 
 
-def surroundings(forward: Tensor, block: int, luma: Tensor, box: Box) -> Tensor:
+def background_motion(forward: Tensor, block: int, luma: Tensor, box: Box) -> Tensor:
     """For each tile, the median x and y of 5x5 vectors around it, in quarter pixels."""
     scale = reduction(*luma.shape[2:])
     side = TILE * scale

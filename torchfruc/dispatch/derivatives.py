@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfruc.ops.blocks import slice_size
-from torchfruc.ops.tracking import transformed, warn_if_tracked
+from torchfruc.dispatch.copying import slice_size
+from torchfruc.dispatch.tracking import transformed, warn_if_tracked
 from torchfruc.private import autograd, transforms_active
 
 Op = Callable[..., Any]
@@ -150,23 +150,6 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
             return Linear.apply(*args)
 
     return kernel
-
-
-def register_backward(op: Any, spec: Op, library: torch.library.Library) -> None:
-    """Give `op` the gradient of its torch code, by public means and so for `backward` alone."""
-
-    def remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.save_for_backward(*(x if isinstance(x, Tensor) else None for x in inputs))
-        ctx.settings = [None if isinstance(x, Tensor) else x for x in inputs]
-
-    def pull(grad: Tensor, frame0: Tensor, frame1: Tensor, *rest: Any) -> tuple[Tensor, ...]:
-        return torch.func.vjp(lambda a, b: first_output(spec(a, b, *rest)), frame0, frame1)[1](grad)
-
-    def backward(ctx: Any, grad: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        ctx.scope = contextvars.copy_context()
-        return *_resume(ctx, pull, [grad]), *[None] * (len(ctx.settings) - 2)
-
-    torch.library.register_autograd(op, backward, setup_context=remember, lib=library)
 
 
 def differentiated(*frames: Tensor) -> bool:

@@ -1,37 +1,37 @@
-"""The reduced pair, and the marks on what its surroundings' motion does not explain."""
+"""The reduced pair, and the residuals on what the background's motion does not explain."""
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchfruc.kernels.gpu.pyramid.scene.background import TILE
 from torchfruc.kernels.gpu.pyramid.scene.bars import bounds
-from torchfruc.kernels.gpu.pyramid.scene.surroundings import TILE
 from torchfruc.kernels.gpu.runtime.integers import blocks, clamp, floor_divide
 from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch_over
 from torchfruc.kernels.gpu.runtime.planes import inside, plane_of, pointers, read
 from torchfruc.tuning import scene as tuning
 
-FAINTEST, STRONGEST = fixed(tuning.FAINTEST_MARK), fixed(tuning.STRONGEST_MARK)
+FAINTEST, STRONGEST = fixed(tuning.FAINTEST_RESIDUAL), fixed(tuning.STRONGEST_RESIDUAL)
 
 
 def mark(
     luma0: Tensor, luma1: Tensor, picture: Tensor, around: Tensor, scale: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The reduced frames and their marks, both (N, 2, h, w), and the level round each tile."""
+    """The reduced frames and their residuals, both (N, 2, h, w), and the level round each tile."""
     count, _, height, width = luma0.shape
     size, tiles = (height // scale, width // scale), around.shape[2:]
-    reduced, marks = (luma0.new_empty(count, 2, *size) for _ in range(2))
+    reduced, residuals = (luma0.new_empty(count, 2, *size) for _ in range(2))
     levels = around.new_empty(count, *tiles, dtype=torch.int32)
     launch_over(_reduce, reduced.numel(), 128, luma0, luma1, height, width, scale, reduced)
     launch_over(_levels, levels.numel(), 1, reduced, *size, levels, *tiles)
     inputs = reduced, *size, around, levels, *tiles, picture, scale
-    launch_over(_mark, marks.numel(), 128, *inputs, marks)
-    return reduced, marks, levels
+    launch_over(_mark, residuals.numel(), 128, *inputs, residuals)
+    return reduced, residuals, levels
 
 
 @triton.jit
-def marks_at(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
+def residuals_at(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
     """Outside the frame there are none."""
     return tl.load(pointers(plane, y, x), inside(plane[2], y, x), 0).to(tl.int32)
 
@@ -67,7 +67,7 @@ def _levels(
 @kernel
 def _mark(
     reduced: tl.tensor, height: int, width: int, around: tl.tensor, levels: tl.tensor, rows: int,
-    columns: int, pictures: tl.tensor, scale: int, marks: tl.tensor, count: tl.int64,
+    columns: int, pictures: tl.tensor, scale: int, residuals: tl.tensor, count: tl.int64,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, image, y, x = blocks(count, height, width, LANES)
@@ -83,4 +83,4 @@ def _mark(
     gap, box = tl.abs(own - closest), bounds(pictures, n, height, width, scale, scale)
     marked = (gap > FAINTEST) & (tl.abs(own - level) > tl.abs(closest - level))
     marked &= inside(box, y, x) & inside(box, top, left) & inside(box, bottom, right)
-    tl.store(marks + index, tl.where(marked, tl.minimum(gap, STRONGEST) >> 2, 0).to(tl.uint8))
+    tl.store(residuals + index, tl.where(marked, tl.minimum(gap, STRONGEST) >> 2, 0).to(tl.uint8))

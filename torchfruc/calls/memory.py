@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.backend import only_kernels
+from torchfruc.dispatch.copying import slice_size
 from torchfruc.limits import check_integer
-from torchfruc.ops.backend import only_kernels
-from torchfruc.ops.blocks import slice_size
 from torchfruc.ops.frames import working_dtype
 
 DEFAULT_MEMORY = 1 << 30

@@ -1,6 +1,6 @@
-"""The reduced frames of `objects`, their marks, and the wide search on them.
+"""The reduced frames of `objects`, their residuals, and the wide search on them.
 
-A sheet is four planes with wide margins: both reduced frames, and then the marks of each.
+A sheet is four planes with wide margins: both reduced frames, and then the residuals of each.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ from torchfruc.kernels.cpu.runtime.simd import (
     where,
 )
 from torchfruc.tuning import scene as tuning
-from torchfruc.tuning.scene import FAINTEST_MARK, OBJECT_REACH, SEED, STRONGEST_MARK, TILE
+from torchfruc.tuning.scene import FAINTEST_RESIDUAL, OBJECT_REACH, SEED, STRONGEST_RESIDUAL, TILE
 
 MARGIN = 64
 _SPAN = 2 * OBJECT_REACH
@@ -47,7 +47,7 @@ def _reduced(at: Pointer, pitch: int, scale: int) -> Lanes:
 def reduce(
     sheet: Sheet, side: int, luma: np.ndarray, rows: tuple[int, int], spare: Pointer
 ) -> None:
-    """Make some rows of a reduced frame, counted from the margin's top, and clear their marks."""
+    """Make some rows of a reduced frame, from the margin's top, and clear their residuals."""
     corner, pitch, area, scale = sheet
     height, width = luma.shape[0] // scale, luma.shape[1] // scale
     for y in range(rows[0] - MARGIN, rows[1] - MARGIN):
@@ -69,7 +69,7 @@ def reduce(
 
 @routine
 def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
-    """Mark both frames in a tile whose surroundings move by (dx, dy). Returns their level."""
+    """Mark both frames in a tile whose background moves by (dx, dy). Returns their level."""
     corner, pitch, area, scale = sheet
     at = corner + ((TILE * j - TILE // 2) * pitch + TILE * i - TILE // 2)
     sums = splat(np.uint16(0), 16)
@@ -92,8 +92,8 @@ def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
             nearest = min(max(own, min(min(a, b), min(c, d))), max(max(a, b), max(c, d)))
             gap = distance(own, nearest)
             stands_out = distance(own, grey) > distance(nearest, grey)
-            marked = inside & (gap > FAINTEST_MARK) & stands_out
-            store(here + 2 * area, where(marked, min(gap, STRONGEST_MARK) >> 2, 0))
+            marked = inside & (gap > FAINTEST_RESIDUAL) & stands_out
+            store(here + 2 * area, where(marked, min(gap, STRONGEST_RESIDUAL) >> 2, 0))
     return level
 
 
@@ -101,7 +101,7 @@ def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
 def search(
     sheet: Sheet, x: int, y: int, usual_x: int, usual_y: int, mine: int, spare: Pointer
 ) -> int:
-    """The number of the best step for the window at (x, y), which holds `mine` marks."""
+    """The number of the best step for the window at (x, y), which holds `mine` residuals."""
     corner, pitch, area, scale = sheet
     window = corner + (y * pitch + x)
     there = window + (area - OBJECT_REACH * (pitch + 1))

@@ -1,4 +1,4 @@
-"""Twin of `ops.pyramid.scene.surroundings`."""
+"""Twin of `ops.pyramid.scene.background`."""
 
 import numpy as np
 
@@ -12,18 +12,20 @@ from torchfruc.tuning.scene import TILE, TILE_SPREAD, reduction
 _ALL = (1 << 25) - 1
 
 
-def surroundings(forward: np.ndarray, block: int, luma: np.ndarray, box: np.ndarray) -> np.ndarray:
+def background_motion(
+    forward: np.ndarray, block: int, luma: np.ndarray, box: np.ndarray
+) -> np.ndarray:
     """From vectors in quarter pixels."""
     scale = reduction(*luma.shape[-2:])
     grid = (-(-side // (TILE * scale)) for side in luma.shape[-2:])
     out = np.empty((len(luma), 2, *grid), np.int32)
     args = forward, block.bit_length() - 1, scale, box, out
-    run(_surroundings, len(out), *args, scratch=256, alone=out.size < 4096)
+    run(_background_motion, len(out), *args, scratch=256, alone=out.size < 4096)
     return out
 
 
 @Kernel
-def _surroundings(
+def _background_motion(
     queue: np.ndarray,
     scratch: np.ndarray,
     forward: np.ndarray,

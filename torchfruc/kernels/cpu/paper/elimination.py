@@ -1,4 +1,4 @@
-"""The full search of one 8x8 block, less the candidates that cannot win.
+"""Successive elimination: the full search of one 8x8 block, less the candidates that cannot win.
 
 Cut a block into four cells. Its SAD is at least the sum of the differences between its cells' sums
 and the candidate's. That bound takes a few instructions for a whole row of candidates, and on real

@@ -5,9 +5,14 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchfruc.ops.backend import kernels, plain, unwatched
-from torchfruc.ops.tracking import transformed
+from torchfruc.dispatch.backend import is_eager, kernels, uses_numba
+from torchfruc.dispatch.tracking import transformed
 from torchfruc.private import detached_view
+
+
+def slice_size(device: torch.device) -> int:
+    """Elements in a temporary: what fits a CPU's cache, or enough to make a GPU launch pay."""
+    return 1 << 20 if device.type == "cpu" else 3 << 24  # a 1080p pair then fits in 1 GiB
 
 
 def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
@@ -26,7 +31,9 @@ def allocate(count: int, like: Tensor) -> Tensor:
     """Room for `count` frames like the (..., C, H, W) ones given."""
     shape = count, *like.shape[-3:]
     return (
-        kernels("runtime.arrays").empty(shape, like.dtype) if plain(like) else like.new_empty(shape)
+        kernels("runtime.arrays").empty(shape, like.dtype)
+        if uses_numba(like)
+        else like.new_empty(shape)
     )
 
 
@@ -43,15 +50,15 @@ def reshaped(frames: Tensor, shape: Sequence[int]) -> Tensor:
 def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:
     """`out[slots]`, if that is a view that a kernel may write to."""
     (_, targets), *others = runs(slots)
-    return out[targets] if not others and unwatched(out) else None
+    return out[targets] if not others and is_eager(out) else None
 
 
 def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
     """`out[slots] = frames`, unless they were rendered there."""
-    room = room_for(out, slots) if unwatched(frames) else None
+    room = room_for(out, slots) if is_eager(frames) else None
     if room is not None and frames.is_set_to(room):
         return
-    if plain(out, frames):
+    if uses_numba(out, frames):
         kernels("runtime.arrays").copy_frames(out, slots, [frames])
     else:
         for part, targets in runs(slots):
@@ -62,7 +69,7 @@ def fill(out: Tensor | None, frames: Tensor) -> Tensor:
     """`frames`, copied to `out` if that is given."""
     if out is None:
         return frames
-    if not plain(out, frames) or (out.shape, out.dtype) != (frames.shape, frames.dtype):
+    if not uses_numba(out, frames) or (out.shape, out.dtype) != (frames.shape, frames.dtype):
         return out.copy_(frames)
     if len(out):
         place(out, range(len(out)), frames)
@@ -71,7 +78,7 @@ def fill(out: Tensor | None, frames: Tensor) -> Tensor:
 
 def concatenate(batches: Sequence[Tensor]) -> Tensor:
     """`torch.cat`, into memory of its own."""
-    if not plain(*batches):
+    if not uses_numba(*batches):
         return torch.cat(list(batches))
     out = allocate(sum(map(len, batches)), batches[0])
     kernels("runtime.arrays").copy_frames(out, range(len(out)), batches)

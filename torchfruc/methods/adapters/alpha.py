@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfruc.calls.modules import uncompiled
+from torchfruc.dispatch.backend import uses_numba
+from torchfruc.dispatch.copying import concatenate
+from torchfruc.methods.adapters.wrappers import Guided
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Repeat
-from torchfruc.methods.modules import uncompiled
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
-from torchfruc.methods.wrappers import Guided
 from torchfruc.ops.alpha import covered, over_black, premultiply, unpremultiply
-from torchfruc.ops.backend import plain
 from torchfruc.ops.checks import Time, check_pair, live_times
-from torchfruc.ops.copying import concatenate
 from torchfruc.ops.field import subsampling
 from torchfruc.ops.frames import Planes, as_float, value_range
 
@@ -146,7 +146,7 @@ def _opaque(starts: Planes, ends: Planes) -> Tensor:
 def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
     """Which integer pairs have nothing to hide. One False if that cannot be seen at once."""
     alphas = _alpha(starts), _alpha(ends)
-    if alphas[0].is_floating_point() or not plain(*alphas) or not len(alphas[0]):
+    if alphas[0].is_floating_point() or not uses_numba(*alphas) or not len(alphas[0]):
         return [False]
     first, second = (alpha.numpy().min((1, 2, 3)) for alpha in alphas)
     return ((first & second) == torch.iinfo(alphas[0].dtype).max).tolist()

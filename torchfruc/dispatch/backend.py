@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 
 from torchfruc import tables
+from torchfruc.dispatch import trials
+from torchfruc.dispatch.tracking import transformed
 from torchfruc.forks import no_fork
-from torchfruc.ops import trials
-from torchfruc.ops.tracking import transformed
 from torchfruc.private import is_in_torch_dispatch_mode
 from torchfruc.tables import capturing, is_gpu
 
@@ -185,7 +185,7 @@ def _elsewhere(module: str, name: str, *args: Any, out: Tensor | None = None) ->
     return result.to(device) if isinstance(result, Tensor) else tuple(x.to(device) for x in result)
 
 
-def unwatched(*tensors: Tensor) -> bool:
+def is_eager(*tensors: Tensor) -> bool:
     """Whether these are real tensors for kernels, and neither autograd nor a tracer is watching."""
     return (
         not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode())
@@ -195,6 +195,6 @@ def unwatched(*tensors: Tensor) -> bool:
     )
 
 
-def plain(*tensors: Tensor) -> bool:
-    """Whether these are `unwatched` tensors for the CPU kernels."""
-    return unwatched(*tensors) and _chosen(tensors[0].device) == "numba"
+def uses_numba(*tensors: Tensor) -> bool:
+    """Whether these are `is_eager` tensors for the CPU kernels."""
+    return is_eager(*tensors) and _chosen(tensors[0].device) == "numba"

@@ -7,11 +7,11 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchfruc.methods.modules import names_out
+from torchfruc.calls.modules import names_out
+from torchfruc.dispatch.copying import fill
+from torchfruc.dispatch.tracking import tracked, transformed
 from torchfruc.ops.checks import Time, check_pair, live_times
-from torchfruc.ops.copying import fill
 from torchfruc.ops.frames import as_float
-from torchfruc.ops.tracking import tracked, transformed
 
 Render = TypeVar("Render", bound=Callable[..., Tensor])
 

@@ -25,7 +25,7 @@ _WIDEST_H264 = 4096  # in hardware decoders
 
 
 @dataclass(frozen=True)
-class Rendition:
+class OutputPlan:
     """The encoder's settings, and the steps from the source's frames to the ones it takes.
 
     Attributes:
@@ -43,7 +43,7 @@ class Rendition:
     steps: list[filters.Step]
 
 
-def plan_rendition(source: Source, format: Format, asked: Encoding, losses: Losses) -> Rendition:
+def plan_rendition(source: Source, format: Format, asked: Encoding, losses: Losses) -> OutputPlan:
     """Show the picture as the source does: by tags where `format` has them, else in the pixels."""
     first, size, shape, own = source.first, source.size, source.pixel_shape, source.layout
     matrix, steps = display_matrix(first), []
@@ -81,11 +81,11 @@ def plan_rendition(source: Source, format: Format, asked: Encoding, losses: Loss
     steps.append(("setsar", f"{shape.numerator}/{shape.denominator}:max=65535"))
 
     keeps_alpha = layout_of(pixel_format).has_alpha
-    rendition = Rendition(encoder, size, shape, matrix, colour, rgb, keeps_alpha, steps)
-    _report_losses(source, format, rendition, losses)
-    if cause := _unplayable(format, rendition, asked):
+    plan = OutputPlan(encoder, size, shape, matrix, colour, rgb, keeps_alpha, steps)
+    _report_losses(source, format, plan, losses)
+    if cause := _unplayable(format, plan, asked):
         losses.warn(cause)
-    return rendition
+    return plan
 
 
 def report_timing(source: Source, format: Format, fps: Fraction, losses: Losses) -> None:
@@ -100,24 +100,24 @@ def report_timing(source: Source, format: Format, fps: Fraction, losses: Losses)
         losses.warn(f"left out: the loop count; the animation plays {source.plays} times")
 
 
-def _report_losses(source: Source, format: Format, rendition: Rendition, losses: Losses) -> None:
-    own, target = source.layout, layout_of(rendition.encoder.pixel_format)
+def _report_losses(source: Source, format: Format, plan: OutputPlan, losses: Losses) -> None:
+    own, target = source.layout, layout_of(plan.encoder.pixel_format)
     if target.bits < own.bits:
         losses.warn(f"{own.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
     if own.has_colour and not target.has_colour:
-        losses.warn(f"the colour is lost: {rendition.encoder.name} writes {target.name}")
+        losses.warn(f"the colour is lost: {plan.encoder.name} writes {target.name}")
     elif own.has_colour and not own.is_rgb and _chroma_share(target) < _chroma_share(own):
         losses.warn(f"{_chroma(own)} is reduced to {_chroma(target)}; .mkv keeps it")
-    lost = tags.lost_side_data(source, format, rendition.encoder.name)
+    lost = tags.lost_side_data(source, format, plan.encoder.name)
     if format.name in ("y4m", "gif", "webp"):
-        lost += rendition.colour.needing_tags()
+        lost += plan.colour.needing_tags()
     if lost:
         losses.warn(f"left out: {', '.join(lost)}")
 
 
-def _unplayable(format: Format, rendition: Rendition, asked: Encoding) -> str:
+def _unplayable(format: Format, plan: OutputPlan, asked: Encoding) -> str:
     """Why browsers, phones or televisions may refuse the video, if they may."""
-    encoder, (width, height) = rendition.encoder, rendition.size
+    encoder, (width, height) = plan.encoder, plan.size
     refused = "which some players refuse"
     if encoder.name == "ffv1" and format.name in ("mp4", "mov"):
         return f"the video is FFV1 in {format.name.upper()}, {refused}; .mkv is its usual home"

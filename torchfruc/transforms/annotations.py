@@ -29,7 +29,7 @@ _LABELS = ("labels", "label", "classes", "category_id")
 Rows = tuple[list[int], list[int]]  # of the objects that are in both frames
 
 
-class Passage:
+class AnnotationInterpolator:
     """Two source frames with no cut between them, and the times of the new frames there.
 
     Args:

@@ -5,12 +5,12 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import pick
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.pyramid.checks import check_tensor
 from torchfruc.ops.pyramid.scene.objects import Objects, nearest_seeds
 from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
-from torchfruc.ops.twins import twin
 from torchfruc.tuning.scene import PATH_REACH, reduction
 from torchfruc.tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
 
@@ -51,5 +51,5 @@ def _trace_objects(
     reach = max(PATH_REACH * reduction(height, width), block // 2)
     seed, near = nearest_seeds(origins + gone // PHASES, found, weights.shape[1:], block, reach)
     ends = torch.cat([-gone, motion - gone], dim=1)[:, :, None].float() / PHASES
-    fronts = pick(ends, seed[:, 0], 0 * seed[:, 0])
-    return torch.where(near, fronts, offsets), weights.masked_fill(near[:, 0], 1)
+    foreground = pick(ends, seed[:, 0], 0 * seed[:, 0])
+    return torch.where(near, foreground, offsets), weights.masked_fill(near[:, 0], 1)

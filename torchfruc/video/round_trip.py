@@ -9,7 +9,7 @@ from torchfruc.video.pixels import Planes, from_planes, layout_of, to_planes
 from torchfruc.video.reading.reader import Picture
 
 
-class RgbDetour:
+class RgbRoundTrip:
     """For the pictures of the video that starts with `first`."""
 
     def __init__(self, first: Picture) -> None:

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.dispatch import derivatives
+from torchfruc.dispatch.backend import is_eager, kernel_for, uses_kernels, uses_numba
+from torchfruc.dispatch.derivatives import Op
+from torchfruc.dispatch.tracking import transformed
 from torchfruc.limits import check_size
-from torchfruc.ops import derivatives
-from torchfruc.ops.backend import kernel_for, plain, unwatched, uses_kernels
-from torchfruc.ops.derivatives import Op
-from torchfruc.ops.tracking import transformed
-from torchfruc.private import HAS_AUTOGRAD
 
 _NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
@@ -56,17 +55,13 @@ def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[
 
         schema = torch.library.infer_schema(spec, mutates_args=())
         op = _define(name, schema, execute, fake, by_sample=renders)
-        if renders and HAS_AUTOGRAD:
+        if renders:
             _differentiate(op, spec, fake, module, name, schema)
-        elif renders:
-            derivatives.register_backward(op, spec, _library)
-        elif HAS_AUTOGRAD:
+        else:
             _library.impl(name, derivatives.without_derivatives(op), "Autograd")
 
         def call(first: Tensor, *rest: Any, out: Tensor | None = None) -> Any:
             if out is None:
-                if renders and not HAS_AUTOGRAD and derivatives.differentiated(first, rest[0]):
-                    return spec(first, *rest)
                 direct = _runs_directly(first, rest[0] if renders else first)
                 return execute(first, *rest) if direct else op(first, *rest)
             if _writable(out, first, rest[0]) and (kernel := kernel_for(module, name, out.device)):
@@ -87,9 +82,9 @@ def _runs_directly(first: Tensor, second: Tensor) -> bool:
 
 def _writable(out: Tensor, frame0: Tensor, frame1: Tensor) -> bool:
     """Whether a kernel can finish its frames in `out` itself."""
-    if out.dtype == torch.float64 or not out.numel() or not unwatched(out, frame0, frame1):
+    if out.dtype == torch.float64 or not out.numel() or not is_eager(out, frame0, frame1):
         return False
-    return not plain(out) or (out.dtype in _NUMBA_DTYPES and out.stride(-1) == 1)
+    return not uses_numba(out) or (out.dtype in _NUMBA_DTYPES and out.stride(-1) == 1)
 
 
 def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:

@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfruc.ops.copying import fill
-from torchfruc.ops.tracking import transformed
+from torchfruc.dispatch.copying import fill
+from torchfruc.dispatch.tracking import transformed
 from torchfruc.private import has_hooks
 from torchfruc.tables import capturing
 
@@ -27,14 +27,9 @@ def inherits(module: nn.Module, kind: type[nn.Module], method: str = "forward") 
     return ours and method not in vars(module)
 
 
-def is_hooked(module: nn.Module) -> bool:
-    """Whether a call of the module would run any hook."""
-    return has_hooks(module, "forward", "forward_pre", "backward", "backward_pre")
-
-
 def is_stock(module: nn.Module, kind: type[nn.Module]) -> bool:
     """Whether calling the module does what `kind` does and no more, so that it may be skipped."""
-    return inherits(module, kind) and not is_hooked(module)
+    return inherits(module, kind) and not has_hooks(module)
 
 
 def uncompiled(module: nn.Module) -> nn.Module:
@@ -107,7 +102,7 @@ def into(out: Tensor | None, render: Callable[..., Tensor], *args: Any, **option
     if out is None:
         return render(*args, **options)
     function = render
-    if isinstance(render, nn.Module) and not is_hooked(render):
+    if isinstance(render, nn.Module) and not has_hooks(render):
         function = render.forward
     if names_out(function):
         return render(*args, **options, out=out)

@@ -1,4 +1,4 @@
-"""The motion of each tile's surroundings. A thread ranks one of the vectors around it."""
+"""The motion of each tile's background. A thread ranks one of the vectors around it."""
 
 import torch
 import triton.language as tl
@@ -13,7 +13,7 @@ from torchfruc.tuning import scene as tuning
 TILE, TILE_SPREAD = fixed(tuning.TILE), fixed(tuning.TILE_SPREAD)
 
 
-def surroundings(forward: Tensor, block: int, luma: Tensor, picture: Tensor) -> Tensor:
+def background_motion(forward: Tensor, block: int, luma: Tensor, picture: Tensor) -> Tensor:
     """The x and y of each tile, in quarter pixels, from dense tensors. int32 (N, 2, h, w)"""
     height, width = luma.shape[2:]
     scale = tuning.reduction(height, width)

@@ -5,10 +5,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchfruc.calls.modules import call_offering, is_stock, uncompiled
 from torchfruc.methods.base import Interpolator
-from torchfruc.methods.modules import call_offering, is_hooked, is_stock, uncompiled
 from torchfruc.ops.checks import Time, as_times, live_times
 from torchfruc.ops.frames import Planes, as_float, settle
+from torchfruc.private import has_hooks
 
 
 class Function(nn.Module):
@@ -72,7 +73,7 @@ def for_clips(module: nn.Module) -> Interpolator:
     (method,) = methods
     if (
         uncompiled(module) is method
-        and not is_hooked(module)
+        and not has_hooks(module)
         and next(method.parameters(), None) is None
     ):
         module = method  # the compiler can speed up a network, but not the ops

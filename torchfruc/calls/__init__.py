@@ -1,0 +1,1 @@
+"""What surrounds a method's call: users' containers and modules, memory, and the slope in t."""
