@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from reporting import best_of, machine, seconds, table, write_block
+from reporting import best_of, seconds, table, write_block
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -73,7 +73,7 @@ def main() -> None:
         rows.append([f"`{name}`", *ratios, *(f"{size / 2**20:.0f}" for size in memory(model))])
     sizes = (f"{name} (MiB)" for name in ("kept", "forward peak", "backward peak"))
     headings = ["method", *(f"time: {name}" for name in BATCHES), *sizes]
-    text = f"{table(headings, rows)}\n\n{machine()} Threads: {torch.get_num_threads()}."
+    text = table(headings, rows)
     write_block("backward", text)
 
 

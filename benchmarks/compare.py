@@ -110,7 +110,8 @@ class Comparison:
         if contenders.clock == "process_time":
             method += " These are times of the processor, not of the clock."
         times = table(["ms for each new frame", *map(label, names)], rows)
-        self._write("speed", times, method, self._setting(everyone))
+        self._write("speed", times, method)
+        self._write("machine", self._setting(everyone))
 
         if ratios := [(method, peer) for method, peer in RATIOS if {method, peer} <= {*names}]:
             headings = ["times as fast", *(f"`{method}` / {peer}" for method, peer in ratios)]
@@ -129,18 +130,18 @@ class Comparison:
         """Score everyone on the paper's sequences under its protocol."""
         paths = sorted((self.clips / "paper").glob("*.mp4"))[:sequences]
         result = evaluate(paths, ["blend", "unilateral", "bilateral", *METHODS], on_clip=say)
-        alone = evaluate(paths, "quality", pairs_only=True)
+        alone = evaluate(paths, ["fast", "quality"], pairs_only=True)
         for clip, other in zip(result.clips, alone.clips, strict=True):
-            clip.scores["quality from two frames"] = other.scores["quality"]
+            clip.scores.update({f"{n} from two frames": s for n, s in other.scores.items()})
         _add_peers(result, paths, [peer for peer in self.peers if peer.name != COMMAND])
 
         names = list(result.clips[0].scores)
-        for metric, heading, digits in (("psnr", "luma PSNR (dB)", 2), ("ssim", "luma SSIM", 4)):
-            rows = [
-                [clip.name, *best_in_bold([getattr(clip.mean(n), metric) for n in names], digits)]
-                for clip in result.clips
-            ]
-            self._write(metric, table([heading, *map(label, names)], rows))
+        shown = [name for name in names if name != "blend" and " from " not in name]
+        rows = [
+            [clip.name, *best_in_bold([clip.mean(name).psnr for name in shown], 2)]
+            for clip in result.clips
+        ]
+        self._write("psnr", table([PSNR, *map(label, shown)], rows))
 
         def beaten(name: str) -> int:
             rivals = [rival for rival in names if rival in PEERS and rival != name]
@@ -154,7 +155,7 @@ class Comparison:
             for name, mean in ((name, result.mean(name)) for name in names)
         ]
         headings = [f"{len(paths)} sequences", PSNR, "SSIM", "sequences where a peer is ahead"]
-        self._write("accuracy", table(headings, rows), self._setting(self.peers))
+        self._write("accuracy", table(headings, rows))
 
     def phases(self) -> None:
         """Score each phase at 4x on footage shot at 60 fps."""

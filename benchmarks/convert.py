@@ -14,7 +14,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from reporting import ffmpeg_version, machine, table, write_block
+from reporting import table, write_block
 
 FFMPEG = ["ffmpeg", "-v", "error", "-nostdin", "-y"]
 FPS = 30
@@ -75,7 +75,7 @@ def time_table(source: Path, methods: list[str], frames: int) -> str:
     rows = [[name, f"{seconds:.1f}", f"{seconds / peer:.2f}"] for name, seconds in times.items()]
     headings = [f"720p, {frames} frames at 2x", "seconds", "of minterpolate's time"]
     note = f"Whole processes, start-up included, both with x264 at CRF {CRF}, preset {PRESET}."
-    return f"{table(headings, rows)}\n\n{note} {machine(f'ffmpeg {ffmpeg_version()}')}"
+    return f"{table(headings, rows)}\n\n{note}"
 
 
 def memory_table(short: Path, long: Path, methods: list[str], frames: int) -> str:

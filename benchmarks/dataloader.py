@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import torch
-from reporting import best_of, machine, peak_bytes, seconds, table, write_block
+from reporting import best_of, peak_bytes, seconds, table, write_block
 from torch.utils.data import DataLoader
 
 import torchfruc
@@ -48,7 +48,7 @@ def loader_table(methods: list[str], count: int, epochs: int) -> str:
         )
     headings = ["clips a second", alone, "1 worker", "2 workers", "2 over 1"]
     note = f"16x3x224x224 uint8 clips at 2x; the best of {epochs} interleaved epochs of {count}."
-    return f"{table(headings, rows)}\n\n{note} {machine()}"
+    return f"{table(headings, rows)}\n\n{note}"
 
 
 def stream_peak(method: str, frames: int) -> int:

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import torch
 from contenders import Footage
-from reporting import best_of, machine, peak_bytes, seconds, table, use_threads, write_block
+from reporting import best_of, peak_bytes, seconds, table, use_threads, write_block
 
 import torchfruc
 from torchfruc.kernels.cpu.runtime.target import LEVEL
@@ -71,7 +71,7 @@ def backends(clips: Path) -> str:
         if name != LEVEL
     ]
     headings = [f"`{method}`, {kind}" for kind in ("grey", "RGB") for method in METHODS]
-    note = f"Foreman at CIF, two threads, scene cuts off. {machine()}"
+    note = "Foreman at CIF, two threads, scene cuts off."
     return f"{table([f'time over that of {LEVEL}', *headings], rows)}\n\n{note}"
 
 

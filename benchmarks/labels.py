@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from reporting import PAGE, table, write_block
+from reporting import table, write_block
 from torch import Tensor
 from torch.nn import functional as F
 from torchvision.tv_tensors import Mask, Video
@@ -106,7 +106,12 @@ def main() -> None:
     }
     scores["mean"] = torch.tensor(list(scores.values())).mean(0).tolist()
     rows = [[name, *(f"{score:.3f}" for score in row)] for name, row in scores.items()]
-    write_block("labels", table(["scene", *columns], rows), PAGE.with_name("training.md"))
+    print(table(["scene", *columns], rows), end="\n\n")
+    worst = min(rows[:-1], key=lambda row: row[2])
+    write_block(
+        "labels",
+        table([f"{len(SCENES)} scenes", *columns], [rows[-1], [f"worst: {worst[0]}", *worst[1:]]]),
+    )
 
 
 if __name__ == "__main__":

@@ -46,6 +46,7 @@ STEPS = {  # the longest first, so that the cores finish together
         "dataloader.py --only memory --frames 32 --methods quality", "--frames 3", False
     ),
     "content": Step(f"content.py {PEERS}", "--scenes foreman", False),
+    "figures": Step("figures.py", timed=False),
     "labels": Step("labels.py", timed=False),
     "speed": Step(f"compare.py {PEERS} --only speed", "--sizes CIF --rounds 1"),
     "scaling": Step(f"scaling.py {FOOTAGE}", "--quick --rounds 1"),

@@ -1,4 +1,4 @@
-"""What options, dtypes, sizes and threads cost, each as a ratio of two times.
+"""What floats and threads cost, and training clips beside their decoding.
 
 python benchmarks/scaling.py --clips DIR
 """
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from av.video.reformatter import VideoReformatter
 from contenders import Footage
-from reporting import best_of, machine, say, seconds, table, use_threads, write_block
+from reporting import best_of, say, seconds, table, use_threads, write_block
 from torch import Tensor
 
 import torchfruc
@@ -28,32 +28,25 @@ TRAINING_SIDE = 224
 Trial = Callable[[str], float]  # the seconds that a method takes
 
 
-def upconverting(clip: Tensor, count: int = 2, *, scene_cuts: bool = True) -> Trial:
+def upconverting(clip: Tensor, count: int = 2) -> Trial:
     def trial(method: str) -> float:
         use_threads(count)
-        return seconds(lambda: torchfruc.upconvert(clip, method=method, scene_cuts=scene_cuts))
+        return seconds(lambda: torchfruc.upconvert(clip, method=method))
 
     return trial
 
 
 def ratio_table(cif: Tensor, hd: Tensor, rounds: int) -> str:
-    long = torch.cat([cif[:-1], cif.flip(0)[:-1]] * 5 + [cif[:1]])
-    up = upconverting
     comparisons = {
-        "cut detection on over off, CIF": (up(cif), up(cif, scene_cuts=False)),
-        "cut detection on over off, 1080p": (up(hd), up(hd, scene_cuts=False)),
-        "float32 over uint8, CIF": (up(cif / 255), up(cif)),
-        "float32 over uint8, 1080p": (up(hd / 255), up(hd)),
-        "ten times the pixels of CIF": (up(cif.repeat(1, 1, 2, 5)), up(cif)),
-        "ten times the pixels of 1080p": (up(hd[:3].repeat(1, 1, 2, 5)), up(hd[:3])),
-        "ten times the frames, CIF": (up(long), up(cif)),
+        f"float32 over uint8, {name}": (upconverting(clip / 255), upconverting(clip))
+        for name, clip in (("CIF", cif), ("1080p", hd))
     }
     rows = [[name, *_ratios(name, *two, rounds)] for name, two in comparisons.items()]
     note = (
         f"RGB clips of {len(cif)} CIF or {len(hd)} 1080p frames through `upconvert` with its "
-        f"defaults, on two threads; the best of {rounds} interleaved turns. Larger ones are tiled."
+        f"defaults, on two threads; the best of {rounds} interleaved turns."
     )
-    return f"{table(['ratio of times', *(f'`{m}`' for m in METHODS)], rows)}\n\n{note} {machine()}"
+    return f"{table(['ratio of times', *(f'`{m}`' for m in METHODS)], rows)}\n\n{note}"
 
 
 def _ratios(name: str, slow: Trial, quick: Trial, rounds: int) -> list[str]:

@@ -61,7 +61,7 @@ def test_a_run_names_missing_peers_and_writes_every_block(
     monkeypatch.setattr(sys, "argv", ["compare.py", *options.split()])
     compare.main()
     page = Path("page.md").read_text()
-    for block in "psnr", "ssim", "phases", "triplets", "speed", "speed-ratios", "plot":
+    for block in "psnr", "machine", "phases", "triplets", "speed", "speed-ratios", "plot":
         assert f"<!-- /{block} -->" in page
     assert "DIS." in page.partition("Not installed")[2].splitlines()[0]
     assert Path("images/psnr-against-speed.png").exists()
