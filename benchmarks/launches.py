@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from triton.backends.compiler import GPUTarget
+from triton.runtime.interpreter import InterpretedFunction
 from triton.runtime.jit import KernelInterface
 
 import torchfruc
@@ -22,6 +23,9 @@ from torchfruc.kernels.gpu.runtime import launching
 
 TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
+
+# The class that starts kernels. In older Triton, interpreted ones do not share it with the others.
+KERNEL_CLASS = InterpretedFunction if launching.INTERPRETED else KernelInterface
 
 _NO_WORK = ("aten::empty", "aten::new_empty", "aten::_unsafe_view", "prim::")
 
@@ -84,7 +88,7 @@ def record(work: Callable[[], object], backend: str = "triton") -> list[Launch]:
         )
 
     with (
-        mock.patch.object(KernelInterface, "__getitem__", noting),
+        mock.patch.object(KERNEL_CLASS, "__getitem__", noting),
         mock.patch.multiple(launching, runs_on=lambda _: True, widening=1),
         mock.patch("torchfruc.dispatch.backend.is_in_torch_dispatch_mode", lambda: False),
         torchfruc.use_backend(backend),

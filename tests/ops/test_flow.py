@@ -55,11 +55,18 @@ def test_a_wrong_flow_is_refused():
         torchfruc.warp(torch.zeros(1, 1, 4, 4).long(), torch.zeros(1, 2, 4, 4), mode="bilinear")
 
 
-@pytest.mark.parametrize("name", ["quality", "fast", "paper"])
+@pytest.mark.parametrize("name", ["quality", "fast"])
 def test_occlusions_are_the_strips_before_and_behind(name):
     (a, b), (first, second) = square()
     covered, uncovered = torchfruc.get_method(name).estimate(a, b).occlusions()
     assert overlap(covered, second & ~first) > 0.85 and overlap(uncovered, first & ~second) > 0.85
+
+
+def test_the_papers_occlusions_are_whole_blocks():
+    (a, b), (first, second) = square(left=40, step=8)
+    covered, _ = torchfruc.get_method("paper").estimate(a, b).occlusions()
+    assert covered[..., 32:64, 80:88].float().mean() > 0.9
+    assert not covered[..., 32:64, 48:72].any() and covered[~(first | second)].float().mean() < 0.05
 
 
 def test_a_pan_hides_only_what_leaves_the_frame():

@@ -28,19 +28,16 @@ class TripleMotion(Record):
         bilateral: After the vector median. Its costs are the paper's BlockSAD.
         forward, backward: From frame0 to frame1, and back.
         raw_bilateral: Before the vector median.
-        luma: What they were estimated on. 2 x (N, 1, H, W)
     """
 
     bilateral: MotionField
     forward: MotionField
     backward: MotionField
     raw_bilateral: MotionField
-    _: dataclasses.KW_ONLY
-    luma: tuple[Tensor, Tensor] | None = None
 
     def occlusions(self) -> tuple[Tensor, Tensor]:
-        """The pixels of frame0 that frame1 lacks, and the reverse. 2 x bool (N, 1, H, W)"""
-        return occlusions(self.forward, self.backward, self.luma)
+        """The blocks of frame0 that frame1 lacks, and the reverse. 2 x bool (N, 1, H, W)"""
+        return occlusions(self.forward, self.backward)
 
 
 @record
@@ -115,7 +112,7 @@ class TripleFRUC(Interpolator):
         raw = self.bilateral_search(a, b)
         smooth = dataclasses.replace(raw, vectors=self.smoothing(raw.vectors))
         forward, backward = self.unilateral_search(a, b), self.unilateral_search(b, a)
-        return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw, luma=(a, b))
+        return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw)
 
     @sloped(1 / 4)  # wide, since blocks move by whole pixels
     def render(
@@ -153,9 +150,7 @@ class TripleFRUC(Interpolator):
         f_u = self.fusion(f_bi, f_i, motion.bilateral)
         frame = settle({"fused": f_u, "bilateral": f_bi, "unilateral": f_i}[self.output], a, b, t)
         fields = motion.bilateral, motion.forward, motion.backward, motion.raw_bilateral
-        return TripleAnalysis(
-            *fields, f_bi, f_f, f_b, f_i, reliable_blocks(fields[0].costs), frame, luma=motion.luma
-        )
+        return TripleAnalysis(*fields, f_bi, f_f, f_b, f_i, reliable_blocks(fields[0].costs), frame)
 
     def _render_at_once(
         self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor, out: Tensor | None

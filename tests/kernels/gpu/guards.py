@@ -4,7 +4,7 @@ import contextlib
 from unittest import mock
 
 import torch
-from triton.runtime.jit import KernelInterface
+from launches import KERNEL_CLASS
 
 MARGIN, GUARD = 4096, 0xA5  # bytes
 
@@ -37,7 +37,7 @@ def guarded():
 
     Deterministic mode fills new tensors with NaN or the largest integer.
     """
-    with_grid = KernelInterface.__getitem__
+    with_grid = KERNEL_CLASS.__getitem__
 
     def guarding(kernel, grid):
         return lambda *args, **options: run_between_guards(with_grid(kernel, grid), args, options)
@@ -45,7 +45,7 @@ def guarded():
     was = torch.are_deterministic_algorithms_enabled()
     torch._C._set_deterministic_algorithms(True)  # the public call would import the compiler
     try:
-        with mock.patch.object(KernelInterface, "__getitem__", guarding):
+        with mock.patch.object(KERNEL_CLASS, "__getitem__", guarding):
             yield
     finally:
         torch._C._set_deterministic_algorithms(was)

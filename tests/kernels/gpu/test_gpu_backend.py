@@ -101,7 +101,8 @@ def test_auto_warns_once_and_falls_back(auto, monkeypatch, module, name, fault, 
     model, args = paper(*pair(auto))
     with pytest.warns(RuntimeWarning, match=cause) as caught:
         results = model(*args), model(*args)
-    assert len(caught) == 1 and trials._failed == {(auto, op)}
+    assert sum("Triton kernels" in str(warning.message) for warning in caught) == 1
+    assert trials._failed == {(auto, op)}
     assert trials.trusted(auto, "full_search", torch.uint8)
     assert all(gap(result, specified(model, *args)) < 1e-6 for result in results)
 

@@ -273,8 +273,10 @@ def sad(a: Any, b: Any) -> Any:
     def emit(e: Emitter, x: Any, y: Any) -> Any:
         if not _HAS_PSAD:
             return e.pair_sums(e.distance(x, y))
-        name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[a.count]
-        sums = e.call(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
+        name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[
+            min(a.count, REGISTER)
+        ]
+        sums = e.by_registers(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
         return e.ir.bitcast(sums, e.type(result))
 
     return result, emit

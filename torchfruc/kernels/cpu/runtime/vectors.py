@@ -50,7 +50,7 @@ class Emitter:
     def by_registers(self, name: str, result: Any, *args: Any) -> Any:
         """Call an instruction on each register's worth of its arguments, and join the results."""
         count = args[0].type.count
-        step = 8 * REGISTER // args[0].type.element.width
+        step = min(8 * REGISTER // args[0].type.element.width, count)
         piece = ir.VectorType(result.element, result.count * step // count)
         parts = [
             self.call(name, piece, *(self.shuffle(arg, arg, range(k, k + step)) for arg in args))
