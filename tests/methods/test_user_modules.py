@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -94,6 +95,13 @@ def test_torchvision_types_are_kept():
     video = tv_tensors.Video(torch.rand(2, 3, 16, 16))
     assert type(torchfruc.upconvert(video, method="blend")) is tv_tensors.Video
     assert type(torchfruc.interpolate(*map(tv_tensors.Image, video))) is tv_tensors.Image
+
+
+def test_a_masked_array_is_refused():
+    clip = np.ma.masked_greater(moving_scene(2, 16, 16).numpy(), 200)
+    for frames in (clip, list(clip)):
+        with pytest.raises(TypeError, match="masked array"):
+            torchfruc.upconvert(frames)
 
 
 def test_a_record_can_be_cast_field_by_field():

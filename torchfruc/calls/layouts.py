@@ -124,6 +124,11 @@ def _from_tensor(frames: Tensor, channels: int, name: str) -> tuple[Tensor, Rest
 
 
 def _from_array(frames: np.ndarray, channels: int, name: str) -> tuple[Tensor, Restore]:
+    if np.ma.is_masked(frames):
+        raise TypeError(
+            f"{name} is a masked array, whose hidden values would leak into new frames. Fill them "
+            "with .filled(), and pass the valid pixels as a last channel with alpha=True."
+        )
     shareable = frames.flags.writeable and frames.dtype.isnative and min(frames.strides or [0]) >= 0
     array = frames if shareable else np.array(frames, frames.dtype.newbyteorder("="))
     tensor, restore = _from_tensor(torch.from_numpy(array), channels, name)

@@ -58,6 +58,10 @@ class Follower:
         item = entry.item
         if item is None:
             return None
+        if np.ma.is_masked(item):
+            raise TypeError(
+                f"The entry {entry.name} is a masked array. Pass its values and its mask apart."
+            )
         if isinstance(item, Tensor):
             result = self._tensor(data := plain(item), role, entry)
             return item if result is data else like(item, result)
