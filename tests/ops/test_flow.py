@@ -48,6 +48,11 @@ def test_values_and_gradients_are_those_of_grid_sample():
     torch.testing.assert_close(ours, theirs)
 
 
+def test_a_missing_value_stays_where_it_is():
+    x = torch.tensor([1, torch.nan, 3]).view(1, 1, 1, 3)
+    assert torchfruc.warp(x, torch.zeros(1, 2, 1, 3)).isnan().equal(x.isnan())
+
+
 def test_a_wrong_flow_is_refused():
     with pytest.raises(ValueError, match=r"\(N, 2, H, W\)"):
         torchfruc.warp(torch.zeros(1, 3, 4, 4), torch.zeros(1, 4, 4, 2))

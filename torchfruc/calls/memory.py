@@ -1,5 +1,6 @@
 """How many pairs to work on at once."""
 
+import math
 from typing import Any
 
 import torch
@@ -18,8 +19,8 @@ _TORCH_PIXELS = 1 << 18
 
 
 def check_memory(max_memory: Any) -> int:
-    """A budget in bytes, if it is a positive whole number. It may be written as 1e9."""
-    if isinstance(max_memory, float) and max_memory.is_integer():
+    """A budget in bytes, if it is a positive number. It may be written as 1e9."""
+    if isinstance(max_memory, float) and 1 <= max_memory < math.inf:
         max_memory = int(max_memory)
     return check_integer("max_memory", max_memory, 1, 1 << 50)
 

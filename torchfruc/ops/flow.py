@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from torchfruc.dispatch.tracking import tracked
 from torchfruc.ops.blocks import neighbours
 from torchfruc.ops.field import MotionField, upsampled
 from torchfruc.tuning import flow as tuning
@@ -45,6 +46,8 @@ def warp(x: Tensor, flow: Tensor, *, mode: str | None = None) -> Tensor:
         return _at(values, across.round().long(), down.round().long()).to(x.dtype)
     left, top, values = across.detach().long(), down.detach().long(), x.to(dtype)
     right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
+    if not tracked(flow):  # a neighbour with no weight is not read, as it may be NaN
+        right, bottom = across.ceil().long(), down.ceil().long()
     upper, lower = (
         _at(values, left, row).lerp(_at(values, right, row), across - left) for row in (top, bottom)
     )

@@ -13,6 +13,7 @@ def lean_pipeline() -> Any:
     """A `pipeline_class` for helpers, which stops short of machine code.
 
     Numba would optimise and assemble each helper on its own, and then again inside every caller.
+    Leaving that out takes about a quarter off the first call of `quality`.
     """
     from numba.core.codegen import JITCodeLibrary
     from numba.core.compiler import CompilerBase, DefaultPassBuilder

@@ -55,7 +55,7 @@ def under(plane: Plane, tile: Tile) -> tl.tensor:
 def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
     """The weighted mean of the ends of all paths, each in the light of the tile's time."""
     change, total = tl.load(channel.statistics + CHANGE), tl.zeros_like(tile.fade)
-    for k in range(tile.paths.count):
+    for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
         first = sample(channel.plane0, early.place, tile.pixels) + change * tile.t
         total += first * early.weights
@@ -113,7 +113,7 @@ def pull_back(
     gradients.add(under(sums.plane1, tile), faded * t, sums.live)
 
     moved, drift = grad - faded, tl.zeros_like(grad)
-    for k in range(tile.paths.count):
+    for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
         drift += early.weights * t - late.weights * (1 - t)
         scatter(sums.plane0, early.place, tile.pixels, moved * early.weights)
