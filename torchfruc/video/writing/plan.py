@@ -43,7 +43,7 @@ class OutputPlan:
     steps: list[filters.Step]
 
 
-def plan_rendition(source: Source, format: Format, asked: Encoding, losses: Losses) -> OutputPlan:
+def plan_output(source: Source, format: Format, asked: Encoding, losses: Losses) -> OutputPlan:
     """Show the picture as the source does: by tags where `format` has them, else in the pixels."""
     first, size, shape, own = source.first, source.size, source.pixel_shape, source.layout
     matrix, steps = display_matrix(first), []

@@ -13,7 +13,7 @@ from torchfruc.video.source import Source
 from torchfruc.video.writing.encoders import Encoding
 from torchfruc.video.writing.formats import Format
 from torchfruc.video.writing.muxer import Muxer
-from torchfruc.video.writing.plan import plan_rendition, report_timing
+from torchfruc.video.writing.plan import plan_output, report_timing
 from torchfruc.video.writing.webp import WebpFile
 
 
@@ -44,7 +44,7 @@ class VideoWriter:
         self._name, self._fps, self._count = name, fps, 0
         self._layout, self._colour = source.layout.without_range, Colour.of(source.first)
         self._losses = Losses(name, lossless=encoding.lossless)
-        self._plan = plan = plan_rendition(source, format, encoding, self._losses)
+        self._plan = plan = plan_output(source, format, encoding, self._losses)
         report_timing(source, format, fps, self._losses)
         if format.name == "gif" and is_translucent(source.first):
             self._losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
