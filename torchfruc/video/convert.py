@@ -33,6 +33,10 @@ Rate = Fraction | float | str
 _MAX_GAP_FRAMES = 1_000_000
 
 
+class _Bar(tqdm):
+    disable = True  # or older tqdm prints a traceback if Ctrl-C comes while the bar is made
+
+
 @dataclass(frozen=True)
 class Conversion:
     """What `convert` did. A rate is None where the source has none and none was needed.
@@ -173,7 +177,7 @@ def convert(
         )
         stack.enter_context(writer)
         pictures = stack.enter_context(closing(read_ahead(_checked(reader))))
-        bar = tqdm(
+        bar = _Bar(
             resampler(pictures, sampled, 1 / reader.cadence.rate, loop=loop),
             total=round(reader.duration * sampled) if reader.duration else None,
             unit="frame",
