@@ -107,7 +107,7 @@ def test_no_import_cycles():
 
 def test_the_cache_sees_all_that_cpu_kernels_import():
     assert all(
-        under(used, "kernels.cpu", "tuning", "forks")
+        under(used, "kernels.cpu", "kernels.arguments", "tuning", "forks")
         for m, used in IMPORTS
         if under(m, "kernels.cpu")
     )

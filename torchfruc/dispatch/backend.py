@@ -64,7 +64,7 @@ def _kernel_problem() -> str | None:
     try:
         with no_fork:
             numba = importlib.import_module("numba")
-        kernels("runtime.arrays"), kernels("runtime.tasks")  # these extend Numba from within
+        kernels("runtime.arrays")  # it extends Numba from within
     except (ImportError, OSError, AttributeError) as error:
         return f"The CPU kernels need Numba, which failed to load ({error})."
     return (

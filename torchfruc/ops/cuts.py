@@ -89,8 +89,9 @@ def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tu
     over = torch.where(present.all(1, keepdim=True), tuning.OVER_BOTH, tuning.OVER_LONE)
     stands_out = (2 * change > over * changes).all(1, keepdim=True)
     stands_out |= ((2 * change > tuning.OVER_EITHER * changes) & present).any(1, keepdim=True)
-    undone = (tuning.FLASH_DECAY * shifts * shift < -shift * shift) & (2 * shifts.abs() >= changes)
-    flash = undone.any(1, keepdim=True) & (16 * shift.abs() >= 15 * change)
+    undone = tuning.FLASH_DECAY * shifts * shift < -shift * shift
+    undone &= tuning.FLASH_RETURN * shifts.abs() >= changes
+    flash = undone.any(1, keepdim=True) & (tuning.FLASH_PURITY * (change - shift.abs()) <= change)
     cuts = ((verdict == tuning.SURE) | ((verdict == tuning.SUSPECT) & stands_out)) & ~flash
     return cuts[:, 0], gaps * (present & (verdict + verdicts == tuning.NO_CUT))
 
@@ -129,7 +130,7 @@ def _rearranged(thumbnails: Tensor, inside: Tensor, shift: Tensor) -> Tensor:
         for planes in (centred, centred * spreads.flip(1))
     )
     noise = tuning.LEAST_CHANGE + shift.abs().clamp(max=tuning.FADE_NOISE) // 2
-    moved = 2 * scaled >= spreads[:, :1] * spreads[:, 1:]  # unrelated shots reach about 1.4
+    moved = tuning.REARRANGED_PART * scaled >= spreads[:, :1] * spreads[:, 1:]
     return moved.flatten() & (plain.flatten() >= noise)
 
 

@@ -46,7 +46,7 @@ def _scaled(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tens
     white = (lowest + highest if centred else highest).clamp(min=1 if floats else 255)
     if not centred:
         flat = (first[0] + first[1] <= 0) | (second[0] + second[1] <= 0)
-        bytes_ = (off_level <= tuning.OFF_LEVEL) & (white - black == 1) & (span > 1 / 512)
+        bytes_ = (off_level <= tuning.OFF_LEVEL) & (white - black == 1) & (span > tuning.HALF_LEVEL)
         usual = flat | bytes_ | (2 * span >= white - black)
         black = torch.where(usual, black, lowest)
         span = torch.where(usual, white - black, span.clamp(tuning.LEAST_SPAN if floats else 255))

@@ -17,13 +17,7 @@ from torchfruc.ops.checks import check_alike, check_frames
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clocks import unrounded
 from torchfruc.rate.stream import Frame, retime
-from torchfruc.rate.timeline import (
-    Number,
-    as_factor,
-    as_fps,
-    as_fraction,
-    check_order,
-)
+from torchfruc.rate.timeline import Number, as_factor, as_fps, as_fraction, check_order
 
 
 def upconvert_stream(

@@ -36,7 +36,7 @@ def light_cell(height: int, width: int) -> int:
     return ((max(height, width) - 1) // THUMBNAIL).bit_length()
 
 
-# The surrounding motion: a median of 5x5 vectors for each tile. Sizes are in reduced pixels.
+# The background's motion: a median of 5x5 vectors for each tile. Sizes are in reduced pixels.
 
 TILE, TILE_SPREAD = 16, 12
 
@@ -46,21 +46,17 @@ def reduction(height: int, width: int) -> int:
     return 4 if max(height, width) > LARGE else 2
 
 
-# Small objects. Sizes are in reduced pixels, and a mark is a quarter of a difference.
+# Small objects. Sizes are in reduced pixels, and a residual is a quarter of a difference.
 
-SMALLEST_FRAME = 16  # pixels a side; a smaller one has no background_motion
+SMALLEST_FRAME = 16  # pixels a side; a smaller one has no background
 SEED = 8  # side of a seed's window, and the spacing of the seeds
 OBJECT_REACH = 32  # the search tries -32 to 31 each way; the kernel holds a row in one vector
-FAINTEST_RESIDUAL, STRONGEST_RESIDUAL = (
-    12,
-    127,
-)  # differences: above noise, and two residuals fit a byte
+FAINTEST_RESIDUAL = 12  # a difference, just above noise
+STRONGEST_RESIDUAL = 127  # so that two fit a byte
 LEAST_MARKED, LEAST_SEED = 4, 175  # a seed's pixels in its cell, and the residuals in its window
 ERROR_WEIGHT = 3  # a vector explains a pixel whose ends differ by under a third of its contrast
 LOST_PART = 2  # a seed gets a wide search if its block's vector leaves one part in so many
-FAR_END_PART = (
-    4  # that search tries the places that have one part in so many of the seed's residuals
-)
+FAR_END_PART = 4  # that search tries places that have one part in so many of the seed's residuals
 LENGTH_COST_BITS, LONGEST_COSTED = 6, 1024  # it adds this shift of capped length times residuals
 SPEED_PER_POINT = 4  # a faster object must be clearer: its score loses 1 for each so many pixels
 OBJECT_SCORE = 20  # percent: residuals shared by both ends, less those unexplained, less the speed

@@ -18,9 +18,7 @@ DISTANCE_CAP = 64  # a neighbour further off than this belongs to another object
 SETTLED = 280  # on the finest level, a block with this SAD or less tries only the shortest steps
 
 Ring = tuple[tuple[int, int], ...]  # (x, y) steps tried around the best vector so far
-Sweep = tuple[
-    Ring, ...
-]  # one pass over a field: neighbours, zero and the way back, then these rings
+Sweep = tuple[Ring, ...]  # a pass tries the neighbours, zero and the way back, and then these
 
 
 def _cross(step: int) -> Ring:
@@ -43,7 +41,8 @@ PAN_STEPS = tuple(step for length in range(2, 50, 2) for step in _cross(length))
 PAN_RINGS = (_square(4), _square(2))
 PAN_LENGTH_COST = 16  # of motions that a periodic pattern cannot tell apart, the shortest wins
 PAN_ALIKE = 4  # a block whose vector is this near to the pan keeps its own
-PAN_MARGIN = 16  # a block takes the pan if its SAD rises by no more than this and an eighth
+# A block takes the pan if its SAD rises by no more than the first, plus the second shift of itself.
+PAN_MARGIN, PAN_SLACK_BITS = 16, 3
 
 # For each effort, the sweeps on the finest level, the one above it, and all coarser ones.
 _SWEEPS: dict[int, tuple[tuple[Sweep, ...], ...]] = {

@@ -6,24 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.planes import share
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    copy_row,
-    load,
-    splat,
-    store,
-    where,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 
 HUGE = np.float32(1e30)
+_SCANNED = 128  # rows whose extremes are found at once
 
 
 def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
@@ -45,7 +35,7 @@ def luma(frame0: Tensor, frame1: Tensor, overlap: bool = False) -> tuple[Tensor,
 
 
 def to_bytes(
-    kernel: Kernel,
+    scaling: Kernel,
     a: np.ndarray,
     b: np.ndarray,
     scales: np.ndarray,
@@ -59,9 +49,8 @@ def to_bytes(
     """
 
     def convert(frames: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        out, parts = np.empty((len(frames), *shape), np.uint8), bands(len(frames), shape[1])
-        args = frames, scales, parts, out
-        run(kernel, len(frames) * parts, *args, scratch=a.shape[3], alone=frames.size < SMALL)
+        out, size = np.empty((len(frames), *shape), np.uint8), (len(frames), shape[1])
+        run(scaling, size, frames, scales, out, scratch=a.shape[3], alone=frames.size < SMALL)
         return out
 
     if (clip := as_clip(a, b)) is None or (scales != scales[0]).any():
@@ -97,32 +86,29 @@ def _extremes(frames: np.ndarray) -> np.ndarray:
     count, channels, height, width = frames.shape
     if width < 16:
         frames = frames.take(np.arange(16), axis=-1, mode="clip")
-    parts = bands(count * channels, height)
-    found = np.empty((count, channels, parts, 32), np.float32)
-    run(_scan, count * channels * parts, frames, found, alone=frames.size < SMALL)
-    return np.stack([found.min((2, 3)), found.max((2, 3))], axis=2)
+    rows = -(-height // _SCANNED)
+    found = np.empty((count, channels, rows, 2, 16), np.float32)
+    run(_scan, (count * channels, rows), frames, found, alone=frames.size < SMALL)
+    flat = found.reshape(count, channels, -1)
+    return np.stack([flat.min(2), flat.max(2)], axis=2)
 
 
-@Kernel
-def _scan(queue: np.ndarray, _: np.ndarray, frames: np.ndarray, found: np.ndarray) -> None:
-    _count, channels, height, width = frames.shape
-    parts = found.shape[2]
-    for task in claim(queue):
-        n, c, part = task // parts // channels, task // parts % channels, task % parts
+@kernel
+def _scan(band: Band, frames: np.ndarray, found: np.ndarray) -> None:
+    (n, c), (_, _, height, width) = divmod(band.n, frames.shape[1]), frames.shape
+    for j in range(band.top, band.bottom):
         lowest = highest = splat(np.float32(0), 16)
-        top, bottom = share(part, parts, height)
-        for y in range(top, bottom):
+        for y in range(j * _SCANNED, min((j + 1) * _SCANNED, height)):
             row = address(frames, n, c, y)
             for x in range(0, width, 16):
                 values = _finite(load(row + min(x, width - 16), 16))
                 lowest, highest = min(lowest, values), max(highest, values)
-        store(address(found, n, c, part), lowest)
-        store(address(found, n, c, part, 16), highest)
+        store(address(found, n, c, j), simd.join(lowest, highest))
 
 
 @inline
 def _finite(values: Lanes) -> Lanes:
-    floats = convert(values, np.float32)
+    floats = values.to(np.float32)
     return where(abs(floats) < HUGE, floats, 0)
 
 
@@ -130,9 +116,9 @@ def _finite(values: Lanes) -> Lanes:
 def _levels(row: Pointer, lowest: float, gain: float) -> Lanes:
     """Sixteen values as 8-bit levels."""
     if isinstance(row[0], np.uint8):
-        return convert(load(row, 16), np.uint16)
+        return load(row, 16).to(np.uint16)
     scaled = (_finite(load(row, 16)) - lowest) * gain + 0.5
-    return convert(convert(scaled, np.int32), np.uint16)
+    return scaled.to(np.int32).to(np.uint16)
 
 
 @inline
@@ -145,23 +131,12 @@ def _luma_row(out: Pointer, frame: np.ndarray, y: int, lowest: float, gain: floa
             green = _levels(address(frame, 1, y, x), lowest, gain)
             blue = _levels(address(frame, 2, y, x), lowest, gain)
             value = (value * 77 + green * 150 + blue * 29 + 128) >> 8
-        store(out + x, convert(value, np.uint8))
+        store(out + x, value.to(np.uint8))
 
 
-@Kernel
-def _luma(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    frames: np.ndarray,
-    scales: np.ndarray,
-    parts: int,
-    out: np.ndarray,
-) -> None:
-    _, _, height, width = out.shape
-    row = address(scratch)
-    for task in claim(queue):
-        n = task // parts
-        top, bottom = share(task % parts, parts, height)
-        for y in range(top, bottom):
-            _luma_row(row, frames[n], y, scales[n, 0], scales[n, 1])
-            copy_row(address(out, n, 0, y), row, width)
+@kernel
+def _luma(band: Band, frames: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+    n = band.n
+    for y in range(band.top, band.bottom):
+        _luma_row(band.scratch, frames[n], y, scales[n, 0], scales[n, 1])
+        simd.copy_row(address(out, n, 0, y), band.scratch, out.shape[3])

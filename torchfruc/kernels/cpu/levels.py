@@ -4,22 +4,12 @@ import numpy as np
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import HUGE, each_frame, to_bytes
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.planes import clamp, share
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    copy_row,
-    load,
-    splat,
-    store,
-    where,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.compiler import inline
+from torchfruc.kernels.cpu.runtime.planes import clamp
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning import guide as tuning
 
 _WHOLE = np.float32(1 << 23)  # a sum with this has no bits left for a fraction
@@ -46,7 +36,7 @@ def _scale(
         return np.zeros_like(white), 255 / white
     black = np.minimum(lowest, 0)
     flat = (first[0] + first[1] <= 0) | (second[0] + second[1] <= 0)
-    bytes_ = (off_level <= tuning.OFF_LEVEL) & (white - black == 1) & (span > 1 / 512)
+    bytes_ = (off_level <= tuning.OFF_LEVEL) & (white - black == 1) & (span > tuning.HALF_LEVEL)
     usual = flat | bytes_ | (2 * span >= white - black)
     span = np.where(usual, white - black, np.maximum(span, tuning.LEAST_SPAN if floats else 255))
     return np.where(usual, black, lowest), 255 / span
@@ -74,13 +64,13 @@ def survey(frames: np.ndarray, width: int) -> np.ndarray:
     if width < 18:
         rows = rows.take(np.arange(18), axis=-1, mode="clip")
     found = np.empty((count, channels, 5, 16), np.float32)
-    run(_maxima, count * channels, rows, step, found, alone=rows.size < SMALL)
+    run(_maxima, (count * channels, 1), rows, step, found, alone=rows.size < SMALL)
     return found.max(3)
 
 
 @inline
 def _floats(row: Pointer) -> Lanes:
-    return convert(load(row, 16), np.float32)
+    return load(row, 16).to(np.float32)
 
 
 @inline
@@ -88,66 +78,48 @@ def _between(before: Lanes, value: Lanes, after: Lanes) -> Lanes:
     return ((before < value) & (value < after)) | ((after < value) & (value < before))
 
 
-@Kernel
-def _maxima(
-    queue: np.ndarray, _: np.ndarray, rows: np.ndarray, step: int, found: np.ndarray
-) -> None:
-    _count, channels, height, width = rows.shape
-    for task in claim(queue):
-        n, c = task // channels, task % channels
-        below = above = low = high = off_level = splat(-HUGE, 16)
-        for y in range(height):
-            row = address(rows, n, c, y)
-            up, down = (
-                address(rows, n, c, max(y - 1, 0)),
-                address(rows, n, c, min(y + 1, height - 1)),
-            )
-            for start in range(0, width, 16):
-                values = _floats(row + min(start, width - 16))
-                finite = abs(values) < HUGE
-                below = max(below, where(finite, values * -1, -HUGE))
-                above = max(above, where(finite, values, -HUGE))
-                level = clamp(values, 0, 1) * 255
-                off = abs(level + _WHOLE - _WHOLE - level)
-                off_level = max(off_level, where(finite, off, -HUGE))
-
-                x = min(start + step, width - step - 16)
-                values = _floats(row + x)
-                slope = _between(_floats(row + (x - step)), values, _floats(row + (x + step)))
-                slope = slope & _between(_floats(up + x), values, _floats(down + x))
-                slope = slope & (abs(values) < HUGE)
-                low = max(low, where(slope, values * -1, -HUGE))
-                high = max(high, where(slope, values, -HUGE))
-        for k, lanes in enumerate((below, above, low, high, off_level)):
-            store(address(found, n, c, k), lanes)
+@inline
+def _on_slopes(row: Pointer, above: Pointer, below: Pointer, step: int) -> Lanes:
+    """Which of 16 values are finite, and strictly between their neighbours across and down."""
+    values = _floats(row)
+    across = _between(_floats(row - step), values, _floats(row + step))
+    return across & _between(_floats(above), values, _floats(below)) & (abs(values) < HUGE)
 
 
 @inline
-def _scale_row(out: Pointer, row: Pointer, width: int, black: float, gain: float) -> None:
-    for start in range(0, width, 16):
-        x = min(start, width - 16)
-        values = _floats(row + x)
-        scaled = where(abs(values) < HUGE, clamp((values - black) * gain + 0.5, 0, 255), 0)
-        store(out + x, convert(convert(scaled, np.int32), np.uint8))
+def _raised(maxima: Lanes, values: Lanes, counted: Lanes) -> Lanes:
+    return max(maxima, where(counted, values, -HUGE))
 
 
-@Kernel
-def _levels(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    frames: np.ndarray,
-    scales: np.ndarray,
-    parts: int,
-    out: np.ndarray,
-) -> None:
-    _, channels, height, width = out.shape
-    row = address(scratch)
-    for task in claim(queue):
-        n = task // parts
-        top, bottom = share(task % parts, parts, height)
-        for c in range(channels):
-            for y in range(top, bottom):
-                _scale_row(
-                    row, address(frames, n, c, y), frames.shape[3], scales[n, 0], scales[n, 1]
-                )
-                copy_row(address(out, n, c, y), row, width)
+@kernel
+def _maxima(band: Band, rows: np.ndarray, step: int, found: np.ndarray) -> None:
+    (n, c), (_, _, height, width) = divmod(band.n, rows.shape[1]), rows.shape
+    below = above = low = high = off_level = splat(-HUGE, 16)
+    for y in range(height):
+        row, up = address(rows, n, c, y), address(rows, n, c, max(y - 1, 0))
+        down = address(rows, n, c, min(y + 1, height - 1))
+        for start in range(0, width, 16):
+            values = _floats(row + min(start, width - 16))
+            finite, level = abs(values) < HUGE, clamp(values, 0, 1) * 255
+            below, above = _raised(below, -values, finite), _raised(above, values, finite)
+            off_level = _raised(off_level, abs(level + _WHOLE - _WHOLE - level), finite)
+            x = min(start + step, width - step - 16)
+            values, slope = _floats(row + x), _on_slopes(row + x, up + x, down + x, step)
+            low, high = _raised(low, -values, slope), _raised(high, values, slope)
+    for k, lanes in enumerate((below, above, low, high, off_level)):
+        store(address(found, n, c, k), lanes)
+
+
+@kernel
+def _levels(band: Band, frames: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+    n, width = band.n, frames.shape[3]
+    black, gain = scales[n, 0], scales[n, 1]
+    for c in range(out.shape[1]):
+        for y in range(band.top, band.bottom):
+            row = address(frames, n, c, y)
+            for start in range(0, width, 16):
+                x = min(start, width - 16)
+                values = _floats(row + x)
+                scaled = where(abs(values) < HUGE, clamp((values - black) * gain + 0.5, 0, 255), 0)
+                store(band.scratch + x, scaled.to(np.int32).to(np.uint8))
+            simd.copy_row(address(out, n, c, y), band.scratch, out.shape[3])

@@ -19,6 +19,8 @@ LEAST_CHANGE, FADE_NOISE = fixed(tuning.LEAST_CHANGE), fixed(tuning.FADE_NOISE)
 SURE_SCORE, SURE_CHANGE = fixed(tuning.SURE_SCORE), fixed(tuning.SURE_CHANGE)
 OVER_BOTH, OVER_LONE = fixed(tuning.OVER_BOTH), fixed(tuning.OVER_LONE)
 OVER_EITHER, FLASH_DECAY = fixed(tuning.OVER_EITHER), fixed(tuning.FLASH_DECAY)
+FLASH_PURITY, FLASH_RETURN = fixed(tuning.FLASH_PURITY), fixed(tuning.FLASH_RETURN)
+REARRANGED_PART = fixed(tuning.REARRANGED_PART)
 NO_CUT, SUSPECT, SURE = map(fixed, (tuning.NO_CUT, tuning.SUSPECT, tuning.SURE))
 
 
@@ -160,7 +162,8 @@ def _rearranged(
     spread0, spread1 = tl.sum(tl.abs(a)) // area, tl.sum(tl.abs(b)) // area
     scaled = tl.sum(tl.abs(a * spread1 - b * spread0).to(tl.int64)) // area
     noise = tl.minimum(tl.abs(shift), FADE_NOISE) // 2 + LEAST_CHANGE
-    return (2 * scaled >= spread0 * spread1) & (tl.sum(tl.abs(a - b)) // area >= noise)
+    moved = scaled * REARRANGED_PART >= spread0 * spread1
+    return moved & (tl.sum(tl.abs(a - b)) // area >= noise)
 
 
 @kernel
@@ -206,8 +209,9 @@ def _confirm(
     changes, shifts = tl.load(theirs + 1, present, 0), tl.load(theirs + 2, present, 0)
     stands_out = ~_either(2 * change <= changes * tl.where(_either(~present), OVER_LONE, OVER_BOTH))
     stands_out |= _either(present & (2 * change > changes * OVER_EITHER))
-    undone = (shifts * shift * FLASH_DECAY < -shift * shift) & (2 * tl.abs(shifts) >= changes)
-    flash = _either(undone) & (16 * tl.abs(shift) >= 15 * change)
+    undone = shifts * shift * FLASH_DECAY < -shift * shift
+    undone &= tl.abs(shifts) * FLASH_RETURN >= changes
+    flash = _either(undone) & ((change - tl.abs(shift)) * FLASH_PURITY <= change)
     tl.store(cuts + n, ((verdict == SURE) | ((verdict == SUSPECT) & stands_out)) & ~flash)
     smooth = present & (verdict + tl.load(theirs) == NO_CUT)
     tl.store(links + 2 * n + side, gap * smooth.to(gap.dtype))

@@ -12,7 +12,8 @@ from torchfruc.kernels.gpu.runtime.reductions import largest, split
 from torchfruc.tuning import guide as tuning
 
 FENCE, HEADROOM = fixed(tuning.FENCE), fixed(tuning.HEADROOM)
-OFF_LEVEL, LEAST_SPAN = fixed(tuning.OFF_LEVEL), fixed(tuning.LEAST_SPAN)
+OFF_LEVEL, HALF_LEVEL = fixed(tuning.OFF_LEVEL), fixed(tuning.HALF_LEVEL)
+LEAST_SPAN = fixed(tuning.LEAST_SPAN)
 
 
 def levels(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
@@ -114,7 +115,7 @@ def _scale(
         black, span = tl.minimum(lowest, 0.0), highest - lowest
         full = tl.maximum(highest, 1.0 if floats else 255.0) - black
         on_level = tl.max(largest(each + 4, parts, 10)) <= OFF_LEVEL
-        usual = (on_level & (full == 1) & (span > 1 / 512)) | (2 * span >= full)
+        usual = (on_level & (full == 1) & (span > HALF_LEVEL)) | (2 * span >= full)
         usual |= tl.min(below + above) <= 0
         black = tl.where(usual, black, lowest)
         span = tl.where(usual, full, tl.maximum(span, LEAST_SPAN if floats else 255.0))

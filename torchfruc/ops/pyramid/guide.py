@@ -93,9 +93,8 @@ def _guide(
     tint = tints[_best(y + of_u * u + of_v * v, _change(u) + _change(v), step, least)]
     backed = y + backdrops.view(-1, 1, 1, 1) * clear
     backdrop = backdrops[_best(backed, _change(clear), step, least)]
-    # A channel that changes wherever the picture does is data of its own, not a shape's outline.
     busy = torch.minimum(_change(clear), 2 * _change(y)) > tuning.COLOUR_NOISE
-    backdrop = backdrop * (4 * busy.sum((1, 2, 3)) <= busy.shape[2] * busy.shape[3])
+    backdrop = backdrop * (tuning.BUSY_PART * busy.sum((1, 2, 3)) <= busy.shape[2] * busy.shape[3])
 
     of_u, of_v, of_clear = (w.view(-1, 1, 1, 1) for w in (*tint.unbind(1), backdrop))
     a, b = (y + of_u * u + of_v * v + of_clear * clear for y, u, v, clear in (first, second))

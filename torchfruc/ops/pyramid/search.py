@@ -188,7 +188,7 @@ class _Matcher:
         both = torch.stack([vectors, pans], dim=1)
         sads = torch.cat([self._sads(both[part], part) for part in self._slices(2)])
         own, shared = sads.split(1, dim=1)
-        suits = shared <= own + (own >> 3) + tuning.PAN_MARGIN
+        suits = shared <= own + (own >> tuning.PAN_SLACK_BITS) + tuning.PAN_MARGIN
         suits &= (vectors - pans).abs().sum(1, keepdim=True) > tuning.PAN_ALIKE
         return torch.where(suits, pans, vectors).view(field.shape)
 

@@ -136,11 +136,11 @@ def test_a_numba_without_the_private_parts_compiles_each_time(monkeypatch, part)
 def test_an_edit_to_a_kernel_or_a_constant_changes_the_fingerprint(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     seen = []
-    for name in ("kernels/cpu/a/b.py", "video/c.py", "tuning/d.py"):
-        (tmp_path / name).parent.mkdir(parents=True)
+    for name in ("kernels/cpu/a/b.py", "video/c.py", "tuning/d.py", "kernels/arguments.py"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text("STEP = 1")
         seen.append(cache.fingerprint.__wrapped__())
-    assert seen[0] == seen[1] != seen[2]
+    assert seen[0] == seen[1] != seen[2] != seen[3]
 
 
 # A small kernel that needs no torch, and whether it had to be compiled.
@@ -148,7 +148,8 @@ SCRIPT = """
 import numpy as np
 from torchfruc.kernels.cpu.runtime import compiler, planes
 out, frame = np.zeros((1, 2, 3)), np.ones((1, 2, 3))
-compiler.Kernel(planes.copy_rows.py_func).entry((out, frame, 0, 2))(out, frame, 0, 2)
+args = out, frame, planes.Box(0, 0, 3, 2)
+compiler.Kernel(planes.copy_box.py_func).entry(args)(*args)
 assert out.all()
 print("compiled" if compiler.tally["compiled"] else "loaded")
 """

@@ -4,9 +4,8 @@ import weakref
 import numpy as np
 import pytest
 
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run, together
+from torchfruc.kernels.cpu.runtime.tasks import kernel, run
+from torchfruc.kernels.cpu.runtime.threads import together
 
 
 @pytest.fixture(autouse=True)
@@ -14,17 +13,17 @@ def _four_threads(monkeypatch):
     monkeypatch.setattr("torch.get_num_threads", lambda: 4)
 
 
-@Kernel
-def count_visits(queue, _, visits):
-    for task in claim(queue):
-        visits[task] += 1
+@kernel
+def count_visits(band, visits):
+    for y in range(band.top, band.bottom):
+        visits[band.n, y] += 1
 
 
-@pytest.mark.parametrize("tasks", [0, 1, 3, 100_000])
-def test_each_task_runs_once(tasks):
-    visits = np.zeros(tasks + 1, np.int64)
-    run(count_visits, tasks, visits)
-    assert visits.tolist() == [1] * tasks + [0]
+@pytest.mark.parametrize("size", [(0, 1), (1, 1), (3, 7), (1, 1000), (100_000, 1)], ids=str)
+def test_each_row_of_each_sample_is_taken_once(size):
+    visits = np.zeros((size[0] + 1, size[1] + 1), np.int64)
+    run(count_visits, size, visits)
+    assert (visits[:-1, :-1] == 1).all() and visits.sum() == size[0] * size[1]
 
 
 def test_all_threads_work_at_once_and_are_waited_for():
@@ -46,8 +45,8 @@ def test_a_helpers_error_reaches_the_caller():
 
 
 def test_idle_threads_hold_no_frames():
-    visits = np.zeros(8, np.int64)
-    run(count_visits, 8, visits)
+    visits = np.zeros((8, 1), np.int64)
+    run(count_visits, (8, 1), visits)
     alive = weakref.ref(visits)
     del visits
     assert alive() is None

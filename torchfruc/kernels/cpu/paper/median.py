@@ -7,17 +7,16 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime.arrays import numbers
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.simd import Pointer
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 
 
 def vector_median(vectors: Tensor, size: int) -> Tensor:
     out = np.empty(vectors.shape, np.float32)
-    args, tasks = (numbers(vectors), size, out), len(out) * out.shape[2]
-    run(_vector_median, tasks, *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
+    args, rows = (numbers(vectors), size, out), (len(out), out.shape[2])
+    run(_vector_median, rows, *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
     return torch.from_numpy(out)
 
 
@@ -44,21 +43,23 @@ def _most_central(xs: Pointer, ys: Pointer, sums: Pointer, count: int) -> int:
     return centre
 
 
-@Kernel
-def _vector_median(
-    queue: np.ndarray, scratch: np.ndarray, vectors: np.ndarray, size: int, out: np.ndarray
-) -> None:
-    _, _, rows, columns = vectors.shape
-    count = size * size
-    xs = retype(address(scratch), np.float64)
+@inline
+def _gather(out: Pointer, plane: np.ndarray, j: int, i: int, size: int) -> None:
+    """The values around block (j, i)."""
+    for down in range(size):
+        y = clamp(j + down - size // 2, 0, plane.shape[0] - 1)
+        for across in range(size):
+            x = clamp(i + across - size // 2, 0, plane.shape[1] - 1)
+            out[down * size + across] = plane[y, x]
+
+
+@kernel
+def _vector_median(band: Band, vectors: np.ndarray, size: int, out: np.ndarray) -> None:
+    n, count, xs = band.n, size * size, band.scratch.bitcast(np.float64)
     ys, sums = xs + count, xs + 2 * count
-    for task in claim(queue):
-        n, j = task // rows, task % rows
-        for i in range(columns):
-            for down in range(size):
-                y = clamp(j + down - size // 2, 0, rows - 1)
-                for across in range(size):
-                    k, x = down * size + across, clamp(i + across - size // 2, 0, columns - 1)
-                    xs[k], ys[k] = vectors[n, 0, y, x], vectors[n, 1, y, x]
+    for j in range(band.top, band.bottom):
+        for i in range(out.shape[3]):
+            _gather(xs, vectors[n, 0], j, i, size)
+            _gather(ys, vectors[n, 1], j, i, size)
             winner = _most_central(xs, ys, sums, count)
             out[n, 0, j, i], out[n, 1, j, i] = xs[winner], ys[winner]

@@ -5,43 +5,29 @@ sums are C + 1 float32 planes, the last of which counts the blocks that reached 
 """
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import fixed_point
+from torchfruc.kernels.cpu.paper.layers import Layer, Shift, blocks_over, box_of, common
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp, nearest
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    iota,
-    load,
-    splat,
-    store,
-    where,
-)
-from torchfruc.tuning.units import NUDGE
+from torchfruc.kernels.cpu.runtime.planes import Box, clamp
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 
 STRIP = 32
 _WIDEST = 384
 PITCH = _WIDEST + 16  # of the sums
 PLANE = STRIP * PITCH
-BILATERAL = -1  # in place of a reach
 _ONE = np.float32(1)
 
-Size = tuple[int, int]
-Box = tuple[int, int, int, int]  # left, top, right and bottom
+Pair = tuple[np.ndarray, np.ndarray]
 
 
-def count_strips(frames: np.ndarray) -> int:
-    """How many strips these frames have."""
-    return len(frames) * -(-frames.shape[2] // STRIP)
-
-
-def count_tiles(frames: np.ndarray) -> int:
-    """How many tiles these frames have."""
-    return count_strips(frames) * -(-frames.shape[3] // _WIDEST)
+def count_tiles(frames: np.ndarray) -> tuple[int, int]:
+    """The samples of these frames, and the tiles of each."""
+    return len(frames), -(-frames.shape[2] // STRIP) * -(-frames.shape[3] // _WIDEST)
 
 
 def sums_bytes(frames: np.ndarray) -> int:
@@ -49,135 +35,127 @@ def sums_bytes(frames: np.ndarray) -> int:
     return 4 * (frames.shape[1] + 1) * PLANE
 
 
-def with_reach(vectors: Tensor) -> tuple[np.ndarray, int]:
-    """Whole-pixel vectors, and the most rows or columns that any of them spans."""
-    whole = fixed_point(vectors, 1)
-    return whole, int(np.abs(whole).max())
+def render_layer(frame0: Tensor, frame1: Tensor, layer: Layer, holes: np.ndarray) -> Tensor:
+    """A layer's own frame. Its `holes` are written if they have a channel."""
+    pair, out = (pixels(frame0), pixels(frame1)), np.empty(frame0.shape, np.float32)
+    run(_render, count_tiles(out), pair, layer, out, holes.view(np.uint8), scratch=sums_bytes(out))
+    return torch.from_numpy(out)
 
 
 @inline
-def locate_strip(task: int, height: int) -> tuple[int, int, int]:
-    """The sample, first row and end row of a strip."""
-    strips = -(-height // STRIP)
-    top = task % strips * STRIP
-    return task // strips, top, min(top + STRIP, height)
-
-
-@inline
-def locate_tile(task: int, height: int, width: int) -> tuple[int, Box]:
-    """The sample and the place of a tile."""
+def locate_tile(number: int, height: int, width: int) -> Box:
+    """Where a tile is."""
     across = -(-width // _WIDEST)
-    n, top, bottom = locate_strip(task // across, height)
     step = -(-width // (16 * across)) * 16
-    left = min(task % across * step, width)
-    return n, (left, top, min(left + step, width), bottom)
-
-
-@routine
-def divide(out: np.ndarray, sums: Pointer, tile: Box) -> None:
-    """Write the means of a tile."""
-    left, top, right, bottom = tile
-    for c in range(len(out)):
-        for y in range(bottom - top):
-            row, counts = sums + (c * PLANE + y * PITCH), sums + (len(out) * PLANE + y * PITCH)
-            means = address(out, c, top + y, left)
-            for x in range(right - left):
-                means[x] = row[x] / max(counts[x], _ONE)
-
-
-@routine
-def _clear(sums: Pointer, channels: int, width: int) -> None:
-    for y in range((channels + 1) * STRIP):
-        for x in range(0, width, 16):
-            store(sums + (y * PITCH + x), splat(np.float32(0), 16))
+    left, top = min(number % across * step, width), number // across * STRIP
+    return Box(left, top, min(left + step, width), min(top + STRIP, height))
 
 
 @inline
 def _add_mix(at: Pointer, a: Pointer, b: Pointer, t: float, wanted: Lanes) -> None:
-    mix = convert(load(a, 8), np.float32) * (_ONE - t) + convert(load(b, 8), np.float32) * t
+    mix = load(a, 8).to(np.float32) * (_ONE - t) + load(b, 8).to(np.float32) * t
     store(at, load(at, 8) + where(wanted, mix, 0))
 
 
 @inline
-def _add_box(
-    sums: Pointer,
-    frame0: np.ndarray,
-    frame1: np.ndarray,
-    t: float,
-    box: Box,
-    shift0: Size,
-    shift1: Size,
-) -> None:
-    """Add the mix of both frames, each read at its (x, y) shift, to a box within the tile.
+def _is_inside(box: Box, shift: Shift, height: int, width: int) -> bool:
+    """Whether a box can be read at a shift, in whole vectors."""
+    right = box.left + (box.right - box.left + 7 & -8)
+    across = (box.left + shift[0] >= 0) & (right + shift[0] <= width)
+    return across & (box.top + shift[1] >= 0) & (box.bottom + shift[1] <= height)
 
-    `sums` is placed as if the tile began at the frame's corner.
-    """
-    channels, height, width = frame0.shape
-    left, top, right, bottom = box
-    (x0, y0), (x1, y1), rows = shift0, shift1, bottom - top
-    pitch0, pitch1 = frame0.strides[1] // frame0.itemsize, frame1.strides[1] // frame1.itemsize
-    level = (top + min(y0, y1) >= 0) & (bottom + max(y0, y1) <= height)
-    for x in range(left, right, 8):
-        wanted, corner = iota(np.int32, 8) < right - x, sums + (top * PITCH + x)
-        inside = (x + min(x0, x1) >= 0) & (x + 8 + max(x0, x1) <= width)
-        for c in range(channels):
-            out = corner + c * PLANE
-            if inside & level:
-                a, b = address(frame0, c, top + y0) + x0, address(frame1, c, top + y1) + x1
-                for y in range(rows):
-                    _add_mix(out + y * PITCH, a + (y * pitch0 + x), b + (y * pitch1 + x), t, wanted)
-                continue
-            for y in range(rows):
-                at = out + y * PITCH
-                a = address(frame0, c, clamp(top + y + y0, 0, height - 1))
-                b = address(frame1, c, clamp(top + y + y1, 0, height - 1))
-                if inside:
-                    _add_mix(at, a + (x + x0), b + (x + x1), t, wanted)
-                    continue
-                for k in range(min(right - x, 8)):
-                    first = np.float32(a[clamp(x + k + x0, 0, width - 1)])
-                    second = np.float32(b[clamp(x + k + x1, 0, width - 1)])
-                    at[k] += first * (_ONE - t) + second * t
-        counts, ones = corner + channels * PLANE, where(wanted, splat(_ONE, 8), 0)
-        for y in range(rows):
-            store(counts + y * PITCH, load(counts + y * PITCH, 8) + ones)
+
+@inline
+def _add_inner_box(
+    sums: Pointer, frames: Pair, t: float, box: Box, shifts: tuple[Shift, Shift]
+) -> None:
+    """Add the mix of both frames, each read at its shift, to a box within the tile."""
+    (first, second), ((x0, y0), (x1, y1)) = frames, shifts
+    pitch0, pitch1 = first.strides[1] // first.itemsize, second.strides[1] // second.itemsize
+    for x in range(box.left, box.right, 8):
+        wanted = simd.iota(np.int32, 8) < box.right - x
+        for c in range(len(first)):
+            out = sums + (c * PLANE + box.top * PITCH + x)
+            a, b = address(first, c, box.top + y0, x + x0), address(second, c, box.top + y1, x + x1)
+            for y in range(box.bottom - box.top):
+                _add_mix(out + y * PITCH, a + y * pitch0, b + y * pitch1, t, wanted)
 
 
 @routine
-def sum_blocks(
-    sums: Pointer,
-    frame0: np.ndarray,
-    frame1: np.ndarray,
-    t: float,
-    motion: np.ndarray,
-    block: Size,
-    overlap: int,
-    reach: int,
-    tile: Box,
+def _add_edge_box(
+    sums: Pointer, frames: Pair, t: float, box: Box, shifts: tuple[Shift, Shift]
 ) -> None:
-    """Eq. 2-4 or eq. 5, before the division. `motion` is the whole way from frame to frame.
+    """`_add_inner_box`, where the frames' edges repeat."""
+    (channels, height, width), ((x0, y0), (x1, y1)) = frames[0].shape, shifts
+    for c in range(channels):
+        for y in range(box.top, box.bottom):
+            out = sums + (c * PLANE + y * PITCH)
+            a = address(frames[0], c, clamp(y + y0, 0, height - 1))
+            b = address(frames[1], c, clamp(y + y1, 0, height - 1))
+            x = box.left
+            while x + min(x0, x1) >= 0 and x + 8 + max(x0, x1) <= width and x < box.right:
+                wanted = simd.iota(np.int32, 8) < box.right - x
+                _add_mix(out + x, a + (x + x0), b + (x + x1), t, wanted)
+                x += 8
+            for k in range(x, box.right):
+                first, second = a[clamp(k + x0, 0, width - 1)], b[clamp(k + x1, 0, width - 1)]
+                out[k] += np.float32(first) * (_ONE - t) + np.float32(second) * t
 
-    With a `reach` from `with_reach`, the blocks are those of `frame0`, and are projected. With one
-    of `BILATERAL` they are those of the new frame, and grow by `overlap`.
-    """
-    (tall, wide), (_, rows, columns), (channels, height, width) = block, motion.shape, frame0.shape
-    nudged, origin = t + np.float32(NUDGE), sums + -(tile[1] * PITCH + tile[0])
-    margin = overlap if reach == BILATERAL else int(nudged * np.float32(reach))
-    first, end = max((tile[0] - margin) // wide, 0), min((tile[2] + margin) // wide + 1, columns)
-    _clear(sums, channels, tile[2] - tile[0])
-    for j in range(max((tile[1] - margin) // tall, 0), min((tile[3] + margin) // tall + 1, rows)):
-        xs, ys = address(motion, 0, j), address(motion, 1, j)
-        for i in range(first, end):
-            dx, dy = np.int64(xs[i]), np.int64(ys[i])
-            left, top, right, bottom = i * wide, j * tall, (i + 1) * wide, (j + 1) * tall
-            if reach == BILATERAL:
-                x, y = int(nearest(t * np.float32(dx))), int(nearest(t * np.float32(dy)))
-                left, top = left - overlap, top - overlap
-                right, bottom = right + overlap, bottom + overlap
+
+@inline
+def count_box(counts: Pointer, pitch: int, box: Box) -> None:
+    """Add one to each pixel of a box."""
+    for x in range(box.left, box.right, 8):
+        ones = where(simd.iota(np.int32, 8) < box.right - x, splat(_ONE, 8), 0)
+        for y in range(box.top, box.bottom):
+            store(counts + (y * pitch + x), load(counts + (y * pitch + x), 8) + ones)
+
+
+@routine
+def sum_blocks(sums: Pointer, pair: Pair, layer: Layer, n: int, tile: Box) -> None:
+    """Eq. 2-4 or eq. 5 for a tile of sample n, before the division."""
+    frames, t, (_, channels, height, width) = (
+        (pair[0][n], pair[1][n]),
+        layer.times[n],
+        pair[0].shape,
+    )
+    for y in range((channels + 1) * STRIP):
+        for x in range(0, tile.right - tile.left, 16):
+            store(sums + (y * PITCH + x), splat(np.float32(0), 16))
+    origin, blocks = sums - (tile.top * PITCH + tile.left), blocks_over(layer, n, tile)
+    for j in range(blocks.top, blocks.bottom):
+        for i in range(blocks.left, blocks.right):
+            whole, early, late = box_of(layer, n, j, i, (height, width))
+            box = common(whole, tile)
+            if (box.top >= box.bottom) | (box.left >= box.right):
+                continue
+            if _is_inside(box, early, height, width) & _is_inside(box, late, height, width):
+                _add_inner_box(origin, frames, t, box, (early, late))
             else:
-                x, y = int(nudged * np.float32(dx)), int(nudged * np.float32(dy))
-                left, top = left + x, top + y
-                right, bottom = min(right, width) + x, min(bottom, height) + y
-            box = max(left, tile[0]), max(top, tile[1]), min(right, tile[2]), min(bottom, tile[3])
-            if box[1] < box[3]:
-                _add_box(origin, frame0, frame1, t, box, (-x, -y), (dx - x, dy - y))
+                _add_edge_box(origin, frames, t, box, (early, late))
+            count_box(origin + channels * PLANE, PITCH, box)
+
+
+@inline
+def _divide(out: np.ndarray, holes: np.ndarray, sums: Pointer, tile: Box) -> None:
+    """Write the means of a tile, and its holes."""
+    for y in range(tile.top, tile.bottom):
+        rows = sums + (y - tile.top) * PITCH
+        counts = rows + len(out) * PLANE
+        for c in range(len(out)):
+            row, means = rows + c * PLANE, address(out, c, y, tile.left)
+            for x in range(tile.right - tile.left):
+                means[x] = row[x] / max(counts[x], _ONE)
+        for c in range(len(holes)):
+            flags = address(holes, c, y, tile.left)
+            for x in range(tile.right - tile.left):
+                flags[x] = counts[x] == 0
+
+
+@kernel
+def _render(band: Band, pair: Pair, layer: Layer, out: np.ndarray, holes: np.ndarray) -> None:
+    sums = band.scratch.bitcast(np.float32)
+    for number in range(band.top, band.bottom):
+        tile = locate_tile(number, out.shape[2], out.shape[3])
+        sum_blocks(sums, pair, layer, band.n, tile)
+        _divide(out[band.n], holes[band.n], sums, tile)

@@ -3,59 +3,55 @@
 All work goes a tile at a time, so the fused kernel never holds a whole candidate frame.
 """
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
+from torchfruc.kernels.cpu.paper.layers import Layer, overlapped, projected
 from torchfruc.kernels.cpu.paper.strips import (
-    BILATERAL,
     PITCH,
     PLANE,
-    Size,
+    Pair,
     count_tiles,
     locate_tile,
     sum_blocks,
     sums_bytes,
-    with_reach,
 )
-from torchfruc.kernels.cpu.runtime.arrays import fixed_point, frames_like, numbers, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
-from torchfruc.kernels.cpu.runtime.planes import settle_row
-from torchfruc.kernels.cpu.runtime.simd import (
-    Pointer,
-    address,
-    copy_row,
-    load,
-    retype,
-    splat,
-    store,
-    where,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.arrays import frames_like, numbers, pixels
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import Box, Size, copy_box, fill, settle_row
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 
 _ONE = np.float32(1)
 
 
+Layers = tuple[Layer, Layer, Layer]  # the bilateral, the forward and the backward one
+
+
 def triple_render(
-    frame0: Tensor,
-    frame1: Tensor,
-    bilateral: Tensor,
-    forward: Tensor,
-    backward: Tensor,
-    weights: Tensor,
-    t: Tensor,
-    large: list[int],
-    small: list[int],
-    overlap: int,
-    out: Tensor | None = None,
+    frame0: Tensor, frame1: Tensor, *motion: Any, out: Tensor | None = None
 ) -> Tensor:
-    a, b = pixels(frame0), pixels(frame1)
-    out = frames_like(frame0) if out is None else out
-    fields = (fixed_point(bilateral, 2), *with_reach(forward), *with_reach(backward))
-    geometry = tuple(large), tuple(small), overlap
-    args = (a, b, numbers(t), *fields, numbers(weights), *geometry, out.numpy())
-    run(_triple_render, count_tiles(a), *args, scratch=3 * sums_bytes(a) + 8 * PITCH)
+    pair, out = (pixels(frame0), pixels(frame1)), frames_like(frame0) if out is None else out
+    args, room = (pair, *layers_of(*motion), out.numpy()), 3 * sums_bytes(pair[0]) + 8 * PITCH
+    run(_triple_render, count_tiles(pair[0]), *args, scratch=room)
     return out.to(frame0.dtype)
+
+
+def layers_of(*motion: Any) -> tuple[Layers, np.ndarray]:
+    """The op's further arguments, as layers and the bilateral one's share of each block."""
+    bilateral, forward, backward, weights, t, large, small, overlap = motion
+    times = numbers(t)
+    ahead, back = projected(forward, times, small), projected(backward, 1 - times, small)
+    return (overlapped(bilateral, times, large, overlap), ahead, back), numbers(weights)
+
+
+@inline
+def spread_shares(out: Pointer, shares: np.ndarray, wide: int, left: int, right: int) -> None:
+    """Write the share of each pixel from `left` to `right`, given those of a row of blocks."""
+    for i in range(left // wide, -(-right // wide)):
+        fill(out - left, max(i * wide, left), min((i + 1) * wide, right), shares[i])
 
 
 @routine
@@ -74,49 +70,37 @@ def _fuse_row(
         store(out + x, f_bi * share + f_i * (splat(_ONE, 16) - share))
 
 
-@Kernel
-def _triple_render(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    frame0: np.ndarray,
-    frame1: np.ndarray,
-    t: np.ndarray,
-    bilateral: np.ndarray,
-    forward: np.ndarray,
-    forward_reach: int,
-    backward: np.ndarray,
-    backward_reach: int,
-    block_weights: np.ndarray,
-    large: Size,
-    small: Size,
-    overlap: int,
-    out: np.ndarray,
+@inline
+def _fuse_tile(
+    out: np.ndarray, frames: Pair, sums: Pointer, shares: np.ndarray, block: Size, tile: Box
 ) -> None:
-    _, channels, height, width = out.shape
+    """Finish a tile from its three sums. Room for two rows follows those."""
+    (left, top, right, bottom), channels = tile, len(out)
     size = (channels + 1) * PLANE
-    f_bi = retype(address(scratch), np.float32)
-    f_f, f_b, weights = f_bi + size, f_bi + 2 * size, f_bi + 3 * size
-    values = weights + PITCH
-    for task in claim(queue):
-        n, tile = locate_tile(task, height, width)
-        (left, top, right, bottom), a, b, time = tile, frame0[n], frame1[n], t[n]
-        if time == 0 or time == 1:
-            for c in range(channels):
-                for y in range(top, bottom):
-                    source = address(a if time == 0 else b, c, y, left)
-                    copy_row(address(out, n, c, y, left), source, right - left)
+    weights, values = sums + 3 * size, sums + (3 * size + PITCH)
+    for y in range(top, bottom):
+        if y == top or y % block[0] == 0:
+            spread_shares(weights, shares[y // block[0]], block[1], left, right)
+        for c in range(channels):
+            row = sums + (c * PLANE + (y - top) * PITCH)
+            rows = row, row + size, row + 2 * size
+            _fuse_row(values, weights, rows, (channels - c) * PLANE, right - left)
+            a, b = address(frames[0], c, y, left), address(frames[1], c, y, left)
+            settle_row(address(out, c, y, left), values, a, b, right - left)
+
+
+@kernel
+def _triple_render(
+    band: Band, pair: Pair, layers: Layers, shares: np.ndarray, out: np.ndarray
+) -> None:
+    n, (_, channels, height, width) = band.n, out.shape
+    frames, t, sums = (pair[0][n], pair[1][n]), layers[0].times[n], band.scratch.bitcast(np.float32)
+    for number in range(band.top, band.bottom):
+        tile = locate_tile(number, height, width)
+        if t == 0 or t == 1:
+            copy_box(out[n], frames[int(t)], tile)
             continue
-        sum_blocks(f_bi, a, b, time, bilateral[n], large, overlap, BILATERAL, tile)
-        sum_blocks(f_f, a, b, time, forward[n], small, 0, forward_reach, tile)
-        sum_blocks(f_b, b, a, _ONE - time, backward[n], small, 0, backward_reach, tile)
-        for y in range(top, bottom):
-            if y == top or y % large[0] == 0:
-                for i in range(left // large[1], -(-right // large[1])):
-                    for x in range(max(i * large[1], left), min((i + 1) * large[1], right)):
-                        weights[x - left] = block_weights[n, y // large[0], i]
-            for c in range(channels):
-                row = f_bi + (c * PLANE + (y - top) * PITCH)
-                rows = row, row + size, row + 2 * size  # the same row of `f_f` and `f_b`
-                _fuse_row(values, weights, rows, (channels - c) * PLANE, right - left)
-                ends = address(a, c, y, left), address(b, c, y, left)
-                settle_row(address(out, n, c, y, left), values, ends[0], ends[1], right - left)
+        for k in range(3):
+            ends = (pair[1], pair[0]) if k == 2 else pair
+            sum_blocks(sums + k * (channels + 1) * PLANE, ends, layers[k], n, tile)
+        _fuse_tile(out[n], frames, sums, shares[n], layers[0].block, tile)

@@ -1,35 +1,29 @@
 """Twin of `ops.pyramid.foreground`."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks
-from torchfruc.kernels.cpu.runtime.arrays import fixed_point, numbers
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import address, retype
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.arrays import numbers
+from torchfruc.kernels.cpu.runtime.compiler import inline
+from torchfruc.kernels.cpu.runtime.planes import clamp, fill, whole_steps
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 from torchfruc.tuning.scene import PATH_REACH, reduction
 from torchfruc.tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
 
+Pair = tuple[np.ndarray, np.ndarray]
 
-def trace_objects(
-    offsets: Tensor,
-    weights: Tensor,
-    seeds: Tensor,
-    found: Tensor,
-    t: Tensor,
-    block: int,
-    height: int,
-    width: int,
-) -> tuple[Tensor, Tensor]:
-    places, trust = numbers(offsets).copy(), numbers(weights).copy()
+
+def trace_objects(offsets: Tensor, weights: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+    seeds, found, t, block, height, width = rest
+    paths = numbers(offsets).copy(), numbers(weights).copy()
     reach = max(PATH_REACH * reduction(height, width), block // 2)
-    args = seeds.numpy(), found.numpy(), fixed_point(t, TICKS), block, reach, places, trust
-    run(_trace_objects, len(trust), *args, scratch=4 * trust[0].size, alone=True)
-    return torch.from_numpy(places), torch.from_numpy(trust)
+    args = (seeds.numpy(), found.numpy()), numbers(t), block, reach, paths
+    run(_trace_objects, (len(found), 1), *args, scratch=4 * paths[1][0].size, alone=True)
+    return torch.from_numpy(paths[0]), torch.from_numpy(paths[1])
 
 
 @inline
@@ -40,30 +34,22 @@ def _travel(seeds: np.ndarray, axis: int, k: int, ticks: int) -> tuple[int, int,
     return clamp(np.int64(seeds[axis, k]), -FARTHEST // 8, FARTHEST) + gone // PHASES, gone, motion
 
 
-@Kernel
+@kernel
 def _trace_objects(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    seeds: np.ndarray,
-    found: np.ndarray,
-    times: np.ndarray,
-    block: int,
-    reach: int,
-    offsets: np.ndarray,
-    weights: np.ndarray,
+    band: Band, objects: Pair, times: np.ndarray, block: int, reach: int, paths: Pair
 ) -> None:
-    (_, rows, columns), keys = weights.shape, retype(address(scratch), np.int32)
-    for n in claim(queue):
-        own, ticks = seeds[n], times[n]
-        for at in range(rows * columns):
-            keys[at] = NO_SEED
-        for k in range(found.shape[1]):
-            if found[n, k]:
-                place = _travel(own, 0, k, ticks)[0], _travel(own, 1, k, ticks)[0]
-                claim_blocks(keys, (np.int64(0), rows, columns, block), place, reach, k)
-        for at in range(rows * columns):
-            for axis in range(2 if keys[at] != NO_SEED else 0):
-                j, i = at // columns, at % columns
-                _, gone, motion = _travel(own, axis, keys[at] & ((1 << SEED_BITS) - 1), ticks)
+    n, (offsets, weights), keys = band.n, paths, band.scratch.bitcast(np.int32)
+    seeds, found, ticks = objects[0][n], objects[1][n], whole_steps(times[n], TICKS)
+    _, rows, columns = weights.shape
+    fill(keys, 0, rows * columns, NO_SEED)
+    for k in range(len(found)):
+        if found[k]:
+            place = _travel(seeds, 0, k, ticks)[0], _travel(seeds, 1, k, ticks)[0]
+            claim_blocks(keys, (np.int64(0), rows, columns, block), place, reach, k)
+    for at in range(rows * columns):
+        if keys[at] != NO_SEED:
+            j, i = divmod(at, columns)
+            for axis in range(2):
+                _, gone, motion = _travel(seeds, axis, keys[at] & ((1 << SEED_BITS) - 1), ticks)
                 offsets[n, axis, j, i], weights[n, j, i] = -gone / PHASES, 1
                 offsets[n, axis + 2, j, i] = (motion - gone) / PHASES

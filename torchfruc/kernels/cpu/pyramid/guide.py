@@ -1,25 +1,17 @@
 """Twin of `ops.pyramid.guide`. Other mixes are tried only for pairs whose luma hides enough."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import luma
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    load,
-    retype,
-    store,
-    total,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import Size, clamp, fill
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning import guide as tuning
 from torchfruc.tuning.guide import COLOUR_NOISE, RUN
 
@@ -29,45 +21,54 @@ _BACKDROPS = np.array([(0, 0, clear) for clear in tuning.BACKDROPS], np.int16)
 _MIXES = np.concatenate([_TINTS, _BACKDROPS[1:]])
 
 
-def guide(
-    picture0: Tensor,
-    picture1: Tensor,
-    chroma0: Tensor,
-    chroma1: Tensor,
-    alpha0: Tensor,
-    alpha1: Tensor,
-    down: int,
-    across: int,
-    overlap: bool = False,
-) -> tuple[Tensor, Tensor]:
-    grey = overlap and picture0.shape[1] == 1
-    guides = (picture0, picture1) if grey else luma(picture0, picture1, overlap)
-    starts = [pixels(planes) for planes in (picture0, chroma0, alpha0)]
-    ends = [pixels(planes) for planes in (picture1, chroma1, alpha1)]
-    count, _, height, width = picture0.shape
-    step, scratch = tuning.survey_step(height, width), 16 * width
+class Planes(NamedTuple):
+    """One frame of each pair. `steps` are the subsampling of its chroma, down and across."""
 
-    def hidden(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(pairs), len(mixes), 4), np.int64)
-        args = *starts, *ends, down, across, step, pairs, mixes, found
-        run(_hidden, len(pairs), *args, scratch=scratch, alone=starts[0].size < step * SMALL)
-        return found
+    picture: np.ndarray
+    chroma: np.ndarray
+    alpha: np.ndarray
+    steps: Size
 
-    plain = hidden(np.arange(count), _MIXES[:1])[:, 0]
-    outline = 4 * plain[:, 2] <= -(-height // step) * (width // RUN)
-    least = np.maximum(plain[:, 3] // tuning.HIDDEN_SHARE, tuning.LEAST_HIDDEN)
-    pairs = np.flatnonzero(np.maximum(plain[:, 0], plain[:, 1] * outline) >= least)
-    if len(pairs):
-        found, least = hidden(pairs, _MIXES), least[pairs]
-        backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1], least) * outline[pairs]
-        mixes = _TINTS[_best(found[:, : len(_TINTS), 0], least)] + _BACKDROPS[backdrop]
-        pairs, mixes = pairs[mixes.any(1)], mixes[mixes.any(1)]
+
+def guide(*args: Any, overlap: bool = False) -> tuple[Tensor, Tensor]:
+    *groups, down, across = args
+    pictures, (count, channels, height, width) = tuple(groups[:2]), groups[0].shape
+    guides = pictures if overlap and channels == 1 else luma(pictures[0], pictures[1], overlap)
+    arrays = [pixels(group) for group in groups]
+    frames = tuple(Planes(arrays[k], arrays[k + 2], arrays[k + 4], (down, across)) for k in (0, 1))
+    pairs, mixes = _choose_mixes(frames, count, height, width)
     if not len(pairs):
         return guides
-    first, second = (picture.numpy().copy() for picture in guides)
-    for planes, out in ((starts, first), (ends, second)):
-        run(_mix, len(pairs), *planes, down, across, pairs, mixes, out, scratch=scratch)
-    return torch.from_numpy(first), torch.from_numpy(second)
+    outs = [picture.numpy().copy() for picture in guides]
+    for planes, out in zip(frames, outs, strict=True):
+        run(_mix, (len(pairs), height), planes, pairs, mixes, out, scratch=8 * width)
+    return torch.from_numpy(outs[0]), torch.from_numpy(outs[1])
+
+
+def _choose_mixes(
+    frames: tuple[Planes, ...], count: int, height: int, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs that need more than luma, and their weights."""
+    step = tuning.survey_step(height, width)
+
+    def hidden(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+        found, alone = (
+            np.zeros((len(pairs), len(mixes), 4), np.int64),
+            count * height * width < SMALL,
+        )
+        args = frames, step, pairs, mixes, found
+        run(_hidden, (len(pairs), 1), *args, scratch=16 * width, alone=alone)
+        return found
+
+    colour, clear, busy, shown = hidden(np.arange(count), _MIXES[:1])[:, 0].T
+    outline = tuning.BUSY_PART * busy <= -(-height // step) * (width // RUN)
+    least = np.maximum(shown // tuning.HIDDEN_SHARE, tuning.LEAST_HIDDEN)
+    if not len(pairs := np.flatnonzero(np.maximum(colour, clear * outline) >= least)):
+        return pairs, _MIXES[:0]
+    found, least = hidden(pairs, _MIXES), least[pairs]
+    backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1], least) * outline[pairs]
+    mixes = _TINTS[_best(found[:, : len(_TINTS), 0], least)] + _BACKDROPS[backdrop]
+    return pairs[mixes.any(1)], mixes[mixes.any(1)]
 
 
 def _best(hidden: np.ndarray, least: np.ndarray) -> np.ndarray:
@@ -75,20 +76,12 @@ def _best(hidden: np.ndarray, least: np.ndarray) -> np.ndarray:
 
 
 @routine
-def _components(
-    out: Pointer,
-    picture: np.ndarray,
-    chroma: np.ndarray,
-    alpha: np.ndarray,
-    y: int,
-    down: int,
-    across: int,
-) -> None:
+def _components(out: Pointer, planes: Planes, n: int, y: int) -> None:
     """A row of Y, U, V and half the transparency, one after the other."""
-    channels, _, width = picture.shape
+    picture, chroma, alpha = planes.picture[n], planes.chroma[n], planes.alpha[n]
+    (channels, _, width), (down, across) = picture.shape, planes.steps
     u, v, clear, first = out + width, out + 2 * width, out + 3 * width, address(picture, 0, y)
-    for x in range(3 * width):
-        u[x] = 0
+    fill(u, 0, 3 * width, 0)
     if channels == 3:
         green, blue = address(picture, 1, y), address(picture, 2, y)
         for x in range(width):
@@ -126,68 +119,48 @@ def _change(a: Pointer, b: Pointer, at: int) -> Lanes:
     return abs(load(a + at, RUN) - load(b + at, RUN))
 
 
-@Kernel
+@inline
+def _weigh_run(found: np.ndarray, a: Pointer, b: Pointer, width: int, mixes: np.ndarray) -> None:
+    """Add what each mix hides of one run's colour and alpha, and whether the run is busy."""
+    colour = (_change(a, b, width) + _change(a, b, 2 * width)).sum()
+    clear = _change(a, b, 3 * width).sum()
+    if max(colour, clear) > COLOUR_NOISE:
+        for k in range(len(mixes)):
+            weights = address(mixes, k)
+            seen = 2 * abs(_mixed(a, width, weights) - _mixed(b, width, weights)).sum()
+            found[k, 0] += max(colour - seen - COLOUR_NOISE, 0)
+            found[k, 1] += max(clear - seen - COLOUR_NOISE, 0)
+            found[k, 2] += min(clear, seen) > COLOUR_NOISE
+
+
+@kernel
 def _hidden(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    picture0: np.ndarray,
-    chroma0: np.ndarray,
-    alpha0: np.ndarray,
-    picture1: np.ndarray,
-    chroma1: np.ndarray,
-    alpha1: np.ndarray,
-    down: int,
-    across: int,
+    band: Band,
+    frames: tuple[Planes, Planes],
     step: int,
     pairs: np.ndarray,
     mixes: np.ndarray,
     found: np.ndarray,
 ) -> None:
-    """For each mix: the change of colour that it hides, that of alpha, and the busy runs.
-
-    The first mix has the change that luma shows as well.
-    """
-    _, _, height, width = picture0.shape
-    a = retype(address(scratch), np.int16)
-    b = a + 4 * width
-    for task in claim(queue):
-        n = pairs[task]
-        for y in range(0, height, step):
-            _components(a, picture0[n], chroma0[n], alpha0[n], y, down, across)
-            _components(b, picture1[n], chroma1[n], alpha1[n], y, down, across)
-            for x in range(0, width - RUN + 1, RUN):
-                colour = total(_change(a, b, x + width) + _change(a, b, x + 2 * width))
-                clear = total(_change(a, b, x + 3 * width))
-                found[task, 0, 3] += max(2 * total(_change(a, b, x)) - COLOUR_NOISE, 0) * step
-                for k in range(len(mixes) if max(colour, clear) > COLOUR_NOISE else 0):
-                    weights = address(mixes, k)
-                    shown = _mixed(a + x, width, weights) - _mixed(b + x, width, weights)
-                    seen = 2 * total(abs(shown))
-                    found[task, k, 0] += max(colour - seen - COLOUR_NOISE, 0) * step
-                    found[task, k, 1] += max(clear - seen - COLOUR_NOISE, 0) * step
-                    found[task, k, 2] += min(clear, seen) > COLOUR_NOISE
+    """For each mix: the colour and the alpha that it hides, the busy runs, and what luma shows."""
+    (_, _, height, width), a = frames[0].picture.shape, band.scratch.bitcast(np.int16)
+    b, sums, shown = a + 4 * width, found[band.n], 0
+    for y in range(0, height, step):
+        _components(a, frames[0], pairs[band.n], y)
+        _components(b, frames[1], pairs[band.n], y)
+        for x in range(0, width - RUN + 1, RUN):
+            shown += max(2 * _change(a, b, x).sum() - COLOUR_NOISE, 0)
+            _weigh_run(sums, a + x, b + x, width, mixes)
+    for k in range(len(mixes)):  # for the rows that were passed over
+        sums[k, 0], sums[k, 1], sums[k, 3] = sums[k, 0] * step, sums[k, 1] * step, shown * step
 
 
-@Kernel
-def _mix(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    picture: np.ndarray,
-    chroma: np.ndarray,
-    alpha: np.ndarray,
-    down: int,
-    across: int,
-    pairs: np.ndarray,
-    mixes: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    _, _, height, width = out.shape
-    row = retype(address(scratch), np.int16)
-    for task in claim(queue):
-        n = pairs[task]
-        for y in range(height):
-            _components(row, picture[n], chroma[n], alpha[n], y, down, across)
-            for start in range(0, width, RUN):
-                x = min(start, width - RUN)
-                mixed = _mixed(row + x, width, address(mixes, task))
-                store(address(out, n, 0, y, x), convert(mixed, np.uint8))
+@kernel
+def _mix(band: Band, planes: Planes, pairs: np.ndarray, mixes: np.ndarray, out: np.ndarray) -> None:
+    n, width, row = pairs[band.n], out.shape[3], band.scratch.bitcast(np.int16)
+    for y in range(band.top, band.bottom):
+        _components(row, planes, n, y)
+        for start in range(0, width, RUN):
+            x = min(start, width - RUN)
+            mixed = _mixed(row + x, width, address(mixes, band.n))
+            store(address(out, n, 0, y, x), mixed.to(np.uint8))

@@ -8,35 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    average,
-    bitmask,
-    by_eights,
-    join,
-    load,
-    lowest_bit,
-    prefetch,
-    reinterpret,
-    retype,
-    sad,
-    splat,
-    store,
-    total,
-    where,
-)
-from torchfruc.tuning.search import (
-    BAR_INSET,
-    DETOUR,
-    LONGEST_DETOUR,
-    MATCH,
-    NARROW_ROWS,
-    OVERHANG,
-    WIDE_ROWS,
-)
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, store, where
+from torchfruc.tuning import search as tuning
+from torchfruc.tuning.search import MATCH, NARROW_ROWS, WIDE_ROWS
 
 _BIAS = 1 << 14
 ZERO = _BIAS << 16 | _BIAS
@@ -74,7 +51,7 @@ UNTRIED = 1 << 30  # as a cost, leaves a lane unmeasured
 
 @inline
 def tables(spare: Pointer) -> Pointer:
-    return retype(spare + _WINDOWS, np.int32)
+    return (spare + _WINDOWS).bitcast(np.int32)
 
 
 @inline
@@ -91,18 +68,24 @@ def turned(level: Level) -> Level:
 
 @inline
 def _narrow_rows(at: Pointer, pitch: int, k: int) -> Lanes:
-    upper, lower = at + NARROW_ROWS[k] * pitch, at + NARROW_ROWS[k + 1] * pitch
-    return join(load(upper + 4, 8), load(lower + 4, 8))
+    apart = (NARROW_ROWS[k + 1] - NARROW_ROWS[k]) * pitch
+    return simd.load_rows(at + (NARROW_ROWS[k] * pitch + 4), apart, 2, 8)
+
+
+@inline
+def _wide_rows(at: Pointer, pitch: int, k: int) -> Lanes:
+    apart = (WIDE_ROWS[k + 1] - WIDE_ROWS[k]) * pitch
+    return simd.load_rows(at + WIDE_ROWS[k] * pitch, apart, 2, 16)
 
 
 @inline
 def _load_window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
     """The pixels that count of the window whose corner is `at`."""
     return (
-        join(load(at + WIDE_ROWS[0] * pitch, 16), load(at + WIDE_ROWS[1] * pitch, 16)),
-        join(load(at + WIDE_ROWS[2] * pitch, 16), load(at + WIDE_ROWS[3] * pitch, 16)),
-        join(_narrow_rows(at, pitch, 0), _narrow_rows(at, pitch, 2)),
-        join(_narrow_rows(at, pitch, 4), splat(np.uint8(0), 16)),
+        _wide_rows(at, pitch, 0),
+        _wide_rows(at, pitch, 2),
+        simd.join(_narrow_rows(at, pitch, 0), _narrow_rows(at, pitch, 2)),
+        simd.join(_narrow_rows(at, pitch, 4), splat(np.uint8(0), 16)),
     )
 
 
@@ -110,8 +93,8 @@ def _load_window(at: Pointer, pitch: int) -> tuple[Lanes, ...]:
 def _off_bars(corners: Lanes, first: int, last: int, size: int) -> Lanes:
     """Along one axis, the corners of windows that are moved out of the bars."""
     if last + MATCH // 2 < size:
-        corners = min(corners, last - BAR_INSET)
-    return max(corners, first + BAR_INSET)
+        corners = min(corners, last - tuning.BAR_INSET)
+    return max(corners, first + tuning.BAR_INSET)
 
 
 @routine
@@ -147,15 +130,15 @@ def fetch_ahead(level: Level, block: int, j: int, i: int, vector: int) -> None:
     top = j * block + (block + MATCH) // 2
     for y in range(top, top + block):
         for x in range(i * block, (i + 16) * block, 64):
-            prefetch(source + (y * pitch + x))
+            simd.prefetch(source + (y * pitch + x))
             for plane in range(4):
-                prefetch(target + (plane * area + (y + (dy >> 2)) * pitch + x + (dx >> 2)))
+                simd.prefetch(target + (plane * area + (y + (dy >> 2)) * pitch + x + (dx >> 2)))
 
 
 @inline
 def _window_sad(a: tuple[Lanes, ...], b: tuple[Lanes, ...]) -> int:
-    sads = sad(a[0], b[0]) + sad(a[1], b[1]) + sad(a[2], b[2]) + sad(a[3], b[3])
-    return total(reinterpret(by_eights(sads), np.uint64))
+    sads = simd.sad(a[0], b[0]) + simd.sad(a[1], b[1]) + simd.sad(a[2], b[2]) + simd.sad(a[3], b[3])
+    return simd.by_eights(sads).bitcast(np.uint64).sum()
 
 
 @inline
@@ -168,35 +151,25 @@ def leaves(level: Level, group: Group, vectors: Lanes) -> Lanes:
 
 @inline
 def _brought_in(landing: Lanes, first: int, last: int) -> Lanes:
-    inset = MATCH // 2 - OVERHANG
-    return where(landing > first - 1, where(landing <= last, landing, last - inset), first + inset)
+    inset = MATCH // 2 - tuning.OVERHANG
+    return where(landing >= first, where(landing <= last, landing, last - inset), first + inset)
 
 
-@routine
-def _measure_lanes(
-    source: Pointer,
-    target: Pointer,
-    pitch: int,
-    spare: Pointer,
-    table: Pointer,
-    plain: int,
-    others: int,
-) -> None:
+@inline
+def _measure_lanes(level: Level, spare: Pointer, table: Pointer, plain: int, others: int) -> None:
+    """The SADs of the lanes that have a bit in `plain`, or in `others`."""
+    source, target, pitch = level.source, level.target, level.pitch
     while plain:
-        k, plain = lowest_bit(plain), plain & (plain - 1)
+        k, plain = simd.lowest_bit(plain), plain & (plain - 1)
         at = spare + 128 * (k & 15)
         window = load(at, 32), load(at + 32, 32), load(at + 64, 32), load(at + 96, 32)
         table[SADS + k] = _window_sad(window, _load_window(target + table[_BELOW + k], pitch))
     while others:
-        k, others = lowest_bit(others), others & (others - 1)
+        k, others = simd.lowest_bit(others), others & (others - 1)
         p = _load_window(target + table[_BELOW + k], pitch)
         q = _load_window(target + table[_ABOVE + k], pitch)
-        mean = (
-            average(p[0], q[0]),
-            average(p[1], q[1]),
-            average(p[2], q[2]),
-            average(p[3], q[3]),
-        )
+        wide = simd.average(p[0], q[0]), simd.average(p[1], q[1])
+        mean = (*wide, simd.average(p[2], q[2]), simd.average(p[3], q[3]))
         table[SADS + k] += _window_sad(_load_window(source + table[_MOVED + k], pitch), mean)
 
 
@@ -206,7 +179,7 @@ def measure(level: Level, group: Group, count: int) -> None:
 
     Four rows share a loop, so that one window's loads need not wait for another's result.
     """
-    source, target, height, width, pitch, _, first_x, first_y, last_x, last_y = level
+    _, _, height, width, pitch, _, first_x, first_y, last_x, last_y = level
     home_x, home_y, spare = group
     for start in range(0, count, 4):
         table, plain, others = tables(spare) + 16 * start, 0, 0
@@ -218,14 +191,14 @@ def measure(level: Level, group: Group, count: int) -> None:
             left, top = clamp(left, -MATCH, width), clamp(top, -MATCH, height)
             x = clamp((left << 2) + dx, -4 * MATCH, 4 * width)
             y = clamp((top << 2) + dy, -4 * MATCH, 4 * height)
-            detour = min(abs(left - home_x) + abs(top - home_y), LONGEST_DETOUR)
+            detour = min(abs(left - home_x) + abs(top - home_y), tuning.LONGEST_DETOUR)
             store(row + _BELOW, _half_pixel(level, x, y))
-            store(row + SADS, detour * DETOUR)
+            store(row + SADS, detour * tuning.DETOUR)
             # Most are at home and on a half pixel: one window to load.
-            tried = bitmask(load(row + COSTS, 16) < UNTRIED)
-            rest = tried & bitmask(detour | (x | y) & 1 > 0)
+            tried = simd.bitmask(load(row + COSTS, 16) < UNTRIED)
+            rest = tried & simd.bitmask(detour | (x | y) & 1 > 0)
             plain, others = plain | (tried ^ rest) << k, others | rest << k
             if rest:
                 store(row + _ABOVE, _half_pixel(level, x + 1, y + 1))
                 store(row + _MOVED, top * pitch + left)
-        _measure_lanes(source, target, pitch, spare, table, plain, others)
+        _measure_lanes(level, spare, table, plain, others)

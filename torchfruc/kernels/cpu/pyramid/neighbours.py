@@ -5,11 +5,10 @@ import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.positions import packed, quarter_pixels
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, numbers
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
+from torchfruc.kernels.cpu.runtime.arrays import dense, numbers
+from torchfruc.kernels.cpu.runtime.compiler import routine
 from torchfruc.kernels.cpu.runtime.simd import address
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning.trajectories import LONGEST_GAP, REPEAT_SPEED
 from torchfruc.tuning.units import TICKS
 
@@ -20,9 +19,9 @@ def neighbour_scales(
     forward: Tensor, backward: Tensor, earlier: Tensor, later: Tensor, gaps: Tensor
 ) -> Tensor:
     count = len(gaps)
-    fields = (np.ascontiguousarray(numbers(x)) for x in (forward, backward, earlier, later))
-    flat, scales = tuple(x.reshape(count, -1) for x in fields), np.zeros((count, 2), np.int32)
-    run(_neighbour_scales, count, flat, numbers(gaps), scales, alone=flat[0].size < SMALL // 4)
+    fields = tuple(dense(x).reshape(count, -1) for x in (forward, backward, earlier, later))
+    scales, alone = np.zeros((count, 2), np.int32), fields[0].size < SMALL // 4
+    run(_neighbour_scales, (count, 2), fields, numbers(gaps), scales, alone=alone)
     return torch.from_numpy(scales)
 
 
@@ -43,18 +42,14 @@ def _travel(fields: np.ndarray, n: int) -> int:
     return length
 
 
-@Kernel
+@kernel
 def _neighbour_scales(
-    queue: np.ndarray,
-    _: np.ndarray,
-    fields: tuple[np.ndarray, ...],
-    gaps: np.ndarray,
-    scales: np.ndarray,
+    band: Band, fields: tuple[np.ndarray, ...], gaps: np.ndarray, scales: np.ndarray
 ) -> None:
-    for n in claim(queue):
-        for side in range(2):
-            if 1 / LONGEST_GAP <= gaps[n, side] <= LONGEST_GAP:
-                scale = round(np.float32(1) / gaps[n, side] * np.float32(TICKS))
-                own, outer = _travel(fields[side], n), _travel(fields[2 + side], n)
-                if own > 0 and REPEAT_SPEED * outer * scale >= own * TICKS:
-                    scales[n, side] = scale
+    n = band.n
+    for side in range(band.top, band.bottom):
+        if 1 / LONGEST_GAP <= gaps[n, side] <= LONGEST_GAP:
+            scale = round(np.float32(1) / gaps[n, side] * np.float32(TICKS))
+            own, outer = _travel(fields[side], n), _travel(fields[2 + side], n)
+            if own > 0 and REPEAT_SPEED * outer * scale >= own * TICKS:
+                scales[n, side] = scale

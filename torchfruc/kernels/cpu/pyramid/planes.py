@@ -6,20 +6,10 @@ Rows count from the top of the margin, in which a plane's edge repeats.
 import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.matching import Level
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    average,
-    convert,
-    copy_row,
-    load,
-    pair_sums,
-    reinterpret,
-    splat,
-    store,
-)
+from torchfruc.kernels.cpu.runtime.planes import Box, clamp
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store
 from torchfruc.tuning.search import MATCH
 
 AFTER = MATCH + 2  # margin below and right of a plane
@@ -34,23 +24,21 @@ def _repeat_ends(row: Pointer, first: int, last: int, width: int) -> None:
 
 
 @routine
-def copy_picture(
-    level: Level, rows: tuple[int, int], luma: Pointer, step: int, box: Pointer
-) -> None:
-    """Make the finest source from a frame whose pitch is `step`. Bars repeat the picture's edge."""
-    left, right = box[0], box[2]
+def copy_picture(level: Level, rows: tuple[int, int], luma: np.ndarray, picture: Box) -> None:
+    """Make the finest source from a frame. Bars repeat the picture's edge."""
+    left, top, right, bottom = picture
     for y in range(rows[0] - MATCH, rows[1] - MATCH):
         row = level.source + y * level.pitch
-        copy_row(row + left, luma + (clamp(y, box[1], box[3]) * step + left), right + 1 - left)
+        simd.copy_row(row + left, address(luma, clamp(y, top, bottom), left), right + 1 - left)
         _repeat_ends(row, left, right, level.width)
 
 
 @inline
 def _blur_row(row: Pointer) -> Lanes:
     """(1, 3, 3, 1) around each of 32 pairs of pixels."""
-    outer = reinterpret(load(row + -1, 64), np.uint16) & 255
-    outer += reinterpret(load(row + 1, 64), np.uint16) >> 8
-    return outer + pair_sums(load(row, 64)) * 3
+    outer = load(row - 1, 64).bitcast(np.uint16) & 255
+    outer += load(row + 1, 64).bitcast(np.uint16) >> 8
+    return outer + simd.pair_sums(load(row, 64)) * 3
 
 
 @routine
@@ -61,9 +49,9 @@ def halve(level: Level, rows: tuple[int, int], finer: Pointer, step: int) -> Non
         row = level.source + y * level.pitch
         for x in range(0, width, 32):
             at = finer + (2 * clamp(y, 0, height - 1) * step + 2 * x)
-            outer = _blur_row(at + -step) + _blur_row(at + 2 * step)
+            outer = _blur_row(at - step) + _blur_row(at + 2 * step)
             blurred = outer + (_blur_row(at) + _blur_row(at + step)) * 3
-            store(row + x, convert((blurred + 32) >> 6, np.uint8))
+            store(row + x, ((blurred + 32) >> 6).to(np.uint8))
         _repeat_ends(row, 0, width - 1, width)
 
 
@@ -75,7 +63,9 @@ def add_half_pixels(level: Level, rows: tuple[int, int]) -> None:
         for x in range(-64, width + MATCH + 1, 64):
             at = level.source + (y * pitch + x)
             here, below = load(at, 64), load(at + pitch, 64)
-            right = average(here, load(at + 1, 64))
+            right = simd.average(here, load(at + 1, 64))
             store(at + area, right)
-            store(at + 2 * area, average(here, below))
-            store(at + 3 * area, average(right, average(below, load(at + (pitch + 1), 64))))
+            store(at + 2 * area, simd.average(here, below))
+            store(
+                at + 3 * area, simd.average(right, simd.average(below, load(at + (pitch + 1), 64)))
+            )

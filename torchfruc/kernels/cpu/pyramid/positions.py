@@ -8,26 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, numbers
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import dense
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, nearest
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    bitmask,
-    copy_row,
-    iota,
-    mix_pairs,
-    pick,
-    reinterpret,
-    retype,
-    splat,
-    store,
-    where,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning.trajectories import FASTEST
 from torchfruc.tuning.units import TICK_BITS, TICKS
 
@@ -50,10 +36,10 @@ def grid_of(vectors: Tensor, block: int) -> Grid:
 def packed(first: Tensor, second: Tensor, ticks: np.ndarray | None = None) -> np.ndarray:
     """Two sets of (N, 2, h, w) vectors as (N, 2, h * w); with (N, 2) `ticks`, that part of them."""
     count = len(first)
-    planes = (np.ascontiguousarray(numbers(x)).reshape(count, 2, -1) for x in (first, second))
-    out = np.empty((count, 2, first[0, 0].numel()), np.int32)
+    planes = tuple(dense(x).reshape(count, 2, -1) for x in (first, second))
+    out = np.empty((count, 2, planes[0].shape[2]), np.int32)
     scales = np.full((count, 2), TICKS, np.int32) if ticks is None else ticks
-    run(_pack, 2 * count, *planes, scales, out, alone=out.size < SMALL // 4)
+    run(_pack, (count, 2), planes, scales, out, alone=out.size < SMALL // 4)
     return out
 
 
@@ -71,19 +57,11 @@ def _scaled(value: float, ticks: int) -> int:
     return clamp(np.int32(steps), np.int32(-FASTEST), np.int32(FASTEST))
 
 
-@Kernel
-def _pack(
-    queue: np.ndarray,
-    _: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    scales: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for task in claim(queue):
-        n, side = divmod(task, 2)
-        xs, size = address(second if side else first, n), out.shape[2]
-        field, ticks = address(out, n, side), scales[n, side]
+@kernel
+def _pack(band: Band, planes: tuple[np.ndarray, ...], scales: np.ndarray, out: np.ndarray) -> None:
+    n, size = band.n, out.shape[2]
+    for side in range(band.top, band.bottom):
+        xs, field, ticks = address(planes[side], n), address(out, n, side), scales[n, side]
         for k in range(size):
             field[k] = _scaled(xs[size + k], ticks) << 16 | _scaled(xs[k], ticks) & 0xFFFF
 
@@ -97,8 +75,8 @@ def split(vectors: Lanes) -> tuple[Lanes, Lanes]:
 @inline
 def apart(a: Lanes, b: Lanes) -> Lanes:
     """The distance across plus the distance down between 16 packed vectors."""
-    steps = abs(reinterpret(a, np.int16) - reinterpret(b, np.int16))
-    return mix_pairs(steps, splat(np.int16(1), 32))
+    steps = abs(a.bitcast(np.int16) - b.bitcast(np.int16))
+    return simd.mix_pairs(steps, splat(np.int16(1), 32))
 
 
 @inline
@@ -109,7 +87,7 @@ def part(values: Lanes, ticks: int) -> Lanes:
 @inline
 def centres(grid: Grid, j: int, i: int) -> tuple[Lanes, Lanes]:
     """The x and y of the 16 blocks from (j, i). Past the row's end, the last one repeats."""
-    columns, half = min(iota(np.int32, 16) + i, grid.columns - 1), 1 << (grid.bits - 1)
+    columns, half = min(simd.iota(np.int32, 16) + i, grid.columns - 1), 1 << (grid.bits - 1)
     return (columns << grid.bits) + half, splat(np.int32((j << grid.bits) + half), 16)
 
 
@@ -122,7 +100,7 @@ def _block(grid: Grid, x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
 def at(field: Pointer, grid: Grid, x: Lanes, y: Lanes) -> Lanes:
     """What the blocks at these positions hold."""
     column, row = _block(grid, x, y)
-    return pick(field, row * grid.columns + column)
+    return simd.pick(field, row * grid.columns + column)
 
 
 @routine
@@ -134,30 +112,33 @@ def crossing(fields: Pointer, grid: Grid, j: int, i: int, ticks: int) -> tuple[L
     other = where(white, splat(np.int32(area), 16), 0)
     elapsed = where(white, splat(np.int32(ticks), 16), TICKS - ticks)
     home = (y >> grid.bits) * grid.columns + (x >> grid.bits)
-    (dx, dy), (back_x, back_y) = split(pick(fields, own + home)), split(pick(fields, other + home))
+    (dx, dy), (back_x, back_y) = (
+        split(simd.pick(fields, own + home)),
+        split(simd.pick(fields, other + home)),
+    )
     first = _block(grid, x - part(dx, elapsed), y - part(dy, elapsed))
     second = _block(grid, x + part(back_x, elapsed), y + part(back_y, elapsed))
-    differ = bitmask((first[0] != second[0]) | (first[1] != second[1])) != 0
+    differ = simd.bitmask((first[0] != second[0]) | (first[1] != second[1])) != 0
 
     best, least = home, splat(np.int32(1 << 30), 16)
     for k in range(18 if differ else 9):
         column, row = first if k < 9 else second
         column = clamp(column + (k % 3 - 1), 0, grid.columns - 1)
         row = clamp(row + (k % 9 // 3 - 1), 0, grid.rows - 1)
-        vectors = pick(fields, own + row * grid.columns + column)
+        vectors = simd.pick(fields, own + row * grid.columns + column)
         dx, dy = split(vectors)
         miss = abs((column << grid.bits) + half + part(dx, elapsed) - x)
         miss += abs((row << grid.bits) + half + part(dy, elapsed) - y)
         best, least = where(miss < least, vectors, best), min(miss, least)
     dx, dy = split(best)
-    return where(white, dx, dx * -1), where(white, dy, dy * -1)
+    return where(white, dx, -dx), where(white, dy, -dy)
 
 
 @inline
-def store_blocks(row: Pointer, values: Lanes, count: int, scratch: np.ndarray) -> None:
+def store_blocks(row: Pointer, values: Lanes, count: int, spare: Pointer) -> None:
     """Write the first `count` of 16 lanes, or all."""
     if count >= 16:
         store(row, values)
     else:
-        store(retype(address(scratch), row), values)
-        copy_row(row, retype(address(scratch), row), count)
+        store(spare.bitcast(row), values)
+        simd.copy_row(row, spare.bitcast(row), count)

@@ -9,26 +9,16 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import as_clip
 from torchfruc.kernels.cpu.pyramid.matching import Level, unpack
+from torchfruc.kernels.cpu.pyramid.opening import SPARE_BYTES, find_pan, follow_pan, inherit
 from torchfruc.kernels.cpu.pyramid.planes import AFTER, add_half_pixels, copy_picture, halve
-from torchfruc.kernels.cpu.pyramid.regions import boxes
-from torchfruc.kernels.cpu.pyramid.sweep import (
-    END,
-    SWEEP_BYTES,
-    Band,
-    Fields,
-    Grid,
-    Pass,
-    add_margin,
-    follow_pan,
-    inherit,
-    sweep,
-)
+from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes
+from torchfruc.kernels.cpu.pyramid.sweep import END, Fields, Grid, Pass, Rows, add_margin, sweep
 from torchfruc.kernels.cpu.runtime.arrays import pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.planes import pitch_for, share
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
+from torchfruc.kernels.cpu.runtime.compiler import inline
+from torchfruc.kernels.cpu.runtime.planes import Box, pitch_for
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address
 from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
-from torchfruc.kernels.cpu.runtime.tasks import claim
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, share
 from torchfruc.tuning import search as tuning
 from torchfruc.tuning.search import COARSE_BLOCK, MATCH
 
@@ -95,9 +85,8 @@ def _plan(height: int, width: int, block: int, effort: int, smoothness: int) -> 
             rings.append(END)
         passes = own + passes
     rows, pitch = -(-height // block) + 3, -(-width // block) + 32  # with room for whole groups
-    return Plan(
-        np.array(levels), np.array(builds + passes), np.array(rings), used, pitch, rows * pitch
-    )
+    tables = np.array(levels), np.array(builds + passes), np.array(rings)
+    return Plan(*tables, used, pitch, rows * pitch)
 
 
 def follow_motion(
@@ -113,9 +102,8 @@ def follow_motion(
     if as_clip(a, b) is not None:
         follows[1:] = (box[1:] == box[:-1]).all(1)
     args, size = (Pairs(a, b, box, follows), plan, (vectors, costs)), plan.used + 6 * 4 * plan.field
-    run_steps(
-        _follow_motion, count, plan.steps[:, 3].tolist(), *args, memory=size, scratch=SWEEP_BYTES
-    )
+    work = plan.steps[:, 3].tolist()
+    run_steps(_follow_motion, count, work, *args, memory=size, scratch=SPARE_BYTES)
     return torch.from_numpy(vectors), torch.from_numpy(costs)
 
 
@@ -123,14 +111,14 @@ def follow_motion(
 def _build(memory: Pointer, plan: Plan, pairs: Pairs, turn: Turn, part: tuple[int, int]) -> None:
     """Make a share of the rows of one frame's planes."""
     n, side, step = turn
-    kind, k, box = plan.steps[step, 0], plan.steps[step, 1], address(pairs.box, n)
+    kind, k, box = plan.steps[step, 0], plan.steps[step, 1], box_at(pairs.box, n)
     level = _level(memory, address(plan.levels, k), (n + side) & 1, box, k)
     rows = share(part[0], part[1], MATCH + level.height + AFTER)
     if kind == _HALVES:
         add_half_pixels(level, rows)
     elif k == 0:
         luma = pairs.luma1 if side else pairs.luma0
-        copy_picture(level, rows, address(luma, n), luma.strides[1], box)
+        copy_picture(level, rows, luma[n], box)
     else:
         above = _level(memory, address(plan.levels, k - 1), (n + side) & 1, box, k)
         halve(level, rows, above.source, above.pitch)
@@ -139,7 +127,7 @@ def _build(memory: Pointer, plan: Plan, pairs: Pairs, turn: Turn, part: tuple[in
 @inline
 def _fields(memory: Pointer, plan: Plan, side: int, step: int) -> Fields:
     """Each step reads the two fields that the one before it wrote."""
-    start, size = retype(memory + plan.used, np.int32) + (plan.pitch + 1), plan.field
+    start, size = (memory + plan.used).bitcast(np.int32) + (plan.pitch + 1), plan.field
     before, after = start + 2 * size * (step & 1), start + 2 * size * (1 - (step & 1))
     own, other = side * size, (1 - side) * size
     return Fields(before + own, before + other, after + own, start + (4 * size + own))
@@ -147,8 +135,8 @@ def _fields(memory: Pointer, plan: Plan, side: int, step: int) -> Fields:
 
 @inline
 def _improve(
-    memory: Pointer, plan: Plan, box: Pointer, turn: Turn, part: tuple[int, int], spare: Pointer
-) -> Band:
+    memory: Pointer, plan: Plan, box: Box, turn: Turn, part: tuple[int, int], spare: Pointer
+) -> Rows:
     """Inherit or sweep a share of one direction's field, and return its rows."""
     (n, side, step), levels = turn, plan.levels
     k, finest = plan.steps[step, 1], plan.steps[-1, 1]
@@ -159,16 +147,17 @@ def _improve(
         rings = address(plan.rings, plan.steps[step, 2])
         sweep(level, grid, band, Pass(rings, levels[k, 8], k == finest), fields, spare)
     else:
-        size = (0, 0) if k + 1 == len(levels) else (levels[k + 1, 6], levels[k + 1, 7])
-        inherit(fields.new, grid, band, fields.old, size)
+        rows, columns = (0, 0) if k + 1 == len(levels) else (levels[k + 1, 6], levels[k + 1, 7])
+        parent = fields.old, rows, columns
+        inherit(fields.new, grid, band, parent)
         if k == finest:
-            follow_pan(level, grid, band, fields.new, fields.old, size, spare)
+            follow_pan(level, grid, band, fields.new, find_pan(level, grid, parent, spare), spare)
     add_margin(fields.new, grid, band)
     return band
 
 
 @inline
-def _report(found: Found, memory: Pointer, plan: Plan, turn: Turn, band: Band) -> None:
+def _report(found: Found, memory: Pointer, plan: Plan, turn: Turn, band: Rows) -> None:
     """Write a band of the last step's vectors, in pixels, and their SADs."""
     (n, side, step), (vectors, costs) = turn, found
     fields, unit = _fields(memory, plan, side, step), np.float32((1 << plan.steps[step, 1]) / 4)
@@ -180,41 +169,32 @@ def _report(found: Found, memory: Pointer, plan: Plan, turn: Turn, band: Band) -
             xs[i], ys[i], cost[i] = x * unit, y * unit, fields.sads[row + i]
 
 
-@Kernel
+@kernel
 def _follow_motion(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    shared: np.ndarray,
-    job: Job,
-    pairs: Pairs,
-    plan: Plan,
-    found: Found,
+    band: Band, shared: np.ndarray, job: Job, pairs: Pairs, plan: Plan, found: Found
 ) -> None:
-    spare, parts, steps = address(scratch), job[5], len(plan.steps)
-    memory = address(shared) if len(shared) else spare + SWEEP_BYTES
-    for task in claim(queue):
-        (first, end), part = turns(job, task, steps), (task % parts, parts)
-        for turn in range(first, end):
-            n, step = turn // steps, turn % steps
-            if plan.steps[step, 0] < _INHERIT:
-                # In a clip, a pair's first frame has the planes that were made for the pair before.
-                built = pairs.follows[n] and (len(shared) > 0 or n > first // steps)
-                for side in range(1 if built else 0, 2):
-                    _build(memory, plan, pairs, (n, side, step), part)
-                continue
-            for side in range(2):
-                band = _improve(memory, plan, address(pairs.box, n), (n, side, step), part, spare)
-                if step + 1 == steps:
-                    _report(found, memory, plan, (n, side, step), band)
+    memory = address(shared) if len(shared) else band.scratch + SPARE_BYTES
+    (first, end), part = turns(job, band, len(plan.steps)), (band.top, job.parts)
+    for turn in range(first, end):
+        n, step = divmod(turn, len(plan.steps))
+        # In a clip, a pair's first frame has the planes that were made for the pair before.
+        built = pairs.follows[n] and (len(shared) > 0 or n > first // len(plan.steps))
+        for side in range(2):
+            if plan.steps[step, 0] >= _INHERIT:
+                picture = box_at(pairs.box, n)
+                rows = _improve(memory, plan, picture, (n, side, step), part, band.scratch)
+                if step + 1 == len(plan.steps):
+                    _report(found, memory, plan, (n, side, step), rows)
+            elif side or not built:
+                _build(memory, plan, pairs, (n, side, step), part)
 
 
 @inline
-def _level(memory: Pointer, plan: Pointer, slot: int, box: Pointer, k: int) -> Level:
+def _level(memory: Pointer, plan: Pointer, slot: int, box: Box, k: int) -> Level:
     """A level whose source is the frame in `slot`, and whose target is the other."""
     origin, area = memory + plan[0], plan[4]
-    left, top, half = box[0] >> k, box[1] >> k, MATCH // 2
-    right, bottom = max((box[2] >> k) + 1 - half, left), max((box[3] >> k) + 1 - half, top)
+    left, top, half = box.left >> k, box.top >> k, MATCH // 2
+    right, bottom = max((box.right >> k) + 1 - half, left), max((box.bottom >> k) + 1 - half, top)
     source, target = origin + 4 * area * slot, origin + 4 * area * (1 - slot)
-    return Level(
-        source, target, plan[1], plan[2], plan[3], area, left - half, top - half, right, bottom
-    )
+    inside = left - half, top - half, right, bottom
+    return Level(source, target, plan[1], plan[2], plan[3], area, *inside)

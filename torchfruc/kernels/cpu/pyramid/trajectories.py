@@ -1,73 +1,73 @@
 """Twin of `ops.pyramid.trajectories`."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.pyramid.positions import (
-    FEW_BLOCKS,
-    Grid,
-    at,
-    centres,
-    crossing,
-    grid_of,
-    packed,
-    part,
-    split,
-    store_blocks,
-)
-from torchfruc.kernels.cpu.runtime.arrays import fixed_point, numbers
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
-from torchfruc.kernels.cpu.runtime.planes import in_steps, share
-from torchfruc.kernels.cpu.runtime.simd import address, convert, splat
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.kernels.cpu.pyramid import positions
+from torchfruc.kernels.cpu.pyramid.positions import Grid, at, part, split, store_blocks
+from torchfruc.kernels.cpu.runtime.arrays import dense, numbers
+from torchfruc.kernels.cpu.runtime.compiler import inline
+from torchfruc.kernels.cpu.runtime.planes import in_steps, whole_steps
+from torchfruc.kernels.cpu.runtime.simd import Lanes, address, splat
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 from torchfruc.tuning.trajectories import AGREEMENT
 from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
+
+
+class Motion(NamedTuple):
+    """The packed fields of each pair, its acceleration and its time."""
+
+    fields: np.ndarray
+    acceleration: np.ndarray
+    times: np.ndarray
+    grid: Grid
 
 
 def trace(
     forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
 ) -> tuple[Tensor, Tensor]:
-    count, grid = len(forward), grid_of(forward, block)
+    count, grid = len(forward), positions.grid_of(forward, block)
     offsets = np.empty((count, 4, grid.rows, grid.columns), np.float32)
-    weights, parts = np.empty_like(offsets[:, 0]), bands(count, grid.rows)
-    motion = packed(forward, backward), np.ascontiguousarray(numbers(acceleration)), grid
-    args = *motion, fixed_point(t, TICKS), parts, offsets, weights
-    run(_trace, count * parts, *args, scratch=64, alone=weights.size < FEW_BLOCKS)
+    weights, size = np.empty_like(offsets[:, 0]), (count, grid.rows)
+    motion = Motion(positions.packed(forward, backward), dense(acceleration), numbers(t), grid)
+    run(
+        _trace,
+        size,
+        motion,
+        offsets,
+        weights,
+        scratch=64,
+        alone=weights.size < positions.FEW_BLOCKS,
+    )
     return torch.from_numpy(offsets), torch.from_numpy(weights)
 
 
-@Kernel
-def _trace(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    fields: np.ndarray,
-    acceleration: np.ndarray,
-    grid: Grid,
-    times: np.ndarray,
-    parts: int,
-    offsets: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    for task in claim(queue):
-        n, (top, bottom) = task // parts, share(task % parts, parts, grid.rows)
-        ahead, back, ticks = address(fields, n, 0), address(fields, n, 1), np.int64(times[n])
-        sag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
-        for j in range(top, bottom):
-            for i in range(0, grid.columns, 16):
-                (x, y), (dx, dy) = centres(grid, j, i), crossing(ahead, grid, j, i, ticks)
-                u, v = x - part(dx, ticks), y - part(dy, ticks)
-                there, home = split(at(ahead, grid, u, v)), split(at(back, grid, u + dx, v + dy))
-                mismatch = abs(there[0] - dx) + abs(there[1] - dy)
-                mismatch += abs(home[0] + dx) + abs(home[1] + dy) + AGREEMENT
-                trust = splat(np.float32(AGREEMENT), 16) / convert(mismatch, np.float32)
-                store_blocks(address(weights, n, j, i), trust, grid.columns - i, scratch)
-                for axis in range(2):
-                    motion = (dy if axis else dx) * (PHASES // 4)
-                    bend = in_steps(at(address(acceleration, n, axis), grid, x, y), PHASES)
-                    start = part(bend, sag) - part(motion, ticks)
-                    for end in range(2):
-                        offset = convert(start + motion * end, np.float32) * (1 / PHASES)
-                        row = address(offsets, n, axis + 2 * end, j, i)
-                        store_blocks(row, offset, grid.columns - i, scratch)
+@inline
+def _trust(motion: Motion, n: int, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes) -> Lanes:
+    """How well both fields agree with the paths that start at (x, y)."""
+    ahead = split(at(address(motion.fields, n, 0), motion.grid, x, y))
+    back = split(at(address(motion.fields, n, 1), motion.grid, x + dx, y + dy))
+    mismatch = abs(ahead[0] - dx) + abs(ahead[1] - dy) + abs(back[0] + dx) + abs(back[1] + dy)
+    return splat(np.float32(AGREEMENT), 16) / (mismatch + AGREEMENT).to(np.float32)
+
+
+@kernel
+def _trace(band: Band, motion: Motion, offsets: np.ndarray, weights: np.ndarray) -> None:
+    n, grid, ticks = band.n, motion.grid, np.int64(whole_steps(motion.times[band.n], TICKS))
+    sag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
+    for j in range(band.top, band.bottom):
+        for i in range(0, grid.columns, 16):
+            (x, y), count = positions.centres(grid, j, i), grid.columns - i
+            dx, dy = positions.crossing(address(motion.fields, n), grid, j, i, ticks)
+            trust = _trust(motion, n, x - part(dx, ticks), y - part(dy, ticks), dx, dy)
+            store_blocks(address(weights, n, j, i), trust, count, band.scratch)
+            for axis in range(2):
+                way = (dy if axis else dx) * (PHASES // 4)
+                bend = in_steps(at(address(motion.acceleration, n, axis), grid, x, y), PHASES)
+                start = part(bend, sag) - part(way, ticks)
+                early, late = start.to(np.float32) / PHASES, (start + way).to(np.float32) / PHASES
+                store_blocks(address(offsets, n, axis, j, i), early, count, band.scratch)
+                store_blocks(address(offsets, n, axis + 2, j, i), late, count, band.scratch)

@@ -11,13 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
-from torchfruc.kernels.cpu.runtime.planes import nearest
+from torchfruc.kernels.cpu.runtime.planes import whole_steps
 from torchfruc.kernels.cpu.runtime.simd import address
-from torchfruc.kernels.cpu.runtime.threads import run, together
-from torchfruc.tuning.units import FARTHEST
-
-SMALL = 1 << 20  # elements; a pass over fewer is not worth a second thread
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
+from torchfruc.kernels.cpu.runtime.threads import together
 
 
 def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
@@ -38,22 +35,24 @@ def numbers(values: Tensor) -> np.ndarray:
     return values.detach().float().numpy()
 
 
+def dense(values: Tensor) -> np.ndarray:
+    """`numbers` that a kernel may index with no strides."""
+    return np.ascontiguousarray(numbers(values))
+
+
 def fixed_point(vectors: Tensor, steps: int) -> np.ndarray:
-    """Vectors as int32 in `steps` to a pixel, made safe to index with. Four spare ones follow."""
+    """Vectors as int32 in `steps` to a pixel, made safe to index with."""
     values = numbers(vectors).ravel()
-    out = np.empty(len(values) + 4, np.int32)
-    run(_fixed_point, 1, values, steps, out)
-    return out[:-4].reshape(vectors.shape)
+    out = np.empty(len(values), np.int32)
+    run(_fixed_point, (1, len(values)), values, steps, out, alone=True)
+    return out.reshape(vectors.shape)
 
 
-@Kernel
-def _fixed_point(
-    queue: np.ndarray, _: np.ndarray, values: np.ndarray, steps: int, out: np.ndarray
-) -> None:
-    source, target, limit = address(values), address(out), np.float32(FARTHEST)
-    for k in range(len(values)):
-        bounded = min(source[k], limit) if source[k] > -limit else -limit  # NaN fails the test
-        target[k] = nearest(bounded * np.float32(steps))
+@kernel
+def _fixed_point(band: Band, values: np.ndarray, steps: int, out: np.ndarray) -> None:
+    source, target = address(values), address(out)
+    for k in range(band.top, band.bottom):
+        target[k] = whole_steps(source[k], steps)
 
 
 def frames_like(frames: Tensor) -> Tensor:

@@ -27,7 +27,8 @@ if sys.platform != "win32":
 
 _PACKAGE = Path(__file__).parents[3]
 _IN_TREE = _PACKAGE / "kernels" / "cpu" / "__pycache__"
-_SOURCES = "kernels/cpu", "tuning"  # a test checks that kernels import nothing else
+# A test checks that kernels import nothing else.
+_SOURCES = "kernels/cpu/**/*.py", "kernels/arguments.py", "tuning/*.py"
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
 
 
@@ -38,7 +39,7 @@ def _digest(*parts: object) -> str:
 @functools.cache
 def fingerprint() -> str | None:
     """A hash of all that kernels are made from, or None if there is no source to read."""
-    paths = sorted(path for folder in _SOURCES for path in (_PACKAGE / folder).rglob("*.py"))
+    paths = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
     return _digest(*(path.read_bytes() for path in paths)) if paths else None
 
 
@@ -79,8 +80,7 @@ class Entry:
 
     def __init__(self, function: Callable[..., Any], source: str, signature: object) -> None:
         settings = int(numba.config.OPT), numba.config.BOUNDSCHECK
-        captured = [cell.cell_contents for cell in function.__closure__ or ()]
-        variant = _digest(function.__module__, captured, signature, MACHINE, _VERSIONS, settings)
+        variant = _digest(function.__module__, signature, MACHINE, _VERSIONS, settings)
         self._kernel = f"{function.__module__.removeprefix('torchfruc.')}.{function.__name__}"
         self._source = source
         self._name = f"{self._kernel}-{source}-{variant}.nbc"

@@ -48,14 +48,11 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any]) -> Any:
     """Mark a helper that is large enough to stay a function of its own."""
-    return _helper(function)
+    return _helper(function, forceinline=False)  # or it would inherit that from its caller
 
 
 class Kernel:
-    """A serial function that releases the GIL, compiled for each combination of dtypes.
-
-    Its first two arguments are the task queue and a scratch buffer: see `threads.run`.
-    """
+    """A serial function that releases the GIL, compiled for each combination of dtypes."""
 
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function

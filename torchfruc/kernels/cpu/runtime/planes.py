@@ -1,29 +1,30 @@
 """Helpers that several kernels share: clamping, padding, and writing finished pixels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    copy_row,
-    load,
-    reinterpret,
-    retype,
-    splat,
-    store,
-    where,
-)
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.tuning.units import FARTHEST
 
 OVERRUN = 64  # bytes that a row operation may read or write past the row's end
 
 _NO_FRACTION = np.float32(3 << 22)  # a sum with this has no bits left for a fraction
 _ROUNDING_NOISE = np.float32(2**-18)
+
+
+Size = tuple[int, int]  # (height, width)
+
+
+class Box(NamedTuple):
+    """Some pixels. A picture's includes its `right` and `bottom`; one to be painted does not."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 def pitch_for(width: int) -> int:
@@ -47,22 +48,31 @@ def nearest(value: Any) -> Any:
 
 
 @inline
+def whole_steps(pixels: float, steps: int) -> int:
+    """`ops.field.fixed_point`, for one float32. It is safe to index with."""
+    limit = np.float32(FARTHEST)
+    bounded = min(pixels, limit) if pixels > -limit else -limit  # NaN fails the test
+    return nearest(bounded * np.float32(steps))
+
+
+@inline
 def in_steps(pixels: Lanes, steps: int) -> Lanes:
-    """`ops.field.fixed_point`, for a vector of float32."""
+    """`whole_steps`, for a vector."""
     scaled = clamp(pixels, -FARTHEST, FARTHEST) * steps  # NaN fails the first test
-    return convert(scaled + _NO_FRACTION - _NO_FRACTION, np.int32)
+    return (scaled + _NO_FRACTION - _NO_FRACTION).to(np.int32)
 
 
 @inline
 def quotient(dividends: Lanes, divisors: Lanes) -> Lanes:
     """Of int32 lanes, rounded toward zero. float64 holds them exactly, and divides in vectors."""
-    return convert(convert(dividends, np.float64) / convert(divisors, np.float64), np.int32)
+    return (dividends.to(np.float64) / divisors.to(np.float64)).to(np.int32)
 
 
 @inline
-def share(part: int, parts: int, count: int) -> tuple[int, int]:
-    """The start and end of one of `parts` equal shares of `count` rows."""
-    return part * count // parts, (part + 1) * count // parts
+def fill(row: Pointer, first: int, end: int, value: int) -> None:
+    """`row[first:end] = value`."""
+    for x in range(first, end):
+        row[x] = value
 
 
 @inline
@@ -81,7 +91,7 @@ def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, 
     height, width = luma.shape
     for y in range(first, end):
         row = out + ((y - first) * pitch + left)
-        copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
+        simd.copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
         _extend_row(row, width, left, pitch - left - width - 15)
 
 
@@ -89,11 +99,11 @@ def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, 
 def settle(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
     """`settle_row` for one vector of 16 values."""
     if isinstance(out[0], np.float32):
-        first, second = load(retype(a, np.float32), 16), load(retype(b, np.float32), 16)
+        first, second = load(a.bitcast(np.float32), 16), load(b.bitcast(np.float32), 16)
         still = (first == second) & (abs(values - first) <= abs(first) * _ROUNDING_NOISE)
-        store(retype(out, np.float32), where(still, first, values))
+        store(out.bitcast(np.float32), where(still, first, values))
     else:  # the sum's lowest bits are the rounded value
-        store(out, convert(reinterpret(values + _NO_FRACTION, np.int32), out))
+        store(out, (values + _NO_FRACTION).bitcast(np.int32).to(out))
 
 
 @routine
@@ -109,8 +119,9 @@ def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int
 
 
 @routine
-def copy_rows(out: np.ndarray, frame: np.ndarray, top: int, bottom: int) -> None:
-    """Rows of a (C, H, W) source frame, for t = 0 and t = 1."""
-    for c in range(out.shape[0]):
+def copy_box(out: np.ndarray, frame: np.ndarray, box: Box) -> None:
+    """Part of a (C, H, W) source frame, for t = 0 and t = 1."""
+    left, top, right, bottom = box
+    for c in range(len(out)):
         for y in range(top, bottom):
-            copy_row(address(out, c, y), address(frame, c, y), out.shape[2])
+            simd.copy_row(address(out, c, y, left), address(frame, c, y, left), right - left)

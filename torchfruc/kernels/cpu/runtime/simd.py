@@ -2,6 +2,8 @@
 
 Only the SADs and sums of pairs name instructions. Nothing here checks bounds. Each primitive takes
 its arguments' types, and returns the result's type with a function that emits the code.
+
+A vector has the methods `to`, `bitcast`, `sum`, `min` and `any`, and a pointer has `bitcast`.
 """
 
 from typing import Any
@@ -12,13 +14,15 @@ from numba.core import cgutils
 
 from torchfruc.kernels.cpu.runtime.target import LEVEL
 from torchfruc.kernels.cpu.runtime.target import REGISTER as REGISTER
-from torchfruc.kernels.cpu.runtime.vectors import I32, Emitter, Vector, lane_kind, primitive
+from torchfruc.kernels.cpu.runtime.vectors import I32, Emitter, Vector, lane_kind, method, primitive
 
 # For annotations: these exist only inside compiled code.
 Pointer = Any
 Lanes = Any
 
+_I64 = ir.IntType(64)
 _HAS_PSAD = LEVEL in ("avx512", "avx2")
+_PSAD = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}  # by bytes
 _WORD_PAIRS = {"avx512": "llvm.x86.avx512.pmaddw.d.512", "avx2": "llvm.x86.avx2.pmadd.wd"}
 BYTE_PAIRS = {"avx512": "llvm.x86.avx512.pmaddubs.w.512", "avx2": "llvm.x86.avx2.pmadd.ub.sw"}
 
@@ -43,8 +47,8 @@ def address(array: Any, *index: Any) -> Any:
     return types.CPointer(array.dtype), emit
 
 
-@primitive
-def retype(pointer: Any, like: Any) -> Any:
+@method(types.CPointer, "bitcast")
+def _retype(pointer: Any, like: Any) -> Any:
     """The same address, as a pointer to a NumPy scalar type or to what `like` points to."""
     result = types.CPointer(like.dtype)
     return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
@@ -54,22 +58,26 @@ def retype(pointer: Any, like: Any) -> Any:
 def load(pointer: Any, count: Any) -> Any:
     """`count` elements, from any alignment."""
     result = Vector(pointer.dtype, count.literal_value)
+    return result, lambda e, at, _: e.load(at, result)
 
-    def emit(e: Emitter, at: Any, _: Any) -> Any:
-        return e.ir.load(e.ir.bitcast(at, e.type(result).as_pointer()), align=1)
 
-    return result, emit
+@primitive
+def load_rows(pointer: Any, pitch: Any, rows: Any, count: Any) -> Any:
+    """`count` elements from each of a power of two of `rows`, as one vector."""
+    row, height = Vector(pointer.dtype, count.literal_value), rows.literal_value
+
+    def emit(e: Emitter, at: Any, step: Any, *_: Any) -> Any:
+        starts = (e.ir.gep(at, [e.ir.mul(step, step.type(y))]) for y in range(height))
+        return e.joined([e.load(start, row) for start in starts])
+
+    return Vector(pointer.dtype, height * row.count), emit
 
 
 @primitive
 def pick(pointer: Any, indices: Any) -> Any:
     """The element at each lane's int32 index."""
     result = Vector(pointer.dtype, indices.count)
-
-    def emit(e: Emitter, at: Any, steps: Any) -> Any:
-        return e.gather(at, steps, e.type(result))
-
-    return result, emit
+    return result, lambda e, at, steps: e.gather(at, steps, e.type(result))
 
 
 @primitive
@@ -89,6 +97,12 @@ def copy_row(target: Any, source: Any, width: Any) -> Any:
     """Copy exactly `width` elements between places that do not overlap."""
     size = source.dtype.bitwidth // 8
     return types.none, lambda e, to, start, count: cgutils.raw_memcpy(e.ir, to, start, count, size)
+
+
+@primitive
+def take_next(counter: Any) -> Any:
+    """Add one to an int64 that threads share, and return what it was."""
+    return types.int64, lambda e, at: e.ir.atomic_rmw("add", at, _I64(1), "monotonic")
 
 
 @primitive
@@ -115,8 +129,8 @@ def iota(dtype: Any, count: Any) -> Any:
     return result, lambda e, *_: e.type(result)(list(range(result.count)))
 
 
-@primitive
-def convert(vector: Any, dtype: Any) -> Any:
+@method(Vector, "to")
+def _convert(vector: Any, dtype: Any) -> Any:
     """Each lane's value in another type. Floats are truncated, and must fit."""
     result = Vector(dtype.dtype, vector.count)
     source, target = lane_kind(vector.dtype), lane_kind(result.dtype)
@@ -131,8 +145,8 @@ def convert(vector: Any, dtype: Any) -> Any:
     return result, lambda e, value, _: getattr(e.ir, name)(value, e.type(result))
 
 
-@primitive
-def reinterpret(vector: Any, dtype: Any) -> Any:
+@method(Vector, "bitcast")
+def _reinterpret(vector: Any, dtype: Any) -> Any:
     """The same bits, as lanes of another type."""
     result = Vector(dtype.dtype, vector.count * vector.dtype.bitwidth // dtype.dtype.bitwidth)
     return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
@@ -164,14 +178,6 @@ def slide(low: Any, high: Any, start: Any) -> Any:
     return low, lambda e, a, b, _: e.shuffle(a, b, range(first, first + low.count))
 
 
-@primitive
-def repeat(vector: Any, times: Any) -> Any:
-    """Each lane `times` over."""
-    result = Vector(vector.dtype, vector.count * times.literal_value)
-    lanes = [lane // times.literal_value for lane in range(result.count)]
-    return result, lambda e, value, _: e.shuffle(value, value, lanes)
-
-
 # Arithmetic
 
 
@@ -185,7 +191,7 @@ def where(mask: Any, yes: Any, no: Any) -> Any:
 def bitmask(mask: Any) -> Any:
     """A comparison's lanes as the bits of an integer, the first lane lowest."""
     bits = ir.IntType(mask.count)
-    return types.int64, lambda e, value: e.ir.zext(e.ir.bitcast(value, bits), ir.IntType(64))
+    return types.int64, lambda e, value: e.ir.zext(e.ir.bitcast(value, bits), _I64)
 
 
 @primitive
@@ -234,8 +240,8 @@ def average(a: Any, b: Any) -> Any:
     """(a + b + 1) >> 1 for bytes, without overflow."""
 
     def emit(e: Emitter, x: Any, y: Any) -> Any:
-        if LEVEL == "avx512" and a.count == 64:  # LLVM loses the pattern between wide neighbours
-            return e.call("llvm.x86.avx512.pavg.b.512", x.type, x, y)
+        if LEVEL == "avx512" and a.count >= 64:  # LLVM loses the pattern between wide neighbours
+            return e.by_registers("llvm.x86.avx512.pavg.b.512", x.type, x, y)
         wide = e.type(Vector(types.uint16, a.count))
         one = wide([1] * a.count)
         both = e.ir.add(e.ir.add(e.ir.zext(x, wide), e.ir.zext(y, wide)), one)
@@ -273,10 +279,8 @@ def sad(a: Any, b: Any) -> Any:
     def emit(e: Emitter, x: Any, y: Any) -> Any:
         if not _HAS_PSAD:
             return e.pair_sums(e.distance(x, y))
-        name = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}[
-            min(a.count, REGISTER)
-        ]
-        sums = e.by_registers(f"llvm.x86.{name}", ir.VectorType(ir.IntType(64), a.count // 8), x, y)
+        name = f"llvm.x86.{_PSAD[min(a.count, REGISTER)]}"
+        sums = e.by_registers(name, ir.VectorType(_I64, a.count // 8), x, y)
         return e.ir.bitcast(sums, e.type(result))
 
     return result, emit
@@ -294,14 +298,20 @@ def by_eights(sads: Any) -> Any:
     return result, emit
 
 
-@primitive
-def least(vector: Any) -> Any:
-    """The smallest of unsigned lanes."""
-    return types.int64, lambda e, value: e.reduce("umin", value)
+@method(Vector, "min")
+def _least(vector: Any) -> Any:
+    """The smallest of lanes that are not negative."""
+    return types.int64, lambda e, value: e.ir.zext(e.reduce("umin", value), _I64)
 
 
-@primitive
-def total(vector: Any) -> Any:
+@method(Vector, "sum")
+def _total(vector: Any) -> Any:
     """The sum of integer lanes, which must fit one lane."""
-    signed = vector.dtype.signed
-    return types.int64, lambda e, value: e.reduce("add", value, signed=signed)
+    widen = "sext" if vector.dtype.signed else "zext"
+    return types.int64, lambda e, value: getattr(e.ir, widen)(e.reduce("add", value), _I64)
+
+
+@method(Vector, "any")
+def _any(mask: Any) -> Any:
+    """Whether a comparison holds in any lane."""
+    return types.boolean, lambda e, value: e.reduce("or", value)

@@ -7,27 +7,36 @@ large step together. A part must not read what another part of the same step wri
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.planes import share
-from torchfruc.kernels.cpu.runtime.threads import run, shared_memory
+from torchfruc.kernels.cpu.runtime.tasks import Band, run, share
+from torchfruc.kernels.cpu.runtime.threads import thread_memory
 
 _CACHED = 1 << 23  # bytes of a pair's memory that each thread may have to itself
 _TASK = 50  # microseconds, roughly; less work is not worth a task
 
-# The first pair, the number of pairs, and of the runs that they make. Then the first step, the one
-# after the last, and the number of parts. A task is one part of one run.
-Job = tuple[int, int, int, int, int, int]
+
+class Job(NamedTuple):
+    """Some steps of some pairs. The pairs make `runs`, and a task is a part of a run."""
+
+    first_pair: int
+    pairs: int
+    runs: int
+    first_step: int
+    end_step: int
+    parts: int
 
 
 def run_steps(
     kernel: Kernel, pairs: int, work: Sequence[int], *args: Any, memory: int, scratch: int
 ) -> None:
-    """Call `kernel(queue, scratch, shared, job, *args)` until all pairs have taken all steps.
+    """Call `kernel(band, shared, job, *args)` until all pairs have taken all steps.
+
+    The band's `n` is the run, and its `top` the part.
 
     Args:
         work: Each step's rough time, in microseconds.
@@ -35,21 +44,23 @@ def run_steps(
     """
     threads = torch.get_num_threads()
     if threads == 1 or (pairs >= threads and memory <= _CACHED):
-        runs = min(pairs, 16 * threads - 15)
-        job = 0, pairs, runs, 0, len(work), 1
-        return run(kernel, runs, np.empty(0, np.uint8), job, *args, scratch=scratch + memory)
-    jobs: list[tuple[int, int, int]] = []
+        job = Job(0, pairs, min(pairs, 16 * threads - 15), 0, len(work), 1)
+        nothing = np.empty(0, np.uint8)
+        return run(kernel, (job.runs, 1), nothing, job, *args, scratch=scratch + memory)
+    groups: list[tuple[int, int, int]] = []
     for step, time in enumerate(work):
         parts = max(min(time // _TASK, 4 * threads), 1)
-        joins = jobs and parts == jobs[-1][2] == 1
-        jobs.append((jobs.pop()[0] if joins else step, step + 1, parts))
-    shared = shared_memory(memory)
-    for n, steps in itertools.product(range(pairs), jobs):
-        run(kernel, steps[2], shared, (n, 1, 1, *steps), *args, scratch=scratch)
+        joins = groups and parts == groups[-1][2] == 1
+        groups.append((groups.pop()[0] if joins else step, step + 1, parts))
+    shared = thread_memory(memory, "shared")
+    for n, group in itertools.product(range(pairs), groups):
+        job = Job(n, 1, 1, *group)
+        run(kernel, (1, job.parts), shared, job, *args, scratch=scratch, parts=job.parts)
 
 
 @inline
-def turns(job: Job, task: int, steps: int) -> tuple[int, int]:
+def turns(job: Job, band: Band, steps: int) -> tuple[int, int]:
     """The range of a task's turns. A turn is its pair's number times `steps`, plus its step."""
-    first, end = share(task // job[5], job[2], job[1])
-    return (job[0] + first) * steps + job[3], (job[0] + end - 1) * steps + job[4]
+    first, end = share(band.n, job.runs, job.pairs)
+    first, last = job.first_pair + first, job.first_pair + end - 1
+    return first * steps + job.first_step, last * steps + job.end_step

@@ -1,37 +1,78 @@
-"""`for task in claim(queue)`: how the threads that run one kernel share out its work."""
+"""Kernels as tasks: each takes a band of one sample, and threads claim them from a counter."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from numba import types
-from numba.core.imputils import RefType, iternext_impl
-from numba.extending import intrinsic, lower_builtin, models, register_model
+import numpy as np
+import torch
 
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address
+from torchfruc.kernels.cpu.runtime.threads import thread_memory, together
 
-class _Claims(types.SimpleIteratorType):
-    def __init__(self) -> None:
-        super().__init__("Claims", types.int64)
-
-
-@register_model(_Claims)
-class _ClaimsModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, claims: _Claims) -> None:
-        super().__init__(manager, claims, manager.lookup(types.int64).get_value_type().as_pointer())
+SMALL = 1 << 20  # elements; a pass over fewer is not worth a second thread
 
 
-@intrinsic
-def claim(_: Any, queue: Any) -> Any:
-    """Count down from `queue[0] - 1` to `queue[1]`. Each number goes to one of the threads."""
+class Band(NamedTuple):
+    """A task: the rows from `top` up to `bottom` of sample n, and the thread's scratch memory."""
 
-    def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return context.make_array(queue)(context, builder, values[0]).data
+    n: int
+    top: int
+    bottom: int
+    scratch: Pointer
 
-    return _Claims()(queue), codegen
+
+@inline
+def share(part: int, parts: int, count: int) -> tuple[int, int]:
+    """The start and end of one of `parts` equal shares of `count` rows."""
+    return part * count // parts, (part + 1) * count // parts
 
 
-@lower_builtin("iternext", _Claims)
-@iternext_impl(RefType.UNTRACKED)
-def _next_task(context: Any, builder: Any, _: Any, values: Any, result: Any) -> None:
-    one = context.get_constant(types.int64, 1)
-    left = builder.atomic_rmw("sub", values[0], one, "monotonic")
-    result.set_valid(builder.icmp_signed(">", left, builder.load(builder.gep(values[0], [one]))))
-    result.yield_(builder.sub(left, one))
+def kernel(function: Callable[..., None]) -> Kernel:
+    """Mark a function of a `Band` and any further arguments, for `run`."""
+    work = inline(function)
+
+    def serve(queue: np.ndarray, scratch: np.ndarray, args: tuple[Any, ...]) -> None:
+        tasks, parts, rows = queue[1], queue[2], queue[3]
+        task = simd.take_next(address(queue))
+        while task < tasks:
+            top, bottom = share(task % parts, parts, rows)
+            band = Band(task // parts, top, bottom, address(scratch))
+            work(band, *args)
+            task = simd.take_next(address(queue))
+
+    for name in ("__module__", "__name__", "__qualname__"):  # they name its symbols and its file
+        setattr(serve, name, getattr(function, name))
+    return Kernel(serve)
+
+
+def run(
+    kernel: Kernel,
+    size: tuple[int, int],
+    *args: Any,
+    scratch: int = 0,
+    parts: int | None = None,
+    alone: bool = False,
+) -> None:
+    """Call `kernel(band, *args)` for bands that cover so many (samples, rows).
+
+    Args:
+        scratch: The bytes that a task needs. They hold whatever the thread last left there.
+        parts: The bands of a sample, if the usual `bands` will not do.
+        alone: For jobs shorter than waking a thread.
+    """
+    samples, rows = size
+    parts = parts or (1 if alone else bands(samples, rows))
+    queue = np.array((0, samples * parts, parts, rows), np.int64)
+    entry = kernel.entry((queue, thread_memory(0), args))
+    together(lambda: entry(queue, thread_memory(scratch), args), 1 if alone else samples * parts)
+
+
+def bands(samples: int, most: int, each: int = 8) -> int:
+    """Into how many bands, up to `most`, to cut each sample so that `each` falls to a thread.
+
+    Bands differ in cost, and threads in speed, so with one each some thread would wait long.
+    """
+    threads = torch.get_num_threads()
+    return max(min(-(-each * threads // max(samples, 1)), most), 1) if threads > 1 else 1

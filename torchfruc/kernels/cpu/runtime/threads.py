@@ -1,4 +1,4 @@
-"""Running a kernel's tasks on `torch.get_num_threads()` threads.
+"""A pool of up to `torch.get_num_threads()` threads, and the memory that each keeps.
 
 Numba's own pool is OpenMP, which kills DataLoader workers forked after its first use. This one is
 made of Python threads, and a forked child starts its own.
@@ -6,17 +6,13 @@ made of Python threads, and a forked child starts its own.
 
 import contextlib
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable
 from queue import SimpleQueue
-from typing import Any
 
 import numpy as np
 import torch
-
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
 
 _KEPT_SCRATCH = 64 << 20  # bytes that a thread holds on to between calls
 _local = threading.local()
@@ -71,7 +67,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def _scratch(size: int, name: str = "scratch") -> np.ndarray:
+def thread_memory(size: int, name: str = "scratch") -> np.ndarray:
     """This thread's working memory, aligned to a cache line. It is kept: new pages are slow."""
     buffer = getattr(_local, name, None)
     if buffer is None or len(buffer) < size:
@@ -80,11 +76,6 @@ def _scratch(size: int, name: str = "scratch") -> np.ndarray:
         if size <= _KEPT_SCRATCH:
             setattr(_local, name, buffer)
     return buffer
-
-
-def shared_memory(size: int) -> np.ndarray:
-    """Working memory that all tasks of this thread's next runs may use."""
-    return _scratch(size, "shared")
 
 
 def together(work: Callable[[], None], most: int) -> None:
@@ -99,19 +90,3 @@ def together(work: Callable[[], None], most: int) -> None:
     for offer in offers:
         if offer.error:
             raise offer.error
-
-
-def run(kernel: Kernel, tasks: int, *args: Any, scratch: int = 0, alone: bool = False) -> None:
-    """Have threads call `kernel(queue, scratch, *args)` until they have claimed all `tasks`.
-
-    `alone` is for jobs shorter than waking a thread.
-    """
-    queue = np.array((tasks, 0), np.int64)
-    entry = kernel.entry((queue, _scratch(0), *args))
-    together(lambda: entry(queue, _scratch(scratch), *args), 1 if alone else tasks)
-
-
-def bands(frames: int, most: int) -> int:
-    """Into how many bands, up to `most`, to cut each frame so that all threads get equal shares."""
-    threads = torch.get_num_threads()
-    return max(1, min(most, threads // math.gcd(frames, threads)))

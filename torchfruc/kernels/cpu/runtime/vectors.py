@@ -2,7 +2,7 @@
 
 A `Vector` is an LLVM vector, so arithmetic on it is portable: LLVM maps it to the registers that
 the target has. Operators work lane by lane and without widening; a scalar on the right is converted
-to the lanes' type. `pointer + n` steps over n elements.
+to the lanes' type. `pointer + n` and `pointer - n` step over n elements.
 """
 
 import operator
@@ -12,6 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing.templates import AttributeTemplate, bound_function, infer_getattr
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from torchfruc.kernels.cpu.runtime.target import LEVEL, REGISTER
@@ -43,6 +44,9 @@ class Emitter:
     def type(self, numba_type: Any) -> Any:
         return self.context.get_value_type(numba_type)
 
+    def load(self, pointer: Any, vector: Vector) -> Any:
+        return self.ir.load(self.ir.bitcast(pointer, self.type(vector).as_pointer()), align=1)
+
     def call(self, name: str, result: Any, *args: Any) -> Any:
         signature = ir.FunctionType(result, [arg.type for arg in args])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, signature, name), args)
@@ -56,6 +60,10 @@ class Emitter:
             self.call(name, piece, *(self.shuffle(arg, arg, range(k, k + step)) for arg in args))
             for k in range(0, count, step)
         ]
+        return self.joined(parts)
+
+    def joined(self, parts: list[Any]) -> Any:
+        """Vectors end to end. Their number is a power of two."""
         while len(parts) > 1:
             lanes = range(2 * parts[0].type.count)
             parts = [self.shuffle(parts[k], parts[k + 1], lanes) for k in range(0, len(parts), 2)]
@@ -67,10 +75,8 @@ class Emitter:
         suffix = f"v{vector.count}{vector.element.intrinsic_name}"
         return self.call(f"llvm.{name}.{suffix}", result or vector, *args)
 
-    def reduce(self, name: str, value: Any, *, signed: bool = False) -> Any:
-        """Combine a vector's lanes into an int64."""
-        lane = self.generic(f"vector.reduce.{name}", value, result=value.type.element)
-        return (self.ir.sext if signed else self.ir.zext)(lane, ir.IntType(64))
+    def reduce(self, name: str, value: Any) -> Any:
+        return self.generic(f"vector.reduce.{name}", value, result=value.type.element)
 
     def gather(self, pointer: Any, indices: Any, result: Any) -> Any:
         """Load each lane from its own index. LLVM splits this up where that is quicker."""
@@ -125,6 +131,21 @@ def primitive(define: Callable[..., Any]) -> Any:
     return intrinsic(prefer_literal=True)(typer)
 
 
+def method(kind: type, name: str) -> Callable[[Callable[..., Any]], None]:
+    """`primitive`, for what is called as `value.name(...)` on values of that kind."""
+    key = f"torchfruc.{kind.__name__}.{name}"
+
+    def register(define: Callable[..., Any]) -> None:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return define(*signature.args)[1](Emitter(context, builder), *values)
+
+        resolve = bound_function(key)(lambda _, this, args, __: define(this, *args)[0](*args))
+        infer_getattr(type(name, (AttributeTemplate,), {"key": kind, f"resolve_{name}": resolve}))
+        lower_builtin(key, kind, types.VarArg(types.Any))(lower)
+
+    return register
+
+
 def lane_kind(dtype: Any) -> str:
     """f, s or u: float, signed or unsigned."""
     return "f" if isinstance(dtype, types.Float) else "s" if dtype.signed else "u"
@@ -136,6 +157,7 @@ _COMPARISONS = {
     operator.lt: "<",
     operator.le: "<=",
     operator.gt: ">",
+    operator.ge: ">=",
     operator.eq: "==",
     operator.ne: "!=",
 }
@@ -185,28 +207,35 @@ for _function in (*_INSTRUCTIONS, *_COMPARISONS, operator.and_, operator.or_, mi
 _define_operator(operator.iadd, operator.add)
 
 
-@type_callable(abs)
-def _type_abs(context: Any) -> Any:
-    return lambda vector: vector if isinstance(vector, Vector) else None
+def _define_unary(function: Any, emit: Callable[[Emitter, bool, Any], Any]) -> None:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        is_float = lane_kind(signature.return_type.dtype) == "f"
+        return emit(Emitter(context, builder), is_float, values[0])
+
+    type_callable(function)(lambda context: lambda x: x if isinstance(x, Vector) else None)
+    lower_builtin(function, Vector)(lower)
 
 
-@lower_builtin(abs, Vector)
-def _lower_abs(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    e = Emitter(context, builder)
-    if lane_kind(signature.return_type.dtype) == "f":
-        return e.generic("fabs", values[0])
-    return e.generic("abs", values[0], ir.IntType(1)(0))
+def _absolute(e: Emitter, is_float: bool, value: Any) -> Any:
+    return e.generic("fabs", value) if is_float else e.generic("abs", value, ir.IntType(1)(0))
 
 
-@type_callable(operator.add)
-def _type_step(context: Any) -> Any:
+_define_unary(abs, _absolute)
+_define_unary(operator.neg, lambda e, is_float, x: e.ir.fneg(x) if is_float else e.ir.neg(x))
+
+
+def _define_step(function: Any) -> None:
     def typer(pointer: Any, count: Any) -> Any:
         steps = isinstance(pointer, types.CPointer) and isinstance(count, types.Integer)
         return pointer if steps else None
 
-    return typer
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        count = context.cast(builder, values[1], signature.args[1], types.intp)
+        return builder.gep(values[0], [count if function is operator.add else builder.neg(count)])
+
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, types.CPointer, types.Integer)(lower)
 
 
-@lower_builtin(operator.add, types.CPointer, types.Integer)
-def _lower_step(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(values[0], [context.cast(builder, values[1], signature.args[1], types.intp)])
+_define_step(operator.add)
+_define_step(operator.sub)

@@ -3,13 +3,7 @@
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.pyramid.scene.masks import (
-    PHASES,
-    SEEDS,
-    UNCLAIMED,
-    claim_blocks,
-    travel,
-)
+from torchfruc.kernels.gpu.pyramid.scene.masks import PHASES, SEEDS, UNCLAIMED, claim_blocks, travel
 from torchfruc.kernels.gpu.runtime.integers import items
 from torchfruc.kernels.gpu.runtime.launching import dense, kernel, launch_over
 from torchfruc.tuning.scene import PATH_REACH, reduction

@@ -13,7 +13,7 @@ from torchfruc.kernels.gpu.runtime.reductions import PARTS, split
 from torchfruc.tables import resident
 from torchfruc.tuning import guide as tuning
 
-RUN, COLOUR_NOISE = fixed(tuning.RUN), fixed(tuning.COLOUR_NOISE)
+RUN, COLOUR_NOISE, BUSY_PART = map(fixed, (tuning.RUN, tuning.COLOUR_NOISE, tuning.BUSY_PART))
 LEAST_HIDDEN, HIDDEN_SHARE = fixed(tuning.LEAST_HIDDEN), fixed(tuning.HIDDEN_SHARE)
 
 # A pair has one sum for each tint, one for each backdrop, its busy runs and what luma shows.
@@ -135,7 +135,7 @@ def _apply(
     part, k = tl.arange(0, PARTS)[:, None], tl.arange(0, SUMS)
     hidden = tl.sum(tl.load(sums + (n * parts + part) * SUMS + k[None, :], part < parts, 0), 0)
     runs = (height + step - 1) // step * (width // RUN)
-    calm = 4 * tl.sum(tl.where(k == BUSY, hidden, 0), 0) <= runs
+    calm = tl.sum(tl.where(k == BUSY, hidden, 0), 0) * BUSY_PART <= runs
     tint = weights + 3 * _best(hidden, 0, TINTS)
     backdrop = weights + 3 * tl.where(calm, _best(hidden, TINTS, BUSY), BUSY)
 

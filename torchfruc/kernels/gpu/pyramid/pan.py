@@ -7,14 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.pyramid.matching import (
-    BLOCKS,
-    GROUP,
-    chosen,
-    sads,
-    step_table,
-    vector,
-)
+from torchfruc.kernels.gpu.pyramid.matching import BLOCKS, GROUP, chosen, sads, step_table, vector
 from torchfruc.kernels.gpu.pyramid.planes import view
 from torchfruc.kernels.gpu.runtime.integers import blocks, some
 from torchfruc.kernels.gpu.runtime.launching import fixed, kernel, launch_over
@@ -22,7 +15,7 @@ from torchfruc.tuning import search as tuning
 
 PROBES, SPOTS = fixed(tuning.PROBES), fixed(tuning.PROBES**2)
 LENGTH_COST, ALIKE = fixed(tuning.PAN_LENGTH_COST), fixed(tuning.PAN_ALIKE)
-MARGIN = fixed(tuning.PAN_MARGIN)
+MARGIN, SLACK_BITS = fixed(tuning.PAN_MARGIN), fixed(tuning.PAN_SLACK_BITS)
 
 # The first steps only hold the places of the probes' own vectors.
 _ROUNDS = ((0, 0),) * tuning.PROBES**2 + tuning.PAN_STEPS, *tuning.PAN_RINGS
@@ -99,7 +92,7 @@ def _offer(
         dy, dx = tl.where(k == 0, y, pan_y), tl.where(k == 0, x, pan_x)
         errors = sads(images, block, row, column, dy, dx)
         before, after = chosen(k == 0, errors), chosen(k == 1, errors)
-        suits = differs & (after <= before + (before >> 3) + MARGIN)
+        suits = differs & (after <= before + (before >> SLACK_BITS) + MARGIN)
         y, x = tl.where(suits, pan_y, y), tl.where(suits, pan_x, x)
     at = vectors + index + image * rows * columns
     tl.store(at, x.to(tl.float32) * 0.25)

@@ -11,50 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.pyramid.obmc.clipping import (
-    Gradients,
-    ordered_sum,
-    through_range,
-    unclip,
-)
-from torchfruc.kernels.cpu.pyramid.obmc.inputs import (
-    Masks,
-    Motion,
-    Sources,
-    blocks_of,
-    lit_rows,
-    prepare,
-    scene_of,
-)
+from torchfruc.kernels.arguments import Arguments
+from torchfruc.kernels.cpu.pyramid.obmc import clipping, inputs, scattering, weights
+from torchfruc.kernels.cpu.pyramid.obmc.covers import find_fades
+from torchfruc.kernels.cpu.pyramid.obmc.inputs import Motion, Sources
 from torchfruc.kernels.cpu.pyramid.obmc.merging import ends_of, merge_paths
-from torchfruc.kernels.cpu.pyramid.obmc.painting import Canvas, find_fades, in_picture, paint
-from torchfruc.kernels.cpu.pyramid.obmc.sampling import subsampled
-from torchfruc.kernels.cpu.pyramid.obmc.scattering import (
-    BUFFER,
-    Band,
-    Source,
-    reaches,
-    scatter,
-    weighted_row,
-)
-from torchfruc.kernels.cpu.pyramid.obmc.weights import (
-    AREA,
-    WORKSPACE_BYTES,
-    Workspace,
-    spread,
-    weigh,
-    workspace,
-)
-from torchfruc.kernels.cpu.pyramid.regions import plane_of
+from torchfruc.kernels.cpu.pyramid.obmc.painting import Canvas, in_picture, paint
+from torchfruc.kernels.cpu.pyramid.obmc.sampling import subsampled, tile_size
+from torchfruc.kernels.cpu.pyramid.obmc.scattering import BUFFER, Rows, Source, reaches
+from torchfruc.kernels.cpu.pyramid.obmc.weights import AREA, WORKSPACE_BYTES, Workspace
+from torchfruc.kernels.cpu.pyramid.regions import box_at, plane_of
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
-from torchfruc.kernels.cpu.runtime.planes import share
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, copy_row, retype, splat, store
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import fill
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address, splat, store
+from torchfruc.kernels.cpu.runtime.tasks import Band, bands, kernel, run
 from torchfruc.tuning.rendering import TILE
 
 _ZERO, _ONE = np.float32(0), np.float32(1)
+
+Tile = tuple[int, int, int, float]  # its sample, row, column and time
 
 
 class Backward(NamedTuple):
@@ -69,15 +46,16 @@ class Backward(NamedTuple):
     """
 
     painted: np.ndarray
-    frames: Gradients
+    frames: clipping.Gradients
     clipped: np.ndarray
     light: np.ndarray
     relit: np.ndarray
 
 
 def obmc_tiles(grad: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
-    (sources, motion, masks), values = prepare(*args), pixels(grad)
-    (count, channels, height, width), rows = values.shape, -(-motion.luma0.shape[2] // TILE)
+    given, values = Arguments(*args), pixels(grad)
+    sources, motion = inputs.sources_of(given), inputs.motion_of(given)
+    (count, channels, height, width), rows = values.shape, motion.masks.tiles.shape[1]
     padded = np.empty((count, channels, height + TILE, width + TILE), np.float32)
     padded[:, :, height:] = padded[:, :, :, width:] = 0
     found = Backward(
@@ -85,25 +63,24 @@ def obmc_tiles(grad: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
         (np.empty(values.shape, np.float32), np.empty(values.shape, np.float32)),
         np.zeros((count, channels, 2, height), np.float32),
         np.zeros((count, channels, rows), np.float32),
-        args[8].numpy(),
+        given.relit.numpy(),
     )
     unbounded = np.full_like(sources.bounds, (-np.inf, np.inf))
-    paint(Canvas(sources._replace(bounds=unbounded), found.painted), motion, masks)
-
-    parts, known = bands(count, rows // 4), (sources, motion, masks)
-    run(_unfinish, count * parts, values, *known, parts, found, scratch=12 * width)
-    run(_unpaint, count * parts, *known, parts, found, scratch=WORKSPACE_BYTES + 4 * BUFFER)
+    paint(motion, Canvas(sources._replace(bounds=unbounded), found.painted))
+    run(_unfinish, (count, height), values, sources, motion, found, scratch=12 * width)
+    parts, room = bands(count, rows // 4, 1), WORKSPACE_BYTES + 4 * BUFFER
+    run(_unpaint, (count, rows), sources, motion, found, scratch=room, parts=parts)
     _through_light(found, sources)
-    through_range(found.frames, found.clipped.sum(3), sources)
+    clipping.through_range(found.frames, found.clipped.sum(3), sources)
     return torch.from_numpy(found.frames[0]), torch.from_numpy(found.frames[1])
 
 
 def _through_light(found: Backward, sources: Sources) -> None:
     """The change of light is a mean, so its gradient is shared evenly."""
     for n in found.relit.nonzero()[0].tolist():
-        rows, light = lit_rows(sources.box, n), found.light[n].sum(1)
+        rows, light = inputs.lit_rows(sources.boxes, n), found.light[n].sum(1)
         with np.errstate(all="ignore"):
-            counted = np.isfinite(sources.frame1[rows] - sources.frame0[rows])
+            counted = np.isfinite(sources.frames[1][rows] - sources.frames[0][rows])
             each = counted * (light[:, None, None] / max(counted[0].size, 1))
             found.frames[0][rows] -= each
             found.frames[1][rows] += each
@@ -115,55 +92,46 @@ def _share_out(out: Pointer, grad: Pointer, shares: Pointer, gain: float, width:
         out[x] = grad[x] * shares[x] * gain if shares[x] > 0 else _ZERO
 
 
-@Kernel
+@kernel
 def _unfinish(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    grad: np.ndarray,
-    sources: Sources,
-    motion: Motion,
-    masks: Masks,
-    parts: int,
-    found: Backward,
+    band: Band, grad: np.ndarray, sources: Sources, motion: Motion, found: Backward
 ) -> None:
     """Divide the gradient between the bounds that clip, the cross-fade, and the tiles."""
-    (_, channels, height, width), shares = grad.shape, retype(address(scratch), np.float32)
-    kept = shares + width
-    for task in claim(queue):
-        n, (top, bottom) = task // parts, share(task % parts, parts, height)
-        t = motion.times[n]
-        copied = t == 0 or t == 1
-        for y in range(top, bottom):
-            if copied or not find_fades(shares, masks, sources, n, y, (0, width)):
-                for x in range(width):
-                    shares[x] = copied
-            for c in range(channels):
-                row, bounds = address(found.painted, n, c, y), address(sources.bounds, n, c)
-                copy_row(kept, address(grad, n, c, y), width)
-                for upper in range(0 if copied else 2):
-                    found.clipped[n, c, upper, y] = unclip(kept, row, bounds, upper, width)
-                _share_out(address(found.frames[0], n, c, y), kept, shares, _ONE - t, width)
-                _share_out(address(found.frames[1], n, c, y), kept, shares, t, width)
-                for x in range(width):
-                    row[x] = kept[x] * (_ONE - shares[x]) if shares[x] < 1 else _ZERO
+    n, t, (_, channels, _, width) = band.n, motion.times[band.n], grad.shape
+    shares, picture = band.scratch.bitcast(np.float32), box_at(sources.boxes, n)
+    kept, copied = shares + width, t == 0 or t == 1
+    fill(shares, 0, width, _ONE)
+    for y in range(band.top, band.bottom):
+        if not copied:
+            find_fades(shares, motion.masks, n, picture, sources.steps, y, (0, width))
+        for c in range(channels):
+            row, bounds = address(found.painted, n, c, y), address(sources.bounds, n, c)
+            simd.copy_row(kept, address(grad, n, c, y), width)
+            if not copied:
+                found.clipped[n, c, 0, y] = clipping.unclip(kept, row, bounds, 0, width)
+                found.clipped[n, c, 1, y] = clipping.unclip(kept, row, bounds, 1, width)
+            _share_out(address(found.frames[0], n, c, y), kept, shares, _ONE - t, width)
+            _share_out(address(found.frames[1], n, c, y), kept, shares, t, width)
+            for x in range(width):
+                row[x] = kept[x] * (_ONE - shares[x]) if shares[x] < 1 else _ZERO
 
 
 @routine
 def _weighted_sum(source: Source, spare: Pointer) -> float:
     sums = splat(_ZERO, 16)
     for y in range(source[2][0]):
-        sums += weighted_row(source, y)
+        sums += scattering.weighted_row(source, y)
     store(spare, sums)
-    return ordered_sum(spare, 16)
+    return clipping.ordered_sum(spare, 16)
 
 
 @inline
-def _any_reaches(work: Workspace, count: int, sources: Sources, n: int, band: Band) -> bool:
-    """Whether any path of the tile in hand is sampled from the band."""
-    rows, box = TILE // sources.steps[0], address(sources.box, n)
+def _any_reaches(work: Workspace, count: int, sources: Sources, n: int, rows: Rows) -> bool:
+    """Whether any path of the tile in hand is sampled from some rows."""
+    (height, _), box = tile_size(sources.steps), box_at(sources.boxes, n)
     for k in range(count):
         for end in ends_of(work.paths, k):
-            if reaches(subsampled(end, sources.steps), rows, band, box):
+            if reaches(subsampled(end, sources.steps), height, rows, box):
                 return True
     return False
 
@@ -172,57 +140,46 @@ def _any_reaches(work: Workspace, count: int, sources: Sources, n: int, band: Ba
 def _unpaint_path(
     found: Backward,
     sources: Sources,
-    tile: tuple[int, int, int, float],
-    band: Band,
+    tile: Tile,
+    rows: Rows,
     k: int,
     work: Workspace,
     buffer: Pointer,
 ) -> None:
-    """Scatter the kth path of a tile, which is given by its sample, row, column and time."""
+    """Scatter the kth path of a tile to some rows."""
     (n, j, i, t), steps = tile, sources.steps
-    size, box = (TILE // steps[0], TILE // steps[1]), address(sources.box, n)
-    top, left, pitch = j * size[0], i * size[1], found.painted.strides[2] // 4
-    spread(work, k, address(sources.spreading), steps)
+    size, box, pitch = tile_size(steps), box_at(sources.boxes, n), found.painted.strides[2] // 4
+    weights.spread(work, k, address(sources.spreading), steps)
     for side in range(2):
-        place = subsampled(ends_of(work.paths, k)[side], steps)
+        place, shares = subsampled(ends_of(work.paths, k)[side], steps), work.pixels + side * AREA
         for c in range(found.painted.shape[1]):
-            source = (
-                (address(found.painted, n, c, top, left), pitch),
-                work.pixels + side * AREA,
-                size,
-            )
-            if reaches(place, size[0], band, box):
-                scatter(plane_of(found.frames[side], n, c, box), band, source, place, buffer)
-            if found.relit[n] and band[0] <= top < band[1]:
-                total = _weighted_sum(source, retype(work.spare, np.float32))
+            source = (address(found.painted, n, c, j * size[0], i * size[1]), pitch), shares, size
+            if reaches(place, size[0], rows, box):
+                plane = plane_of(found.frames[side][n, c], box)
+                scattering.scatter(plane, rows, source, place, buffer)
+            if found.relit[n] and rows[0] <= j * size[0] < rows[1]:
+                total = _weighted_sum(source, work.spare.bitcast(np.float32))
                 found.light[n, c, j] += total * (t - np.float32(side))
 
 
-@Kernel
-def _unpaint(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    sources: Sources,
-    motion: Motion,
-    masks: Masks,
-    parts: int,
-    found: Backward,
-) -> None:
-    work = workspace(address(scratch))
-    buffer = retype(address(scratch, WORKSPACE_BYTES), np.float32)
-    rows, columns = -(-motion.luma0.shape[2] // TILE), -(-motion.luma0.shape[3] // TILE)
-    for x in range(BUFFER):
-        buffer[x] = 0
-    for task in claim(queue):
-        n, (first, end) = task // parts, share(task % parts, parts, rows)
-        t, blocks, scene = motion.times[n], blocks_of(motion, n), scene_of(motion, masks, n)
-        band = first * TILE // sources.steps[0], end * TILE // sources.steps[0]
-        for tile in range(0 if t == 0 or t == 1 else rows * columns):
-            j, i = divmod(tile, columns)
-            if not in_picture(address(motion.box, n), j, i):
-                continue
-            count = merge_paths(work.paths, work.nodes, blocks, j, i, work.spare)
-            if first <= j < end or _any_reaches(work, count, sources, n, band):
-                weigh(scene, count, work)
-                for k in range(count):
-                    _unpaint_path(found, sources, (n, j, i, t), band, k, work, buffer)
+@kernel
+def _unpaint(band: Band, sources: Sources, motion: Motion, found: Backward) -> None:
+    n, t, (_, height, width) = band.n, motion.times[band.n], motion.guides[0].shape
+    if t == 0 or t == 1:
+        return
+    work, buffer = (
+        weights.workspace(band.scratch),
+        (band.scratch + WORKSPACE_BYTES).bitcast(np.float32),
+    )
+    fill(buffer, 0, BUFFER, _ZERO)
+    blocks, scene = inputs.blocks_of(motion, n), inputs.scene_of(motion, n)
+    rows = band.top * TILE // sources.steps[0], band.bottom * TILE // sources.steps[0]
+    for tile in range(-(-height // TILE) * -(-width // TILE)):
+        j, i = divmod(tile, -(-width // TILE))
+        if not in_picture(box_at(motion.boxes, n), j, i):
+            continue
+        count = merge_paths(work.paths, work.nodes, blocks, j, i, work.spare)
+        if band.top <= j < band.bottom or _any_reaches(work, count, sources, n, rows):
+            weights.weigh(scene, count, work)
+            for k in range(count):
+                _unpaint_path(found, sources, (n, j, i, t), rows, k, work, buffer)

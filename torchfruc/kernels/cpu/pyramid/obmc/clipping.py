@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.obmc.inputs import Sources
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, routine
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, retype
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address
+from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 
 _ZERO, _HALF = np.float32(0), np.float32(0.5)
 _SLACK = np.float32(2**-18)  # as in `dispatch.tracking.clamped`
@@ -51,7 +50,7 @@ def through_range(grads: Gradients, clipped: np.ndarray, sources: Sources) -> No
     """
     clipped = np.where(sources.bounds != (0, 1), clipped, _ZERO)
     count, channels, height, _ = grads[0].shape
-    run(_through_range, count * channels, sources, clipped, grads, scratch=4 * height)
+    run(_through_range, (count, channels), sources, clipped, grads, scratch=4 * height)
 
 
 @routine
@@ -71,24 +70,28 @@ def _give(
         row[x] += part if own[x] == bound else _ZERO
 
 
-@Kernel
-def _through_range(
-    queue: np.ndarray, scratch: np.ndarray, sources: Sources, clipped: np.ndarray, grads: Gradients
+@inline
+def _share_bound(
+    grads: Gradients, frames: Gradients, bound: float, clipped: float, ties: Pointer
 ) -> None:
-    (_, channels, height, width), ties = grads[0].shape, retype(address(scratch), np.int32)
-    for task in claim(queue):
-        n, c = divmod(task, channels)
+    """Share what a bound clipped among the pixels of two (H, W) planes that set it."""
+    (height, width), count = frames[0].shape, 0
+    for y in range(height):
+        ties[y] = _count_ties(address(frames[0], y), address(frames[1], y), bound, width)
+        count += ties[y]
+    each = np.float32(clipped / count)
+    for y in range(height):
+        if ties[y]:
+            a, b = address(frames[0], y), address(frames[1], y)
+            _give(address(grads[0], y), a, b, bound, each, width)
+            _give(address(grads[1], y), b, a, bound, each, width)
+
+
+@kernel
+def _through_range(band: Band, sources: Sources, clipped: np.ndarray, grads: Gradients) -> None:
+    n, (first, second), ties = band.n, sources.frames, band.scratch.bitcast(np.int32)
+    for c in range(band.top, band.bottom):
         for upper in range(2):
-            if clipped[n, c, upper] == 0:
-                continue
-            bound, count = sources.bounds[n, c, upper], 0
-            for y in range(height):
-                a, b = address(sources.frame0, n, c, y), address(sources.frame1, n, c, y)
-                ties[y] = _count_ties(a, b, bound, width)
-                count += ties[y]
-            each = np.float32(clipped[n, c, upper] / count)
-            for y in range(height):
-                a, b = address(sources.frame0, n, c, y), address(sources.frame1, n, c, y)
-                if ties[y]:
-                    _give(address(grads[0], n, c, y), a, b, bound, each, width)
-                    _give(address(grads[1], n, c, y), b, a, bound, each, width)
+            if clipped[n, c, upper] != 0:
+                planes = (grads[0][n, c], grads[1][n, c]), (first[n, c], second[n, c])
+                _share_bound(*planes, sources.bounds[n, c, upper], clipped[n, c, upper], ties)

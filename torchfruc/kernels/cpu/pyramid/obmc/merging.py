@@ -5,24 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, in_steps
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    bitmask,
-    fma,
-    iota,
-    least,
-    load,
-    lowest_bit,
-    pick,
-    retype,
-    splat,
-    store,
-    total,
-    where,
-)
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, store, where
 from torchfruc.tuning import rendering as tuning
 from torchfruc.tuning.rendering import SAME_PATH, TILE, TRUST_LEVELS
 from torchfruc.tuning.units import PHASES
@@ -62,17 +48,26 @@ def ends_of(paths: Pointer, k: int) -> Ends:
 
 
 @inline
+def _square(plane: Pointer, columns: int, index: Lanes, first: int) -> Lanes:
+    """The values of 4x4 blocks. They are the rows from `first`, unless that is negative."""
+    return simd.load_rows(plane + first, columns, 4, 4) if first >= 0 else simd.pick(plane, index)
+
+
+@inline
 def _candidates(blocks: Blocks, j: int, i: int, out: Pointer) -> Lanes:
     """Write the four offsets and the trust of the blocks around tile (j, i). Returns their mass."""
-    lane, per_tile, area = iota(np.int32, 16), TILE // blocks.side, blocks.rows * blocks.columns
-    y, x = (lane >> 2) + (j * per_tile - 1), (lane & 3) + (i * per_tile - 1)
-    row, column = clamp(y, 0, blocks.rows - 1), clamp(x, 0, blocks.columns - 1)
-    index = row * blocks.columns + column
+    lane, per_tile = simd.iota(np.int32, 16), 2 if blocks.side < TILE else 1
+    top, left, rows, columns = j * per_tile - 1, i * per_tile - 1, blocks.rows, blocks.columns
+    y, x = (lane >> 2) + top, (lane & 3) + left
+    row, column = clamp(y, 0, rows - 1), clamp(x, 0, columns - 1)
+    inside = (min(top, left) >= 0) & (top + 4 <= rows) & (left + 4 <= columns)
+    place = columns, row * columns + column, top * columns + left if inside else -1
     for axis in range(4):
-        store(out + 16 * axis, in_steps(pick(blocks.offsets + axis * area, index), PHASES))
-    trust = clamp(in_steps(pick(blocks.weights, index), TRUST_LEVELS), 1, TRUST_LEVELS)
+        offsets = _square(blocks.offsets + axis * rows * columns, *place)
+        store(out + 16 * axis, in_steps(offsets, PHASES))
+    trust = clamp(in_steps(_square(blocks.weights, *place), TRUST_LEVELS), 1, TRUST_LEVELS)
     store(out + 64, trust)
-    sums = load(retype(blocks.windows, np.int32) + 16 * NODE_LANES, 16)
+    sums = load(blocks.windows.bitcast(np.int32) + 16 * NODE_LANES, 16)
     return where((row == y) & (column == x), trust * sums, 0)
 
 
@@ -80,8 +75,8 @@ def _candidates(blocks: Blocks, j: int, i: int, out: Pointer) -> Lanes:
 def _support(members: int, trust: Pointer, windows: Pointer) -> Lanes:
     support = splat(np.float32(1), NODE_LANES)
     while members:
-        k, members = lowest_bit(members), members & (members - 1)
-        support = fma(load(windows + k * NODE_LANES, NODE_LANES), trust[k], support)
+        k, members = simd.lowest_bit(members), members & (members - 1)
+        support = simd.fma(load(windows + k * NODE_LANES, NODE_LANES), trust[k], support)
     return support
 
 
@@ -93,26 +88,25 @@ def merge_paths(
 
     If there are several, each also gets its support.
     """
-    table, count = retype(spare, np.int32), 0
+    table, count = spare.bitcast(np.int32), 0
     left = _candidates(blocks, j, i, table)
-    while count < blocks.most and bitmask(left > 0):
-        leader = table + (least(iota(np.int32, 16) - (left << 4) + (1 << 30)) & 15)
+    while count < blocks.most and simd.bitmask(left > 0):
+        leader = table + ((simd.iota(np.int32, 16) - (left << 4) + (1 << 30)).min() & 15)
         distance = splat(np.int32(0), 16)
         for axis in range(0, 64, 16):
             distance += abs(load(table + axis, 16) - leader[axis])
         masses = where(distance <= SAME_PATH, left, 0)
-        varied, mass = bitmask((masses > 0) & (distance > 0)), total(masses)
+        varied, mass = simd.bitmask((masses > 0) & (distance > 0)), masses.sum()
         for axis in range(4):
             end = leader[16 * axis] + TILE * PHASES * (j if axis & 1 else i)
             if varied:
-                drift = total(masses * (load(table + 16 * axis, 16) - leader[16 * axis]))
-                end += (
-                    np.uint32(drift + mass // 2 + SAME_PATH * mass) // np.uint32(mass) - SAME_PATH
-                )
+                drift = (masses * (load(table + 16 * axis, 16) - leader[16 * axis])).sum()
+                lifted = np.uint32(drift + mass // 2 + SAME_PATH * mass)  # divides more quickly
+                end += lifted // np.uint32(mass) - SAME_PATH
             paths[4 * count + axis] = end
         left = left - masses
-        if count or bitmask(left > 0):
-            own = _support(bitmask(masses > 0), table + 64, blocks.windows)
+        if count or simd.bitmask(left > 0):
+            own = _support(simd.bitmask(masses > 0), table + 64, blocks.windows)
             store(support + count * NODE_LANES, own)
         count += 1
     return count

@@ -4,24 +4,11 @@ import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.obmc.merging import Place
 from torchfruc.kernels.cpu.pyramid.obmc.taps import filter_across
-from torchfruc.kernels.cpu.pyramid.obmc.weights import Size
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, Plane, Region, region
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    convert,
-    fma,
-    join,
-    load,
-    mix_pairs,
-    reinterpret,
-    retype,
-    slide,
-    splat,
-    store,
-)
+from torchfruc.kernels.cpu.runtime.planes import Size
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store
 from torchfruc.tuning.rendering import LANCZOS, LEAD, TAP_UNIT, TAPS, TILE
 from torchfruc.tuning.units import PHASES
 
@@ -47,25 +34,30 @@ def spread_taps(phase: int) -> tuple[Lanes, ...]:
 @inline
 def dot(v: tuple[Lanes, ...], k: tuple[Lanes, ...]) -> Lanes:
     """Two chains of three, so that each step need not wait for all before it."""
-    left = fma(v[2], k[2], fma(v[1], k[1], v[0] * k[0]))
-    return left + fma(v[3], k[3], fma(v[4], k[4], v[5] * k[5]))
+    left = simd.fma(v[2], k[2], simd.fma(v[1], k[1], v[0] * k[0]))
+    return left + simd.fma(v[3], k[3], simd.fma(v[4], k[4], v[5] * k[5]))
 
 
 @inline
 def _floats(row: Pointer) -> Lanes:
-    return convert(load(row, 16), np.float32)
+    return load(row, 16).to(np.float32)
 
 
 @inline
 def filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
     # Shuffles and unaligned loads use different parts of the processor, so use some of each.
     a, b, c = _floats(row), _floats(row + 16), _floats(row + 3)
-    return dot((a, slide(a, b, 1), slide(a, b, 2), c, slide(a, b, 4), _floats(row + 5)), taps)
+    return dot(
+        (a, simd.slide(a, b, 1), simd.slide(a, b, 2), c, simd.slide(a, b, 4), _floats(row + 5)),
+        taps,
+    )
 
 
 @inline
 def _add(sums: Pointer, weights: Pointer, y: int, values: Lanes) -> None:
-    store(sums + y * PITCH, fma(values, load(weights + 16 * y, 16), load(sums + y * PITCH, 16)))
+    store(
+        sums + y * PITCH, simd.fma(values, load(weights + 16 * y, 16), load(sums + y * PITCH, 16))
+    )
 
 
 @routine
@@ -92,18 +84,18 @@ def _add_floats(sums: Pointer, weights: Pointer, source: Region, place: Place, r
 
 @inline
 def _two_taps(taps: Pointer, k: int) -> Lanes:
-    return reinterpret(splat(retype(taps + k, np.int32)[0], 16), np.int16)
+    return splat((taps + k).bitcast(np.int32)[0], 16).bitcast(np.int16)
 
 
 @inline
 def _row(source: Halves, y: int) -> Lanes:
     left, right, pitch = source
-    return join(load(left + y * pitch, 16), load(right + y * pitch, 16))
+    return simd.join(load(left + y * pitch, 16), load(right + y * pitch, 16))
 
 
 @inline
 def _two_rows(source: Halves, y: int, taps: Lanes) -> Lanes:
-    return filter_across(join(_row(source, y), _row(source, y + 1)), taps)
+    return filter_across(simd.join(_row(source, y), _row(source, y + 1)), taps)
 
 
 @inline
@@ -117,10 +109,10 @@ def _add_bytes(sums: Pointer, weights: Pointer, source: Halves, place: Place, ro
     c = _two_rows(source, 4, across)
     for y in range(0, rows, 2):
         d = _two_rows(source, y + TAPS, across)
-        upper = mix_pairs(a, even[0]) + mix_pairs(b, even[1]) + mix_pairs(c, even[2])
-        lower = mix_pairs(a, odd[0]) + mix_pairs(b, odd[1]) + mix_pairs(c, odd[2])
-        _add(sums, weights, y, convert(upper, np.float32) * _BYTE_SCALE)
-        _add(sums, weights, y + 1, convert(lower + mix_pairs(d, odd[3]), np.float32) * _BYTE_SCALE)
+        upper = simd.mix_pairs(a, even[0]) + simd.mix_pairs(b, even[1]) + simd.mix_pairs(c, even[2])
+        lower = simd.mix_pairs(a, odd[0]) + simd.mix_pairs(b, odd[1]) + simd.mix_pairs(c, odd[2])
+        _add(sums, weights, y, upper.to(np.float32) * _BYTE_SCALE)
+        _add(sums, weights, y + 1, (lower + simd.mix_pairs(d, odd[3])).to(np.float32) * _BYTE_SCALE)
         a, b, c = b, c, d
 
 
@@ -137,7 +129,7 @@ def add_samples(
         return
     source = region(plane, left - LEAD, top - LEAD, rows + TAPS, columns + TAPS - 1, spare)
     if isinstance(source[0][0], np.uint8):
-        corner = retype(source[0], np.uint8)
+        corner = source[0].bitcast(np.uint8)
         _add_bytes(sums, weights, (corner, corner + 8, source[1]), place, rows)
     else:
         _add_floats(sums, weights, source, place, rows)
@@ -158,8 +150,14 @@ def add_side_by_side(
     first, pitch = region(planes[0], left, top, size[0], size[1], spare)
     second, _ = region(planes[1], left, top, size[0], size[1], spare + REGION_BYTES)
     _add_bytes(
-        sums, weights, (retype(first, np.uint8), retype(second, np.uint8), pitch), place, rows
+        sums, weights, (first.bitcast(np.uint8), second.bitcast(np.uint8), pitch), place, rows
     )
+
+
+@inline
+def tile_size(steps: Size) -> Size:
+    """That in planes that are smaller by `steps`, down and across."""
+    return TILE >> (steps[0] >> 1), TILE >> (steps[1] >> 1)
 
 
 @inline

@@ -4,10 +4,9 @@ import numpy as np
 
 from torchfruc.kernels.cpu.pyramid.obmc.merging import Place
 from torchfruc.kernels.cpu.pyramid.obmc.sampling import dot, filter_row, spread_taps
-from torchfruc.kernels.cpu.pyramid.obmc.weights import Size
 from torchfruc.kernels.cpu.pyramid.regions import Plane, Region
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
+from torchfruc.kernels.cpu.runtime.planes import Box, Size, clamp
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, store
 from torchfruc.tuning.rendering import LEAD, TAPS, TILE
 from torchfruc.tuning.units import PHASES
@@ -16,7 +15,7 @@ _PITCH = 4 * TILE  # of a tile between its two filters: a vector of zeros, its c
 BUFFER = (TILE + TAPS) * _PITCH  # floats; a last row is for what has yet to be clamped
 
 Source = tuple[Region, Pointer, Size]  # a tile's gradient, the weights of one end, and its size
-Band = tuple[int, int]  # the first row that a task may change, and the one after its last
+Rows = tuple[int, int]  # the first row that a task may change, and the one after its last
 
 
 @inline
@@ -27,11 +26,11 @@ def weighted_row(source: Source, y: int) -> Lanes:
 
 
 @inline
-def reaches(place: Place, rows: int, band: Band, box: Pointer) -> bool:
+def reaches(place: Place, rows: int, band: Rows, box: Box) -> bool:
     """Whether a tile at `place` is sampled from any row of the band."""
     top = place[1] // PHASES - LEAD
-    last = clamp(top + rows + TAPS - 2, box[1], box[3])
-    return clamp(top, box[1], box[3]) < band[1] and last >= band[0]
+    last = clamp(top + rows + TAPS - 2, box.top, box.bottom)
+    return clamp(top, box.top, box.bottom) < band[1] and last >= band[0]
 
 
 @inline
@@ -51,18 +50,18 @@ def _add(row: Pointer, values: Lanes) -> None:
 
 
 @routine
-def scatter(plane: Plane, band: Band, source: Source, place: Place, buffer: Pointer) -> None:
+def scatter(plane: Plane, band: Rows, source: Source, place: Place, buffer: Pointer) -> None:
     """Add a tile's gradient to those rows of the `band` that it was sampled from at `place`.
 
     The `buffer` must start as zeros, and may then be used again and again.
     """
-    (origin, pitch, _, _, box), (rows, columns) = plane, source[2]
+    (origin, pitch, _, box), (rows, columns) = plane, source[2]
     left, top = place[0] // PHASES, place[1] // PHASES
     # Whole vectors add zeros past the tile, but never to the next row: that may be another task's.
-    inside = box[0] + LEAD <= left <= box[2] + 1 + LEAD - 2 * TILE
+    inside = box.left + LEAD <= left <= box.right + 1 + LEAD - 2 * TILE
     if inside and (place[0] | place[1]) % PHASES == 0:
         for y in range(rows):
-            line = clamp(top + y, box[1], box[3])
+            line = clamp(top + y, box.top, box.bottom)
             if band[0] <= line < band[1]:
                 _add(origin + (line * pitch + left), weighted_row(source, y))
         return
@@ -71,7 +70,10 @@ def scatter(plane: Plane, band: Band, source: Source, place: Place, buffer: Poin
     k, spare = spread_taps(place[0] % PHASES), buffer + (BUFFER - _PITCH)
     taps, left, top = (k[5], k[4], k[3], k[2], k[1], k[0]), left - LEAD, top - LEAD
     for y in range(rows + TAPS - 1):
-        line, filtered = clamp(top + y, box[1], box[3]), buffer + (y * _PITCH + TILE + 1 - TAPS)
+        line, filtered = (
+            clamp(top + y, box.top, box.bottom),
+            buffer + (y * _PITCH + TILE + 1 - TAPS),
+        )
         if not band[0] <= line < band[1]:
             continue
         row = origin + line * pitch
@@ -80,5 +82,7 @@ def scatter(plane: Plane, band: Band, source: Source, place: Place, buffer: Poin
                 _add(row + (left + x), filter_row(filtered + x, taps))
             else:
                 store(spare + x, filter_row(filtered + x, taps))
-        for x in range(0 if inside else columns + TAPS - 1):
-            row[clamp(left + x, box[0], box[2])] += spare[x]
+        if inside:
+            continue
+        for x in range(columns + TAPS - 1):
+            row[clamp(left + x, box.left, box.right)] += spare[x]

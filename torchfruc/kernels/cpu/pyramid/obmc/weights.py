@@ -5,76 +5,35 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfruc.kernels.cpu.pyramid.obmc import visibility
 from torchfruc.kernels.cpu.pyramid.obmc.merging import NODE_LANES, Ends, Place, ends_of
-from torchfruc.kernels.cpu.pyramid.obmc.visibility import (
-    ALONE,
-    EARLY_ONLY,
-    FRONT,
-    LATE_ONLY,
-    ROW,
-    SQUARE,
-    Covers,
-    classify,
-)
+from torchfruc.kernels.cpu.pyramid.obmc.visibility import ALONE, FRONT, ROW, SQUARE, TWO_ROWS
 from torchfruc.kernels.cpu.pyramid.positions import Grid, apart, at
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, Plane, region
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    average,
-    convert,
-    distance,
-    fma,
-    halves,
-    iota,
-    join,
-    load,
-    pair_sums,
-    reinterpret,
-    retype,
-    splat,
-    sqrt,
-    store,
-    total,
-    where,
-)
+from torchfruc.kernels.cpu.runtime.planes import Size, clamp
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.tuning import rendering as tuning
-from torchfruc.tuning.rendering import (
-    CELL,
-    FLATNESS,
-    IN_FRONT,
-    NODES,
-    NOISE,
-    SPAN,
-    STEADY,
-    TILE,
-    TILE_ERROR_BITS,
-    UNKNOWN,
-    UNKNOWN_PIXELS,
-)
+from torchfruc.tuning.rendering import CELL, NODES, SPAN, TILE
 from torchfruc.tuning.trajectories import FASTEST
 from torchfruc.tuning.units import PHASES
 
 AREA = TILE * TILE
-_TWO_ROWS = 2 * ROW
 _MOST = max(tuning.MOST_PATHS.values())
-_PART_BYTES = 16 * 16, 4 * 16, 4 * NODE_LANES * _MOST * 2, SQUARE * _MOST, 2 * SQUARE, 8 * AREA
+_PART_BYTES = 16 * 16, 4 * 16, 4 * NODE_LANES * _MOST * 2, SQUARE * _MOST, 8 * AREA
 _STARTS = tuple(np.cumsum([0, *_PART_BYTES]).tolist())
-WORKSPACE_BYTES = _STARTS[-1] + 2 * REGION_BYTES
+WORKSPACE_BYTES = _STARTS[-1] + 4 * REGION_BYTES
 _NODE_Y, _NODE_X = (4 * CELL * x.astype(np.int32) for x in np.divmod(range(NODE_LANES), NODES))
 
 Guide = tuple[Pointer, Pointer, int]  # two regions whose mean is a tile's luma, and their pitch
-Size = tuple[int, int]  # (height, width)
 
 
 class Scene(NamedTuple):
     """What one sample's weights depend on. `outer` and `known` are as `outer_motion` gives them."""
 
     guides: tuple[Plane, Plane]
-    covers: Covers
+    covers: visibility.Covers
     outer: tuple[Pointer, Pointer]
     known: tuple[bool, bool]
     grid: Grid
@@ -87,16 +46,14 @@ class Workspace(NamedTuple):
     Attributes:
         paths, flags, codes: For each path its ends, and what `classify` returned and wrote.
         nodes: Each path's support and then its weights: frame0's, and `_MOST` rows on, frame1's.
-        blank: For `classify`.
         pixels: One path's weights at the pixels, frame0's and then frame1's, in rows of 16.
-        spare: Room for two regions.
+        spare: Room for four regions.
     """
 
     paths: Pointer
     flags: Pointer
     nodes: Pointer
     codes: Pointer
-    blank: Pointer
     pixels: Pointer
     spare: Pointer
 
@@ -104,12 +61,12 @@ class Workspace(NamedTuple):
 @inline
 def workspace(memory: Pointer) -> Workspace:
     """Lay out `WORKSPACE_BYTES`."""
-    for k in range(_STARTS[4], _STARTS[5]):
-        memory[k] = 0
-    paths, flags = retype(memory, np.int32), retype(memory + _STARTS[1], np.int32)
-    nodes, pixels = retype(memory + _STARTS[2], np.float32), retype(memory + _STARTS[5], np.float32)
-    codes, blank, spare = memory + _STARTS[3], memory + _STARTS[4], memory + _STARTS[6]
-    return Workspace(paths, flags, nodes, codes, blank, pixels, spare)
+    paths, flags = memory.bitcast(np.int32), (memory + _STARTS[1]).bitcast(np.int32)
+    nodes, pixels = (
+        (memory + _STARTS[2]).bitcast(np.float32),
+        (memory + _STARTS[4]).bitcast(np.float32),
+    )
+    return Workspace(paths, flags, nodes, memory + _STARTS[3], pixels, memory + _STARTS[5])
 
 
 @functools.cache
@@ -133,8 +90,8 @@ def _guide(luma: Plane, place: Place, spare: Pointer) -> Guide:
 @inline
 def _two_rows(guide: Guide, y: int) -> Lanes:
     below, above, pitch = guide
-    first = join(load(below + y * pitch, ROW), load(below + (y + 1) * pitch, ROW))
-    return average(first, join(load(above + y * pitch, ROW), load(above + (y + 1) * pitch, ROW)))
+    first = simd.load_rows(below + y * pitch, pitch, 2, ROW)
+    return simd.average(first, simd.load_rows(above + y * pitch, pitch, 2, ROW))
 
 
 @inline
@@ -143,60 +100,62 @@ def _compare(
 ) -> tuple[Lanes, Lanes]:
     """In two rows, the errors of two pixels each, and the mean."""
     a, b = _two_rows(first, y), _two_rows(second, y)
-    errors = distance(a, b)
+    errors = simd.distance(a, b)
     if flags & ALONE:
-        errors = where(load(codes + y * ROW, _TWO_ROWS) & ALONE == 0, errors, 0)
-    return pair_sums(errors), average(a, b)
+        errors = where(load(codes + y * ROW, TWO_ROWS) & ALONE == 0, errors, 0)
+    return simd.pair_sums(errors), simd.average(a, b)
 
 
 @inline
 def _store_cells(out: Pointer, j: int, sums: Lanes) -> None:
     """Write row j of the cells, from their sums in two rows each."""
-    upper, lower = halves(sums)
+    upper, lower = simd.halves(sums)
     store(out + j * NODES, upper + lower)
 
 
 @inline
 def _load_cells(cells: Pointer) -> Lanes:
-    values = reinterpret(load(cells, NODE_LANES), np.int32)
-    return where(iota(np.int32, NODE_LANES) < NODES * NODES, values, 0)
+    values = load(cells, NODE_LANES).bitcast(np.int32)
+    return where(simd.iota(np.int32, NODE_LANES) < NODES * NODES, values, 0)
 
 
 @routine
 def _count(codes: Pointer, bit: int, spare: Pointer) -> Lanes:
     """How many pixels of each cell have this bit."""
-    cells, one = retype(spare, np.uint32), splat(np.uint8(1), _TWO_ROWS)
+    cells, one = spare.bitcast(np.uint32), splat(np.uint8(1), TWO_ROWS)
     for j in range(NODES):
-        upper = load(codes + j * CELL * ROW, _TWO_ROWS)
-        lower = load(codes + (j * CELL + 2) * ROW, _TWO_ROWS)
+        upper = load(codes + j * CELL * ROW, TWO_ROWS)
+        lower = load(codes + (j * CELL + 2) * ROW, TWO_ROWS)
         both = where(upper & bit > 0, one, 0) + where(lower & bit > 0, one, 0)
-        _store_cells(cells, j, pair_sums(pair_sums(both)))
+        _store_cells(cells, j, simd.pair_sums(simd.pair_sums(both)))
     return _load_cells(cells)
 
 
-@routine
-def _match(scene: Scene, origins: Ends, codes: Pointer, flags: int, work: Workspace) -> Lanes:
-    """Each cell's texture over its squared error, raised where the path is in front."""
+@inline
+def _match(
+    scene: Scene, origins: Ends, codes: Pointer, flags: int, work: Workspace
+) -> tuple[Lanes, Lanes]:
+    """Each cell's texture, raised where the path is in front, and its squared error."""
     a = _guide(scene.guides[0], origins[0], work.spare)
     b = _guide(scene.guides[1], origins[1], work.spare + REGION_BYTES)
-    cells = retype(work.pixels, np.uint32)
+    cells = work.pixels.bitcast(np.uint32)
     for j in range(NODES):
         upper, here = _compare(a, b, j * CELL, codes, flags)
         lower, there = _compare(a, b, j * CELL + 2, codes, flags)
-        fours = reinterpret(there, np.uint32)
-        texture = pair_sums(distance(here, reinterpret(fours << 16 | fours >> 16, np.uint8)))
-        _store_cells(cells, j, pair_sums(upper + lower) | (pair_sums(texture) << 17))
+        fours = there.bitcast(np.uint32)
+        texture = simd.pair_sums(simd.distance(here, (fours << 16 | fours >> 16).bitcast(np.uint8)))
+        _store_cells(cells, j, simd.pair_sums(upper + lower) | (simd.pair_sums(texture) << 17))
     both = _load_cells(cells)
-    errors, match = both & 0xFFFF, convert((both >> 16) + FLATNESS, np.float32)
+    errors, match = both & 0xFFFF, ((both >> 16) + tuning.FLATNESS).to(np.float32)
     if flags & ALONE:
         unknown = _count(codes, ALONE, work.spare)
-        known = SPAN * SPAN - total(unknown) + UNKNOWN_PIXELS
-        errors += unknown * ((total(errors) + UNKNOWN * UNKNOWN_PIXELS) // known + 1)
+        known = SPAN * SPAN - unknown.sum() + tuning.UNKNOWN_PIXELS
+        errors += unknown * ((errors.sum() + tuning.UNKNOWN * tuning.UNKNOWN_PIXELS) // known + 1)
     if flags & FRONT:
         front = _count(codes, FRONT, work.spare)
-        match = match * convert(front * front * IN_FRONT + 1, np.float32)
-    error = convert(errors + ((total(errors) >> TILE_ERROR_BITS) + NOISE), np.float32)
-    return match / (error * error)
+        match = match * (front * front * tuning.IN_FRONT + 1).to(np.float32)
+    error = (errors + ((errors.sum() >> tuning.TILE_ERROR_BITS) + tuning.NOISE)).to(np.float32)
+    return match, error * error
 
 
 @inline
@@ -204,9 +163,9 @@ def _doubt(scene: Scene, side: int, place: Place, motion: int) -> Lanes:
     """How far the neighbouring pair's motion is from a path's, at the nodes of one end."""
     x = load(address(_NODE_X), NODE_LANES) + 4 * (place[0] // PHASES)
     y = load(address(_NODE_Y), NODE_LANES) + 4 * (place[1] // PHASES)
-    upper, lower = halves(at(scene.outer[side], scene.grid, x, y))
+    upper, lower = simd.halves(at(scene.outer[side], scene.grid, x, y))
     own = splat(np.int32(motion), 16)
-    return convert(join(apart(upper, own), apart(lower, own)) + STEADY, np.float32)
+    return (simd.join(apart(upper, own), apart(lower, own)) + tuning.STEADY).to(np.float32)
 
 
 @inline
@@ -214,36 +173,47 @@ def _travel(ends: Ends, axis: int) -> int:
     return clamp((ends[1][axis] - ends[0][axis] + PHASES // 8) // (PHASES // 4), -FASTEST, FASTEST)
 
 
-@routine
-def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes]:
+@inline
+def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes, Lanes]:
+    """How well each end is continued, as two dividends and the divisor that they share."""
     motion = _travel(ends, 1) << 16 | _travel(ends, 0) & 0xFFFF
     side = 0 if scene.known[0] else 1
     first = second = _doubt(scene, side, ends[side], motion)
     if scene.known[0] and scene.known[1]:
         second = _doubt(scene, 1, ends[1], motion)
-    one = splat(np.float32(1), NODE_LANES)
-    return one / (first * sqrt(sqrt(second))), one / (second * sqrt(sqrt(first)))
+    early, late = simd.sqrt(simd.sqrt(second)), simd.sqrt(simd.sqrt(first))
+    return early * early * early, late * late * late, first * second
 
 
-@routine
+@inline
+def _weigh_path(scene: Scene, k: int, has_rivals: bool, work: Workspace) -> tuple[Lanes, Lanes]:
+    """The weights of both ends of the kth path, but for the time. It is classified on the way."""
+    (start, end), codes, margin = (
+        ends_of(work.paths, k),
+        work.codes + k * SQUARE,
+        CELL // 2 * PHASES,
+    )
+    origins = (start[0] - margin, start[1] - margin), (end[0] - margin, end[1] - margin)
+    work.flags[k] = flags = visibility.classify(codes, scene.covers, origins, work.spare)
+    weight = divisor = early = late = splat(np.float32(1), NODE_LANES)
+    if scene.known[0] or scene.known[1]:
+        early, late, divisor = _continuity(scene, (start, end))
+    if has_rivals:
+        texture, error = _match(scene, origins, codes, flags, work)
+        support = simd.sqrt(load(work.nodes + k * NODE_LANES, NODE_LANES))
+        weight = support * texture / (divisor * error)
+    return weight * early, weight * late
+
+
+@inline
 def weigh(scene: Scene, count: int, work: Workspace) -> None:
     """Turn the support of a tile's paths into the weights of their ends, which add up to 1."""
-    margin, overall = CELL // 2 * PHASES, splat(np.float32(0), NODE_LANES)
+    overall = splat(np.float32(0), NODE_LANES)
     for k in range(count):
-        (start, end), codes = ends_of(work.paths, k), work.codes + k * SQUARE
-        origins = (start[0] - margin, start[1] - margin), (end[0] - margin, end[1] - margin)
-        work.flags[k] = classify(codes, scene.covers, origins, work.blank, work.spare)
-        weight, nodes = splat(np.float32(1), NODE_LANES), work.nodes + k * NODE_LANES
-        if count > 1:
-            weight = sqrt(load(nodes, NODE_LANES)) * _match(
-                scene, origins, codes, work.flags[k], work
-            )
-        early, late = weight * (np.float32(1) - scene.t), weight * scene.t
-        if scene.known[0] or scene.known[1]:
-            first, second = _continuity(scene, (start, end))
-            early, late = early * first, late * second
-        store(nodes, early)
-        store(nodes + _MOST * NODE_LANES, late)
+        early, late = _weigh_path(scene, k, count > 1, work)
+        early, late = early * (np.float32(1) - scene.t), late * scene.t
+        store(work.nodes + k * NODE_LANES, early)
+        store(work.nodes + (_MOST + k) * NODE_LANES, late)
         overall += early + late
     scale = splat(np.float32(1), NODE_LANES) / overall
     for k in range(count):
@@ -255,35 +225,48 @@ def weigh(scene: Scene, count: int, work: Workspace) -> None:
 def _spread_row(nodes: Pointer, table: Pointer) -> Lanes:
     row = load(table, 16) * nodes[0]
     for i in range(1, NODES):
-        row = fma(load(table + 16 * i, 16), nodes[i], row)
+        row = simd.fma(load(table + 16 * i, 16), nodes[i], row)
     return row
+
+
+@inline
+def _spread_rows(nodes: Pointer, table: Pointer) -> tuple[Lanes, ...]:
+    a, b = _spread_row(nodes, table), _spread_row(nodes + NODES, table)
+    c, d = _spread_row(nodes + 2 * NODES, table), _spread_row(nodes + 3 * NODES, table)
+    return a, b, c, d, _spread_row(nodes + 4 * NODES, table)
 
 
 @inline
 def _codes_of_row(codes: Pointer, across: int) -> Lanes:
     if across == 1:
-        return convert(load(codes, 16), np.uint32)
+        return load(codes, 16).to(np.uint32)
     if across == 2:
-        return convert(reinterpret(load(codes, 32), np.uint16), np.uint32)
-    return reinterpret(load(codes, 64), np.uint32)
+        return load(codes, 32).bitcast(np.uint16).to(np.uint32)
+    return load(codes, 64).bitcast(np.uint32)
+
+
+@routine
+def _hand_over(pixels: Pointer, codes: Pointer, steps: Size) -> None:
+    """Where one end alone shows a pixel, give it the other's weight too."""
+    for y in range(TILE // steps[0]):
+        code, row = _codes_of_row(codes + y * steps[0] * ROW, steps[1]), pixels + 16 * y
+        early, late = load(row, 16), load(row + AREA, 16)
+        moved = where(code & visibility.LATE_ONLY > 0, early, 0)
+        moved = moved - where(code & visibility.EARLY_ONLY > 0, late, 0)
+        store(row, early - moved)
+        store(row + AREA, late + moved)
 
 
 @routine
 def spread(work: Workspace, k: int, table: Pointer, steps: Size) -> None:
     """Write the kth path's weights at the pixels. `table` is from `spreading_table`."""
-    (down, across), rows = steps, CELL // steps[0]
+    rows = CELL >> (steps[0] >> 1)
     for side in range(2):
         nodes, out = work.nodes + (side * _MOST + k) * NODE_LANES, work.pixels + side * AREA
-        upper = _spread_row(nodes, table)
-        for j in range(NODES - 1):
-            lower = _spread_row(nodes + (j + 1) * NODES, table)
-            for y in range(j * rows, j * rows + rows):
-                store(out + 16 * y, fma(lower - upper, table[16 * NODES + y], upper))
-            upper = lower
-    codes = work.codes + (k * SQUARE + CELL // 2 * (ROW + 1))
-    for y in range(TILE // down if work.flags[k] & (LATE_ONLY | EARLY_ONLY) else 0):
-        code, at_row = _codes_of_row(codes + y * down * ROW, across), work.pixels + 16 * y
-        early, late = load(at_row, 16), load(at_row + AREA, 16)
-        moved = where(code & LATE_ONLY > 0, early, 0) - where(code & EARLY_ONLY > 0, late, 0)
-        store(at_row, early - moved)
-        store(at_row + AREA, late + moved)
+        lines = _spread_rows(nodes, table)
+        for y in range(rows):
+            share = table[16 * NODES + y]
+            for j in range(NODES - 1):
+                store(out + 16 * (j * rows + y), simd.fma(lines[j + 1] - lines[j], share, lines[j]))
+    if work.flags[k] & ALONE:
+        _hand_over(work.pixels, work.codes + (k * SQUARE + CELL // 2 * (ROW + 1)), steps)

@@ -2,53 +2,44 @@
 
 import numpy as np
 
-from torchfruc.kernels.cpu.runtime.compiler import Kernel
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import address, bitmask, count_bits, load, retype
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import run
-from torchfruc.tuning.scene import TILE, TILE_SPREAD, reduction
-
-_ALL = (1 << 25) - 1
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import Box, clamp, in_steps, whole_steps
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
+from torchfruc.tuning.scene import TILE, TILE_SPREAD
 
 
+@inline
+def _median(values: Pointer) -> int:
+    """Of 25 floats, in quarter pixels."""
+    steps, each = values.bitcast(np.int32), in_steps(load(values, 32), 4)
+    store(steps, each)
+    ranks, one = splat(np.int32(0), 32), splat(np.int32(1), 32)
+    for k in range(25):
+        ranks += where(each >= steps[k], one, 0)
+    middle = (ranks > 12) & (simd.iota(np.int32, 32) < 25)
+    return where(middle, each + (1 << 30), (1 << 31) - 1).min() - (1 << 30)
+
+
+@routine
 def background_motion(
-    forward: np.ndarray, block: int, luma: np.ndarray, box: np.ndarray
-) -> np.ndarray:
-    """From vectors in quarter pixels."""
-    scale = reduction(*luma.shape[-2:])
-    grid = (-(-side // (TILE * scale)) for side in luma.shape[-2:])
-    out = np.empty((len(luma), 2, *grid), np.int32)
-    args = forward, block.bit_length() - 1, scale, box, out
-    run(_background_motion, len(out), *args, scratch=256, alone=out.size < 4096)
-    return out
+    forward: np.ndarray, bits: int, scale: int, picture: Box, tile: tuple[int, int], spare: Pointer
+) -> tuple[int, int]:
+    """That of tile (j, i), from dense (2, h, w) vectors on blocks of 2**`bits` pixels."""
+    values, first = spare.bitcast(np.float32), TILE // 2 - 2 * TILE_SPREAD
+    for v in range(5):
+        y = clamp((TILE * tile[0] + first + v * TILE_SPREAD) * scale, picture.top, picture.bottom)
+        xs, ys = address(forward, 0, y >> bits), address(forward, 1, y >> bits)
+        for u in range(5):
+            x = (TILE * tile[1] + first + u * TILE_SPREAD) * scale
+            i = clamp(x, picture.left, picture.right) >> bits
+            values[5 * v + u], values[32 + 5 * v + u] = xs[i], ys[i]
+    return _median(values), _median(values + 32)
 
 
-@Kernel
-def _background_motion(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    forward: np.ndarray,
-    bits: int,
-    scale: int,
-    box: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    values = retype(address(scratch), np.int32)
-    for n in claim(queue):
-        for j in range(out.shape[2]):
-            for i in range(out.shape[3]):
-                for k in range(25):
-                    x = (TILE * i + TILE // 2 + (k % 5 - 2) * TILE_SPREAD) * scale
-                    y = (TILE * j + TILE // 2 + (k // 5 - 2) * TILE_SPREAD) * scale
-                    u, v = clamp(x, box[n, 0], box[n, 2]), clamp(y, box[n, 1], box[n, 3])
-                    values[k] = address(forward, n, 0, v >> bits)[u >> bits]
-                    values[32 + k] = address(forward, n, 1, v >> bits)[u >> bits]
-                for axis in range(2):
-                    each = load(values + 32 * axis, 32)
-                    for k in range(25):
-                        value = values[32 * axis + k]
-                        below, above = bitmask(each < value) & _ALL, bitmask(each > value) & _ALL
-                        if max(count_bits(below), count_bits(above)) <= 12:
-                            out[n, axis, j, i] = value
-                            break
+@inline
+def vector_at(field: np.ndarray, bits: int, x: int, y: int, steps: int) -> tuple[int, int]:
+    """That of the block nearest to a pixel, in `steps` to a pixel."""
+    j, i = clamp(y >> bits, 0, field.shape[1] - 1), clamp(x >> bits, 0, field.shape[2] - 1)
+    dx, dy = whole_steps(field[0, j, i], steps), whole_steps(field[1, j, i], steps)
+    return np.int64(dx), np.int64(dy)

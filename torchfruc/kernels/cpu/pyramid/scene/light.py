@@ -1,31 +1,21 @@
-"""Twins of `ops.pyramid.scene.light`. A thumbnail is int32, with margins that repeat its edge."""
+"""Twins of `ops.pyramid.scene.light`.
+
+A thumbnail is int32, with margins that repeat its edge. Its `size` counts its whole cells.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.pyramid.regions import boxes
-from torchfruc.kernels.cpu.runtime.arrays import SMALL, pixels
-from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp, quotient, share
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    by_eights,
-    convert,
-    copy_row,
-    iota,
-    load,
-    retype,
-    sad,
-    splat,
-    store,
-    total,
-    where,
-)
-from torchfruc.kernels.cpu.runtime.tasks import claim
-from torchfruc.kernels.cpu.runtime.threads import bands, run
+from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import Box, Size, clamp, fill, quotient
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import LIGHT_LENGTH_COST, LIGHT_REACH, THUMBNAIL, UNIT_GAIN, light_cell
 
@@ -34,17 +24,44 @@ _PITCH = THUMBNAIL + 2 * _MARGIN
 _PLANE = _PITCH * _PITCH
 _SPAN = 2 * LIGHT_REACH + 1
 
-Size = tuple[int, int]  # rows and columns of whole cells
+Pair = tuple[np.ndarray, np.ndarray]
 Both = tuple[int, int]  # one number for each frame
 
 
+class Light(NamedTuple):
+    """Each frame's gain, and its offset in each cell. A cell's side is 2**`bits` pixels."""
+
+    gains: np.ndarray
+    offsets: np.ndarray
+    bits: int
+
+
 def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
-    gains, changed = np.full((len(a), 2), UNIT_GAIN, np.int32), np.zeros(len(a), np.bool_)
-    offsets = np.zeros((len(a), 2, THUMBNAIL, THUMBNAIL), np.int32)
-    args = a, b, boxes(picture, a), light_cell(*a.shape[1:]), gains, offsets, changed
-    run(_measure_light, len(a), *args, scratch=4 * (8 * _PLANE + a.shape[2] + 512))
+    lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
+    gains, changed = np.full((count, 2), UNIT_GAIN, np.int32), np.zeros(count, np.bool_)
+    offsets = np.zeros((count, 2, THUMBNAIL, THUMBNAIL), np.int32)
+    args = (
+        lumas,
+        boxes(picture, lumas[0]),
+        Light(gains, offsets, light_cell(height, width)),
+        changed,
+    )
+    run(_measure_light, (count, 1), *args, scratch=4 * (8 * _PLANE + width + 512))
     return torch.from_numpy(gains), torch.from_numpy(offsets), torch.from_numpy(changed)
+
+
+def relight(
+    luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
+) -> tuple[Tensor, Tensor]:
+    lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
+    outs = np.empty(luma0.shape, np.uint8), np.empty(luma0.shape, np.uint8)
+    light = Light(gains.numpy(), offsets.numpy(), light_cell(height, width))
+    args, room = (
+        (lumas, boxes(picture, lumas[0]), light, outs),
+        width + (THUMBNAIL + 2 << light.bits),
+    )
+    run(_relight, (count, height), *args, scratch=8 * room + 256, alone=lumas[0].size < SMALL // 4)
+    return torch.from_numpy(outs[0]), torch.from_numpy(outs[1])
 
 
 @routine
@@ -53,12 +70,12 @@ def _surround(plane: Pointer, size: Size) -> None:
     rows, columns = size
     for y in range(rows):
         row = plane + y * _PITCH
-        store(row + -_MARGIN, splat(row[0], _MARGIN))
+        store(row - _MARGIN, splat(row[0], _MARGIN))
         store(row + columns, splat(row[columns - 1], _MARGIN))
     for y in range(1, LIGHT_REACH + 7):
-        first, last = plane + -_MARGIN, plane + ((rows - 1) * _PITCH - _MARGIN)
-        copy_row(first + -y * _PITCH, first, _PITCH)
-        copy_row(last + y * _PITCH, last, _PITCH)
+        first, last = plane - _MARGIN, plane + ((rows - 1) * _PITCH - _MARGIN)
+        simd.copy_row(first - y * _PITCH, first, _PITCH)
+        simd.copy_row(last + y * _PITCH, last, _PITCH)
 
 
 @routine
@@ -79,21 +96,18 @@ def _box(out: Pointer, plane: Pointer, size: Size, reach: int) -> None:
 
 @routine
 def _thumbnail(
-    out: Pointer, luma: Pointer, pitch: int, box: Pointer, bits: int, size: Size, line: Pointer
+    out: Pointer, luma: np.ndarray, box: Box, bits: int, size: Size, line: Pointer
 ) -> None:
     row_bits, width = min(bits, 2), size[1] << bits
-    real = min(width, box[2] + 1 - box[0])
+    real = min(width, box.right + 1 - box.left)
     for j in range(size[0]):
-        for x in range(real):
-            line[x] = 0
+        fill(line, 0, real, 0)
         for k in range(1 << row_bits):
-            row = luma + (
-                min(box[1] + (j << bits) + (k << bits >> row_bits), box[3]) * pitch + box[0]
-            )
+            y = min(box.top + (j << bits) + (k << bits >> row_bits), box.bottom)
+            row = address(luma, y, box.left)
             for x in range(real):
                 line[x] += row[x]
-        for x in range(real, width):
-            line[x] = line[real - 1]
+        fill(line, real, width, line[real - 1])
         for level in range(bits):
             halved = line + (width + 16) if level % 2 == 0 else line
             whole = line if level % 2 == 0 else line + (width + 16)
@@ -124,9 +138,9 @@ def _match(keys: Pointer, first: Pointer, second: Pointer, size: Size) -> None:
             for j in range(-1, rows):
                 lower = splat(np.uint16(0), 16)
                 for y in range(4):
-                    lower += sad(load(a + y * _PITCH, 32), load(b + y * _PITCH, 32))
+                    lower += simd.sad(load(a + y * _PITCH, 32), load(b + y * _PITCH, 32))
                 if j >= 0:
-                    key = (by_eights(upper + lower) << 8) + extra
+                    key = (simd.by_eights(upper + lower) << 8) + extra
                     store(best + 32 * j, min(load(best + 32 * j, 8), key))
                 upper, a, b = lower, a + 4 * _PITCH, b + 4 * _PITCH
 
@@ -134,7 +148,7 @@ def _match(keys: Pointer, first: Pointer, second: Pointer, size: Size) -> None:
 @routine
 def _shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
     """The best shift of window (j, i), and its SAD."""
-    key = retype(keys, np.int32)[32 * j + i // 8 * 16 + i % 2 * 8 + i % 8 // 2 * 2]
+    key = keys.bitcast(np.int32)[32 * j + i // 8 * 16 + i % 2 * 8 + i % 8 // 2 * 2]
     dx, dy = (key & 255) % _SPAN - LIGHT_REACH, (key & 255) // _SPAN - LIGHT_REACH
     return dx, dy, (key >> 8) - LIGHT_LENGTH_COST * (abs(dx) + abs(dy))
 
@@ -142,7 +156,7 @@ def _shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
 @inline
 def _real(plane: Pointer, size: Size, y: int, x: int) -> Lanes:
     """Sixteen cells, with zeros past the last whole one."""
-    return where(iota(np.int32, 16) < size[1] - x, load(plane + (y * _PITCH + x), 16), 0)
+    return where(simd.iota(np.int32, 16) < size[1] - x, load(plane + (y * _PITCH + x), 16), 0)
 
 
 @routine
@@ -157,7 +171,7 @@ def _detail(out: Pointer, small: Pointer, size: Size) -> tuple[int, int]:
             store(out + (y * _PITCH + x), fine)
             mean, contrast = mean + own, contrast + abs(fine)
     area = size[0] * size[1]
-    return total(mean) // area, 4 * total(contrast) // area + tuning.LEAST_CONTRAST
+    return mean.sum() // area, 4 * contrast.sum() // area + tuning.LEAST_CONTRAST
 
 
 @routine
@@ -169,7 +183,7 @@ def _sketch(out: Pointer, detail: Pointer, size: Size, contrast: int, both: int)
         for x in range(y, y + size[1], 16):
             # Dividing by 25 * 256, as a product that is exact for what is not clipped.
             scaled = clamp((load(detail + x, 16) * gain >> 8) + 25 * 128, 25, 25 * 255)
-            store(out + x, convert(scaled * 5243 >> 17, np.uint8))
+            store(out + x, (scaled * 5243 >> 17).to(np.uint8))
     _surround(out, size)
     return gain
 
@@ -199,7 +213,7 @@ def _propose(small: Pointer, size: Size) -> bool:
         for x in range(0, size[1], 16):
             sums += _real(small + 4 * _PLANE, size, y, x)
             trusts += _real(small + 5 * _PLANE, size, y, x)
-    overall = tuning.GLOBAL_TRUST * int(total(convert(sums, np.int64)) / total(trusts))
+    overall = tuning.GLOBAL_TRUST * int(sums.to(np.int64).sum() / trusts.sum())
     for k in (0, _PLANE):
         _surround(small + (4 * _PLANE + k), size)
         _box(small + k, small + (4 * _PLANE + k), size, tuning.LIGHT_BLUR // 2)
@@ -210,108 +224,71 @@ def _propose(small: Pointer, size: Size) -> bool:
             half = quotient(load(at, 16) + overall, trust * 2)
             before = min(abs(load(at + 2 * _PLANE, 16)), tuning.MOST_DIFFERENCE)
             after = min(abs(load(at + 3 * _PLANE, 16) - half * 2), tuning.MOST_DIFFERENCE)
-            relief += where(iota(np.int32, 16) < size[1] - x, before - after, 0)
+            relief += where(simd.iota(np.int32, 16) < size[1] - x, before - after, 0)
             store(at, half)
-    return total(relief) >= tuning.LEAST_RELIEF * size[0] * size[1]
+    return relief.sum() >= tuning.LEAST_RELIEF * size[0] * size[1]
 
 
-@Kernel
+@kernel
 def _measure_light(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    luma0: np.ndarray,
-    luma1: np.ndarray,
-    boxes: np.ndarray,
-    bits: int,
-    gains: np.ndarray,
-    offsets: np.ndarray,
-    changed: np.ndarray,
+    band: Band, lumas: Pair, boxes: np.ndarray, light: Light, changed: np.ndarray
 ) -> None:
-    memory, corner = retype(address(scratch), np.int32), _MARGIN * (_PITCH + 1)
+    memory, corner = band.scratch.bitcast(np.int32), _MARGIN * (_PITCH + 1)
     small, detail = memory + corner, memory + (2 * _PLANE + corner)
-    sketch = retype(memory + 6 * _PLANE, np.uint8) + corner
-    keys = retype(memory + 7 * _PLANE, np.uint32)
-    line = retype(memory + 8 * _PLANE, np.uint16)
-    for n in claim(queue):
-        box = address(boxes, n)
-        size = max((box[3] + 1 - box[1]) >> bits, 1), max((box[2] + 1 - box[0]) >> bits, 1)
-        _thumbnail(small, address(luma0, n), luma0.strides[1], box, bits, size, line)
-        _thumbnail(small + _PLANE, address(luma1, n), luma1.strides[1], box, bits, size, line)
-        mean0, contrast0 = _detail(detail, small, size)
-        mean1, contrast1 = _detail(detail + _PLANE, small + _PLANE, size)
-        gain0 = _sketch(sketch, detail, size, contrast0, contrast0 + contrast1)
-        gain1 = _sketch(sketch + _PLANE, detail + _PLANE, size, contrast1, contrast0 + contrast1)
-        _match(keys, sketch, sketch + _PLANE, size)
-        pivots = 16 * mean0 - (mean0 * gain0 >> 4), 16 * mean1 - (mean1 * gain1 >> 4)
-        _compare(small, keys, size, (gain0, gain1), pivots)
-        if _propose(small, size):
-            changed[n], gains[n, 0], gains[n, 1] = True, gain0, gain1
-            for y in range(THUMBNAIL):
-                for x in range(THUMBNAIL):
-                    half = small[min(y, size[0] - 1) * _PITCH + min(x, size[1] - 1)]
-                    offsets[n, 0, y, x], offsets[n, 1, y, x] = pivots[0] + half, pivots[1] - half
+    sketch = (memory + 6 * _PLANE).bitcast(np.uint8) + corner
+    keys, line = (memory + 7 * _PLANE).bitcast(np.uint32), (memory + 8 * _PLANE).bitcast(np.uint16)
+    n, box, bits = band.n, box_at(boxes, band.n), light.bits
+    size = max((box.bottom + 1 - box.top) >> bits, 1), max((box.right + 1 - box.left) >> bits, 1)
+    for side in range(2):
+        _thumbnail(small + side * _PLANE, lumas[side][n], box, bits, size, line)
+    mean0, contrast0 = _detail(detail, small, size)
+    mean1, contrast1 = _detail(detail + _PLANE, small + _PLANE, size)
+    gain0 = _sketch(sketch, detail, size, contrast0, contrast0 + contrast1)
+    gain1 = _sketch(sketch + _PLANE, detail + _PLANE, size, contrast1, contrast0 + contrast1)
+    _match(keys, sketch, sketch + _PLANE, size)
+    pivots = 16 * mean0 - (mean0 * gain0 >> 4), 16 * mean1 - (mean1 * gain1 >> 4)
+    _compare(small, keys, size, (gain0, gain1), pivots)
+    if _propose(small, size):
+        changed[n], light.gains[n, 0], light.gains[n, 1], offsets = (
+            True,
+            gain0,
+            gain1,
+            light.offsets,
+        )
+        for y in range(THUMBNAIL):
+            for x in range(THUMBNAIL):
+                half = small[min(y, size[0] - 1) * _PITCH + min(x, size[1] - 1)]
+                offsets[n, 0, y, x], offsets[n, 1, y, x] = pivots[0] + half, pivots[1] - half
 
 
-def relight(
-    luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
-) -> tuple[Tensor, Tensor]:
-    a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
-    first, second = np.empty(luma0.shape, np.uint8), np.empty(luma0.shape, np.uint8)
-    parts, bits = bands(len(a), a.shape[1] // 16), light_cell(*a.shape[1:])
-    light = boxes(picture, a), bits, gains.numpy(), offsets.numpy()
-    size = 4 * (2 * a.shape[2] + (THUMBNAIL + 2 << bits) + 64)
-    run(
-        _relight,
-        len(a) * parts,
-        a,
-        b,
-        *light,
-        parts,
-        first,
-        second,
-        scratch=size,
-        alone=a.size < SMALL,
-    )
-    return torch.from_numpy(first), torch.from_numpy(second)
-
-
-@Kernel
-def _relight(
-    queue: np.ndarray,
-    scratch: np.ndarray,
-    luma0: np.ndarray,
-    luma1: np.ndarray,
-    boxes: np.ndarray,
-    bits: int,
-    gains: np.ndarray,
-    offsets: np.ndarray,
-    parts: int,
-    first: np.ndarray,
-    second: np.ndarray,
+@inline
+def _spread_offsets(
+    line: Pointer, cells: np.ndarray, bits: int, left: int, y: int, width: int
 ) -> None:
-    (_, height, width), side, line = luma0.shape, 1 << bits, retype(address(scratch), np.int32)
-    for task in claim(queue):
-        n, (top, bottom) = task // parts, share(task % parts, parts, height)
-        for k in range(2 * top, 2 * bottom):
-            y, luma, out = k >> 1, luma1 if k & 1 else luma0, second if k & 1 else first
-            at = clamp(2 * (y - boxes[n, 1]) + 1 - side, 0, (THUMBNAIL - 1) * 2 * side)
-            upper = address(offsets, n, k & 1, at >> (bits + 1))
-            lower = address(offsets, n, k & 1, min((at >> (bits + 1)) + 1, THUMBNAIL - 1))
-            part, x = at & (2 * side - 1), boxes[n, 0] + side // 2
-            before = upper[0] + ((lower[0] - upper[0]) * part >> (bits + 1))
-            for i in range(x):
-                line[i] = before
-            steps = iota(np.int32, 16) * 2 + min(bits, 1)
-            for cell in range(1, -((x - width) // side) + 1):
-                i = min(cell, THUMBNAIL - 1)
-                after = upper[i] + ((lower[i] - upper[i]) * part >> (bits + 1))
-                for i in range(0, side, 16):
-                    store(
-                        line + (x + i), ((steps + 2 * i) * (after - before) >> (bits + 1)) + before
-                    )
-                before, x = after, x + side
-            source, target, gain = address(luma, n, y), address(out, n, 0, y), gains[n, k & 1]
+    """Write the offsets of row y of a picture that starts at `left`: linear between the cells."""
+    side = 1 << bits
+    j, part = divmod(clamp(2 * y + 1 - side, 0, (THUMBNAIL - 1) * 2 * side), 2 * side)
+    upper, lower = address(cells, j), address(cells, min(j + 1, THUMBNAIL - 1))
+    before, x = upper[0] + ((lower[0] - upper[0]) * part >> (bits + 1)), left + side // 2
+    fill(line, 0, x, before)
+    steps = simd.iota(np.int32, 16) * 2 + min(bits, 1)
+    for cell in range(1, -((x - width) // side) + 1):
+        i = min(cell, THUMBNAIL - 1)
+        after = upper[i] + ((lower[i] - upper[i]) * part >> (bits + 1))
+        for k in range(0, side, 16):
+            store(line + (x + k), ((steps + 2 * k) * (after - before) >> (bits + 1)) + before)
+        before, x = after, x + side
+
+
+@kernel
+def _relight(band: Band, lumas: Pair, boxes: np.ndarray, light: Light, outs: Pair) -> None:
+    n, box, width = band.n, box_at(boxes, band.n), outs[0].shape[3]
+    line = band.scratch.bitcast(np.int32)
+    for side in range(2):
+        gain, offsets = light.gains[n, side], light.offsets[n, side]
+        for y in range(band.top, band.bottom):
+            _spread_offsets(line, offsets, light.bits, box.left, y - box.top, width)
+            source, target = address(lumas[side], n, y), address(outs[side], n, 0, y)
             for x in range(width):
-                target[x] = clamp(
-                    np.int32((np.int32(source[x] * gain) >> 4) + line[x] + 8) >> 4, 0, 255
-                )
+                level = np.int32((np.int32(source[x] * gain) >> 4) + line[x] + 8) >> 4
+                target[x] = clamp(level, 0, 255)

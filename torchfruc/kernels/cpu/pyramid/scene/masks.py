@@ -2,19 +2,10 @@
 
 import numpy as np
 
-from torchfruc.kernels.cpu.runtime.compiler import routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    bitmask,
-    convert,
-    load,
-    slide,
-    splat,
-    where,
-)
+from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, Plane, Region, region
+from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, where
 from torchfruc.tuning.scene import ERROR_WEIGHT, MASK_MARGIN, MASK_VOTES
 
 SEED_BITS = 20  # of a key, below the distance
@@ -36,42 +27,38 @@ def claim_blocks(
             keys[j * columns + i] = min(keys[j * columns + i], key)
 
 
-@routine
-def _row(luma: np.ndarray, x: int, y: int, spare: Pointer) -> Lanes:
-    height, width = luma.shape
-    row = address(luma, clamp(y, 0, height - 1))
-    if 0 <= x <= width - 16:
-        return convert(load(row + x, 16), np.int16)
-    for u in range(16):
-        spare[u] = row[clamp(x + u, 0, width - 1)]
-    return convert(load(spare, 16), np.int16)
+@inline
+def _row(source: Region, y: int) -> Lanes:
+    return load(source[0] + y * source[1], 16).to(np.int16)
 
 
 @routine
 def mask_block(
-    out: Pointer,
-    own: np.ndarray,
-    other: np.ndarray,
+    out: np.ndarray,
+    frames: tuple[Plane, Plane],
     corner: tuple[int, int],
     motion: tuple[int, int, int, int],
     level: int,
     spare: Pointer,
 ) -> None:
     """Flag an object's pixels in one block. `motion` is its own in halves, and its ground's."""
-    (height, width), (dx, dy, ground_x, ground_y), x = own.shape, motion, corner[0] - 1
+    (own, other), (dx, dy, ground_x, ground_y), x, y = frames, motion, corner[0] - 1, corner[1] - 1
+    u, v, room = x + (dx >> 1), y + (dy >> 1), REGION_BYTES
+    start, ends = region(own, x, y, 10, 10, spare), region(other, u, v, 11, 11, spare + room)
+    after = region(other, x + ground_x, y + ground_y, 10, 10, spare + 2 * room)
+    before = region(own, u - ground_x, v - ground_y, 10, 10, spare + 3 * room)
     above = middle = splat(np.int16(0), 16)
-    for y in range(corner[1] - 1, min(corner[1] + 8, height) + 1):
-        here, ahead = _row(own, x, y, spare), _row(other, x + ground_x, y + ground_y, spare)
-        behind = _row(own, x + (dx >> 1) - ground_x, y + (dy >> 1) - ground_y, spare)
-        there = _row(other, x + (dx >> 1), y + (dy >> 1), spare)
-        there = (there + _row(other, x + ((dx + 1) >> 1), y + ((dy + 1) >> 1), spare) + 1) >> 1
-        start, end = abs(here - ahead), abs(there - behind)
-        contrast = max(min(start, end), where(abs(here - level) > abs(ahead - level), start, 0))
-        contrast = max(contrast, where(abs(there - level) > abs(behind - level), end, 0))
-        below = where(
-            contrast - abs(here - there) * ERROR_WEIGHT > MASK_MARGIN, splat(np.int16(1), 16), 0
-        )
+    for row in range(min(8, out.shape[0] - corner[1]) + 2):
+        here, ahead, behind = _row(start, row), _row(after, row), _row(before, row)
+        there = (_row(ends, row) + _row((ends[0] + (dx & 1), ends[1]), row + (dy & 1)) + 1) >> 1
+        early, late = abs(here - ahead), abs(there - behind)
+        contrast = max(min(early, late), where(abs(here - level) > abs(ahead - level), early, 0))
+        contrast = max(contrast, where(abs(there - level) > abs(behind - level), late, 0))
+        margin = contrast - abs(here - there) * ERROR_WEIGHT
+        below = where(margin > MASK_MARGIN, splat(np.int16(1), 16), 0)
         votes, above, middle = above + middle + below, middle, below
-        flags = bitmask(votes + slide(votes, votes, 1) + slide(votes, votes, 2) > MASK_VOTES - 1)
-        for u in range(min(8, width - corner[0]) if y > corner[1] else 0):
-            out[(y - 1) * width + corner[0] + u] = flags >> u & 1
+        votes += simd.slide(votes, votes, 1) + simd.slide(votes, votes, 2)
+        if row >= 2:
+            flags = simd.bitmask(votes >= MASK_VOTES)
+            for k in range(min(8, out.shape[1] - corner[0])):
+                out[y + row - 1, corner[0] + k] = flags >> k & 1

@@ -3,26 +3,14 @@
 A sheet is four planes with wide margins: both reduced frames, and then the residuals of each.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
-from torchfruc.kernels.cpu.runtime.simd import (
-    Lanes,
-    Pointer,
-    address,
-    bitmask,
-    convert,
-    distance,
-    iota,
-    least,
-    load,
-    pair_sums,
-    splat,
-    store,
-    total,
-    where,
-)
+from torchfruc.kernels.cpu.runtime.planes import Box, clamp
+from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.tuning import scene as tuning
 from torchfruc.tuning.scene import FAINTEST_RESIDUAL, OBJECT_REACH, SEED, STRONGEST_RESIDUAL, TILE
 
@@ -30,17 +18,24 @@ MARGIN = 64
 _SPAN = 2 * OBJECT_REACH
 SEARCH_BYTES = _SPAN * (_SPAN + SEED)
 
-Sheet = tuple[Pointer, int, int, int]  # its corner, pitch, the bytes of a plane, and the reduction
+
+class Sheet(NamedTuple):
+    """The first plane's corner, the pitch and the bytes of each, and the frames' reduction."""
+
+    corner: Pointer
+    pitch: int
+    area: int
+    scale: int
 
 
 @inline
 def _reduced(at: Pointer, pitch: int, scale: int) -> Lanes:
     if scale == 2:
-        fours = pair_sums(load(at, 32)) + pair_sums(load(at + pitch, 32))
-        return convert((fours + 2) >> 2, np.uint8)
-    sums = pair_sums(load(at, 64)) + pair_sums(load(at + pitch, 64))
-    sums += pair_sums(load(at + 2 * pitch, 64)) + pair_sums(load(at + 3 * pitch, 64))
-    return convert((pair_sums(sums) + 8) >> 4, np.uint8)
+        fours = simd.pair_sums(load(at, 32)) + simd.pair_sums(load(at + pitch, 32))
+        return ((fours + 2) >> 2).to(np.uint8)
+    sums = simd.pair_sums(load(at, 64)) + simd.pair_sums(load(at + pitch, 64))
+    sums += simd.pair_sums(load(at + 2 * pitch, 64)) + simd.pair_sums(load(at + 3 * pitch, 64))
+    return ((simd.pair_sums(sums) + 8) >> 4).to(np.uint8)
 
 
 @routine
@@ -61,47 +56,64 @@ def reduce(
         for start in range(0, width, 16):
             x = min(start, max(width - 16, 0))
             store(row + x, _reduced(source + scale * x, step, scale))
-        store(row + -MARGIN, splat(row[0], MARGIN))
+        store(row - MARGIN, splat(row[0], MARGIN))
         store(row + width, splat(row[width - 1], MARGIN))
         for x in range(-MARGIN, width + MARGIN, 64):
             store(row + (2 * area + x), splat(np.uint8(0), 64))
 
 
 @routine
-def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Pointer) -> int:
-    """Mark both frames in a tile whose background moves by (dx, dy). Returns their level."""
+def mark(sheet: Sheet, j: int, i: int, dx: int, dy: int, box: Box) -> int:
+    """Write both frames' residuals in a tile that moves by (dx, dy). Returns their level."""
     corner, pitch, area, scale = sheet
     at = corner + ((TILE * j - TILE // 2) * pitch + TILE * i - TILE // 2)
     sums = splat(np.uint16(0), 16)
     for y in range(2 * TILE):
-        sums += pair_sums(load(at + y * pitch, 32)) + pair_sums(load(at + (area + y * pitch), 32))
-    level, bits = total(pair_sums(sums)) // (8 * TILE**2), 2 + scale // 2
-    grey, lane = splat(np.uint8(level), 16), iota(np.int32, 16) + TILE * i
+        sums += simd.pair_sums(load(at + y * pitch, 32)) + simd.pair_sums(
+            load(at + (area + y * pitch), 32)
+        )
+    level, bits = simd.pair_sums(sums).sum() // (8 * TILE**2), 2 + scale // 2
+    grey, lane = splat(np.uint8(level), 16), simd.iota(np.int32, 16) + TILE * i
     for side in range(2):
-        u, v = (-dx, -dy) if side else (dx + 0, dy + 0)
+        u, v = (-dx, -dy) if side else (dx, dy)
         x0, x1, y0, y1 = u >> bits, -(-u >> bits), v >> bits, -(-v >> bits)
-        inside = (lane > box[0] - 1 - min(x0, 0)) & (lane <= box[2] - max(x1, 0))
-        top = max(TILE * j, box[1] - min(y0, 0))
-        bottom = min(TILE * j + TILE - 1, box[3] - max(y1, 0))
-        for y in range(top, bottom + 1 if bitmask(inside) else top):
+        inside = (lane >= box.left - min(x0, 0)) & (lane <= box.right - max(x1, 0))
+        top = max(TILE * j, box.top - min(y0, 0))
+        bottom = min(TILE * j + TILE - 1, box.bottom - max(y1, 0))
+        if not inside.any():
+            continue
+        for y in range(top, bottom + 1):
             here = corner + (side * area + y * pitch + TILE * i)
             upper = here + ((1 - 2 * side) * area + y0 * pitch)
             lower, own = upper + (y1 - y0) * pitch, load(here, 16)
             a, b = load(upper + x0, 16), load(upper + x1, 16)
             c, d = load(lower + x0, 16), load(lower + x1, 16)
             nearest = min(max(own, min(min(a, b), min(c, d))), max(max(a, b), max(c, d)))
-            gap = distance(own, nearest)
-            stands_out = distance(own, grey) > distance(nearest, grey)
+            gap = simd.distance(own, nearest)
+            stands_out = simd.distance(own, grey) > simd.distance(nearest, grey)
             marked = inside & (gap > FAINTEST_RESIDUAL) & stands_out
             store(here + 2 * area, where(marked, min(gap, STRONGEST_RESIDUAL) >> 2, 0))
     return level
 
 
+@inline
+def _left_by_rows(sheet: Sheet, window: Pointer, there: Pointer, first: int) -> Lanes:
+    """What each step of a row of them leaves of the residuals in two rows of a window."""
+    left, residuals = splat(np.int16(0), _SPAN), 2 * sheet.area
+    for u in range(0, 2 * SEED, 4):
+        at, four = (first + u // SEED) * sheet.pitch + u % SEED, splat(np.uint8(0), _SPAN)
+        for w in range(at, at + 4):
+            gap = simd.distance(load(there + w, _SPAN), splat(window[w], _SPAN))
+            four += min(gap, load(there + (residuals + w), _SPAN) + window[residuals + w])
+        left += four.to(np.int16)
+    return left
+
+
 @routine
 def search(
-    sheet: Sheet, x: int, y: int, usual_x: int, usual_y: int, mine: int, spare: Pointer
-) -> int:
-    """The number of the best step for the window at (x, y), which holds `mine` residuals."""
+    sheet: Sheet, x: int, y: int, usual: tuple[int, int], mine: int, spare: Pointer
+) -> tuple[int, int]:
+    """The best vector for the window at (x, y), which holds `mine` residuals."""
     corner, pitch, area, scale = sheet
     window = corner + (y * pitch + x)
     there = window + (area - OBJECT_REACH * (pitch + 1))
@@ -110,28 +122,21 @@ def search(
         for u in range(1, SEED):
             sums += load(there + (2 * area + v * pitch + u), _SPAN)
         store(spare + _SPAN * v, sums)
-
-    lane = iota(np.int32, _SPAN)
-    across, best = abs((lane - OBJECT_REACH) * scale - usual_x), 1 << 30
+    lane = simd.iota(np.int32, _SPAN)
+    across, best = abs((lane - OBJECT_REACH) * scale - usual[0]), 1 << 30
     for k in range(_SPAN):
         row = OBJECT_REACH + ((k + 1) // 2 if k % 2 == 0 else -(k + 1) // 2)  # likely ones first
-        theirs = convert(load(spare + _SPAN * row, _SPAN), np.int16)
+        theirs = load(spare + _SPAN * row, _SPAN).to(np.int16)
         for v in range(1, SEED):
-            theirs += convert(load(spare + _SPAN * (row + v), _SPAN), np.int16)
-        lengths = min(across + abs((row - OBJECT_REACH) * scale - usual_y), tuning.LONGEST_COSTED)
-        floor = (lengths * mine >> tuning.LENGTH_COST_BITS) - convert(theirs, np.int32) * 16
-        hopeful, left = theirs * tuning.FAR_END_PART > mine - 1, splat(np.int16(0), _SPAN)
+            theirs += load(spare + _SPAN * (row + v), _SPAN).to(np.int16)
+        lengths = min(across + abs((row - OBJECT_REACH) * scale - usual[1]), tuning.LONGEST_COSTED)
+        costs = (lengths * mine >> tuning.LENGTH_COST_BITS) - theirs.to(np.int32) * 16
+        hopeful = theirs * tuning.FAR_END_PART >= mine
+        keys = (costs + (1 << 16) << 12) + lane + _SPAN * row
         for v in range(0, SEED, 2):
-            keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
-            if bitmask(hopeful & (keys < best)) == 0:  # costs only rise
+            if not (hopeful & (keys < best)).any():  # costs only rise
                 break
-            for u in range(0, 2 * SEED, 4):
-                at, four = (v + u // SEED) * pitch + u % SEED, splat(np.uint8(0), _SPAN)
-                for w in range(at, at + 4):
-                    gap = distance(load(there + (row * pitch + w), _SPAN), splat(window[w], _SPAN))
-                    ahead = load(there + (2 * area + row * pitch + w), _SPAN)
-                    four += min(gap, ahead + window[2 * area + w])
-                left += convert(four, np.int16)
-        keys = (floor + convert(left, np.int32) * 32 + (1 << 16) << 12) + lane + _SPAN * row
-        best = least(where(hopeful & (keys < best), keys, best))
-    return best & (_SPAN * _SPAN - 1)
+            keys += _left_by_rows(sheet, window, there + row * pitch, v).to(np.int32) * (32 << 12)
+        best = where(hopeful & (keys < best), keys, best).min()
+    row, column = divmod(best & (_SPAN * _SPAN - 1), _SPAN)
+    return (column - OBJECT_REACH) * scale, (row - OBJECT_REACH) * scale

@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchfruc.kernels.gpu.pyramid.obmc.painting import Arguments, paint
+from torchfruc.kernels.arguments import Arguments
+from torchfruc.kernels.gpu.pyramid.obmc.painting import paint
 from torchfruc.kernels.gpu.pyramid.obmc.statistics import (
     BLACK,
     CHANGE,

@@ -4,13 +4,14 @@ A warp takes one tile. It merges and weighs the paths that the tile has, keeps t
 and then paints each channel. Tensors are (layers, tiles, lanes), as in `runtime.warps`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
+from torchfruc.kernels.arguments import Arguments
 from torchfruc.kernels.gpu.pyramid.neighbours import Neighbour
 from torchfruc.kernels.gpu.pyramid.obmc.blending import Channel, Tile, finished, pull_back, under
 from torchfruc.kernels.gpu.pyramid.obmc.merging import TILE, Blocks, window_table
@@ -37,29 +38,6 @@ from torchfruc.tuning import rendering as tuning
 
 FULL_FADE = fixed(tuning.FULL_FADE)
 _NO_SUMS = None, None, None, None, None, 0
-
-
-class Arguments(NamedTuple):
-    """Those of the op."""
-
-    frame0: Tensor
-    frame1: Tensor
-    luma0: Tensor
-    luma1: Tensor
-    static: Tensor
-    fade: Tensor
-    objects: Tensor
-    picture: Tensor
-    relit: Tensor
-    offsets: Tensor
-    weights: Tensor
-    earlier: Tensor
-    later: Tensor
-    scales: Tensor
-    t: Tensor
-    block: int
-    down: int
-    across: int
 
 
 def obmc_tiles(*args: Any, out: Tensor | None = None) -> Tensor:
