@@ -103,6 +103,16 @@ def at(field: Pointer, grid: Grid, x: Lanes, y: Lanes) -> Lanes:
     return simd.pick(field, row * grid.columns + column)
 
 
+@inline
+def square(plane: Pointer, rows: int, columns: int, top: int, left: int) -> Lanes:
+    """What the 4x4 blocks from (top, left) hold. The grid's edge repeats."""
+    if (min(top, left) >= 0) & (top + 4 <= rows) & (left + 4 <= columns):
+        return simd.load_rows(plane + (top * columns + left), columns, 4, 4)
+    lane = simd.iota(np.int32, 16)
+    y, x = clamp((lane >> 2) + top, 0, rows - 1), clamp((lane & 3) + left, 0, columns - 1)
+    return simd.pick(plane, y * columns + x)
+
+
 @routine
 def crossing(fields: Pointer, grid: Grid, j: int, i: int, ticks: int) -> tuple[Lanes, Lanes]:
     """The motion through the 16 blocks from (j, i). The backward field follows the forward one."""

@@ -60,6 +60,7 @@ def fetch_rows(plane: Plane, x: int, top: int, rows: int) -> None:
 
 @routine
 def _copy(spare: Pointer, plane: Plane, left: int, top: int, height: int) -> Pointer:
+    simd.rarely_called()
     (first, upper, last, lower), out = plane.picture, spare.bitcast(plane.origin) + SPAN
     left = clamp(left, first - SPAN, last + 1)
     start = clamp(left, first, last + 1 - SPAN)

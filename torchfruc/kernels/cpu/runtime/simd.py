@@ -81,6 +81,22 @@ def pick(pointer: Any, indices: Any) -> Any:
 
 
 @primitive
+def permute(vector: Any, indices: Any) -> Any:
+    """The lane of `vector` at each lane's index."""
+    result = Vector(vector.dtype, indices.count)
+
+    def emit(e: Emitter, values: Any, at: Any) -> Any:
+        parts = [values.type(ir.Undefined)] * (indices.count // vector.count)
+        for k in range(indices.count):  # LLVM makes one instruction of each part, if there is one
+            part, lane = divmod(k, vector.count)
+            value = e.ir.extract_element(values, e.ir.extract_element(at, I32(k)))
+            parts[part] = e.ir.insert_element(parts[part], value, I32(lane))
+        return e.joined(parts)
+
+    return result, emit
+
+
+@primitive
 def store(pointer: Any, vector: Any) -> Any:
     """Write a vector, at any alignment."""
     if pointer.dtype != vector.dtype:
@@ -110,6 +126,12 @@ def prefetch(pointer: Any) -> Any:
     """Start to bring a line into the second-level cache. Any address will do."""
     hints = I32(0), I32(2), I32(1)  # for reading, second level, data
     return types.none, lambda e, at: e.call("llvm.prefetch.p0", ir.VoidType(), at, *hints)
+
+
+@primitive
+def rarely_called() -> Any:
+    """Keep the routine that says so out of its callers, whose loops it would slow down."""
+    return types.none, lambda e: e.ir.function.attributes.add("noinline")
 
 
 # Making and rearranging vectors

@@ -73,14 +73,16 @@ def touched(tiles: Region, picture: Box, left: int, top: int, side: int) -> int:
 
 @inline
 def faded_span(masks: Masks, picture: Box, n: int, top: int, left: int, right: int) -> Size:
-    """Within some full-size columns of a row of tiles, those that may hold any cross-fade."""
-    tiles, first, end = address(masks.tiles, n, top // TILE), right, left
+    """The first run of tiles that may hold any cross-fade, within some full-size columns."""
+    tiles, first = address(masks.tiles, n, top // TILE), right
     barred = top < picture.top or min(top + TILE, masks.static.shape[2]) > picture.bottom + 1
     for x in range(left, right, TILE):
         beside = x < picture.left or min(x + TILE, right) > picture.right + 1
         if barred or beside or tiles[x // TILE] & (STATIC | FADE):
-            first, end = min(first, x), min(x + TILE, right)
-    return first, end
+            first = min(first, x)
+        elif first < x:
+            return first, x
+    return first, right
 
 
 @routine
@@ -91,13 +93,9 @@ def find_fades(
     (left, right), (down, across) = span, steps
     static = address(masks.static, n, 0, y * down, left * across)
     fade = address(masks.fade, n, 0, y * down, left * across) if masks.fade.shape[1] else static
-    if across == 1:  # so that the loop is vectorised
-        for x in range(right - left):
-            out[x] = _ONE if static[x] else np.float32(fade[x]) / np.float32(FULL_FADE)
-    else:
-        for x in range(right - left):
-            share = np.float32(fade[x * across]) / np.float32(FULL_FADE)
-            out[x] = _ONE if static[x * across] else share
+    for x in range(right - left):
+        share = np.float32(fade[x * across]) / np.float32(FULL_FADE)
+        out[x] = _ONE if static[x * across] else share
     inside = picture.top <= y <= picture.bottom
     fill(out - left, left, min(picture.left, right) if inside else right, _ONE)
     fill(out - left, max(picture.right + 1, left), right, _ONE)

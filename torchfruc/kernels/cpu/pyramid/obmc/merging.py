@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfruc.kernels.cpu.pyramid.positions import square
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, in_steps
@@ -48,27 +49,23 @@ def ends_of(paths: Pointer, k: int) -> Ends:
 
 
 @inline
-def _square(plane: Pointer, columns: int, index: Lanes, first: int) -> Lanes:
-    """The values of 4x4 blocks. They are the rows from `first`, unless that is negative."""
-    return simd.load_rows(plane + first, columns, 4, 4) if first >= 0 else simd.pick(plane, index)
-
-
-@inline
 def _candidates(blocks: Blocks, j: int, i: int, out: Pointer) -> Lanes:
     """Write the four offsets and the trust of the blocks around tile (j, i). Returns their mass."""
     lane, per_tile = simd.iota(np.int32, 16), 2 if blocks.side < TILE else 1
-    top, left, rows, columns = j * per_tile - 1, i * per_tile - 1, blocks.rows, blocks.columns
-    y, x = (lane >> 2) + top, (lane & 3) + left
-    row, column = clamp(y, 0, rows - 1), clamp(x, 0, columns - 1)
-    inside = (min(top, left) >= 0) & (top + 4 <= rows) & (left + 4 <= columns)
-    place = columns, row * columns + column, top * columns + left if inside else -1
+    rows, columns, top, left = place = (
+        blocks.rows,
+        blocks.columns,
+        j * per_tile - 1,
+        i * per_tile - 1,
+    )
     for axis in range(4):
-        offsets = _square(blocks.offsets + axis * rows * columns, *place)
+        offsets = square(blocks.offsets + axis * rows * columns, *place)
         store(out + 16 * axis, in_steps(offsets, PHASES))
-    trust = clamp(in_steps(_square(blocks.weights, *place), TRUST_LEVELS), 1, TRUST_LEVELS)
+    trust = clamp(in_steps(square(blocks.weights, *place), TRUST_LEVELS), 1, TRUST_LEVELS)
     store(out + 64, trust)
+    y, x = (lane >> 2) + top, (lane & 3) + left
     sums = load(blocks.windows.bitcast(np.int32) + 16 * NODE_LANES, 16)
-    return where((row == y) & (column == x), trust * sums, 0)
+    return where((min(y, x) >= 0) & (y < rows) & (x < columns), trust * sums, 0)
 
 
 @inline

@@ -143,6 +143,12 @@ def _fade_row(sums: Pointer, a: Pointer, b: Pointer, t: float, shares: Pointer, 
 
 
 @inline
+def _column(canvas: Canvas, x: int) -> int:
+    """A full-size column, in the canvas's own planes."""
+    return x >> (canvas.sources.steps[1] >> 1)
+
+
+@inline
 def _area(canvas: Canvas, top: int, left: int, right: int) -> Box:
     """Some full-size columns of a row of tiles, in the canvas's own planes."""
     (down, across), height = canvas.sources.steps, canvas.out.shape[2]
@@ -150,18 +156,29 @@ def _area(canvas: Canvas, top: int, left: int, right: int) -> Box:
 
 
 @routine
-def _fade_strip(
-    canvas: Canvas, sums: Pointer, masks: covers.Masks, strip: Strip, span: Size, shares: Pointer
+def _fade_span(
+    canvas: Canvas, sums: Pointer, masks: covers.Masks, span: Strip, shares: Pointer
 ) -> None:
-    """Mix the cross-fade into the sums of a span of a strip."""
-    (n, t, _, _, _), (first, second), steps = strip, canvas.sources.frames, canvas.sources.steps
-    left, top, right, bottom = _area(canvas, strip.top, *span)
-    picture, start = box_at(canvas.sources.boxes, n), sums + (left - strip.left // steps[1])
+    """Mix the cross-fade into the sums of some tiles."""
+    (n, t, _, _, _), (first, second), steps = span, canvas.sources.frames, canvas.sources.steps
+    (left, top, right, bottom), picture = _area(canvas, *span[2:]), box_at(canvas.sources.boxes, n)
     for y in range(top, bottom):
         covers.find_fades(shares, masks, n, picture, steps, y, (left, right))
         for c in range(canvas.out.shape[1]):
             a, b = address(first, n, c, y, left), address(second, n, c, y, left)
-            _fade_row(start + (c * _PLANE + (y - top) * PITCH), a, b, t, shares, right - left)
+            _fade_row(sums + (c * _PLANE + (y - top) * PITCH), a, b, t, shares, right - left)
+
+
+@inline
+def _fade_strip(
+    canvas: Canvas, sums: Pointer, motion: Motion, strip: Strip, shares: Pointer
+) -> None:
+    (n, t, top, left, right), picture = strip, box_at(motion.boxes, strip.n)
+    first, end = covers.faded_span(motion.masks, picture, n, top, left, right)
+    while first < end:
+        own = sums + _column(canvas, first - left)
+        _fade_span(canvas, own, motion.masks, Strip(n, t, top, first, end), shares)
+        first, end = covers.faded_span(motion.masks, picture, n, top, end, right)
 
 
 @routine
@@ -200,14 +217,14 @@ def _sum_strip(
             fetch_rows(guide, x, strip.top + TILE + _AHEAD + (x >> 2 & 12), 4)
         count = merge_paths(work.paths, work.nodes, blocks, j, x // TILE, work.spare)
         weights.weigh(scene, count, work)
-        own = sums
-        for sources, out in canvases:
-            tile = own + ((x - strip.left) >> (sources.steps[1] >> 1))
-            if out.shape[1] and _is_chroma(sources, n):
-                _paint_chroma(tile, sources, n, count, work)
-            elif out.shape[1]:
-                _paint_tile(tile, sources, strip, count, work)
-            own = own + out.shape[1] * _PLANE
+        own = sums + _column(canvases[0], x - strip.left)
+        _paint_tile(own, canvases[0].sources, strip, count, work)
+        if canvases[1].out.shape[1]:
+            own = sums + (canvases[0].out.shape[1] * _PLANE + _column(canvases[1], x - strip.left))
+            if _is_chroma(canvases[1].sources, n):
+                _paint_chroma(own, canvases[1].sources, n, count, work)
+            else:
+                _paint_tile(own, canvases[1].sources, strip, count, work)
 
 
 @kernel
@@ -226,9 +243,8 @@ def _obmc_tiles(band: Band, canvases: tuple[Canvas, Canvas], motion: Motion) -> 
         for left in range(0, width, STRIP):
             strip, own = Strip(n, t, top, left, min(left + STRIP, width)), sums
             _sum_strip(canvases, motion, strip, work, sums)
-            span = covers.faded_span(motion.masks, box_at(motion.boxes, n), n, *strip[2:])
             for canvas in canvases:
-                if span[0] < span[1] and canvas.out.shape[1]:
-                    _fade_strip(canvas, own, motion.masks, strip, span, work.pixels)
-                _finish_strip(canvas, own, strip)
-                own = own + canvas.out.shape[1] * _PLANE
+                if canvas.out.shape[1]:
+                    _fade_strip(canvas, own, motion, strip, work.pixels)
+                    _finish_strip(canvas, own, strip)
+                    own = own + canvas.out.shape[1] * _PLANE

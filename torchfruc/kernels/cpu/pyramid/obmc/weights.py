@@ -8,7 +8,7 @@ import numpy as np
 from torchfruc.kernels.cpu.pyramid.obmc import visibility
 from torchfruc.kernels.cpu.pyramid.obmc.merging import NODE_LANES, Ends, Place, ends_of
 from torchfruc.kernels.cpu.pyramid.obmc.visibility import ALONE, FRONT, ROW, SQUARE, TWO_ROWS
-from torchfruc.kernels.cpu.pyramid.positions import Grid, apart, at
+from torchfruc.kernels.cpu.pyramid.positions import Grid, apart, square
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, Plane, region
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
@@ -24,7 +24,7 @@ _MOST = max(tuning.MOST_PATHS.values())
 _PART_BYTES = 16 * 16, 4 * 16, 4 * NODE_LANES * _MOST * 2, SQUARE * _MOST, 8 * AREA
 _STARTS = tuple(np.cumsum([0, *_PART_BYTES]).tolist())
 WORKSPACE_BYTES = _STARTS[-1] + 4 * REGION_BYTES
-_NODE_Y, _NODE_X = (4 * CELL * x.astype(np.int32) for x in np.divmod(range(NODE_LANES), NODES))
+_NODE_Y, _NODE_X = 4 * CELL * np.array(np.divmod(np.arange(NODE_LANES) % NODES**2, NODES), np.int32)
 
 Guide = tuple[Pointer, Pointer, int]  # two regions whose mean is a tile's luma, and their pitch
 
@@ -132,10 +132,8 @@ def _count(codes: Pointer, bit: int, spare: Pointer) -> Lanes:
 
 
 @inline
-def _match(
-    scene: Scene, origins: Ends, codes: Pointer, flags: int, work: Workspace
-) -> tuple[Lanes, Lanes]:
-    """Each cell's texture, raised where the path is in front, and its squared error."""
+def _match(scene: Scene, origins: Ends, codes: Pointer, flags: int, work: Workspace) -> Lanes:
+    """Each cell's texture over its squared error, raised where the path is in front."""
     a = _guide(scene.guides[0], origins[0], work.spare)
     b = _guide(scene.guides[1], origins[1], work.spare + REGION_BYTES)
     cells = work.pixels.bitcast(np.uint32)
@@ -155,17 +153,19 @@ def _match(
         front = _count(codes, FRONT, work.spare)
         match = match * (front * front * tuning.IN_FRONT + 1).to(np.float32)
     error = (errors + ((errors.sum() >> tuning.TILE_ERROR_BITS) + tuning.NOISE)).to(np.float32)
-    return match, error * error
+    return match / (error * error)
 
 
 @inline
-def _doubt(scene: Scene, side: int, place: Place, motion: int) -> Lanes:
-    """How far the neighbouring pair's motion is from a path's, at the nodes of one end."""
-    x = load(address(_NODE_X), NODE_LANES) + 4 * (place[0] // PHASES)
-    y = load(address(_NODE_Y), NODE_LANES) + 4 * (place[1] // PHASES)
-    upper, lower = simd.halves(at(scene.outer[side], scene.grid, x, y))
-    own = splat(np.int32(motion), 16)
-    return (simd.join(apart(upper, own), apart(lower, own)) + tuning.STEADY).to(np.float32)
+def _steadiness(scene: Scene, side: int, place: Place, motion: int) -> Lanes:
+    """At the nodes of one end, the fourth root of how near the neighbouring pair's motion is."""
+    (rows, columns, bits), x, y = scene.grid, 4 * (place[0] // PHASES), 4 * (place[1] // PHASES)
+    outer = square(scene.outer[side], rows, columns, y >> bits, x >> bits)
+    doubt = (apart(outer, splat(np.int32(motion), 16)) + tuning.STEADY).to(np.float32)
+    across = (load(address(_NODE_X), NODE_LANES) + (x & (1 << bits) - 1)) >> bits
+    down = (load(address(_NODE_Y), NODE_LANES) + (y & (1 << bits) - 1)) >> bits
+    roots = splat(np.float32(1), 16) / simd.sqrt(simd.sqrt(doubt))
+    return simd.permute(roots, (down << 2) + across)
 
 
 @inline
@@ -174,15 +174,14 @@ def _travel(ends: Ends, axis: int) -> int:
 
 
 @inline
-def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes, Lanes]:
-    """How well each end is continued, as two dividends and the divisor that they share."""
+def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes]:
     motion = _travel(ends, 1) << 16 | _travel(ends, 0) & 0xFFFF
     side = 0 if scene.known[0] else 1
-    first = second = _doubt(scene, side, ends[side], motion)
+    first = second = _steadiness(scene, side, ends[side], motion)
     if scene.known[0] and scene.known[1]:
-        second = _doubt(scene, 1, ends[1], motion)
-    early, late = simd.sqrt(simd.sqrt(second)), simd.sqrt(simd.sqrt(first))
-    return early * early * early, late * late * late, first * second
+        second = _steadiness(scene, 1, ends[1], motion)
+    both = first * second
+    return both * first * (first * first), both * second * (second * second)
 
 
 @inline
@@ -195,13 +194,12 @@ def _weigh_path(scene: Scene, k: int, has_rivals: bool, work: Workspace) -> tupl
     )
     origins = (start[0] - margin, start[1] - margin), (end[0] - margin, end[1] - margin)
     work.flags[k] = flags = visibility.classify(codes, scene.covers, origins, work.spare)
-    weight = divisor = early = late = splat(np.float32(1), NODE_LANES)
+    weight = early = late = splat(np.float32(1), NODE_LANES)
     if scene.known[0] or scene.known[1]:
-        early, late, divisor = _continuity(scene, (start, end))
+        early, late = _continuity(scene, (start, end))
     if has_rivals:
-        texture, error = _match(scene, origins, codes, flags, work)
         support = simd.sqrt(load(work.nodes + k * NODE_LANES, NODE_LANES))
-        weight = support * texture / (divisor * error)
+        weight = support * _match(scene, origins, codes, flags, work)
     return weight * early, weight * late
 
 

@@ -95,6 +95,11 @@ def _cell_sums(values: Lanes) -> Lanes:
 
 
 @inline
+def _count(pixels: Lanes) -> Lanes:
+    return _cell_sums(where(pixels, splat(np.uint8(1), AREA), 0))
+
+
+@inline
 def _in_cells(bits: int) -> Lanes:
     """Which pixels lie in the cells whose bits are set."""
     return splat(np.uint8(1), AREA) << (simd.iota(np.uint8, AREA) >> 3 & 3) & bits > 0
@@ -114,12 +119,19 @@ def _surround(scene: Scene, side: int, patch: Patch) -> Lanes:
     return average(average(*across), average(simd.load_rows(top, pitch, CELL, WIDTH), below))
 
 
-@routine
-def _residual(scene: Scene, side: int, patch: Patch) -> tuple[Lanes, int]:
-    """What a frame's own vectors leave of it, and a bit for each cell whose vector moves."""
+@inline
+def _cells_with(pixels: Lanes) -> int:
+    """A bit for each cell that has any of these pixels."""
+    return simd.bitmask(_count(pixels) > 0)
+
+
+@inline
+def _residual(scene: Scene, side: int, patch: Patch, cells: int) -> tuple[Lanes, int]:
+    """What a frame's own vectors leave of some `cells`, and a bit for each whose vector moves."""
     out, moves = scene.spare + REGION_BYTES, 0
     store(out, patch.frames[side])
-    for cell in range(4):
+    while cells:
+        cell, cells = simd.lowest_bit(cells), cells & (cells - 1)
         x, y = patch.x + cell * CELL, patch.y
         dx, dy = vector_at(scene.fields[side], scene.bits, x, y, 2)
         moves |= (max(abs(dx), abs(dy)) > 1) << cell
@@ -161,9 +173,9 @@ def _rough_misses(scene: Scene, patch: Patch) -> Both:
 
 
 @inline
-def _miss(scene: Scene, side: int, patch: Patch, rough: Both) -> Lanes:
+def _miss(scene: Scene, side: int, patch: Patch, rough: Both, cells: int) -> Lanes:
     """A rough miss, or what the block's own vector leaves if that moves and is better."""
-    residual, moves = _residual(scene, side, patch)
+    residual, moves = _residual(scene, side, patch, cells)
     return where(_in_cells(moves), min(rough[side], residual), rough[side])
 
 
@@ -196,44 +208,50 @@ def witnesses(scene: Scene, patch: Patch) -> Lanes:
     if not _stands_out(max(*rough), drift).any():
         return none
     edge = _edge(scene, patch)
-    if not _stands_out(min(edge, max(*rough)), drift).any():
+    suspects = _stands_out(min(edge, max(*rough)), drift)
+    if not suspects.any():
         return none
+    cells = _cells_with(suspects)
     # A way that leads out of the picture makes no witness, so there only the other counts.
     gone0, gone1 = (
         _leaving(scene.own[0].picture, patch, 1),
         _leaving(scene.own[0].picture, patch, -1),
     )
-    ahead, back = _miss(scene, 0, patch, rough), _miss(scene, 1, patch, rough)
+    ahead, back = _miss(scene, 0, patch, rough, cells), _miss(scene, 1, patch, rough, cells)
     proven = where(
         gone0, where(gone1, ahead - ahead, back), where(gone1, ahead, average(ahead, back))
     )
-    return _cell_sums(where(_stands_out(min(edge, proven), drift), splat(np.uint8(1), AREA), 0))
+    return _count(_stands_out(min(edge, proven), drift))
+
+
+@inline
+def _lost(scene: Scene, side: int, patch: Patch, change: Lanes) -> Lanes:
+    held = (change > tuning.REPLACED) & (_outer_change(scene, side, patch) <= tuning.HELD)
+    if held.any():
+        sharp = max(distance(patch.frames[side], _surround(scene, side, patch)), SHARP) - SHARP
+        if (held & (sharp > 0)).any():
+            residual, _ = _residual(scene, side, patch, _cells_with(held & (sharp > 0)))
+            return _cell_sums(where(held & (residual > change >> 1), min(sharp, change), 0))
+    return splat(np.int32(0), 4)
 
 
 @inline
 def lost_detail(scene: Scene, patch: Patch) -> Lanes:
     """Each cell's excess of sharp detail that is held outside the pair, and lost in it."""
     change = distance(*patch.frames)
-    excess, replaced = -(_cell_sums(change) * tuning.LOST_SHARE >> 8), change > tuning.REPLACED
-    if not replaced.any():
+    excess = -(_cell_sums(change) * tuning.LOST_SHARE >> 8)
+    if not (change > tuning.REPLACED).any():
         return excess
-    for side in range(2):
-        if not scene.known[side]:
-            continue
-        held = replaced & (_outer_change(scene, side, patch) <= tuning.HELD)
-        if held.any():
-            sharp = max(distance(patch.frames[side], _surround(scene, side, patch)), SHARP) - SHARP
-            if (held & (sharp > 0)).any():
-                lost = held & (_residual(scene, side, patch)[0] > change >> 1)
-                excess += _cell_sums(where(lost, min(sharp, change), 0))
-    return excess
+    if scene.known[0]:
+        excess += _lost(scene, 0, patch, change)
+    return excess + _lost(scene, 1, patch, change) if scene.known[1] else excess
 
 
 @routine
 def stays(scene: Scene, patch: Patch) -> Pointer:
     """A byte for each pixel: 1 if it drifts little for its contrast."""
     rough = _rough_misses(scene, patch)
-    miss = average(_miss(scene, 0, patch, rough), _miss(scene, 1, patch, rough))
+    miss = average(_miss(scene, 0, patch, rough, 15), _miss(scene, 1, patch, rough, 15))
     allowed = (_edge(scene, patch) >> TOLERANCE_BITS) + (miss >> TOLERANCE_BITS)
     quiet = _drift(scene, patch) <= min(allowed, CODING_NOISE)
     store(scene.spare, where(quiet, splat(np.uint8(1), AREA), 0))

@@ -20,6 +20,8 @@ from torchfruc.tuning.overlays import CELL, LOST, TEXT_REACH, WITNESSES
 from torchfruc.tuning.rendering import FULL_FADE
 from torchfruc.tuning.scene import TILE, reduction
 
+_CACHED = 1 << 18  # bytes of a plane; the next rows of a larger one must be asked for
+
 
 class Inputs(NamedTuple):
     """The arguments of `held_pixels`."""
@@ -71,7 +73,7 @@ def _pair(inputs: Inputs, first: int, n: int, picture: Box) -> Pair:
     return plane_of(lumas[first][n, 0], picture), plane_of(lumas[first + 1][n, 0], picture)
 
 
-@routine
+@inline
 def _scene_of(inputs: Inputs, n: int, spare: Pointer) -> Scene:
     box, scales, gaps = box_at(inputs.boxes, n), inputs.scales[n], inputs.gaps[n]
     before = _pair(inputs, 0, n - 1, box) if n > 0 else _pair(inputs, 2, 0, box)
@@ -85,8 +87,9 @@ def _scene_of(inputs: Inputs, n: int, spare: Pointer) -> Scene:
 def _survey_row(found: Found, scene: Scene, n: int, j: int, around: np.ndarray, bits: int) -> None:
     """Count the evidence in a row of cells, whose tiles are 2**`bits` pixels wide."""
     for x in range(0, found.fade.shape[3], WIDTH):
-        for plane in (*scene.own, scene.outer[0][0], scene.outer[1][1]):
-            fetch_rows(plane, x, CELL * (j + 1) + (x >> 3 & 4), 4)  # two patches share a line
+        if scene.own[0].size > _CACHED and x % 64 == 0:
+            for plane in (*scene.own, scene.outer[0][0], scene.outer[1][1]):
+                fetch_rows(plane, x, CELL * (j + 1), CELL)
         patch = patch_at(scene, x, CELL * j, around[x >> bits])
         store(address(found.witnesses, n, j, x // CELL), evidence.witnesses(scene, patch))
         if scene.known[0] or scene.known[1]:
