@@ -148,10 +148,11 @@ class MotionField(Record):
         return MotionField(vectors, self.costs, (tall // down, wide // across), size)
 
 
-def upsampled(values: Tensor, block: Size, frame: Size, mode: str = "bilinear") -> Tensor:
+def upsampled(values: Tensor, block: Size, frame: Size) -> Tensor:
     """The (N, C, h, w) values of blocks, as float32 at each pixel of a frame."""
     size = [n * side for n, side in zip(values.shape[2:], block, strict=True)]
-    return F.interpolate(values.float(), size, mode=mode)[..., : frame[0], : frame[1]].contiguous()
+    dense = F.interpolate(values.float(), size, mode="bilinear")
+    return dense[..., : frame[0], : frame[1]].contiguous()
 
 
 def grid_size(frame: tuple[int, ...], block: tuple[int, ...]) -> Size:

@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from torchfruc.dispatch.tracking import tracked
-from torchfruc.ops.blocks import neighbours
-from torchfruc.ops.field import MotionField, upsampled
+from torchfruc.ops.blocks import neighbours, per_pixel, pick
+from torchfruc.ops.field import MotionField
+from torchfruc.ops.frames import working_dtype
 from torchfruc.tuning import flow as tuning
 from torchfruc.tuning.units import FARTHEST
 
@@ -35,10 +36,7 @@ def warp(x: Tensor, flow: Tensor, *, mode: str | None = None) -> Tensor:
         raise ValueError(
             f'mode must be "nearest", or "bilinear" for pictures; got {mode!r} for {x.dtype}.'
         )
-    (height, width), dtype = (
-        x.shape[2:],
-        torch.promote_types(x.dtype, torch.float32) if x.is_floating_point() else torch.float32,
-    )
+    (height, width), dtype = x.shape[2:], working_dtype(x)
     across, down = _landings(flow.to(dtype).nan_to_num(0).clamp(-FARTHEST, FARTHEST))
     across, down = across.clamp(0, width - 1), down.clamp(0, height - 1)
     if mode == "nearest" or not mixes:
@@ -75,8 +73,12 @@ def _landings(flow: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _at(x: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
-    places = (rows * x.shape[3] + columns).flatten(2).expand(-1, x.shape[1], -1)
-    return x.flatten(2).gather(2, places).view(x.shape)
+    return pick(x, columns[:, 0], rows[:, 0])
+
+
+def _block_flow(vectors: Tensor, field: MotionField) -> Tensor:
+    """Vectors on a field's grid, at each pixel of their blocks."""
+    return per_pixel(vectors.float(), field.block_size, vectors.new_empty(0, *field.frame_size))
 
 
 def occlusions(
@@ -87,9 +89,7 @@ def occlusions(
     With the frames' `luma`, outlines are found to the pixel, and otherwise to the block.
     """
     if luma is None:
-        ahead, back = (
-            upsampled(f.vectors, f.block_size, f.frame_size, "nearest") for f in (forward, backward)
-        )
+        ahead, back = (_block_flow(field.vectors, field) for field in (forward, backward))
     else:
         ahead, back = _fitted_flow(forward, *luma), _fitted_flow(backward, luma[1], luma[0])
     return _unreturned(ahead, back), _unreturned(back, ahead)
@@ -100,7 +100,7 @@ def _fitted_flow(field: MotionField, source: Tensor, target: Tensor) -> Tensor:
     source, target, side = source.float(), target.float(), tuning.MATCH_WINDOW
 
     def judged(vectors: Tensor) -> tuple[Tensor, Tensor]:
-        flow = upsampled(vectors, field.block_size, field.frame_size, "nearest")
+        flow = _block_flow(vectors, field)
         errors = (warp(target, flow) - source).abs()
         means = F.avg_pool2d(errors, side, 1, side // 2, count_include_pad=False)
         # The best window that holds the pixel, so that one beside an outline need not cross it.
@@ -109,7 +109,8 @@ def _fitted_flow(field: MotionField, source: Tensor, target: Tensor) -> Tensor:
     vectors = field.vectors.detach().float()
     best, least = judged(vectors)
     least = least - tuning.OWN_BLOCK_LEAD
-    for candidate in neighbours(vectors).unbind(-1):
+    around = neighbours(vectors).unbind(-1)
+    for candidate in (*around[:4], *around[5:]):
         flow, cost = judged(candidate)
         best, least = torch.where(cost < least, flow, best), torch.minimum(cost, least)
     return best

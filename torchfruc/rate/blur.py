@@ -86,10 +86,8 @@ def blurred(clips: Tensor, shutters: list[Fraction], gamma: float, settings: Set
     """`motion_blur` of checked clips. The sums and the rendering each get half of the memory."""
     length, half = clips.shape[-4], settings._replace(max_memory=settings.max_memory // 2 + 1)
     rows = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
-    out, at_once = (
-        rows.clone(memory_format=torch.contiguous_format),
-        pairs_at_once(clips, half.max_memory),
-    )
+    out = rows.clone(memory_format=torch.contiguous_format)
+    at_once = pairs_at_once(clips, half.max_memory)
     for number, shutter in zip(range(len(rows)), itertools.cycle(shutters)):
         if shutter == 0 or length == 1:
             continue

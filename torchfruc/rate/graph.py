@@ -51,14 +51,8 @@ def resample_at_once(clip: Tensor, times: Tensor, settings: Settings) -> Tensor:
     loop = settings.loop or length == 1  # which gives a single frame a pair
     due = times.detach().long().clamp(max=length - 1 if loop else length - 2)
     frames = clip.reshape(count * length, *clip.shape[-3:])
-    new = _new_frames(
-        frames,
-        count,
-        length,
-        due,
-        times - due,
-        Settings(settings.method, settings.detector, loop, False, settings.max_memory),
-    )
+    looped = Settings(settings.method, settings.detector, loop, False, settings.max_memory)
+    new = _new_frames(frames, count, length, due, times - due, looped)
     return new.reshape(*clip.shape[:-4], times.shape[-1], *clip.shape[-3:])
 
 

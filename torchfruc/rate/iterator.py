@@ -16,7 +16,7 @@ from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import check_alike, check_frames
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clocks import unrounded
-from torchfruc.rate.stream import Frame, retime
+from torchfruc.rate.stream import LIVE_PAIRS, Frame, retime
 from torchfruc.rate.timeline import Number, as_factor, as_fps, as_fraction, check_order
 
 
@@ -62,6 +62,7 @@ def upconvert_stream(
         "scene_cuts": as_detector(scene_cuts) or False,
         "replace_repeats": replace_repeats,
         "max_memory": check_memory(max_memory),
+        "most_pairs": LIVE_PAIRS,
     }
     layout = {"TCHW": "CHW", "THWC": "HWC"}.get(layout or "", layout)
     channel_dim(layout, FRAME_LAYOUTS)
@@ -123,9 +124,8 @@ def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _S
                 stamps.append((index, time))
             yield Frame((frame,), Fraction(index))
 
-    for (frame,), position in retime(
-        numbered(), (k / factor for k in itertools.count()), **options
-    ):
+    positions = (k / factor for k in itertools.count())
+    for (frame,), position in retime(numbered(), positions, **options):
         if not stamps:
             yield frame, None
             continue

@@ -14,7 +14,9 @@ from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, intervals
 
 CONTEXT = 1  # source frames on each side of a pair that can change its new frames, repeats aside
-_MOST_PAIRS = 8  # in a batch; the stream reads up to two batches ahead
+# Pairs in a batch; a stream reads up to two batches ahead. Each batch costs milliseconds of Python,
+# so a file takes many small frames at once, while a source that may be live is not kept waiting.
+FILE_PAIRS, LIVE_PAIRS = 32, 8
 
 
 class Frame(NamedTuple):
@@ -33,6 +35,7 @@ def retime(
     scene_cuts: SceneCuts = True,
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
+    most_pairs: int = FILE_PAIRS,
     on_cut: Callable[[Fraction], None] | None = None,
     on_repeat: Callable[[Fraction], None] | None = None,
 ) -> Iterator[Frame]:
@@ -46,7 +49,7 @@ def retime(
         dropped = None if on_repeat is None else lambda frame: on_repeat(frame.time)
         frames = drop_repeats(frames, lambda frame: frame.planes, detector, dropped)
     final: list[Interval[Planes]] = []
-    batches = _batches(intervals(frames, times), max_memory, final)
+    batches = _batches(intervals(frames, times), max_memory, most_pairs, final)
     for batch, rendered in render_batches(batches, model, detector):
         yield from _in_order(batch, rendered, on_cut)
     for last in final:
@@ -54,15 +57,16 @@ def retime(
 
 
 def _batches(
-    spans: Iterable[Interval[Planes]], max_memory: int, final: list[Interval[Planes]]
+    spans: Iterable[Interval[Planes]], max_memory: int, most: int, final: list[Interval[Planes]]
 ) -> Iterator[Batch]:
     """Group pairs so that their new frames fit the budget. The last frame goes to `final`."""
     pairs: list[Interval[Planes]] = []
+    size = 0
     for span in spans:
         if not span.duration:
             final.append(span)
             continue
-        size = min(pairs_at_once(span.start[0], max_memory), _MOST_PAIRS)
+        size = size or min(pairs_at_once(span.start[0], max_memory), most)
         if pairs and sum(len(pair.phases) for pair in (*pairs, span)) > 4 * size:
             yield _stacked(pairs)
             pairs = []

@@ -49,9 +49,9 @@ class ClipTransform(v2.Transform):
     def forward(self, *inputs: Any) -> Any:
         # The inherited method takes the first plain tensor for the picture, even if it is a label,
         # and cannot change the length of a list.
-        sample = Entry(dict(enumerate(inputs)))
-        if len(inputs) == 1 and self._is_container(sample.parts[0]):
-            sample = Entry(inputs[0])
+        sample = Entry(inputs[0]) if len(inputs) == 1 else None
+        if sample is None or not self._is_container(sample):
+            sample = Entry(dict(enumerate(inputs)))
         roles = None if self.keys is None else named_roles(sample, self.keys)
         entries = guess_clips(sample) if roles is None else [e for e in roles if roles[e] == "clip"]
         clips = [Clip(entry, *unpack_clip(entry.item, self.layout)) for entry in entries]
@@ -69,11 +69,7 @@ class ClipTransform(v2.Transform):
 
     def _is_container(self, entry: Entry) -> bool:
         """A lone list may also be a clip itself."""
-        return bool(entry.parts) and (
-            self.keys is not None
-            or not isinstance(entry.item, list | tuple)
-            or not lists_pictures(entry.item)
-        )
+        return bool(entry.parts) and (self.keys is not None or not lists_pictures(entry.item))
 
     def _changes(
         self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None

@@ -80,14 +80,10 @@ class Follower:
             new = self._entries(item, role, entry)
         else:
             values = self._tensor(as_tensor(item, exact=True), role, entry)
-            first = item[0]
-            new = (
-                list(values)
-                if isinstance(first, Tensor)
-                else list(values.numpy())
-                if isinstance(first, np.ndarray)
-                else values.tolist()
-            )
+            if isinstance(item[0], np.ndarray):
+                new = list(values.numpy())
+            else:
+                new = list(values) if isinstance(item[0], Tensor) else values.tolist()
         return tuple(new) if isinstance(item, tuple) else new
 
     def _entries(self, entries: Any, role: str, entry: Entry) -> list[Any]:

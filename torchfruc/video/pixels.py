@@ -98,10 +98,8 @@ def is_translucent(frame: av.VideoFrame) -> bool:
 def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     """A frame's side data by kind, but for its ICC profile. Never read `frame.side_data` itself.
 
-    PyAV takes over an entry's metadata and frees it, and FFmpeg then frees it again. A PNG's
-    profile
-    has metadata: its name. Before 18.1, PyAV also fails on kinds that it has no name for, like
-    EXIF.
+    PyAV frees an entry's metadata, which FFmpeg then frees again, and a PNG's profile has some: its
+    name. Before 18.1, PyAV also fails on kinds that it has no name for, such as EXIF.
     """
     copy = _through_sidedata(frame, "delete", _ICC_PROFILE, *_UNNAMED)
     assert copy is not None

@@ -61,10 +61,8 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
             decoder.thread_count = 1  # with slice threads it does not mark damaged frames
 
     packets: Iterator[av.Packet] = (p for p in demuxer.packets() if p.stream is stream)
-    count, canvas = (
-        0,
-        DeepCanvas() if decoder.name == "apng" and decoder.pix_fmt in DEEP_ALPHA else None,
-    )
+    is_deep_apng = decoder.name == "apng" and decoder.pix_fmt in DEEP_ALPHA
+    count, canvas = 0, DeepCanvas() if is_deep_apng else None
     for packet in chain(packets, [None]):  # None drains the frames held for reordering
         problem = f"truncated or corrupt after {count} frames"
         with explained(demuxer.name, problem):

@@ -58,9 +58,8 @@ def unread_recording(name: str, format: str, last_byte: int) -> int | None:
         return None
     with open(name, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         if kind == "mov":
-            return next(
-                (at for at, box in _boxes(data) if box == b"ftyp" and at >= last_byte), None
-            )
+            starts = (at for at, box in _boxes(data) if box == b"ftyp" and at >= last_byte)
+            return next(starts, None)
         found = _SIGNATURES[kind].search(data, last_byte)
         return found.start() if found else None
 
@@ -120,9 +119,8 @@ def on_one_clock(packets: Iterator[av.Packet], video: VideoStream) -> Iterator[a
                 track = tracks[packet.stream_index] = _Track(shift, decoded + shift, shown + shift)
             elif _restarts(packet, decoded + track.shift, track, tracks, is_broadcast):
                 is_join = since_break <= _PARSER_DELAY or decoded + track.shift < track.decoded
-                if track.shift == shift and (
-                    is_join or packet.is_keyframe
-                ):  # the first to reach it
+                is_first = track.shift == shift  # of the streams, to reach this recording
+                if is_first and (is_join or packet.is_keyframe):
                     end = max(other.end for other in tracks.values())
                     shift = (end if end > track.end + _OVERLAP else track.end) - shown
                 track.shift = shift

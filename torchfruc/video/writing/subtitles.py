@@ -39,9 +39,8 @@ class Converter:
             if (stop := min(time, *(end for end, _ in showing))) <= self._now:
                 break
             # A cue is the length of its text, the text, and then styles, which a join leaves out.
-            text = b"\n".join(data[2 : 2 + int.from_bytes(data[:2])] for _, data in showing)[
-                :0xFFFF
-            ]
+            texts = (data[2 : 2 + int.from_bytes(data[:2])] for _, data in showing)
+            text = b"\n".join(texts)[:0xFFFF]
             data = showing[0][1] if len(showing) == 1 else len(text).to_bytes(2) + text
             packets.append(self._packet(data, self._now, stop - self._now))
             self._now = stop

@@ -13,6 +13,7 @@ from torchfruc.tuning.rendering import TAPS, TILE
 
 SPAN = 48  # columns that may be loaded from each row of a region
 _PITCH = 2 * SPAN
+CACHED = 1 << 18  # bytes; a few planes of this size stay in the cache, and need no `fetch_rows`
 REGION_BYTES = 4 * (TILE + TAPS) * _PITCH  # room for a copy of the largest
 
 Region = tuple[Pointer, int]  # its corner and pitch

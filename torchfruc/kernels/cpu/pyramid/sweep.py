@@ -11,6 +11,7 @@ import numpy as np
 from torchfruc.kernels.cpu.pyramid import matching
 from torchfruc.kernels.cpu.pyramid.matching import COSTS, SADS, UNTRIED, VECTORS, ZERO, Group, Level
 from torchfruc.kernels.cpu.pyramid.positions import apart
+from torchfruc.kernels.cpu.pyramid.regions import CACHED
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
@@ -19,7 +20,6 @@ from torchfruc.tuning import search as tuning
 
 END = 1 << 30  # closes a ring of steps; a second one closes the sweep
 
-_CACHED_AREA = 1 << 18  # bytes of a plane; five smaller ones stay in the cache
 
 Rows = tuple[int, int]  # the first row of blocks, and the one after the last
 Best = tuple[Lanes, Lanes, Lanes]  # vectors, their costs and their SADs
@@ -77,7 +77,7 @@ def add_margin(field: Pointer, grid: Grid, band: Rows) -> None:
 def row_group(level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: Pointer) -> Group:
     """The 16 blocks from (j, i). Past the row's end, the last one repeats."""
     block, _, columns, pitch = grid
-    if level.area > _CACHED_AREA:
+    if level.area > CACHED:
         matching.fetch_ahead(level, block, j, i, np.int64(field[j * pitch + i]))
     across = min(simd.iota(np.int32, 16) + i, columns - 1)
     return matching.gather(level, block, splat(np.int32(j), 16), across, spare)

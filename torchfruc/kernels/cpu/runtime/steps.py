@@ -16,7 +16,9 @@ from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
 from torchfruc.kernels.cpu.runtime.tasks import Band, run, share
 from torchfruc.kernels.cpu.runtime.threads import thread_memory
 
-_CACHED = 1 << 23  # bytes of a pair's memory that each thread may have to itself
+# Bytes of a pair's memory that each thread may have to itself: the first if the pairs share out
+# evenly, and otherwise the second, since a thread would then wait for a whole large pair.
+_OWN_MEMORY = 1 << 25, 1 << 23
 _TASK = 50  # microseconds, roughly; less work is not worth a task
 
 
@@ -43,8 +45,8 @@ def run_steps(
         memory: Bytes for one pair. They are `shared`, or if that is empty they follow `scratch`.
     """
     threads = torch.get_num_threads()
-    if threads == 1 or (pairs >= threads and memory <= _CACHED):
-        job = Job(0, pairs, min(pairs, 16 * threads - 15), 0, len(work), 1)
+    if threads == 1 or (pairs >= threads and memory <= _OWN_MEMORY[pairs % threads > 0]):
+        job = Job(0, pairs, min(pairs, 8 * threads - 7), 0, len(work), 1)
         nothing = np.empty(0, np.uint8)
         return run(kernel, (job.runs, 1), nothing, job, *args, scratch=scratch + memory)
     groups: list[tuple[int, int, int]] = []

@@ -112,9 +112,7 @@ def _fade_unexplained(
         window_sums(x, 3, 5).unbind(1) for x in (at_rest, moved)
     )
     strokes = (4 * steps0 > 3 * change0) & (5 * razor > razor0) & (2 * razor > 3 * area)
-    shapes = (
-        (razor0 > 6 * area0) & (8 * razor > razor0) & (razor > 3 * area)
-    )  # larger letters, on a still ground
+    shapes = (razor0 > 6 * area0) & (8 * razor > razor0) & (razor > 3 * area)  # of large letters
     replaced = (strokes | shapes) & (razor > LEAST_RAZOR) & (at_rest[:, 2] > 0)
 
     (change0, steps0, razor0, area0), (_, steps, razor, area) = (

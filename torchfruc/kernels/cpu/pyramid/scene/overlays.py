@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes, fetch_rows, plane_of
+from torchfruc.kernels.cpu.pyramid.regions import CACHED, box_at, boxes, fetch_rows, plane_of
 from torchfruc.kernels.cpu.pyramid.scene import evidence
 from torchfruc.kernels.cpu.pyramid.scene.background import background_motion
 from torchfruc.kernels.cpu.pyramid.scene.evidence import WIDTH, Pair, Scene, patch_at
@@ -19,8 +19,6 @@ from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning.overlays import CELL, LOST, TEXT_REACH, WITNESSES
 from torchfruc.tuning.rendering import FULL_FADE
 from torchfruc.tuning.scene import TILE, reduction
-
-_CACHED = 1 << 18  # bytes of a plane; the next rows of a larger one must be asked for
 
 
 class Inputs(NamedTuple):
@@ -87,7 +85,7 @@ def _scene_of(inputs: Inputs, n: int, spare: Pointer) -> Scene:
 def _survey_row(found: Found, scene: Scene, n: int, j: int, around: np.ndarray, bits: int) -> None:
     """Count the evidence in a row of cells, whose tiles are 2**`bits` pixels wide."""
     for x in range(0, found.fade.shape[3], WIDTH):
-        if scene.own[0].size > _CACHED and x % 64 == 0:
+        if scene.own[0].size > CACHED and x % 64 == 0:
             for plane in (*scene.own, scene.outer[0][0], scene.outer[1][1]):
                 fetch_rows(plane, x, CELL * (j + 1), CELL)
         patch = patch_at(scene, x, CELL * j, around[x >> bits])
