@@ -169,3 +169,15 @@ def test_a_network_runs_in_workers():
     dataset = TransformedDataset([clip() / 255] * 2, double(method=Network(3, 3, 1)))
     (batch,) = DataLoader(dataset, 2, num_workers=1, multiprocessing_context="fork")
     assert batch.shape == (2, 5, 3, 24, 32)
+
+
+def test_a_mapping_that_decodes_on_access_is_read_once():
+    reads = collections.Counter()
+
+    class Lazy(collections.UserDict):
+        def __getitem__(self, key):
+            reads[key] += 1
+            return super().__getitem__(key)
+
+    assert len(double({"video": "clip"})(Lazy(video=clip())).data["video"]) == 5
+    assert reads == {"video": 1}

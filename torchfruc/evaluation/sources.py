@@ -34,7 +34,7 @@ def find_sources(sources: Any, layout: str | None = None) -> dict[str, Any]:
     for name, source in named(sources, "clip").items():
         sets = {}
         if _holds_samples(source):
-            source = source if isinstance(source, Dataset) else Subset(source, range(len(source)))
+            source = Subset(source, range(len(source)))
         elif isinstance(source, Tensor | np.ndarray):
             source = unpack_clip(source, layout or "TCHW")[0]
             check_frames(source, "A clip", "(T, C, H, W)")

@@ -164,13 +164,8 @@ class PyramidFRUC(Interpolator):
     def link(
         self, motion: PyramidMotion, before: PyramidMotion, after: PyramidMotion, gaps: Tensor
     ) -> PyramidMotion:
-        chain = (
-            motion.forward,
-            motion.backward,
-            before.backward.vectors,
-            after.forward.vectors,
-            gaps,
-        )
+        outer = before.backward.vectors, after.forward.vectors
+        chain = motion.forward, motion.backward, *outer, gaps
         neighbours = None if self.neighbours is None else self.neighbours(*chain)
         found: dict[str, Any] = {"neighbours": neighbours}
         if self.acceleration is not None:

@@ -14,6 +14,7 @@ from numba import types
 from torchfruc.kernels.cpu.paper.scan import Candidates
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.planes import as_int
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.kernels.cpu.runtime.target import LEVEL
 from torchfruc.kernels.cpu.runtime.vectors import I32, Emitter, Vector, primitive
@@ -68,7 +69,7 @@ def _key(block: tuple[Lanes, ...], at: Pointer, pitch: int, rank: int) -> int:
     sums = simd.sad(block[0], _two_rows(at, pitch))
     for k in range(1, 4):
         sums += simd.sad(block[k], _two_rows(at + 2 * k * pitch, pitch))
-    return simd.by_eights(sums).sum() << 16 | np.int64(rank)
+    return simd.by_eights(sums).sum() << 16 | as_int(rank)
 
 
 @primitive
@@ -171,10 +172,8 @@ def sift(
     for top in range(0, span, _TALL):
         for left in range(0, columns, _WIDE):
             corner = (top - span // 2) * pitch + left - span // 2
-            part, first = (
-                Window(a, b + corner, own, sums + corner, pitch),
-                address(ranks, top, left),
-            )
+            part = Window(a, b + corner, own, sums + corner, pitch)
+            first = address(ranks, top, left)
             tall, wide = min(span - top, _TALL), min(columns - left, _WIDE)
             middles, ends, count = _bound(part, tall, wide, best >> 16, passed)
             if _BY_ROWS:

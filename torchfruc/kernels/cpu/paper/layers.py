@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point
 from torchfruc.kernels.cpu.runtime.compiler import inline
-from torchfruc.kernels.cpu.runtime.planes import Box, Size, nearest
+from torchfruc.kernels.cpu.runtime.planes import Box, Size, as_int, nearest
 from torchfruc.kernels.cpu.runtime.simd import address
 from torchfruc.tuning.units import NUDGE
 
@@ -71,7 +71,7 @@ def box_of(layer: Layer, n: int, j: int, i: int, size: Size) -> tuple[Box, Shift
         x, y = int(nudged * np.float32(dx)), int(nudged * np.float32(dy))
         box = Box(left + x, top + y, min(right, size[1]) + x, min(bottom, size[0]) + y)
     else:
-        x, y = np.int64(nearest(t * np.float32(dx))), np.int64(nearest(t * np.float32(dy)))
+        x, y = as_int(nearest(t * np.float32(dx))), as_int(nearest(t * np.float32(dy)))
         box = Box(left - overlap, top - overlap, right + overlap, bottom + overlap)
     return box, (-x, -y), (dx - x, dy - y)
 

@@ -10,7 +10,7 @@ from torchfruc.kernels.cpu.paper import elimination, scan
 from torchfruc.kernels.cpu.paper.elimination import Window
 from torchfruc.kernels.cpu.runtime.arrays import fixed_point, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline
-from torchfruc.kernels.cpu.runtime.planes import clamp, fill, pad_rows, pitch_for
+from torchfruc.kernels.cpu.runtime.planes import as_int, clamp, fill, pad_rows, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import REGISTER, Pointer, address, store
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, bands, kernel, run
 
@@ -124,9 +124,9 @@ def _search_register(row: Row, search: Search, start: int, stop: int, spare: Poi
     a, b, _, _, pitch = _moved(row.window, start * block)
     store(keys, scan.scan_register((a, b, pitch), block, search.mirror, tried.ranks, sifted))
     for i in range(start, stop):
-        key = np.int64(keys[(i - start) * block // 4])
+        key = as_int(keys[(i - start) * block // 4])
         if sifted:
-            key = min(key, np.int64(row.costs[i]) << 16 | row.ranks[i])
+            key = min(key, as_int(row.costs[i]) << 16 | row.ranks[i])
         row.costs[i], row.ranks[i] = key >> 16, key & 0xFFFF
 
 

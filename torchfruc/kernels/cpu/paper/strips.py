@@ -114,11 +114,9 @@ def count_box(counts: Pointer, pitch: int, box: Box) -> None:
 @routine
 def sum_blocks(sums: Pointer, pair: Pair, layer: Layer, n: int, tile: Box) -> None:
     """Eq. 2-4 or eq. 5 for a tile of sample n, before the division."""
-    frames, t, (_, channels, height, width) = (
-        (pair[0][n], pair[1][n]),
-        layer.times[n],
-        pair[0].shape,
-    )
+    frames = pair[0][n], pair[1][n]
+    t = layer.times[n]
+    _, channels, height, width = pair[0].shape
     for y in range((channels + 1) * STRIP):
         for x in range(0, tile.right - tile.left, 16):
             store(sums + (y * PITCH + x), splat(np.float32(0), 16))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks
 from torchfruc.kernels.cpu.runtime.arrays import numbers
 from torchfruc.kernels.cpu.runtime.compiler import inline
-from torchfruc.kernels.cpu.runtime.planes import clamp, fill, whole_steps
+from torchfruc.kernels.cpu.runtime.planes import as_int, clamp, fill, whole_steps
 from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 from torchfruc.tuning.scene import PATH_REACH, reduction
 from torchfruc.tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
@@ -29,9 +29,9 @@ def trace_objects(offsets: Tensor, weights: Tensor, *rest: Any) -> tuple[Tensor,
 @inline
 def _travel(seeds: np.ndarray, axis: int, k: int, ticks: int) -> tuple[int, int, int]:
     """Along one axis: where a seed is at the time, how far it has gone, and its whole motion."""
-    motion = clamp(np.int64(seeds[2 + axis, k]), -FARTHEST // 8, FARTHEST // 8) * (PHASES // 2)
+    motion = clamp(as_int(seeds[2 + axis, k]), -FARTHEST // 8, FARTHEST // 8) * (PHASES // 2)
     gone = (motion * ticks + TICKS // 2) >> TICK_BITS
-    return clamp(np.int64(seeds[axis, k]), -FARTHEST // 8, FARTHEST) + gone // PHASES, gone, motion
+    return clamp(as_int(seeds[axis, k]), -FARTHEST // 8, FARTHEST) + gone // PHASES, gone, motion
 
 
 @kernel
@@ -45,7 +45,7 @@ def _trace_objects(
     for k in range(len(found)):
         if found[k]:
             place = _travel(seeds, 0, k, ticks)[0], _travel(seeds, 1, k, ticks)[0]
-            claim_blocks(keys, (np.int64(0), rows, columns, block), place, reach, k)
+            claim_blocks(keys, (as_int(0), rows, columns, block), place, reach, k)
     for at in range(rows * columns):
         if keys[at] != NO_SEED:
             j, i = divmod(at, columns)

@@ -52,10 +52,8 @@ def _choose_mixes(
     step = tuning.survey_step(height, width)
 
     def hidden(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
-        found, alone = (
-            np.zeros((len(pairs), len(mixes), 4), np.int64),
-            count * height * width < SMALL,
-        )
+        found = np.zeros((len(pairs), len(mixes), 4), np.int64)
+        alone = count * height * width < SMALL
         args = frames, step, pairs, mixes, found
         run(_hidden, (len(pairs), 1), *args, scratch=16 * width, alone=alone)
         return found

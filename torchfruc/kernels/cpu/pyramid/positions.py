@@ -122,10 +122,8 @@ def crossing(fields: Pointer, grid: Grid, j: int, i: int, ticks: int) -> tuple[L
     other = where(white, splat(np.int32(area), 16), 0)
     elapsed = where(white, splat(np.int32(ticks), 16), TICKS - ticks)
     home = (y >> grid.bits) * grid.columns + (x >> grid.bits)
-    (dx, dy), (back_x, back_y) = (
-        split(simd.pick(fields, own + home)),
-        split(simd.pick(fields, other + home)),
-    )
+    dx, dy = split(simd.pick(fields, own + home))
+    back_x, back_y = split(simd.pick(fields, other + home))
     first = _block(grid, x - part(dx, elapsed), y - part(dy, elapsed))
     second = _block(grid, x + part(back_x, elapsed), y + part(back_y, elapsed))
     differ = simd.bitmask((first[0] != second[0]) | (first[1] != second[1])) != 0

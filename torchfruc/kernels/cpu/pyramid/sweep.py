@@ -14,7 +14,7 @@ from torchfruc.kernels.cpu.pyramid.positions import apart
 from torchfruc.kernels.cpu.pyramid.regions import CACHED
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import clamp
+from torchfruc.kernels.cpu.runtime.planes import as_int, clamp
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, store, where
 from torchfruc.tuning import search as tuning
 
@@ -78,7 +78,7 @@ def row_group(level: Level, grid: Grid, field: Pointer, j: int, i: int, spare: P
     """The 16 blocks from (j, i). Past the row's end, the last one repeats."""
     block, _, columns, pitch = grid
     if level.area > CACHED:
-        matching.fetch_ahead(level, block, j, i, np.int64(field[j * pitch + i]))
+        matching.fetch_ahead(level, block, j, i, as_int(field[j * pitch + i]))
     across = min(simd.iota(np.int32, 16) + i, columns - 1)
     return matching.gather(level, block, splat(np.int32(j), 16), across, spare)
 

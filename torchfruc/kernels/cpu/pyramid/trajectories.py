@@ -10,7 +10,7 @@ from torchfruc.kernels.cpu.pyramid import positions
 from torchfruc.kernels.cpu.pyramid.positions import Grid, at, part, split, store_blocks
 from torchfruc.kernels.cpu.runtime.arrays import dense, numbers
 from torchfruc.kernels.cpu.runtime.compiler import inline
-from torchfruc.kernels.cpu.runtime.planes import in_steps, whole_steps
+from torchfruc.kernels.cpu.runtime.planes import as_int, in_steps, whole_steps
 from torchfruc.kernels.cpu.runtime.simd import Lanes, address, splat
 from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
 from torchfruc.tuning.trajectories import AGREEMENT
@@ -33,15 +33,8 @@ def trace(
     offsets = np.empty((count, 4, grid.rows, grid.columns), np.float32)
     weights, size = np.empty_like(offsets[:, 0]), (count, grid.rows)
     motion = Motion(positions.packed(forward, backward), dense(acceleration), numbers(t), grid)
-    run(
-        _trace,
-        size,
-        motion,
-        offsets,
-        weights,
-        scratch=64,
-        alone=weights.size < positions.FEW_BLOCKS,
-    )
+    alone = weights.size < positions.FEW_BLOCKS
+    run(_trace, size, motion, offsets, weights, scratch=64, alone=alone)
     return torch.from_numpy(offsets), torch.from_numpy(weights)
 
 
@@ -56,7 +49,7 @@ def _trust(motion: Motion, n: int, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes) -> 
 
 @kernel
 def _trace(band: Band, motion: Motion, offsets: np.ndarray, weights: np.ndarray) -> None:
-    n, grid, ticks = band.n, motion.grid, np.int64(whole_steps(motion.times[band.n], TICKS))
+    n, grid, ticks = band.n, motion.grid, as_int(whole_steps(motion.times[band.n], TICKS))
     sag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
     for j in range(band.top, band.bottom):
         for i in range(0, grid.columns, 16):

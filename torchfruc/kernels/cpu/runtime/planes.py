@@ -39,6 +39,12 @@ def clamp(value: Lanes, lowest: int, highest: int) -> Lanes:
 
 
 @inline
+def as_int(value: Any) -> Any:
+    """Any integer as an int64. In Numba, `int` keeps its type, which may be unsigned."""
+    return np.int64(value)
+
+
+@inline
 def nearest(value: Any) -> Any:
     """Round a float32 under 2^22 to an int32, halves to even.
 
@@ -50,7 +56,7 @@ def nearest(value: Any) -> Any:
 @inline
 def whole_steps(pixels: float, steps: int) -> int:
     """`ops.field.fixed_point`, for one float32. It is safe to index with."""
-    limit = np.float32(FARTHEST)
+    limit: Any = np.float32(FARTHEST)
     bounded = min(pixels, limit) if pixels > -limit else -limit  # NaN fails the test
     return nearest(bounded * np.float32(steps))
 

@@ -68,10 +68,8 @@ def _words(plane: tl.tuple, y: tl.tensor, left: tl.tensor) -> tl.tensor:
 @triton.jit
 def _roll(rows: tl.tensor, new: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
     """A part's words after it has moved a row down (1) or up (-1), given that row's two words."""
-    k, side = (
-        tl.arange(0, 2 * _SIDE)[:, None, None, None],
-        tl.arange(0, 2)[:, None, None, None, None],
-    )
+    k = tl.arange(0, 2 * _SIDE)[:, None, None, None]
+    side = tl.arange(0, 2)[:, None, None, None, None]
     source = k + 2 * STEP
     kept = tl.sum(tl.where(k[:, None] == source, rows[:, None], 0), 0)
     fresh = tl.sum(tl.where(side == k % 2, new[:, None], 0), 0)

@@ -93,10 +93,8 @@ def _vote(
     dy, dx, y, x = crossing((forward + first, backward + first), grid, row, column, TICKS // 2)
     past_y, past_x = _beyond(before, grid, (y, x), dy, dx)
     future_y, future_x = _beyond(after, grid, (y + dy, x + dx), dy, dx)
-    jerk, both = (
-        length(future_y + past_y, future_x + past_x),
-        (before.scale > 0) & (after.scale > 0),
-    )
+    jerk = length(future_y + past_y, future_x + past_x)
+    both = (before.scale > 0) & (after.scale > 0)
     trust, gain = _confidence(jerk, length(dy, dx), both, one_sided)
 
     per_span = 2 * TICKS * TICKS // (_gap(before) + _gap(after) + 2 * TICKS)

@@ -149,10 +149,8 @@ class _Scene:
 
         box = bounds(picture, self.reduced, scale, scale)
         a, b = self.reduced.split(1, dim=1)
-        residuals, others = (
-            self._residuals(a, b, self.around, box),
-            self._residuals(b, a, -self.around, box),
-        )
+        residuals = self._residuals(a, b, self.around, box)
+        others = self._residuals(b, a, -self.around, box)
         self.residuals = F.pad(torch.cat([residuals, others], dim=1), (_MARGIN,) * 4)
 
     def _residuals(

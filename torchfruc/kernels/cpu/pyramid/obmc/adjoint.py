@@ -167,10 +167,8 @@ def _unpaint(band: Band, sources: Sources, motion: Motion, found: Backward) -> N
     n, t, (_, height, width) = band.n, motion.times[band.n], motion.guides[0].shape
     if t == 0 or t == 1:
         return
-    work, buffer = (
-        weights.workspace(band.scratch),
-        (band.scratch + WORKSPACE_BYTES).bitcast(np.float32),
-    )
+    work = weights.workspace(band.scratch)
+    buffer = (band.scratch + WORKSPACE_BYTES).bitcast(np.float32)
     fill(buffer, 0, BUFFER, _ZERO)
     blocks, scene = inputs.blocks_of(motion, n), inputs.scene_of(motion, n)
     rows = band.top * TILE // sources.steps[0], band.bottom * TILE // sources.steps[0]

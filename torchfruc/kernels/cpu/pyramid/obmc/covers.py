@@ -30,8 +30,8 @@ def masks_of(given: Arguments, pictures: np.ndarray) -> Masks:
     """Those of the op, as far as they lie in these `pictures`."""
     count, _, height, width = given.static.shape
     tiles = np.zeros((count, -(-height // TILE), -(-width // TILE) + 2), np.uint8)
-    arrays = (pixels(mask).view(np.uint8) for mask in (given.static, given.objects, given.fade))
-    masks, alone = Masks(*arrays, tiles), count * height * width < SMALL // 2
+    static, objects = pixels(given.static).view(np.uint8), pixels(given.objects).view(np.uint8)
+    masks, alone = Masks(static, objects, pixels(given.fade), tiles), static.size < SMALL // 2
     run(_map_tiles, tiles.shape[:2], masks, pictures, scratch=width + TILE, alone=alone)
     return masks
 
@@ -92,6 +92,7 @@ def find_fades(
     """Write the cross-fade's share of a span of row y, in planes that are smaller by `steps`."""
     (left, right), (down, across) = span, steps
     static = address(masks.static, n, 0, y * down, left * across)
+    # With no fade, `static` stands in: it is zero wherever the share is used.
     fade = address(masks.fade, n, 0, y * down, left * across) if masks.fade.shape[1] else static
     for x in range(right - left):
         share = np.float32(fade[x * across]) / np.float32(FULL_FADE)

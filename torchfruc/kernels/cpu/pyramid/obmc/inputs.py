@@ -50,10 +50,10 @@ class Sources(NamedTuple):
 def motion_of(given: Arguments) -> Motion:
     guides = pixels(given.luma0)[:, 0], pixels(given.luma1)[:, 0]
     pictures, paths = boxes(given.picture, guides[0]), (dense(given.offsets), dense(given.weights))
-    outer = outer_motion(given.earlier, given.later, given.scales)
+    outer, scales = outer_motion(given.earlier, given.later, given.scales)
     grid = window_table(given.block), grid_of(given.offsets, given.block), MOST_PATHS[given.block]
     masks = masks_of(given, pictures)
-    return Motion(guides, pictures, masks, *paths, *outer, numbers(given.t), *grid)
+    return Motion(guides, pictures, masks, *paths, outer, scales, numbers(given.t), *grid)
 
 
 def sources_of(given: Arguments) -> Sources:

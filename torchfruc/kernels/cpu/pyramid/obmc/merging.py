@@ -52,12 +52,9 @@ def ends_of(paths: Pointer, k: int) -> Ends:
 def _candidates(blocks: Blocks, j: int, i: int, out: Pointer) -> Lanes:
     """Write the four offsets and the trust of the blocks around tile (j, i). Returns their mass."""
     lane, per_tile = simd.iota(np.int32, 16), 2 if blocks.side < TILE else 1
-    rows, columns, top, left = place = (
-        blocks.rows,
-        blocks.columns,
-        j * per_tile - 1,
-        i * per_tile - 1,
-    )
+    rows, columns = blocks.rows, blocks.columns
+    top, left = j * per_tile - 1, i * per_tile - 1
+    place = rows, columns, top, left
     for axis in range(4):
         offsets = square(blocks.offsets + axis * rows * columns, *place)
         store(out + 16 * axis, in_steps(offsets, PHASES))

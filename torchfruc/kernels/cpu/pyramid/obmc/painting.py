@@ -94,10 +94,8 @@ def _paint_tile(sums: Pointer, sources: Sources, strip: Strip, count: int, work:
     for k in range(count):
         spread(work, k, address(sources.spreading), steps)
         for side in range(2):
-            place, shares = (
-                subsampled(ends_of(work.paths, k)[side], steps),
-                work.pixels + side * AREA,
-            )
+            place = subsampled(ends_of(work.paths, k)[side], steps)
+            shares = work.pixels + side * AREA
             frames = sources.frames[1] if side else sources.frames[0]
             for c in range(channels):
                 own, plane = sums + c * _PLANE, plane_of(frames[n, c], box)
@@ -185,11 +183,9 @@ def _fade_strip(
 def _finish_strip(canvas: Canvas, sums: Pointer, strip: Strip) -> None:
     """Clip the sums to the sources' range, and write them in their dtype."""
     (left, top, right, bottom), n = _area(canvas, *strip[2:]), strip.n
-    (first, second), bounds, whole = (
-        canvas.sources.frames,
-        canvas.sources.bounds,
-        right - left & -16,
-    )
+    first, second = canvas.sources.frames
+    bounds = canvas.sources.bounds
+    whole = right - left & -16
     for c in range(canvas.out.shape[1]):
         black, white = splat(bounds[n, c, 0], 16), splat(bounds[n, c, 1], 16)
         for y in range(top, bottom):
@@ -229,10 +225,8 @@ def _sum_strip(
 
 @kernel
 def _obmc_tiles(band: Band, canvases: tuple[Canvas, Canvas], motion: Motion) -> None:
-    work, sums = (
-        weights.workspace(band.scratch),
-        (band.scratch + WORKSPACE_BYTES).bitcast(np.float32),
-    )
+    work = weights.workspace(band.scratch)
+    sums = (band.scratch + WORKSPACE_BYTES).bitcast(np.float32)
     n, t, width = band.n, motion.times[band.n], motion.guides[0].shape[2]
     for top in range(band.top * TILE, band.bottom * TILE, TILE):
         if t == 0 or t == 1:

@@ -47,10 +47,8 @@ def _floats(row: Pointer) -> Lanes:
 def filter_row(row: Pointer, taps: tuple[Lanes, ...]) -> Lanes:
     # Shuffles and unaligned loads use different parts of the processor, so use some of each.
     a, b, c = _floats(row), _floats(row + 16), _floats(row + 3)
-    return dot(
-        (a, simd.slide(a, b, 1), simd.slide(a, b, 2), c, simd.slide(a, b, 4), _floats(row + 5)),
-        taps,
-    )
+    six = a, simd.slide(a, b, 1), simd.slide(a, b, 2), c, simd.slide(a, b, 4), _floats(row + 5)
+    return dot(six, taps)
 
 
 @inline

@@ -70,10 +70,8 @@ def scatter(plane: Plane, band: Rows, source: Source, place: Place, buffer: Poin
     k, spare = spread_taps(place[0] % PHASES), buffer + (BUFFER - _PITCH)
     taps, left, top = (k[5], k[4], k[3], k[2], k[1], k[0]), left - LEAD, top - LEAD
     for y in range(rows + TAPS - 1):
-        line, filtered = (
-            clamp(top + y, box.top, box.bottom),
-            buffer + (y * _PITCH + TILE + 1 - TAPS),
-        )
+        line = clamp(top + y, box.top, box.bottom)
+        filtered = buffer + (y * _PITCH + TILE + 1 - TAPS)
         if not band[0] <= line < band[1]:
             continue
         row = origin + line * pitch

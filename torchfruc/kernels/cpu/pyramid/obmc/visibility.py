@@ -77,10 +77,8 @@ def _view(covers: Covers, place: Place, side: int, spare: Pointer) -> View:
     if near & ~STATIC:
         objects = region(covers.objects[side], x, y, SPAN, SPAN, spare + REGION_BYTES)
     left, top, right, bottom = _visible(place, covers.static.picture)
-    first, last = (
-        (clamp(left, 0, ROW), clamp(top, 0, ROW)),
-        (clamp(right, -1, ROW), clamp(bottom, -1, ROW)),
-    )
+    first = clamp(left, 0, ROW), clamp(top, 0, ROW)
+    last = clamp(right, -1, ROW), clamp(bottom, -1, ROW)
     return View(static, objects, Box(*first, *last))
 
 

@@ -62,10 +62,8 @@ class Workspace(NamedTuple):
 def workspace(memory: Pointer) -> Workspace:
     """Lay out `WORKSPACE_BYTES`."""
     paths, flags = memory.bitcast(np.int32), (memory + _STARTS[1]).bitcast(np.int32)
-    nodes, pixels = (
-        (memory + _STARTS[2]).bitcast(np.float32),
-        (memory + _STARTS[4]).bitcast(np.float32),
-    )
+    nodes = (memory + _STARTS[2]).bitcast(np.float32)
+    pixels = (memory + _STARTS[4]).bitcast(np.float32)
     return Workspace(paths, flags, nodes, memory + _STARTS[3], pixels, memory + _STARTS[5])
 
 
@@ -187,11 +185,9 @@ def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes]:
 @inline
 def _weigh_path(scene: Scene, k: int, has_rivals: bool, work: Workspace) -> tuple[Lanes, Lanes]:
     """The weights of both ends of the kth path, but for the time. It is classified on the way."""
-    (start, end), codes, margin = (
-        ends_of(work.paths, k),
-        work.codes + k * SQUARE,
-        CELL // 2 * PHASES,
-    )
+    start, end = ends_of(work.paths, k)
+    codes = work.codes + k * SQUARE
+    margin = CELL // 2 * PHASES
     origins = (start[0] - margin, start[1] - margin), (end[0] - margin, end[1] - margin)
     work.flags[k] = flags = visibility.classify(codes, scene.covers, origins, work.spare)
     weight = early = late = splat(np.float32(1), NODE_LANES)

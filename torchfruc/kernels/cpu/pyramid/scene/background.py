@@ -4,7 +4,7 @@ import numpy as np
 
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import Box, clamp, in_steps, whole_steps
+from torchfruc.kernels.cpu.runtime.planes import Box, as_int, clamp, in_steps, whole_steps
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
 from torchfruc.tuning.scene import TILE, TILE_SPREAD
 
@@ -42,4 +42,4 @@ def vector_at(field: np.ndarray, bits: int, x: int, y: int, steps: int) -> tuple
     """That of the block nearest to a pixel, in `steps` to a pixel."""
     j, i = clamp(y >> bits, 0, field.shape[1] - 1), clamp(x >> bits, 0, field.shape[2] - 1)
     dx, dy = whole_steps(field[0, j, i], steps), whole_steps(field[1, j, i], steps)
-    return np.int64(dx), np.int64(dy)
+    return as_int(dx), as_int(dy)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import routine
+from torchfruc.kernels.cpu.runtime.planes import as_int
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
 
@@ -22,11 +23,11 @@ def find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
 @routine
 def _bar(a: np.ndarray, b: np.ndarray, widest: int) -> int:
     """How many of the first rows of two frames are a bar."""
-    colour0, colour1, length = np.int64(a[0, 0]), np.int64(b[0, 0]), a.shape[1]
+    colour0, colour1, length = as_int(a[0, 0]), as_int(b[0, 0]), a.shape[1]
     for line in range(widest + 1):
         busy0 = busy1 = change = 0
         for k in range(length):
-            p, q = np.int64(a[line, k]), np.int64(b[line, k])
+            p, q = as_int(a[line, k]), as_int(b[line, k])
             busy0 += abs(p - colour0) > BAR_SPREAD
             busy1 += abs(q - colour1) > BAR_SPREAD
             change = max(change, abs(p - q))

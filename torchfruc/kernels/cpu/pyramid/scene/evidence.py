@@ -213,10 +213,8 @@ def witnesses(scene: Scene, patch: Patch) -> Lanes:
         return none
     cells = _cells_with(suspects)
     # A way that leads out of the picture makes no witness, so there only the other counts.
-    gone0, gone1 = (
-        _leaving(scene.own[0].picture, patch, 1),
-        _leaving(scene.own[0].picture, patch, -1),
-    )
+    gone0 = _leaving(scene.own[0].picture, patch, 1)
+    gone1 = _leaving(scene.own[0].picture, patch, -1)
     ahead, back = _miss(scene, 0, patch, rough, cells), _miss(scene, 1, patch, rough, cells)
     proven = where(
         gone0, where(gone1, ahead - ahead, back), where(gone1, ahead, average(ahead, back))

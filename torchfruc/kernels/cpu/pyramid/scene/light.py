@@ -56,10 +56,8 @@ def relight(
     lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
     outs = np.empty(luma0.shape, np.uint8), np.empty(luma0.shape, np.uint8)
     light = Light(gains.numpy(), offsets.numpy(), light_cell(height, width))
-    args, room = (
-        (lumas, boxes(picture, lumas[0]), light, outs),
-        width + (THUMBNAIL + 2 << light.bits),
-    )
+    args = lumas, boxes(picture, lumas[0]), light, outs
+    room = width + (THUMBNAIL + 2 << light.bits)
     run(_relight, (count, height), *args, scratch=8 * room + 256, alone=lumas[0].size < SMALL // 4)
     return torch.from_numpy(outs[0]), torch.from_numpy(outs[1])
 
@@ -249,12 +247,9 @@ def _measure_light(
     pivots = 16 * mean0 - (mean0 * gain0 >> 4), 16 * mean1 - (mean1 * gain1 >> 4)
     _compare(small, keys, size, (gain0, gain1), pivots)
     if _propose(small, size):
-        changed[n], light.gains[n, 0], light.gains[n, 1], offsets = (
-            True,
-            gain0,
-            gain1,
-            light.offsets,
-        )
+        changed[n] = True
+        light.gains[n, 0], light.gains[n, 1] = gain0, gain1
+        offsets = light.offsets
         for y in range(THUMBNAIL):
             for x in range(THUMBNAIL):
                 half = small[min(y, size[0] - 1) * _PITCH + min(x, size[1] - 1)]

@@ -14,7 +14,7 @@ from torchfruc.kernels.cpu.pyramid.scene.residuals import MARGIN, Sheet
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import dense, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.planes import Box, clamp, fill, pitch_for
+from torchfruc.kernels.cpu.runtime.planes import Box, as_int, clamp, fill, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store, where
 from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
 from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, share
@@ -185,10 +185,8 @@ def _shared(sheet: Sheet, x: int, y: int, u: int, v: int) -> int:
     both = either = 0
     for k in range(4):
         across, down = k % 2 * SEED - SEED // 2, k // 2 * SEED - SEED // 2
-        start, end = (
-            _window(sheet, 0, x + across, y + down),
-            _window(sheet, 1, u + across, v + down),
-        )
+        start = _window(sheet, 0, x + across, y + down)
+        end = _window(sheet, 1, u + across, v + down)
         both, either = both + _sum(min(start, end)), either + _sum(start + end)
     return 200 * both // max(either, 1)
 
@@ -243,7 +241,7 @@ def _settle_seed(scene: Scene, own: Found, k: int, searched: int) -> None:
     """Search for the kth seed if few need that more, and keep it if it is an object's."""
     sheet, seed, doubts, rank = scene.sheet, own.seeds[:, k], address(own.doubts), 0
     x, y = seed[0] // sheet.scale - SEED // 2, seed[1] // sheet.scale - SEED // 2
-    usual, dx, dy = _background(own, k, sheet.scale)[:2], np.int64(seed[2]), np.int64(seed[3])
+    usual, dx, dy = _background(own, k, sheet.scale)[:2], as_int(seed[2]), as_int(seed[3])
     if doubts[k]:
         for other in range(len(own.doubts)):
             rank += doubts[other] + (other < k) > doubts[k]

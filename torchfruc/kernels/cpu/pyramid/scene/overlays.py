@@ -49,14 +49,15 @@ def held_pixels(*args: Any) -> tuple[Tensor, Tensor]:
     *frames, static, forward, backward, picture, scales, gaps, block = args
     lumas, shape = tuple(map(pixels, frames)), frames[0].shape
     (count, _, height, width), scale = shape, reduction(*shape[2:])
-    known = pixels(static).view(np.uint8), boxes(picture, lumas[0])
-    motion = (dense(forward), dense(backward)), block.bit_length() - 1, scale
-    inputs = Inputs(lumas, *known, *motion, scales.numpy(), numbers(gaps))
+    known, pictures = pixels(static).view(np.uint8), boxes(picture, lumas[0])
+    fields, bits = (dense(forward), dense(backward)), block.bit_length() - 1
+    inputs = Inputs(lumas, known, pictures, fields, bits, scale, scales.numpy(), numbers(gaps))
     rows, columns, side = -(-height // CELL), -(-width // CELL), TILE * scale
     around = np.empty((count, -(-height // side), -(-width // side), 2), np.int64)
     cells = np.zeros((2, count, rows, columns + 3), np.int32)[..., :columns]  # in whole patches
     corners = np.zeros((count, rows + 1, columns + 1), np.uint8)
-    found = Found(around, *cells, corners, np.empty(shape, np.uint8), np.empty(shape, np.uint8))
+    held, fade = np.empty(shape, np.uint8), np.empty(shape, np.uint8)
+    found = Found(around, cells[0], cells[1], corners, held, fade)
     alone, room = found.fade.size < SMALL // 8, evidence.SPARE_BYTES
     run(_survey, around.shape[:2], inputs, found, scratch=room, alone=alone)
     if inputs.gaps.any():
@@ -138,11 +139,9 @@ def _spread_text(band: Band, excess: np.ndarray, corners: np.ndarray) -> None:
 @inline
 def _start_row(found: Found, inputs: Inputs, n: int, y: int) -> None:
     """Write a row with nothing new in it: the bars, and what was known to be static."""
-    static, width, box = (
-        address(found.static, n, 0, y),
-        found.fade.shape[3],
-        box_at(inputs.boxes, n),
-    )
+    static = address(found.static, n, 0, y)
+    width = found.fade.shape[3]
+    box = box_at(inputs.boxes, n)
     fill(address(found.fade, n, 0, y), 0, width, 0)
     if inputs.static.shape[1]:
         simd.copy_row(static, address(inputs.static, n, 0, y), width)

@@ -180,10 +180,8 @@ def _search(
     height, width, scale = size
     rows, columns = height // scale, width // scale
     a, b = plane_of(reduced, 2 * n, rows, columns), plane_of(reduced, 2 * n + 1, rows, columns)
-    start, end = (
-        plane_of(residuals, 2 * n, rows, columns),
-        plane_of(residuals, 2 * n + 1, rows, columns),
-    )
+    start = plane_of(residuals, 2 * n, rows, columns)
+    end = plane_of(residuals, 2 * n + 1, rows, columns)
     dy, dx = tl.arange(0, 2 * REACH)[:, None] - REACH, tl.arange(0, 2 * REACH)[None, :] - REACH
     remaining = tl.zeros((2 * REACH, 2 * REACH), tl.int32)
     theirs, mine = remaining, tl.zeros((1, 1), tl.int32)
