@@ -49,11 +49,21 @@ class Sources(NamedTuple):
 
 def motion_of(given: Arguments) -> Motion:
     guides = pixels(given.luma0)[:, 0], pixels(given.luma1)[:, 0]
-    pictures, paths = boxes(given.picture, guides[0]), (dense(given.offsets), dense(given.weights))
+    pictures = boxes(given.picture, guides[0])
     outer, scales = outer_motion(given.earlier, given.later, given.scales)
-    grid = window_table(given.block), grid_of(given.offsets, given.block), MOST_PATHS[given.block]
-    masks = masks_of(given, pictures)
-    return Motion(guides, pictures, masks, *paths, outer, scales, numbers(given.t), *grid)
+    return Motion(
+        guides=guides,
+        boxes=pictures,
+        masks=masks_of(given, pictures),
+        offsets=dense(given.offsets),
+        weights=dense(given.weights),
+        outer=outer,
+        scales=scales,
+        times=numbers(given.t),
+        windows=window_table(given.block),
+        grid=grid_of(given.offsets, given.block),
+        most=MOST_PATHS[given.block],
+    )
 
 
 def sources_of(given: Arguments) -> Sources:
