@@ -12,8 +12,8 @@ except ImportError as error:
 """
 
 WITHOUT_NUMBAS_PARTS = """
-import numba.core.imputils, torch, torchfruc
-del numba.core.imputils.iternext_impl
+import numba.core.typing.templates, torch, torchfruc
+del numba.core.typing.templates.bound_function
 frame = torch.rand(1, 24, 24)
 assert torchfruc.interpolate(frame, frame).equal(frame)
 """

@@ -13,6 +13,7 @@ from footage import COMMAND, make, video
 
 import torchfruc
 from torchfruc.destinations import staged
+from torchfruc.rate.stream import FILE_PAIRS
 from torchfruc.video.background import read_ahead, write_behind
 
 resource = pytest.importorskip("resource")
@@ -120,7 +121,8 @@ def test_memory_does_not_grow_with_length():
         return most
 
     peak(2)
-    assert peak(400) < peak(40) + 20 * 128 * 128 * 1.5  # the queues may be fuller, and no more
+    full = 5 * FILE_PAIRS  # frames enough to fill all that is read ahead
+    assert peak(10 * full) < peak(full) + 20 * 128 * 128 * 1.5  # the queues may be fuller, no more
 
 
 def test_the_queues_overlap_and_are_bounded():
