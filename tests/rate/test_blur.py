@@ -1,5 +1,7 @@
 """Motion blur, against exposures that are known."""
 
+import gc
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -35,6 +37,18 @@ def test_batches_and_budgets():
     alone = torch.stack([torchfruc.motion_blur(c, s) for c, s in zip(clips, (1, 0.5), strict=True)])
     assert torchfruc.motion_blur(clips, [1, 0.5]).equal(alone)
     torch.testing.assert_close(torchfruc.motion_blur(clips, [1, 0.5], max_memory=1e4), alone)
+
+
+def test_no_tensor_outlives_a_call():
+    """Even tiny ones would split the heap, so that each new frame needed more memory."""
+
+    def tensors_after(shutter):
+        torchfruc.motion_blur(pan(11), shutter)
+        gc.collect()
+        return sum(type(thing) is torch.Tensor for thing in gc.get_objects())
+
+    first = tensors_after(1)
+    assert tensors_after(0.37) <= first
 
 
 def test_gradients_are_finite_at_black_and_keep_the_light():

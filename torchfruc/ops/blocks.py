@@ -16,8 +16,13 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64) -> Tensor:
-    """A small table on `device`, to be read only. Unless a tracer asks, it is uploaded once."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode():
+    """A small table on `device`, to be read only. Unless a tracer asks, it is uploaded once.
+
+    The CPU keeps none. Times differ from call to call, and each small tensor that stayed in the
+    heap would keep a frame's freed memory from being used again.
+    """
+    traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode()
+    if traced or device.type == "cpu":
         return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
     return resident(values, device, dtype)
 

@@ -138,9 +138,9 @@ def _expose(
     sums = clip.new_zeros(len(exposures), *clip.shape[1:], dtype=working_dtype(clip))
     for slots, frames in frames_in_turn(clip, [time for _, time, _ in samples], settings):
         weights = constant([samples[slot][2] for slot in slots], clip.device, sums.dtype)
-        light = _power(as_float(frames), gamma) * weights.view(-1, 1, 1, 1)
+        light = _power(as_float(frames), gamma)
         for part, rows in runs([samples[slot][0] for slot in slots]):
-            sums[rows] += light[part]
+            sums[rows].addcmul_(light[part], weights[part, None, None, None])
     values = _power(sums, 1 / gamma)
     return (values if clip.is_floating_point() else values.round()).to(clip.dtype)
 
