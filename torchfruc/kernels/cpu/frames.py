@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 
@@ -20,7 +21,7 @@ def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
     """`ops.frames.value_range`, as (N, C, 2) float32."""
     count, channels = frame0.shape[:2]
     if frame0.dtype == np.uint8:
-        return np.tile(np.array([0, 255], np.float32), (count, channels, 1))
+        return np.full((count, channels, 2), (0, 255), np.float32)
     both = np.concatenate(each_frame(_extremes, frame0, frame1), axis=2)
     white = np.float32(1 if frame0.dtype == np.float32 else 255)
     return np.stack([both.min(2), np.maximum(both.max(2), white)], axis=2)
@@ -49,7 +50,7 @@ def to_bytes(
     """
 
     def convert(frames: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        out, size = np.empty((len(frames), *shape), np.uint8), (len(frames), shape[1])
+        out, size = recycled((len(frames), *shape), np.uint8), (len(frames), shape[1])
         run(scaling, size, frames, scales, out, scratch=a.shape[3], alone=frames.size < SMALL)
         return out
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import whole_steps
 from torchfruc.kernels.cpu.runtime.simd import address
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -19,7 +20,7 @@ from torchfruc.kernels.cpu.runtime.threads import together
 
 def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
     """uint8, uint16 or float32 pixels in contiguous rows, widened by repeating the last one."""
-    frames = frames.detach()
+    frames = frames.detach() if frames.requires_grad else frames
     if frames.is_floating_point():
         frames = frames.float()
     if frames.stride(-1) != 1:
@@ -32,7 +33,7 @@ def pixels(frames: Tensor, *, min_width: int = 1) -> np.ndarray:
 
 def numbers(values: Tensor) -> np.ndarray:
     """Times or weights as float32."""
-    return values.detach().float().numpy()
+    return (values if values.dtype == torch.float32 else values.float()).numpy(force=True)
 
 
 def dense(values: Tensor) -> np.ndarray:
@@ -62,7 +63,7 @@ def frames_like(frames: Tensor) -> Tensor:
 
 def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
     """An uninitialised tensor. NumPy asks for huge pages, which are far quicker to touch first."""
-    raw = np.empty(shape, f"u{dtype.itemsize}")
+    raw = recycled(shape, f"u{dtype.itemsize}")
     return torch.from_numpy(raw).view(dtype) if raw.size else torch.empty(shape, dtype=dtype)
 
 

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.memory import thread_memory
 from torchfruc.kernels.cpu.runtime.tasks import Band, run, share
-from torchfruc.kernels.cpu.runtime.threads import thread_memory
 
 # Bytes of a pair's memory that each thread may have to itself: the first if the pairs share out
 # evenly, and otherwise the second, since a thread would then wait for a whole large pair.

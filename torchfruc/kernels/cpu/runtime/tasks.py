@@ -8,8 +8,9 @@ import torch
 
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc.kernels.cpu.runtime.memory import thread_memory
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address
-from torchfruc.kernels.cpu.runtime.threads import thread_memory, together
+from torchfruc.kernels.cpu.runtime.threads import together
 
 SMALL = 1 << 20  # elements; a pass over fewer is not worth a second thread
 

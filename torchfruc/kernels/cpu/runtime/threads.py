@@ -1,4 +1,4 @@
-"""A pool of up to `torch.get_num_threads()` threads, and the memory that each keeps.
+"""A pool of up to `torch.get_num_threads()` threads.
 
 Numba's own pool is OpenMP, which kills DataLoader workers forked after its first use. This one is
 made of Python threads, and a forked child starts its own.
@@ -11,11 +11,7 @@ import threading
 from collections.abc import Callable
 from queue import SimpleQueue
 
-import numpy as np
 import torch
-
-_KEPT_SCRATCH = 64 << 20  # bytes that a thread holds on to between calls
-_local = threading.local()
 
 
 class _Offer:
@@ -65,17 +61,6 @@ class _Pool:
 _pool = functools.cache(_Pool)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def thread_memory(size: int, name: str = "scratch") -> np.ndarray:
-    """This thread's working memory, aligned to a cache line. It is kept: new pages are slow."""
-    buffer = getattr(_local, name, None)
-    if buffer is None or len(buffer) < size:
-        buffer = np.empty(size + 64, np.uint8)
-        buffer = buffer[-buffer.ctypes.data % 64 :]
-        if size <= _KEPT_SCRATCH:
-            setattr(_local, name, buffer)
-    return buffer
 
 
 def together(work: Callable[[], None], most: int) -> None:

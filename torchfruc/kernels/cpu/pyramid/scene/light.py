@@ -13,6 +13,7 @@ from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, Size, clamp, fill, quotient
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -54,7 +55,7 @@ def relight(
     luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
     lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
-    outs = np.empty(luma0.shape, np.uint8), np.empty(luma0.shape, np.uint8)
+    outs = recycled(luma0.shape, np.uint8), recycled(luma0.shape, np.uint8)
     light = Light(gains.numpy(), offsets.numpy(), light_cell(height, width))
     args = lumas, boxes(picture, lumas[0]), light, outs
     room = width + (THUMBNAIL + 2 << light.bits)
@@ -121,32 +122,32 @@ def _thumbnail(
 def _match(keys: Pointer, first: Pointer, second: Pointer, size: Size) -> None:
     """For each window, the least of its costs times 256 plus the shift's number.
 
-    Four windows that touch are one vector, and the four between those are another.
+    Eight windows that touch are one vector, and the eight between those are another.
     """
-    rows, none = (size[0] + 3) // 4, splat(np.uint32(1 << 30), 8)
-    for group in range(2 if size[1] <= 32 else 4):
-        corner, best = group // 2 * 32 + group % 2 * 4 - 2 - 2 * _PITCH, keys + 8 * group
+    rows, none = (size[0] + 3) // 4, splat(np.uint32(1 << 30), 16)
+    for group in range(2):
+        corner, best = 4 * group - 2 - 2 * _PITCH, keys + 16 * group
         for j in range(rows):
             store(best + 32 * j, none)
         for shift in range(_SPAN * _SPAN):
             dx, dy = shift % _SPAN - LIGHT_REACH, shift // _SPAN - LIGHT_REACH
             a, b = first + corner, second + (corner + dy * _PITCH + dx)
             extra = (LIGHT_LENGTH_COST * (abs(dx) + abs(dy)) << 8) + shift
-            upper = splat(np.uint16(0), 16)
+            upper = splat(np.uint16(0), 32)
             for j in range(-1, rows):
-                lower = splat(np.uint16(0), 16)
+                lower = splat(np.uint16(0), 32)
                 for y in range(4):
-                    lower += simd.sad(load(a + y * _PITCH, 32), load(b + y * _PITCH, 32))
+                    lower += simd.sad(load(a + y * _PITCH, 64), load(b + y * _PITCH, 64))
                 if j >= 0:
                     key = (simd.by_eights(upper + lower) << 8) + extra
-                    store(best + 32 * j, min(load(best + 32 * j, 8), key))
+                    store(best + 32 * j, min(load(best + 32 * j, 16), key))
                 upper, a, b = lower, a + 4 * _PITCH, b + 4 * _PITCH
 
 
 @routine
 def _shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
     """The best shift of window (j, i), and its SAD."""
-    key = keys.bitcast(np.int32)[32 * j + i // 8 * 16 + i % 2 * 8 + i % 8 // 2 * 2]
+    key = keys.bitcast(np.int32)[32 * j + i % 2 * 16 + i // 2 * 2]
     dx, dy = (key & 255) % _SPAN - LIGHT_REACH, (key & 255) // _SPAN - LIGHT_REACH
     return dx, dy, (key >> 8) - LIGHT_LENGTH_COST * (abs(dx) + abs(dy))
 

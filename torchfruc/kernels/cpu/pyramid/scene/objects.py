@@ -14,6 +14,7 @@ from torchfruc.kernels.cpu.pyramid.scene.residuals import MARGIN, Sheet
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import dense, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, as_int, clamp, fill, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store, where
 from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
@@ -68,8 +69,10 @@ def find_objects(
     (count, height, width), scale = a.shape, tuning.reduction(*a.shape[1:])
     cells = -(-height // (SEED * scale)) * -(-width // (SEED * scale))
     seeds, found = np.zeros((count, 4, cells), np.int32), np.zeros((count, cells), np.bool_)
-    masks = np.zeros((count, 2, height, width), np.bool_)
-    if min(height, width) >= tuning.SMALLEST_FRAME:
+    masks = recycled((count, 2, height, width), np.bool_)
+    if min(height, width) < tuning.SMALLEST_FRAME:
+        masks.fill(False)
+    else:
         tiles = np.empty((count, -(-height // (TILE * scale)), -(-width // (TILE * scale)), 3), int)
         results = Found(tiles, np.empty_like(found, np.int32), seeds, found, masks.view(np.uint8))
         reduced, size = a[:, : height // scale, : width // scale], height * width
@@ -262,6 +265,7 @@ def _mask_rows(scene: Scene, own: Found, side: int, top: int, bottom: int) -> No
     (_, height, width), scale = own.masks.shape, scene.sheet.scale
     columns, whole = -(-width // 8), Box(0, 0, width - 1, height - 1)
     frames = plane_of(scene.lumas[side], whole), plane_of(scene.lumas[1 - side], whole)
+    fill(address(own.masks, side), 8 * top * width, min(8 * bottom, height) * width, 0)
     fill(keys, top * columns, bottom * columns, NO_SEED)
     for k in range(len(own.found)):
         if own.found[k]:

@@ -13,6 +13,7 @@ from torchfruc.kernels.cpu.pyramid.scene.evidence import WIDTH, Pair, Scene, pat
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.arrays import dense, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
+from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, clamp, fill
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, store
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -56,7 +57,7 @@ def held_pixels(*args: Any) -> tuple[Tensor, Tensor]:
     around = np.empty((count, -(-height // side), -(-width // side), 2), np.int64)
     cells = np.zeros((2, count, rows, columns + 3), np.int32)[..., :columns]  # in whole patches
     corners = np.zeros((count, rows + 1, columns + 1), np.uint8)
-    held, fade = np.empty(shape, np.uint8), np.empty(shape, np.uint8)
+    held, fade = recycled(shape, np.uint8), recycled(shape, np.uint8)
     found = Found(around, cells[0], cells[1], corners, held, fade)
     alone, room = found.fade.size < SMALL // 8, evidence.SPARE_BYTES
     run(_survey, around.shape[:2], inputs, found, scratch=room, alone=alone)
@@ -175,6 +176,11 @@ def _mark_cells(found: Found, scene: Scene, n: int, j: int, side: int) -> None:
     above = address(found.witnesses, n, max(j - 1, 0))
     below = address(found.witnesses, n, min(j + 1, rows - 1))
     upper, lower = address(found.corners, n, j), address(found.corners, n, j + 1)
+    evident = 0
+    for i in range(columns):
+        evident |= above[i] | level[i] | below[i] | upper[i] | lower[i]
+    if not evident | upper[columns] | lower[columns]:
+        return
     fewest = WITNESSES[0] + 1 if scene.moving[0] or scene.moving[1] else WITNESSES[1]
     here = ahead = above[0] + level[0] + below[0]
     stays, judged = scene.spare, -1
