@@ -156,21 +156,31 @@ def _brought_in(landing: Lanes, first: int, last: int) -> Lanes:
 
 
 @inline
+def _at_home(spare: Pointer, lane: int) -> tuple[Lanes, ...]:
+    """The window that `gather` packed for a lane of any row of a table."""
+    at = spare + 128 * (lane & 15)
+    return load(at, 32), load(at + 32, 32), load(at + 64, 32), load(at + 96, 32)
+
+
+@inline
 def _measure_lanes(level: Level, spare: Pointer, table: Pointer, plain: int, others: int) -> None:
     """The SADs of the lanes that have a bit in `plain`, or in `others`."""
     source, target, pitch = level.source, level.target, level.pitch
     while plain:
         k, plain = simd.lowest_bit(plain), plain & (plain - 1)
-        at = spare + 128 * (k & 15)
-        window = load(at, 32), load(at + 32, 32), load(at + 64, 32), load(at + 96, 32)
-        table[SADS + k] = _window_sad(window, _load_window(target + table[_BELOW + k], pitch))
+        there = _load_window(target + table[_BELOW + k], pitch)
+        table[SADS + k] = _window_sad(_at_home(spare, k), there)
     while others:
         k, others = simd.lowest_bit(others), others & (others - 1)
         p = _load_window(target + table[_BELOW + k], pitch)
         q = _load_window(target + table[_ABOVE + k], pitch)
         wide = simd.average(p[0], q[0]), simd.average(p[1], q[1])
         mean = (*wide, simd.average(p[2], q[2]), simd.average(p[3], q[3]))
-        table[SADS + k] += _window_sad(_load_window(source + table[_MOVED + k], pitch), mean)
+        if table[SADS + k]:  # the cost of a detour
+            window = _load_window(source + table[_MOVED + k], pitch)
+        else:
+            window = _at_home(spare, k)
+        table[SADS + k] += _window_sad(window, mean)
 
 
 @routine

@@ -5,7 +5,7 @@ import numpy as np
 from torchfruc.kernels.cpu.runtime import simd
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, as_int, clamp, in_steps, whole_steps
-from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
+from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, store
 from torchfruc.tuning.scene import TILE, TILE_SPREAD
 
 
@@ -14,11 +14,13 @@ def _median(values: Pointer) -> int:
     """Of 25 floats, in quarter pixels."""
     steps, each = values.bitcast(np.int32), in_steps(load(values, 32), 4)
     store(steps, each)
-    ranks, one = splat(np.int32(0), 32), splat(np.int32(1), 32)
-    for k in range(25):
-        ranks += where(each >= steps[k], one, 0)
-    middle = (ranks > 12) & (simd.iota(np.int32, 32) < 25)
-    return where(middle, each + (1 << 30), (1 << 31) - 1).min() - (1 << 30)
+    candidates = real = (1 << 25) - 1
+    while True:  # quickselect, on a bit for each value
+        pivot = steps[simd.lowest_bit(candidates)]
+        below, above = simd.bitmask(each < pivot) & real, simd.bitmask(each > pivot) & real
+        if max(simd.count_bits(below), simd.count_bits(above)) <= 12:
+            return pivot + 0  # a sum is an int64
+        candidates &= below if simd.count_bits(below) > 12 else above
 
 
 @routine
