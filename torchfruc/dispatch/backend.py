@@ -97,9 +97,9 @@ def _chosen(device: torch.device) -> str:
         )
     if backend != "auto":
         return backend
-    if is_gpu(device) and not _gpu_problem():
-        return "triton"
-    if is_gpu(device) or device.type != "cpu":
+    if is_gpu(device):
+        return _without_triton(device) if _gpu_problem() else "triton"
+    if device.type != "cpu":
         return _without_triton(device)
     if problem := _kernel_problem():
         warnings.warn(f"{problem} Using the slower torch ops.", RuntimeWarning, stacklevel=1)

@@ -9,6 +9,8 @@ from torchfruc.dispatch.backend import is_eager, kernels, uses_numba
 from torchfruc.dispatch.tracking import transformed
 from torchfruc.private import detached_view
 
+_SERIAL = 1 << 15  # elements; torch copies fewer on one thread, and so leaves no others spinning
+
 
 def slice_size(device: torch.device) -> int:
     """Elements in a temporary: what fits a CPU's cache, or enough to make a GPU launch pay."""
@@ -78,7 +80,7 @@ def fill(out: Tensor | None, frames: Tensor) -> Tensor:
 
 def concatenate(batches: Sequence[Tensor]) -> Tensor:
     """`torch.cat`, into memory of its own."""
-    if not uses_numba(*batches):
+    if not uses_numba(*batches) or sum(batch.numel() for batch in batches) < _SERIAL:
         return torch.cat(list(batches))
     out = allocate(sum(map(len, batches)), batches[0])
     kernels("runtime.arrays").copy_frames(out, range(len(out)), batches)

@@ -62,7 +62,7 @@ def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[
 
         def call(first: Tensor, *rest: Any, out: Tensor | None = None) -> Any:
             if out is None:
-                direct = _runs_directly(first, rest[0] if renders else first)
+                direct = _runs_directly(first, rest, renders)
                 return execute(first, *rest) if direct else op(first, *rest)
             if _writable(out, first, rest[0]) and (kernel := kernel_for(module, name, out.device)):
                 return kernel(first, *rest, out=out)
@@ -73,11 +73,16 @@ def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[
     return decorate
 
 
-def _runs_directly(first: Tensor, second: Tensor) -> bool:
-    """Whether the torch code can run in the open, where meta and fake tensors exercise it too."""
-    if first.is_cpu or torch.compiler.is_compiling() or transformed():
+def _runs_directly(first: Tensor, rest: tuple[Any, ...], renders: bool) -> bool:
+    """Whether to pass over the custom op, whose dispatch costs more than a small kernel does.
+
+    Off the CPU, the torch code then runs in the open, where meta and fake tensors exercise it too.
+    """
+    if first.is_cpu:
+        return is_eager(first, *(arg for arg in rest if isinstance(arg, Tensor)))
+    if torch.compiler.is_compiling() or transformed() or uses_kernels(first.device):
         return False
-    return not (uses_kernels(first.device) or derivatives.differentiated(first, second))
+    return not derivatives.differentiated(first, rest[0] if renders else first)
 
 
 def _writable(out: Tensor, frame0: Tensor, frame1: Tensor) -> bool:

@@ -27,7 +27,7 @@ class Record:
             raise TypeError(
                 f"Select samples with a slice such as [0:1] or a 1-D tensor, got [{samples!r}]."
             )
-        return _combine(lambda tensor: tensor[samples], self)
+        return _mapped(lambda tensor: tensor[samples], self)
 
     def to(self, *args: Any, **options: Any) -> Self:
         """As `Tensor.to`, for each tensor. As in a module, only floats change their dtype."""
@@ -38,11 +38,11 @@ class Record:
             device = tensor.new_empty(0).to(*args, **options).device
             return tensor.to(device, non_blocking=options.get("non_blocking", False))
 
-        return _combine(move, self)
+        return _mapped(move, self)
 
     def pin_memory(self) -> Self:
         """As `Tensor.pin_memory`. A DataLoader calls it."""
-        return _combine(Tensor.pin_memory, self)
+        return _mapped(Tensor.pin_memory, self)
 
     def __repr__(self) -> str:
         parts = vars(self)
@@ -57,24 +57,34 @@ def _names(record: Record) -> list[str]:
     return declared if known else list(vars(record))
 
 
-def _combine(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """A record like `first`, with `function` of the tensors that are in the same place in all."""
+def _holds_tensors(value: Any) -> bool:
+    return type(value) is tuple and any(isinstance(part, (Tensor, Record)) for part in value)
+
+
+def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """A record or one of its parts, with `function` of each tensor in it."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Record):
+        return type(value)(**{n: _mapped(function, getattr(value, n)) for n in _names(value)})
+    return tuple(_mapped(function, part) for part in value) if _holds_tensors(value) else value
+
+
+def _collate(parts: Sequence[Any], **_: Any) -> Any:
+    """Records, or the parts that are in the same place in each, with their samples joined."""
+    first, *others = parts
     if all(type(other) is type(first) for other in others):
-        if isinstance(first, Record):
-            fields = {name: [getattr(r, name) for r in (first, *others)] for name in _names(first)}
-            return type(first)(**{key: _combine(function, *v) for key, v in fields.items()})
-        if type(first) is tuple and any(isinstance(part, (Tensor, Record)) for part in first):
-            return tuple(_combine(function, *parts) for parts in zip(first, *others, strict=True))
         if isinstance(first, Tensor):
-            return function(first, *others)
+            return torch.cat(list(parts))
+        if isinstance(first, Record):
+            fields = {name: [getattr(part, name) for part in parts] for name in _names(first)}
+            return type(first)(**{name: _collate(each) for name, each in fields.items()})
+        if _holds_tensors(first):
+            return tuple(map(_collate, zip(*parts, strict=True)))
         if all(other == first for other in others):
             return first
-    shown = [list(x.shape) if isinstance(x, Tensor) else x for x in (first, *others)]
+    shown = [list(x.shape) if isinstance(x, Tensor) else x for x in parts]
     raise ValueError(f"Records in one batch must have the same sizes and parts, got {shown}.")
-
-
-def _collate(records: Sequence[Record], **_: Any) -> Record:
-    return _combine(lambda *tensors: torch.cat(tensors), *records)
 
 
 default_collate_fn_map[Record] = _collate

@@ -192,7 +192,8 @@ def _render(previous: _Study | None, study: _Study, upcoming: _Study | None) -> 
                 t = constant(phases, device, dtype)
                 nearer = constant([float(phase > 0.5) for phase in phases], device, dtype)
                 starts, ends = (tuple(p[part] for p in side) for side in (batch.starts, batch.ends))
-                known = Estimate(motion[rows], None if cuts is None else cuts[part])
+                own = motion if len(due) == len(pairs) else motion[rows]
+                known = Estimate(own, None if cuts is None else cuts[part])
                 out = batch.room(part, nth)
                 planes = draw(
                     method, starts, ends, known.motion, t, known.cuts, nearer=nearer, out=out

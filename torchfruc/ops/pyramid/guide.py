@@ -36,10 +36,10 @@ def guide(frame0: Tensor | Planes, frame1: Tensor | Planes) -> tuple[Tensor, Ten
         check_pair(start, end)
     if len(starts) > 1:
         _check_groups(starts)
+    elif starts[0].shape[1] == 1:
+        return levels(starts[0], ends[0])
     (picture0, chroma0, alpha0), (picture1, chroma1, alpha1) = _parts(starts), _parts(ends)
     pictures = levels(picture0, picture1)
-    if picture0.shape[1] + chroma0.shape[1] + alpha0.shape[1] == 1:
-        return pictures
     none = pictures[0][:, :0], pictures[1][:, :0]
     chromas = levels(chroma0, chroma1, centred=True) if chroma0.shape[1] else none
     alphas = levels(alpha0, alpha1) if alpha0.shape[1] else none

@@ -1,5 +1,6 @@
 """Reading squares of a plane that may cross the edge of its picture, which then repeats."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -30,13 +31,15 @@ class Plane(NamedTuple):
 
 def boxes(picture: Tensor, planes: np.ndarray, down: int = 1, across: int = 1) -> np.ndarray:
     """`ops.pyramid.scene.bars.bounds`, as left, top, right and bottom. (N, 4)"""
-    box = picture.numpy().astype(np.int64, order="C")
-    edge = planes.shape[-1] - 1, planes.shape[-2] - 1
-    if down * across > 1:
-        box = -(-box // (across, down, across, down))
-    box[:, :2] = np.minimum(np.maximum(box[:, :2], 0), edge)
-    box[:, 2:] = np.minimum(np.maximum(box[:, 2:] - 1, box[:, :2]), edge)
-    return box
+    return _boxes(picture.numpy().tobytes(), *planes.shape[-2:], down, across)
+
+
+@functools.lru_cache(maxsize=8)  # every stage of a batch asks for the same
+def _boxes(pictures: bytes, height: int, width: int, down: int, across: int) -> np.ndarray:
+    given = np.frombuffer(pictures, np.int32).reshape(-1, 2, 2).astype(np.int64)
+    corners, edge = -(-given // (across, down)), (width - 1, height - 1)
+    first = corners[:, 0].clip(0, edge)
+    return np.concatenate([first, (corners[:, 1] - 1).clip(first, edge)], axis=1)
 
 
 @inline

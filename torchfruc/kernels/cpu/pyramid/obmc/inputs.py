@@ -73,7 +73,9 @@ def sources_of(given: Arguments) -> Sources:
         rows = lit_rows(pictures, n)
         with np.errstate(all="ignore"):
             each = np.subtract(frames[1][rows], frames[0][rows], dtype=np.float32)
-            change[n] = np.where(np.isfinite(each), each, 0).sum((1, 2)) / max(each[0].size, 1)
+            if frames[0].dtype == np.float32:
+                each[~np.isfinite(each)] = 0
+            change[n] = each.sum((1, 2)) / max(each[0].size, 1)
     return Sources(frames, value_range(*frames), change, pictures, spreading_table(*steps), steps)
 
 
