@@ -10,6 +10,7 @@ import pytest
 import torch
 from pictures import as_dtype, gap, luma_of, steady
 from scenes import crowded, crowded_clip, linked
+from thresholds import SWEEPS
 from tiles import tiles_scene
 
 import torchfruc
@@ -99,6 +100,11 @@ def test_every_rule_of_painting(block):
         assert gap(*both(torch.ops.torchfruc.obmc_tiles, *given)) <= (
             2e-5 if dtype.is_floating_point else 1
         )
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_each_side_of_the_rarer_thresholds(sweep):
+    assert all(map(torch.equal, *both(sweep, "cpu")))
 
 
 def test_a_busy_real_pair(clips):

@@ -7,6 +7,7 @@ import torch
 from inputs import DEPTHS, SIZES, on_torch_ops, pairs, wild
 from pictures import steady, texture
 from scenes import crowded_clip
+from thresholds import SWEEPS
 
 import torchfruc
 from torchfruc import ops
@@ -28,6 +29,12 @@ def test_tiles_as_small_as_on_a_gpu(gpu, checked, monkeypatch):
     for name in ("paper", "fast"):
         torchfruc.interpolate(clip[0], clip[1] * 0.7, 0.4, method=name)
     assert {"triple_render", "obmc_tiles"} <= checked
+
+
+@pytest.mark.parametrize("sweep", SWEEPS)
+def test_each_side_of_the_rarer_thresholds(gpu, checked, sweep):
+    sweep(gpu)
+    assert checked
 
 
 def busy_pairs(height, width):
