@@ -107,6 +107,14 @@ def test_each_side_of_the_rarer_thresholds(sweep):
     assert all(map(torch.equal, *both(sweep, "cpu")))
 
 
+def test_an_infinite_pixel_spoils_the_same_pixels():
+    a, b = steady(2, 3, 1)[:, None] / 255
+    model = torchfruc.get_method("fast")
+    motion, b[..., 30, 40] = model.estimate(a, b), torch.inf
+    ours, spec = both(model.render, a, b, motion, 0.3)
+    assert ours.allclose(spec, atol=2e-5, equal_nan=True)
+
+
 def test_a_busy_real_pair(clips):
     a, _, b = luma_of(clips / "paper" / "football_cif.mp4", 3)[:, None, :, 40:240, 60:290]
     assert_same_analysis(*both(torchfruc.PyramidFRUC().analyze, a, b))

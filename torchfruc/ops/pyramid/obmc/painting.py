@@ -157,7 +157,8 @@ def obmc_tiles(
         early, late = weigh(scene, places, support, times, (down, across))
         first, second = _sample(frames, places, own_box, down, across).chunk(2)
         values = first * early + second * late + change * (times * early - (1 - times) * late)
-        return values.sum(4) / (early + late).sum(4)
+        empty = support[:, None, :1, :1] == 0  # such a group has no weight, but may read infinity
+        return values.masked_fill(empty, 0).sum(4) / (early + late).sum(4)
 
     # The parts depend on the frame's size alone, so a sample's sums do not depend on its batch.
     # With a gradient, the backward pass paints each again, so that only one is held at a time.

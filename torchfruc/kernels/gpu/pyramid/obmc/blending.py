@@ -10,6 +10,7 @@ from torchfruc.kernels.gpu.pyramid.obmc.statistics import BLACK, CHANGE, WHITE
 from torchfruc.kernels.gpu.pyramid.obmc.weights import Paths
 from torchfruc.kernels.gpu.runtime import gradients
 from torchfruc.kernels.gpu.runtime.pixels import ROUNDING, settle
+from torchfruc.kernels.gpu.runtime.warps import layer
 
 
 class Tile(NamedTuple):
@@ -52,15 +53,24 @@ def under(plane: Plane, tile: Tile) -> tl.tensor:
 
 
 @triton.jit
+def _weighted(samples: tl.tensor, weights: tl.tensor, paths: Paths, k: tl.tensor) -> tl.tensor:
+    """Among several tiles, one that lacks path k adds nothing, even where it reads infinity."""
+    if samples.shape[1] > 1:
+        exists = tl.max(layer(paths.early + paths.late, k), 1, keep_dims=True) > 0
+        samples = tl.where(exists, samples, 0.0)
+    return samples * weights
+
+
+@triton.jit
 def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
     """The weighted mean of the ends of all paths, each in the light of the tile's time."""
     change, total = tl.load(channel.statistics + CHANGE), tl.zeros_like(tile.fade)
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
         first = sample(channel.plane0, early.place, tile.pixels) + change * tile.t
-        total += first * early.weights
+        total += _weighted(first, early.weights, tile.paths, k)
         second = sample(channel.plane1, late.place, tile.pixels) - change * (1 - tile.t)
-        total += second * late.weights
+        total += _weighted(second, late.weights, tile.paths, k)
     return total
 
 
