@@ -49,8 +49,8 @@ def neighbouring_motion(
     check_grid("before", before, (1, *ahead.shape[1:]), forward)
     check_grid("after", after, (1, *ahead.shape[1:]), forward)
     check_grid("gaps", gaps, (ahead.shape[0], 2), forward)
-    earlier = concatenate([before.detach().float(), back.float()])[:-1]
-    later = concatenate([ahead.float(), after.detach().float()])[1:]
+    chain = concatenate([vectors.detach().float() for vectors in (before, back, ahead, after)])
+    earlier, later = chain[: ahead.shape[0]], chain[ahead.shape[0] + 2 :]
     return Neighbours(earlier, later, _neighbour_scales(ahead, back, earlier, later, gaps.detach()))
 
 

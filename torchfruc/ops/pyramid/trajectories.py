@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfruc.dispatch.twins import twin
+from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size, record, upsampled
 from torchfruc.ops.pyramid.acceleration import (
@@ -54,10 +55,12 @@ def trace(
         acceleration: Bends the paths; in pixels per pair squared. (N, 2, h, w)
     """
     block = common_block(forward, backward)
-    bend = torch.zeros_like(forward.vectors) if acceleration is None else acceleration
+    bend = acceleration
+    if bend is None:
+        bend = constant(0, forward.vectors.device, torch.float32).expand(forward.vectors.shape)
     check_grid("acceleration", bend, forward.vectors.shape, forward)
     fields = forward.vectors.detach(), backward.vectors.detach(), bend.detach()
-    offsets, weights = _trace(*fields, as_times(t, bend), block)
+    offsets, weights = _trace(*fields, as_times(t, forward.vectors), block)
     return Trajectories(offsets, weights, block, forward.frame_size)
 
 

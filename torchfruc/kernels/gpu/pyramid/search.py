@@ -41,15 +41,15 @@ def follow_motion(
         settings = tuning.smoothness_on(rank, smoothness), -1 if rank else tuning.SETTLED
         if rank == 0:
             field = as_field(follow_pan(levels[depth], field, grid), above=False)
-        for sweep in tuning.sweeps(effort, rank, len(levels) - finest):
+        sweeps = tuning.sweeps(effort, rank, len(levels) - finest)
+        for number, sweep in enumerate(sweeps, 1):
+            unit = (1 << finest if (rank, number) == (0, len(sweeps)) else 1) / 4  # of the result
             vectors = luma0.new_empty(2 * count, 2, *grid[:2], dtype=torch.float32)
             costs = luma0.new_empty(2 * count, *grid[:2], dtype=torch.int32)
             steps = step_table(sweep, luma0.device)
-            args = *levels[depth], *field, *grid, steps, len(steps), *settings, vectors, costs
+            args = *levels[depth], *field, *grid, steps, len(steps), *settings, unit, vectors, costs
             launch_over(_sweep, costs.numel(), BLOCKS, *args, num_warps=1)
             field = as_field(vectors, above=False)
-    if finest:
-        vectors *= 1 << finest
     return vectors.unflatten(0, (2, count)), costs.unflatten(0, (2, count))
 
 
@@ -82,8 +82,8 @@ def _sweep(
     words: tl.tensor, pictures: tl.tensor, pairs: int, height: int,
     width: int, depth: int, previous: tl.tensor, stride: int, its_rows: int, its_columns: int,
     gain: int, rows: int, columns: int, block: int, steps: tl.tensor, step_count: int,
-    smoothness: int, settled: int, vectors: tl.tensor, costs: tl.tensor, count: tl.int64,
-    LANES: tl.constexpr,
+    smoothness: int, settled: int, unit: float, vectors: tl.tensor, costs: tl.tensor,
+    count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     """A candidate that equals the best so far cannot win, so groups of such are skipped."""
     index, image, row, column = blocks(count, rows, columns, LANES)
@@ -130,6 +130,6 @@ def _sweep(
             chosen(k == 0, sads(turned, block, row, column, dy + 0 * k, dx + 0 * k)) <= best[3]
         )
     at = vectors + index + image * rows * columns
-    tl.store(at, tl.where(leaves, -dx, best[2]).to(tl.float32) * 0.25)
-    tl.store(at + rows * columns, tl.where(leaves, -dy, best[1]).to(tl.float32) * 0.25)
+    tl.store(at, tl.where(leaves, -dx, best[2]).to(tl.float32) * unit)
+    tl.store(at + rows * columns, tl.where(leaves, -dy, best[1]).to(tl.float32) * unit)
     tl.store(costs + index, best[3])

@@ -26,7 +26,9 @@ def trace(
     forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
 ) -> tuple[Tensor, Tensor]:
     count, _, *grid = forward.shape
-    inputs = dense(forward.float(), backward.float(), acceleration, t)
+    bent = any(acceleration.stride())  # or else all blocks read its one value
+    bends = acceleration.contiguous() if bent else acceleration, int(bent)
+    inputs = *dense(forward.float(), backward.float(), t), *bends
     offsets, weights = inputs[0].new_empty(count, 4, *grid), inputs[0].new_empty(count, *grid)
     launch_over(_trace, weights.numel(), 128, *inputs, offsets, weights, *grid, side_bits(block))
     return offsets, weights
@@ -46,7 +48,7 @@ def _store_ends(
 
 @kernel
 def _trace(
-    forward: tl.tensor, backward: tl.tensor, bends: tl.tensor, times: tl.tensor,
+    forward: tl.tensor, backward: tl.tensor, times: tl.tensor, bends: tl.tensor, bent: int,
     offsets: tl.tensor, weights: tl.tensor, rows: int, columns: int, bits: int, count: tl.int64,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -61,6 +63,6 @@ def _trace(
     mismatch = length(ahead_y - dy, ahead_x - dx) + length(back_y + dy, back_x + dx)
     tl.store(weights + index, tl.div_rn(1.0, (mismatch + AGREEMENT).to(tl.float32)) * AGREEMENT)
 
-    start, bend = offsets + index + 3 * n * cells, bends + index + n * cells
+    start, bend = offsets + index + 3 * n * cells, bends + (index + n * cells) * bent
     _store_ends(start, cells, dx, bend, ticks)
-    _store_ends(start + cells, cells, dy, bend + cells, ticks)
+    _store_ends(start + cells, cells, dy, bend + cells * bent, ticks)
