@@ -65,6 +65,19 @@ def test_no_clock_changes_the_rate(rate):
                 assert found in (rate, rate * Fraction(1000, 1001)), (name, count, float(found))
 
 
+@pytest.mark.parametrize("rate", [5, 25, 60])
+def test_large_and_irregular_bunches_keep_the_rate(rate):
+    numbers = np.arange(300)
+    leads = np.random.default_rng(rate).random(300) < 0.3
+    for firsts in (numbers // 15 * 15, np.maximum.accumulate(numbers * leads)):
+        stamps = np.round(1000 * firsts / rate) + numbers - firsts
+        assert measure(stamps.tolist(), MS, None).rate == pytest.approx(rate, rel=0.002)
+
+
+def test_a_high_speed_cameras_frames_are_no_bunches():
+    assert measure([2 * n + n // 100 * 900 for n in range(400)], MS, None).rate == 500
+
+
 def test_film_with_repeated_fields_is_evenly_paced():
     stamps = stamps_of([1001 / 20000, 1001 / 30000] * 200)
     timed = exact_times(zip(stamps, stamps, strict=True), measure(stamps, MS, NTSC), MS, MS * 0)

@@ -21,6 +21,7 @@ STILL = Fraction(1, 3)  # seconds; pictures this far apart are not seen as motio
 _USUAL = (5, 6, 8, 10, 12, 15, 16, 18, 20, 24, 25, 30, 48, 50, 60, 90, 100, 120, 144, 240)
 _FIELDS = (Fraction(1001, 60000), Fraction(1, 50))  # of television
 _BUNCHED = 0.01  # seconds; frames this close, between long and regular gaps, arrived together
+_AT_ONCE, _LARGEST_BUNCH = 0.0035, 32  # seconds between the frames of a bunch, and their number
 _ALIKE = 0.1  # the share by which the gaps of one beat may differ, and the share of outliers
 _NEAR = 0.2  # the share by which rounding may change a rate, however uneven the timestamps are
 _SAMPLED = 300  # frames whose pairs are compared
@@ -53,8 +54,9 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
     gaps = np.diff(distinct) * float(tick)
     if not len(gaps):
         return Cadence(stated, stated) if stated else None
-    kept, field = _moving(gaps), _pulldown_field(gaps)
-    moving, steps = gaps[kept], np.maximum(_steps(gaps[kept]), counts[:-1][kept])
+    field, (between, sizes) = _pulldown_field(gaps), _bunches(gaps, counts)
+    kept = _moving(between / np.maximum(sizes[:-1], sizes[1:]))
+    moving, steps = between[kept], np.maximum(_steps(between[kept]), sizes[:-1][kept])
     times, numbers = (np.append(0, np.cumsum(x)) for x in (moving, steps))
     some = np.unique(np.linspace(0, len(moving), _SAMPLED).astype(int))
     first, second = (some[k] for k in np.triu_indices(len(some), 1))
@@ -62,6 +64,14 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
     rate, run = _rounded(float(pace), times, numbers, stated, field), min(_SEVERAL, len(gaps))
     fastest = Fraction(run / np.convolve(gaps, np.ones(run), "valid").min()).limit_denominator(1001)
     return Cadence(rate, max(rate, fastest), field)
+
+
+def _bunches(gaps: Seconds, counts: NDArray[np.intp]) -> tuple[Seconds, NDArray[np.intp]]:
+    """The gaps between bunches of frames that arrived at once, and the size of each bunch."""
+    starts = np.flatnonzero(np.append(True, gaps > _AT_ONCE))
+    if len(starts) < 3 or counts.sum() > _LARGEST_BUNCH * len(starts):  # a high-speed camera
+        return gaps, counts
+    return np.add.reduceat(gaps[: starts[-1]], starts[:-1]), np.add.reduceat(counts, starts)
 
 
 def _on_beat(gaps: Seconds) -> int:

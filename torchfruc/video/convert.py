@@ -233,7 +233,7 @@ def _output_rates(
     if factor and factor >= 1 and (fastest := reader.cadence.fastest) > sampled * 1.1:
         warn(
             reader.name,
-            f"parts run at {float(fastest):.3g} fps, so frames are skipped at "
+            f"parts run at {float(fastest):.4g} fps, so frames are skipped at "
             f"{float(sampled):.5g}; pass --fps for a higher rate",
         )
     return sampled, played
