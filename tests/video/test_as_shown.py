@@ -60,6 +60,44 @@ def test_what_is_written_is_read(convert, pixels, suffix):
     assert len(pictures(name)) >= 5  # an animation may merge the held frame into the last
 
 
+@pytest.mark.parametrize("mode", ["L", "RGBA", "I;16"])
+def test_an_uncompressed_tiff_is_turned(mode):
+    Path("in").mkdir()
+    picture, turned = np.arange(96, dtype=np.uint8).reshape(8, 12), Image.Exif()
+    turned[274] = 6
+    Image.fromarray(np.rot90(picture)).convert(mode).save("in/0.tif", exif=turned)
+    assert np.array_equal(pictures("in")[0][0], picture)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"), [("1.tga", "RGB"), ("1.ppm", "RGB"), ("1.bmp", "L"), ("1.pgm", "I;16")]
+)
+def test_any_image_may_follow_a_grey_one(name, mode):
+    Path("in").mkdir()
+    Image.new("L", (8, 8), 7).save("in/0.png")
+    Image.new("L", (8, 8), 99).convert(mode).save(f"in/{name}")
+    first, second = pictures("in")
+    assert (first == (7 * 257 if mode == "I;16" else 7)).all() and (second == 99).all()
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mkv"])
+def test_one_frame_becomes_two_of_hevc(convert, suffix):
+    convert(make("in.y4m", frames=1, size="64x64"), f"out.{suffix}", "--codec hevc")
+    with av.open(f"out.{suffix}") as file:
+        assert [frame.time for frame in file.decode(video=0)] == [0, 0.05]
+
+
+def test_untagged_grey_keeps_its_levels_in_h264(convert):
+    convert(make("in.nut", "-c:v rawvideo -pix_fmt gray"), "out.mp4", "--factor 1 --lossless")
+    assert np.array_equal(pictures("out.mp4"), pictures("in.nut"))
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "mov"])
+def test_what_a_container_cannot_hold_exactly_is_refused(refused, suffix):
+    make("in.mkv", "-c:v ffv1 -pix_fmt yuv440p")
+    assert "write .mkv" in refused("in.mkv", f"out.{suffix}", "--lossless")
+
+
 def test_a_deep_apng_comes_back_exactly(convert):
     make("in.mkv", "-c:v ffv1 -pix_fmt gbrap16le")
     convert("in.mkv", "out.apng", "--factor 1")
@@ -152,6 +190,28 @@ def test_an_empty_and_an_unknown_track_are_named(convert):
     )
     Path("in.mov").write_bytes(media + box + index.replace(b"alac", b"zzzz"))
     assert "its codec is not known" in convert("in.mov", "out.mov")
+
+
+@pytest.mark.parametrize("codec", ["aac", "ac3", "eac3"])
+def test_a_broadcast_that_has_lost_sound_converts(convert, codec):
+    noise = "-f lavfi -i anoisesrc=d=3:r=48000:seed=1"
+    data = Path(make("a.ts", f"-c:a {codec}", frames=30, size="32x32", inputs=noise)).read_bytes()
+    packets = [data[at : at + 188] for at in range(0, len(data), 188)]
+    sound = [n for n, p in enumerate(packets) if (p[1] & 31) << 8 | p[2] == 0x101]
+    random, messages = np.random.default_rng(0), ""
+    for _ in range(8):  # only some losses take a header with them
+        lost = set(random.choice(sound, 20))
+        Path("in.ts").write_bytes(b"".join(p for n, p in enumerate(packets) if n not in lost))
+        messages += convert("in.ts", "out.mp4", "--overwrite")
+        with av.open("out.mp4") as file:
+            (copy,) = file.streams.audio
+            assert copy.name == codec and abs((copy.start_time + copy.duration) / 48000 - 3) < 0.4
+    assert "cut off or damaged" in messages
+
+
+def test_tags_that_only_mp4_has_boxes_for_are_kept_in_mov(convert):
+    convert(make("in.mp4", "-metadata description=Beach"), "out.mov")
+    assert probe("out.mov")["format"]["tags"]["description"] == "Beach"
 
 
 @pytest.mark.parametrize("suffix", ["mov", "mp4", "mkv"])

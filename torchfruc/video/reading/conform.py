@@ -46,7 +46,7 @@ class Conformer:
         return frame
 
     def _repacked(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
-        self._check_depth(frame)
+        check_depth(frame, self._losses)
         own, wanted = layout_of(frame.format.name), self.layout
         planar = self._reformatter.reformat(frame, format=own.name, threads=1)
         if own == wanted:
@@ -64,17 +64,17 @@ class Conformer:
             interpolation=ACCURATE,
         )
 
-    def _check_depth(self, frame: av.VideoFrame) -> None:
-        if not (kind := _FLOAT.search(frame.format.name)):
-            if (bits := frame.format.components[0].bits) > 16:
-                self._losses.of_samples(f"{bits}-bit samples are reduced to 16 bits")
-            return
-        self._losses.of_samples("floating-point samples are reduced to integers of 16 bits")
-        dtype = f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}"
-        width = frame.width * len(frame.format.components) // len(frame.planes)
-        for plane in frame.planes:
-            samples = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, :width]
-            if not 0 <= samples.min() <= samples.max() <= 1:
-                self._losses.of_samples(
-                    "samples above 1 or below 0 are clipped; tone-map them first"
-                )
+
+def check_depth(frame: av.VideoFrame, losses: Losses) -> None:
+    """Report samples that integers of 16 bits cannot hold."""
+    if not (kind := _FLOAT.search(frame.format.name)):
+        if (bits := frame.format.components[0].bits) > 16:
+            losses.of_samples(f"{bits}-bit samples are reduced to 16 bits")
+        return
+    losses.of_samples("floating-point samples are reduced to integers of 16 bits")
+    dtype = f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}"
+    width = frame.width * len(frame.format.components) // len(frame.planes)
+    for plane in frame.planes:
+        samples = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, :width]
+        if not 0 <= samples.min() <= samples.max() <= 1:
+            losses.of_samples("samples above 1 or below 0 are clipped; tone-map them first")

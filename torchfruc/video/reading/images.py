@@ -79,10 +79,11 @@ def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
 
 
 @contextmanager
-def opened(name: str) -> Iterator[Image.Image]:
+def opened(name: str, *more_formats: str) -> Iterator[Image.Image]:
     """An image in Pillow. Whatever goes wrong with it is a `VideoError`."""
     try:
-        with Image.open(name, formats=_FORMATS) as image:
+        # Given a name, Pillow maps an uncompressed TIFF, and garbles one that is turned.
+        with open(name, "rb") as file, Image.open(file, formats=_FORMATS + more_formats) as image:
             check_frame_size(name, *image.size)
             yield image
     except VideoError:

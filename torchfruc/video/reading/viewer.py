@@ -4,7 +4,7 @@ import functools
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import av
 import numpy as np
@@ -12,9 +12,11 @@ from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from torchfruc.video.errors import Losses, VideoError
 from torchfruc.video.pixels import upright
+from torchfruc.video.reading.conform import check_depth
 from torchfruc.video.reading.images import opened
 
 _BITS_PER_SAMPLE = 258  # TIFF's tag
+_MORE_FORMATS = ("PPM", "TGA")  # FFmpeg reads these well, unless they must match other images
 
 
 class Look(NamedTuple):
@@ -38,14 +40,18 @@ def common_look(paths: list[Path], losses: Losses) -> Look | None:
 
 
 def _look(path: Path, losses: Losses) -> Look:
-    with opened(str(path)) as image, path.open("rb") as file:
+    with opened(str(path), *_MORE_FORMATS) as image, path.open("rb") as file:
         if getattr(image, "is_animated", False) and image.format != "MPO":
             raise VideoError(f"{path}: several frames")
         bits = getattr(image, "tag_v2", {}).get(_BITS_PER_SAMPLE, [8])[0]
         deep = (file.read(25)[24] if image.format == "PNG" else bits) > 8
+        if image.format == "PPM":  # Pillow passes its decoder the highest value, if that is unusual
+            highest: Any = image.tile[0].args
+            deep = image.mode in ("I", "F") or (isinstance(highest[-1], int) and highest[-1] > 255)
         tags = Image.Image.getexif(image)  # PNG's own would decode the pixels
         profile = not (deep or losses.lossless) and _to_srgb(image) is not None
-        colour, turn = Image.getmodebase(image.mode) != "L", tags.get(ExifTags.Base.Orientation, 1)
+        colour = Image.getmodebase(image.mode) != "L" or image.format == "BMP"  # it has a palette
+        turn = tags.get(ExifTags.Base.Orientation, 1)
         return Look(colour or profile, image.has_transparency_data, deep, turn, profile)
 
 
@@ -72,13 +78,14 @@ def shown(
 ) -> av.VideoFrame:
     """An image, upright and in the common colour type. Pillow would cut a deep one to 8 bits."""
     own = _look(path, losses)
-    with opened(str(path)) as source:
+    with opened(str(path), *_MORE_FORMATS) as source:
         if transform := _to_srgb(source):
             applied = "colours are converted from their ICC profile to sRGB"
             losses.warn(applied if own.profile else "left out: the ICC profile")
         image = source if own.deep else ImageOps.exif_transpose(source)
     if own.deep:
         _, stored = next(frames)
+        check_depth(stored, losses)
         planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
         pixels = upright(planes, stored).transpose(1, 2, 0)
     else:

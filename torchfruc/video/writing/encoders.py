@@ -177,6 +177,8 @@ def _is_usable(pixel_format: str, encoder: str, format: Format, size: tuple[int,
         return False
     if encoder in VP9 and layout.has_alpha:  # its alpha travels in a field of Matroska's
         return pixel_format == "yuva420p" and format.is_matroska
+    if encoder in VP9 and "440" in pixel_format:  # MP4's header has no code for it
+        return format.is_matroska
     if encoder in H26X:  # they crop in whole chroma samples
         across, down = 4 // pixels.chroma_width(), 4 // pixels.chroma_height()
         return not (layout.has_alpha or size[0] % across or size[1] % down)

@@ -36,7 +36,7 @@ FORMATS = {
     format.name: format
     for format in (
         Format("mp4", "mp4", H26X, ("libx264", "libx264rgb", "libx265", *VP9), "aac", "mov_text"),
-        Format("mov", "mov", (*H26X, "prores_ks"), (*H26X, "png", "ffv1"), "aac", "mov_text"),
+        Format("mov", "mov", (*H26X, "prores_ks"), (*H26X, "png"), "aac", "mov_text"),
         Format("mkv", "matroska", (*H26X, "ffv1"), ("ffv1", *H26X), "flac", "ass", 1000),
         Format("webm", "webm", VP9, VP9, "libopus", "webvtt", 1000),
         Format("gif", "gif", ("gif",), (), max_fps=100),

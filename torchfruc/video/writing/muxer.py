@@ -33,7 +33,7 @@ class Muxer:
         self, path: str, name: str, format: Format, plan: OutputPlan, cleanup: ExitStack
     ) -> None:
         self._path, self._name, self._format = path, name, format
-        self._plan, self._cleanup = plan, cleanup
+        self._plan, self._cleanup, self._count = plan, cleanup, 0
         self._needs_display_size = format.is_matroska and plan.pixel_shape != 1
         self._alpha: tuple[VideoStream, VideoStream] | None = None  # to encode, and to mux
 
@@ -55,6 +55,7 @@ class Muxer:
 
     def write(self, frame: av.VideoFrame | None) -> None:
         """Encode a frame, or with None those that the encoder holds."""
+        self._count += frame is not None
         if self._alpha:
             frame, opacity = (None, None) if frame is None else self._split(frame)
         self._mux(self._stream.encode(frame), self._stream)
@@ -73,6 +74,8 @@ class Muxer:
     def _mux(self, packets: list[av.Packet], stream: VideoStream) -> None:
         for packet in packets:
             packet.duration = 1
+            if self._count <= 2:  # too few to reorder, and x265 leaves their `dts` uninitialised
+                packet.dts = packet.pts
             self._video_clock.move(packet, stream)
             if self._tracks:
                 self._tracks.write_until((packet.dts or 0) * packet.time_base)

@@ -68,6 +68,8 @@ def plan_output(source: Source, format: Format, asked: Encoding, losses: Losses)
     pixel_format, target = encoder.pixel_format, layout_of(encoder.pixel_format)
     tagged = Colour.of(first)
     colour = tagged.converted(own, target, can_tag=format.name != "y4m")
+    if encoder.name == "libx264" and not own.has_colour:  # it is decoded as YUV
+        colour = replace(colour, range=colour.range or FULL)
     rgb = None
     if target.is_rgb and tagged.rare_matrix:
         tagged.check_convertible(source.name)

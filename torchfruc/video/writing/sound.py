@@ -32,9 +32,8 @@ def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
     A copy keeps the changes, except in AAC, whose packets lose the headers that announce them.
     """
     codec, found = stream.codec_context.codec.canonical_name, set()
-    is_adts = codec == "aac" and source.container.format.name in ("mpegts", "mpeg", "hls")
     is_known = stream.codec_context.sample_rate and stream.codec_context.channels
-    if is_adts or not is_known or (codec in _CAN_CHANGE and not copying):
+    if _is_adts(stream) or not is_known or (codec in _CAN_CHANGE and not copying):
         with closing(source.reopened()) as other:
             decoder = other.container.streams[stream.index].codec_context
             assert isinstance(decoder, AudioCodecContext)
@@ -49,20 +48,46 @@ def _kind(sound: av.AudioFrame | AudioCodecContext) -> Kind:
     return Kind(sound.layout.nb_channels, sound.sample_rate, sound.layout.name)
 
 
+def _is_adts(stream: AudioStream) -> bool:
+    return stream.name == "aac" and stream.container.format.name in ("mpegts", "mpeg", "hls")
+
+
+def _has_adts_header(data: bytes) -> bool:
+    """Noise may begin with the sync word too, so the rate and the block count are checked."""
+    if len(data) < 8 or int.from_bytes(data[:2]) & 0xFFF6 != 0xFFF0:
+        return False
+    has_crc, rate_index, more_blocks = not data[1] & 1, data[2] >> 2 & 15, data[6] & 3
+    return rate_index < 13 and not (has_crc and more_blocks)
+
+
+def _has_ac3_headers(data: bytes) -> bool:
+    """Whether a packet starts with a header and, in E-AC-3, has one for each further frame."""
+    while data.startswith(b"\x0b\x77") and len(data) > 6:
+        if data[5] >> 3 <= 10:  # the version of plain AC-3
+            return True
+        data = data[2 * (int.from_bytes(data[2:4]) % 2048 + 1) :]
+    return not any(data)
+
+
 class Trimmer:
     """Copies packets, without those that the source's edit list hides.
 
-    A decoder needs the last few before the start. MP4 `can_hide` them again. Elsewhere they
+    A decoder needs the last few before the start. MP4 can hide them again. Elsewhere they
     would be heard, so they stay only if they are no more than an encoder's silent priming.
     """
 
-    def __init__(self, *, can_hide: bool) -> None:
-        self._can_hide = can_hide
+    def __init__(self, source: AudioStream, format: Format) -> None:
+        # The muxer parses the headers of these, and would stop at a packet that has lost one.
+        is_ac3 = source.name in ("ac3", "eac3") and not format.is_matroska
+        self._has_header = _has_adts_header if _is_adts(source) else is_ac3 and _has_ac3_headers
+        self._can_hide = not format.is_matroska
         self._hidden: list[Packet] | None = []
 
     def __call__(self, packet: Packet | None) -> list[Packet]:
         if packet is None:
             return []
+        if self._has_header and not self._has_header(bytes(packet)):
+            raise av.InvalidDataError(0, "a header is missing")
         if packet.is_discard:
             if self._hidden is not None:
                 self._hidden = [*self._hidden[-_PRIMING:], packet]

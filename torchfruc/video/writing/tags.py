@@ -17,10 +17,13 @@ _STALE = (
     *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
     *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate", "stereo_mode"),
 )
-_IN_MP4 = (  # the tags that it has boxes for
-    *("title", "artist", "album", "album_artist", "composer", "date", "comment", "genre"),
-    *("copyright", "description", "creation_time", "location", "location-eng", "track", "disc"),
-    *("grouping", "lyrics", "synopsis", "show", "episode_id", "network", "keywords"),
+_IN_MOV = (  # the tags that it has boxes for
+    *("title", "artist", "album", "date", "comment", "genre", "copyright", "keywords"),
+    *("creation_time", "location", "location-eng"),
+)
+_IN_MP4 = (
+    *(*_IN_MOV, "album_artist", "composer", "description", "track", "disc", "grouping"),
+    *("lyrics", "synopsis", "show", "episode_id", "network"),
 )
 _STATIC_HDR = ("MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL")
 _HDR_PARAMETERS = {  # the option that holds them, and their names in it
@@ -55,11 +58,11 @@ def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
 
 def mp4_flags(source: Source, format: Format) -> str:
     """Other tags, such as a phone's, need a list of keys, which takes the place of cover art."""
-    file = source.streams.container if source.streams else None
-    others = [
-        key for key in lasting_tags(file.metadata if file else {}) if key.lower() not in _IN_MP4
-    ]
-    if file and others and format.name == "mp4" and any(map(is_cover, file.streams)):
+    if not source.streams:
+        return ""
+    file, boxed = source.streams.container, _IN_MP4 if format.name == "mp4" else _IN_MOV
+    others = [key for key in lasting_tags(file.metadata) if key.lower() not in boxed]
+    if others and format.name == "mp4" and any(map(is_cover, file.streams)):
         warn(source.name, f"left out, to keep the cover art: the tags {', '.join(others)}")
         return ""
     return "+use_metadata_tags" if others else ""

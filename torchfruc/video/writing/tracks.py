@@ -161,7 +161,7 @@ class Tracks:
             return None
         if fits and len(kinds) == 1 and stream.codec_context.sample_rate:
             copied = self._output.add_stream_from_template(stream, opaque=True)
-            return copied, sound.Trimmer(can_hide=not format.is_matroska)
+            return copied, sound.Trimmer(stream, format)
         converter = sound.Converter(stream, kinds, self._output, format, lossless=self._lossless)
         reason = "since its layout or rate changes" if fits else f"to fit {format.name}"
         self._warn(f"{_label(stream)} is converted to {converter.stream.name} {reason}")
