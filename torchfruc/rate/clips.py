@@ -47,7 +47,7 @@ def upconvert(
         layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one they are
             taken as `"TCHW"`, with a warning if they look like `"CTHW"`.
         loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
-        hold_last: Whether to repeat the last frame up to that many, as `convert` does.
+        hold_last: Whether to repeat the last frame up to round(T * factor), as `convert` does.
         alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
             transparent pixels then stays out of the new frames.
         scene_cuts: Whether to show the nearer source frame across a cut. A `SceneCutDetector`
@@ -122,7 +122,7 @@ def checked(
     replace_repeats: bool,
     max_memory: int,
 ) -> Settings:
-    """The options of `upconvert`, as its planners take them."""
+    """Check the options of `upconvert`, and gather them for its planners."""
     if torch.jit.is_tracing():
         raise RuntimeError(
             "torch.jit.trace cannot follow a clip's plan. Use torch.export or torch.compile."
@@ -132,7 +132,7 @@ def checked(
 
 
 def outside_graphs(run: Callable[[], Tensor]) -> Tensor:
-    """`run()`, outside any graph: it plans in Python, for one length of clip."""
+    """Call `run` outside any compiled graph, because it plans in Python for one length of clip."""
     return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
 
 

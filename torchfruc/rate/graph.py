@@ -37,7 +37,7 @@ def upconvert_at_once(clip: Tensor, factor: Number, settings: Settings, hold_las
         places = torch.where(k % p == 0, places, count * length + clips * fresh + k - k // p - 1)
         frames = torch.cat([frames, new])
     if hold_last:
-        k = torch.arange(frame_count(length, p, q, loop=True), device=clip.device)
+        k = torch.arange(frame_count(length, p, q, settings.loop, hold_last), device=clip.device)
         places = torch.where(k < total, places[:, k.clamp(max=total - 1)], (clips + 1) * length - 1)
         total = k.shape[0]
     return frames.index_select(0, places.flatten()).view(*clip.shape[:-4], total, *clip.shape[-3:])
@@ -57,14 +57,9 @@ def resample_at_once(clip: Tensor, times: Tensor, settings: Settings) -> Tensor:
 
 
 def _new_frames(
-    frames: Tensor,
-    count: int,
-    length: int,
-    due: Tensor,
-    phases: Tensor,
-    settings: Settings,
+    frames: Tensor, count: int, length: int, due: Tensor, phases: Tensor, settings: Settings
 ) -> Tensor:
-    """The frames at `phases` in the pairs `due`, for one of `count` clips after another."""
+    """The frames at `phases` in the pairs `due`, for each of the `count` clips in turn."""
     method, detector, loop = settings.method, settings.detector, settings.loop
     margin = reach(method, detector) if loop else 0
     pairs = length + 2 * margin if loop else length - 1
@@ -84,7 +79,7 @@ def _new_frames(
 
 
 def _widest(frames: Tensor) -> torch.dtype:
-    """For times. A compiler may multiply by 1 / p to divide by p, which only float64 survives."""
+    """The dtype of times. A compiler may divide by p as `* (1 / p)`, which float32 gets wrong."""
     return torch.float32 if frames.is_mps else torch.float64
 
 

@@ -60,20 +60,27 @@ def as_fps(value: Number) -> Fraction:
     return ntsc if decimal and whole >= 12 and abs(rate - ntsc) < Fraction(1, 200) else rate
 
 
-def frame_count(length: int, numerator: int, denominator: int, loop: bool) -> int:
-    """How many frames a clip has at such a factor: up to its last one, or until a loop repeats."""
+def frame_count(length: int, p: int, q: int, loop: bool, hold_last: bool = False) -> int:
+    """How many frames a clip has at the factor p / q: up to its last, or until a loop repeats.
+
+    With `hold_last` it keeps its duration to the nearest frame, as in `convert`.
+    """
     if loop:
-        return (length * numerator + denominator - 1) // denominator
-    return (length - 1) * numerator // denominator + 1
+        return (length * p + q - 1) // q
+    count = (length - 1) * p // q + 1
+    if not hold_last:
+        return count
+    if q == 1:
+        return length * p
+    # `round`, with its ties to even, in the integer arithmetic that a symbolic length allows.
+    return max(count, (2 * length * p + q - 1 + length * p // q % 2) // (2 * q))
 
 
-def even_times(
-    length: int, factor: Fraction, loop: bool, hold_last: bool = False
-) -> list[Fraction]:
+def even_times(length: int, factor: Fraction, loop: bool, hold_last: bool) -> list[Fraction]:
     """The times of a clip's frames at `factor` times its rate, counted in source frames."""
     p, q = factor.as_integer_ratio()
     times = [Fraction(k * q, p) for k in range(frame_count(length, p, q, loop))]
-    held = frame_count(length, p, q, loop=True) - len(times) if hold_last else 0
+    held = frame_count(length, p, q, loop, hold_last) - len(times)
     return times + [Fraction(length - 1)] * held
 
 
