@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, default_collate
 
 import torchfruc
 from torchfruc.datasets import TransformedDataset
-from torchfruc.transforms import PerFrame, RandomSpeed, UpconvertFrameRate
+from torchfruc.transforms import PerFrame, RandomMotionBlur, RandomSpeed, UpconvertFrameRate
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -64,6 +64,7 @@ def test_positions_and_fields_are_keys():
         ({"action": "linear"}, "at least one"),
         ({"vdeo": "clip"}, "'vdeo'.*'video'"),
         ({"video": "clip", "action": "linear"}, "'action'.*begin with"),
+        ({"video": "clip", ("video",): "mask"}, "both 'clip' and 'mask'"),
     ],
 )
 def test_wrong_keys_are_refused(keys, message):
@@ -89,6 +90,21 @@ def test_rotations_go_the_short_way_at_a_steady_rate():
 def test_a_doubt_names_the_entry_and_keys(entry):
     with pytest.warns(UserWarning, match="'other'.*keys="):
         assert double()({"video": clip(), "other": entry})["other"] is entry
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        range(5),
+        collections.deque(range(5)),
+        (0, 0.5, 1, 1.5, 2),
+        torch.ones(7, 5),
+        np.ones((1, 5, 7)),
+    ],
+)
+def test_time_may_be_in_any_sequence_or_dimension(entry):
+    with pytest.warns(UserWarning, match="'other'.*keys="):
+        assert double()({"video": clip(5), "other": entry})["other"] is entry
 
 
 def test_labels_bring_no_warning():
@@ -140,6 +156,8 @@ def test_the_mark_survives_what_keeps_time(mode):
     marked = PerFrame(torch.rand(3, 2), mode)
     for kept in marked.double(), (marked - 1) / 2, 1 - marked, default_collate([marked] * 2):
         assert type(kept) is type(marked)
+    for kept in marked[:, :1] * torch.ones(4), marked @ torch.ones(2, 5), torch.abs(input=marked):
+        assert type(kept) is type(marked)
     assert all(type(x) is torch.Tensor for x in (marked[0], marked.sum(), marked.T))
 
 
@@ -149,6 +167,8 @@ def test_values_follow_replaced_repeats_but_timestamps_do_not():
     transform = UpconvertFrameRate(1, method="blend", replace_repeats=True)
     _, place, clock = transform(clip(6)[order], PerFrame(order), PerFrame(seconds))
     assert place.tolist() == [0, 1, 2, 2.5, 3, 4, 5] and clock.equal(seconds)
+    both = PerFrame([order, seconds.tolist()])
+    assert transform(torch.stack([clip(6)[order]] * 2), both)[1].equal(torch.stack([place, clock]))
 
 
 def test_a_draw_for_each_clip_equals_each_clip_alone():
@@ -181,3 +201,42 @@ def test_a_mapping_that_decodes_on_access_is_read_once():
 
     assert len(double({"video": "clip"})(Lazy(video=clip())).data["video"]) == 5
     assert reads == {"video": 1}
+
+
+def test_blur_and_stacked_views_share_cuts_too():
+    scenes = torch.cat([clip(2), 255 - clip(2).flip(-1, -2)])
+    depth = torch.arange(100, 116, 4, dtype=torch.uint8).view(4, 1, 1, 1).expand(4, 1, 24, 32)
+    keys = {0: "clip", 1: "clip"}
+    assert double(keys)(depth, torch.stack([clip(4), scenes]))[0][3].unique().tolist() == [104]
+    assert double(keys)(scenes, torch.stack([depth] * 2))[1][:, 3].unique().tolist() == [104]
+    blur = RandomMotionBlur(1, keys=keys, gamma=1, method="blend")
+    new = blur(depth / 256, scenes)[0][:, 0, 0, 0] * 256
+    assert new.tolist() == pytest.approx([101, 103.5, 108.5, 111])
+
+
+def test_a_mapping_a_range_and_a_list_of_frames_have_roles():
+    sample = {"cameras": {"a": clip(), "b": clip()}, "action": {"arm": range(3)}}
+    out = double({"cameras": "clip", "action": "linear"})(sample)
+    assert len(out["cameras"]["b"]) == 5 and out["action"] == {"arm": [0, 0.5, 1, 1.5, 2]}
+    assert len(double({0: "clip"})(list(clip()))) == 5
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_a_collated_list_is_by_frame_whatever_the_batch_size(size):
+    samples = [{"video": clip(), "x": [n, n + 2.0, n + 8.0]} for n in range(size)]
+    new = double({"video": "clip", "x": "linear"})(default_collate(samples))["x"]
+    assert torch.stack(new, 1).tolist() == [[n + k for k in (0, 1, 2, 5, 8)] for n in range(size)]
+
+
+def test_boxes_in_plain_lists_move():
+    transform = double({0: "clip", 1: "boxes"}, annotations="interpolate", scene_cuts=False)
+    new = transform(clip(), [[[0, 0, 9, 9]], [[4, 0, 13, 9]], []])[1]
+    assert new == [[[0, 0, 9, 9]], [[2, 0, 11, 9]], *[[[4, 0, 13, 9]]] * 2, []]
+
+
+def test_masked_values_are_refused():
+    values = np.ma.masked_greater(np.arange(6.0).reshape(3, 2), 4)
+    with pytest.raises(TypeError, match="masked array"):
+        PerFrame(values)
+    with pytest.raises(TypeError, match="masked array"):
+        double({0: "clip", 1: "linear"})(clip(), list(values))

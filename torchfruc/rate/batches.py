@@ -37,16 +37,12 @@ def as_detector(scene_cuts: SceneCuts) -> nn.Module | None:
 
 def reach(method: Interpolator, detector: nn.Module | None) -> int:
     """How many pairs on each side can change a pair's new frames."""
-    return int(method.uses_neighbours or _is_ours(detector))
-
-
-def _is_ours(detector: nn.Module | None) -> bool:
-    return detector is not None and inherits(detector, SceneCutDetector)
+    return int(method.uses_neighbours or inherits(detector, SceneCutDetector))
 
 
 def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
-    if _is_ours(detector):
+    if inherits(detector, SceneCutDetector):
         found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
         if not has_hooks(detector):
             return found
@@ -57,22 +53,17 @@ def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
     return torch.where(flags == (found[:, :1] != NO_CUT), found, final)
 
 
-class Estimate(NamedTuple):
-    motion: Any
-    cuts: Tensor | None  # (N,), left on the device so that nothing waits for it
-
-
 def analyse(
     starts: Planes, ends: Planes, gaps: Tensor, method: Interpolator, detector: nn.Module | None
-) -> Estimate:
-    """The motion and cuts of pairs that no others adjoin. `gaps` is as in `confirm_cuts`."""
+) -> tuple[Any, Tensor | None]:
+    """The motion and cuts of a batch with no pairs around it. `gaps` is as in `confirm_cuts`."""
     a, b = method.guides(starts, ends)
     own = None if detector is None else _evidence(detector, a, b)
     cuts, links = _judge(own, own, own, gaps)
     motion = method.estimate(a, b)
     if method.uses_neighbours:
         motion = method.link(motion, motion[:1], motion[:1], links)
-    return Estimate(motion, cuts)
+    return motion, cuts
 
 
 def _judge(
@@ -119,7 +110,7 @@ class Batch(NamedTuple):
 
 
 class _Study:
-    """What is learnt of a batch: once, and only if it is asked for."""
+    """The guides, cut evidence and motion of a batch. Each is computed when it is first read."""
 
     def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
         self.batch, self.method, self.detector = batch, method, detector
@@ -147,7 +138,7 @@ class Rendered(NamedTuple):
     pairs: slice
     nth: int
     planes: Planes
-    cuts: Tensor | None
+    cuts: Tensor | None  # left on the device, so that nothing waits for it
     motion: Any
 
 
@@ -193,12 +184,9 @@ def _render(previous: _Study | None, study: _Study, upcoming: _Study | None) -> 
                 nearer = constant([float(phase > 0.5) for phase in phases], device, dtype)
                 starts, ends = (tuple(p[part] for p in side) for side in (batch.starts, batch.ends))
                 own = motion if len(due) == len(pairs) else motion[rows]
-                known = Estimate(own, None if cuts is None else cuts[part])
-                out = batch.room(part, nth)
-                planes = draw(
-                    method, starts, ends, known.motion, t, known.cuts, nearer=nearer, out=out
-                )
-                yield Rendered(part, nth, planes, known.cuts, known.motion)
+                across, out = None if cuts is None else cuts[part], batch.room(part, nth)
+                planes = draw(method, starts, ends, own, t, across, nearer=nearer, out=out)
+                yield Rendered(part, nth, planes, across, own)
 
 
 def _gaps(

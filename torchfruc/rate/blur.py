@@ -11,17 +11,19 @@ from torch import Tensor
 from torchfruc.calls.layouts import Frames, unpack_clip
 from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.dispatch.copying import reshaped, runs
+from torchfruc.dispatch.tracking import warn_if_tracked
 from torchfruc.limits import MAX_SHUTTER, check_number
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.frames import as_float, working_dtype
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.clips import checked, outside_graphs
-from torchfruc.rate.schedule import Settings, frames_in_turn
+from torchfruc.rate.schedule import Cuts, Settings, frames_in_turn
 from torchfruc.rate.timeline import Number, as_fraction
 from torchfruc.tuning.flow import SAMPLES_PER_INTERVAL
 
 _GAMMAS = 0.25, 4.0  # beyond these, uint16 would leave the range of float32
+_Exposure = list[tuple[Fraction, float]]  # times, and their weights
 
 
 def motion_blur(
@@ -45,7 +47,8 @@ def motion_blur(
         shutter: The length of an exposure, in source intervals: a number, or one for each clip. Up
             to 1, no exposure reaches across a cut.
         gamma: Values are raised to this power to give linear light. Pass 1 if they are linear.
-        method, layout, loop, scene_cuts, max_memory: As in `upconvert`.
+        method, layout, loop, scene_cuts: As in `upconvert`.
+        max_memory: Bytes to spend on temporaries. It orders the sums, so it can change a rounding.
 
     Example:
         >>> steps = torch.tensor([0.0, 0, 1]).view(3, 1, 1, 1)
@@ -73,6 +76,8 @@ def as_shutter(value: Number) -> Fraction:
 
 
 def _shutters(shutter: Number | Sequence[Number] | Tensor, count: int) -> list[Fraction]:
+    if isinstance(shutter, Tensor):
+        warn_if_tracked("shutter", shutter)
     given = shutter.flatten().tolist() if hasattr(shutter, "flatten") else shutter
     values = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if len(values) not in (1, count):
@@ -82,7 +87,13 @@ def _shutters(shutter: Number | Sequence[Number] | Tensor, count: int) -> list[F
     return [as_shutter(value) for value in values]
 
 
-def blurred(clips: Tensor, shutters: list[Fraction], gamma: float, settings: Settings) -> Tensor:
+def blurred(
+    clips: Tensor,
+    shutters: list[Fraction],
+    gamma: float,
+    settings: Settings,
+    cuts: Cuts | None = None,
+) -> Tensor:
     """`motion_blur` of checked clips. The sums and the rendering each get half of the memory."""
     length, half = clips.shape[-4], settings._replace(max_memory=settings.max_memory // 2 + 1)
     rows = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
@@ -92,10 +103,11 @@ def blurred(clips: Tensor, shutters: list[Fraction], gamma: float, settings: Set
         if shutter == 0 or length == 1:
             continue
         densities = _densities(rows[number], half)
+        own = Cuts(*(marks.reshape(-1, length)[number] for marks in cuts)) if cuts else None
         for start in range(0, length, at_once):
             wanted = range(start, min(start + at_once, length))
             exposures = [list(_samples(k, shutter, densities, settings.loop)) for k in wanted]
-            out[number, start : wanted.stop] = _expose(rows[number], exposures, gamma, half)
+            out[number, start : wanted.stop] = _expose(rows[number], exposures, gamma, half, own)
     return reshaped(out, clips.shape)
 
 
@@ -132,11 +144,11 @@ def _samples(
 
 
 def _expose(
-    clip: Tensor, exposures: list[list[tuple[Fraction, float]]], gamma: float, settings: Settings
+    clip: Tensor, exposures: list[_Exposure], gamma: float, settings: Settings, cuts: Cuts | None
 ) -> Tensor:
     samples = [(row, *sample) for row, exposure in enumerate(exposures) for sample in exposure]
     sums = clip.new_zeros(len(exposures), *clip.shape[1:], dtype=working_dtype(clip))
-    for slots, frames in frames_in_turn(clip, [time for _, time, _ in samples], settings):
+    for slots, frames in frames_in_turn(clip, [time for _, time, _ in samples], settings, cuts):
         weights = constant([samples[slot][2] for slot in slots], clip.device, sums.dtype)
         light = _power(as_float(frames), gamma)
         for part, rows in runs([samples[slot][0] for slot in slots]):
@@ -146,7 +158,7 @@ def _expose(
 
 
 def _power(values: Tensor, exponent: float) -> Tensor:
-    """It keeps the sign. Black passes no gradient, where a root's would be infinite."""
+    """A power that keeps the sign. Zero gets no gradient, since a root's is infinite there."""
     if exponent == 1:
         return values
     if not values.requires_grad:

@@ -84,7 +84,7 @@ def drop_repeats(
 
 
 def _measure(guide0: Tensor, guide1: Tensor) -> _Change:
-    """Averaging over cells before taking sizes cancels much of the coding noise."""
+    """The change between two guides. Averaging over cells first cancels much coding noise."""
     cells = F.avg_pool2d(guide1.float().sub_(guide0), tuning.CELL, ceil_mode=True)
     blocks = F.avg_pool2d(cells.abs_(), tuning.BLOCK // tuning.CELL, ceil_mode=True)
     found = blocks.mean(), blocks.max(), blocks.clamp(max=tuning.MOVING).mean()

@@ -1,10 +1,11 @@
 """Which pairs of a clip in memory to work on, and where their new frames go."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor, nn
 
 from torchfruc.calls.memory import pairs_at_once
@@ -47,6 +48,13 @@ class Settings(NamedTuple):
     max_memory: int
 
 
+class Cuts(NamedTuple):
+    """Which source frames follow a cut: those `known` to, and those `found` to. 2 x (..., T)"""
+
+    known: np.ndarray
+    found: np.ndarray
+
+
 class _Job(NamedTuple):
     pair: Interval[int]
     slots: list[int]  # where its new frames go
@@ -56,15 +64,14 @@ def frames_at(
     clip: Tensor,
     times: Times,
     settings: Settings,
-    *,
+    cuts: Cuts | None = None,
     watch: Watcher | None = None,
-    cuts: Container[int] = (),
 ) -> Tensor:
     """The frames of checked (..., T, C, H, W) clips at `times` within them, in that order.
 
     Args:
-        watch: Is told of each new frame, which means waiting for the device.
-        cuts: The places of frames that are known to follow a cut.
+        cuts: Names cuts that the detector might miss, and records all that new frames fall across.
+        watch: Is told of each new frame. Both this and `cuts` mean waiting for the device.
     """
     count, each = clip.shape[:-4].numel(), len(times[0]) if times else 0
     frames = clip.reshape(count * clip.shape[-4], *clip.shape[-3:])
@@ -80,13 +87,13 @@ def frames_at(
 
 
 def frames_in_turn(
-    clip: Tensor, times: Sequence[Fraction], settings: Settings
+    clip: Tensor, times: Sequence[Fraction], settings: Settings, cuts: Cuts | None
 ) -> Iterator[tuple[list[int], Tensor]]:
-    """`frames_at` for one clip, a few frames at a time, each lot with its places in `times`."""
+    """`frames_at` for one clip, a few frames at a time, with their places in `times`."""
     jobs, copies = _plan(clip, len(clip), [times], settings)
     for slot, source in copies:
         yield [slot], clip[source : source + 1]
-    for due, new in _run(clip, jobs, settings, None, ()):
+    for due, new in _run(clip, jobs, settings, None, cuts):
         yield [job.slots[new.nth] for job in due], new.planes[0]
 
 
@@ -122,7 +129,7 @@ def _plan(
 
 
 def _run(
-    frames: Tensor, jobs: list[_Job], settings: Settings, out: Tensor | None, cuts: Container[int]
+    frames: Tensor, jobs: list[_Job], settings: Settings, out: Tensor | None, cuts: Cuts | None
 ) -> Iterator[tuple[list[_Job], Rendered]]:
     chunk = pairs_at_once(frames, settings.max_memory)
     groups = [jobs[start : start + chunk] for start in range(0, len(jobs), chunk)]
@@ -130,6 +137,8 @@ def _run(
     results = render_batches(batches, settings.method, settings.detector)
     for group, (_, rendered) in zip(groups, results, strict=True):
         for new in rendered:
+            if cuts and new.cuts is not None:
+                cuts.found.flat[[job.pair.end for job in group[new.pairs]]] = new.cuts.tolist()
             yield group[new.pairs], new
 
 
@@ -142,7 +151,7 @@ def _report(watch: Watcher, frames: Tensor, jobs: list[_Job], new: Rendered) -> 
 
 
 def _ticks(times: Times) -> tuple[int, Sequence[Sequence[Exact]]]:
-    """A unit, and the times in it. Whole ticks are quicker than fractions, unless they are huge."""
+    """The times as whole ticks, and the ticks per frame. Integers are quicker, unless huge."""
     denominators = {time.denominator for row in times for time in row}
     if len(denominators) > 64:
         return 1, times
@@ -150,7 +159,7 @@ def _ticks(times: Times) -> tuple[int, Sequence[Sequence[Exact]]]:
     return unit, [[time.numerator * unit // time.denominator for time in row] for row in times]
 
 
-def _batch(frames: Tensor, jobs: list[_Job], out: Tensor | None, cuts: Container[int]) -> Batch:
+def _batch(frames: Tensor, jobs: list[_Job], out: Tensor | None, cuts: Cuts | None) -> Batch:
     def room(part: slice, nth: int) -> Tensor | None:
         return None if out is None else room_for(out, [job.slots[nth] for job in jobs[part]])
 
@@ -160,7 +169,7 @@ def _batch(frames: Tensor, jobs: list[_Job], out: Tensor | None, cuts: Container
 
     pairs = [job.pair for job in jobs]
     starts, ends = [pair.start for pair in pairs], [pair.end for pair in pairs]
-    known = [end in cuts for end in ends]
+    known = [] if cuts is None else cuts.known.flat[ends].tolist()
     if starts[1:] == ends[:-1]:  # as views of one clip, whose inner frames kernels then see once
         clip = planar([*starts, ends[-1]])
         return Batch(pairs, (clip[:-1],), (clip[1:],), room, known)

@@ -44,7 +44,7 @@ class AnnotationInterpolator:
 
     @Lazy
     def _guides(self) -> tuple[Tensor, tuple[ops.MotionField, ...]]:
-        """Luma and both fields. Where the method has none as fine, they are those of `quality`."""
+        """The luma and both fields of motion, which are `quality`'s if the method's are coarse."""
         a, b = (frame.detach()[None] for frame in self.frames)
         motion = self.motion
         if not isinstance(motion, PyramidMotion) or motion.forward.block_size[0] > 8:
@@ -68,7 +68,7 @@ class AnnotationInterpolator:
         ]
 
     def _objects(self, a: Any, b: Any, kind: type, rows: Rows | None) -> list[Any]:
-        """The same for one tensor, array or image. It has a row for each object, or is one."""
+        """`entries` for one tensor, array or image, which holds one object or a row for each."""
         ends = [plain(x) if isinstance(x, Tensor) else torch.tensor(np.array(x)) for x in (a, b)]
         if ends[0].ndim < (2 if kind is BoundingBoxes else 3):
             # A map of classes needs no pairs, and one box or skeleton is a single row.
@@ -127,7 +127,7 @@ def kind_of(item: Any, key: Any = None) -> type | None:
             return kind
     if isinstance(item, Image.Image):
         return Mask if is_mask_image(item) else None
-    shape = shape_of(item)
+    shape = () if np.ma.is_masked(item) else shape_of(item)  # moving it would lose its mask
     if key is None and len(shape) == 2:
         return {4: BoundingBoxes, 2: KeyPoints}.get(shape[1])
     named = _KINDS.get(key)
@@ -147,7 +147,7 @@ def _held_like(source: Any, data: Tensor) -> Any:
 
 
 def _paired(first: dict[Any, Any], second: dict[Any, Any]) -> Rows | None:
-    """The rows that two targets' ids pair; none if their labels differ. None if they do not say."""
+    """Pair two targets' rows by id. Unlike labels pair no rows, and no evidence gives None."""
     for names in (_IDS, _LABELS):
         for name in names:
             if name in first and name in second:
@@ -166,7 +166,7 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _in_order(a: Tensor, b: Tensor, kind: type) -> Rows:
-    """Each row with itself, if there are as many, but for those that seem to have swapped."""
+    """Pair equally many rows in order, leaving out any that seem to have swapped places."""
     if len(a) != len(b) or not a.numel():
         return [], []
     distances = torch.cdist(_places(a, kind), _places(b, kind))

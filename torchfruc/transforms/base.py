@@ -1,8 +1,10 @@
 """What all transforms share: their options, and finding the clips of a sample."""
 
 import contextlib
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import get_worker_info
@@ -13,10 +15,12 @@ from torchfruc.calls.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clips import checked
-from torchfruc.rate.schedule import Settings
+from torchfruc.rate.schedule import Cuts, Settings
 from torchfruc.transforms.entries import Entry
 from torchfruc.transforms.guesses import guess_clips, lists_pictures
 from torchfruc.transforms.keys import Keys, check_keys, named_roles
+
+Result = TypeVar("Result")
 
 
 class Clip(NamedTuple):
@@ -28,7 +32,7 @@ class Clip(NamedTuple):
 class ClipTransform(v2.Transform):
     """Changes the clips of a sample, and whatever a subclass keeps in step with them."""
 
-    layout: str | None = None  # for pickles that lack these, and transforms that do
+    layout: str | None = None  # defaults for older pickles, and for transforms without the option
     keys: dict[Any, str] | None = None
     loop = alpha = replace_repeats = False
     same_on_batch = True
@@ -50,7 +54,7 @@ class ClipTransform(v2.Transform):
         # The inherited method takes the first plain tensor for the picture, even if it is a label,
         # and cannot change the length of a list.
         sample = Entry(inputs[0]) if len(inputs) == 1 else None
-        if sample is None or not self._is_container(sample):
+        if sample is None or not sample.parts or lists_pictures(sample.item):  # not a container
             sample = Entry(dict(enumerate(inputs)))
         roles = None if self.keys is None else named_roles(sample, self.keys)
         entries = guess_clips(sample) if roles is None else [e for e in roles if roles[e] == "clip"]
@@ -67,14 +71,10 @@ class ClipTransform(v2.Transform):
             return result if sample.item is inputs[0] else result[0]
         return tuple(result.values())
 
-    def _is_container(self, entry: Entry) -> bool:
-        """A lone list may also be a clip itself."""
-        return bool(entry.parts) and (self.keys is not None or not lists_pictures(entry.item))
-
     def _changes(
         self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None
     ) -> dict[Entry, Any]:
-        """What is to replace some entries. `roles` are those that `keys` gave, if any."""
+        """The new item for each entry that changes. `roles` is None if there are no `keys`."""
         raise NotImplementedError
 
     def _settings(self) -> Settings:
@@ -82,6 +82,21 @@ class ClipTransform(v2.Transform):
         return checked(
             self.method, self.alpha, cuts, self.loop, self.replace_repeats, self.max_memory
         )
+
+    def _sharing_cuts(
+        self, clips: list[Clip], make: Callable[[Clip, Cuts | None], Result]
+    ) -> list[Result]:
+        """Call `make` on each clip, and again on any that missed a cut which another one shows."""
+        if len(clips) == 1 or self.detector is None:
+            return [make(clip, None) for clip in clips]
+        cuts = [Cuts(*np.zeros((2, *clip.frames.shape[:-3]), bool)) for clip in clips]
+        made = [make(clip, own) for clip, own in zip(clips, cuts, strict=True)]
+        for n, (known, found) in enumerate(cuts):
+            for other in cuts:
+                known |= _same_scenes(other.found, found.shape)
+            if (known != found).any():
+                made[n] = make(clips[n], Cuts(known, found.copy()))
+        return made
 
     def _draws(self, clips: list[Clip]) -> int:
         """How many random draws the clips need."""
@@ -92,6 +107,18 @@ class ClipTransform(v2.Transform):
                 f"With same_on_batch=False all clips need one batch shape, got {sorted(batches)}."
             )
         return max(clips[0].frames.shape[:-4].numel(), 1)
+
+
+def _same_scenes(cuts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | bool:
+    """The (..., T) `cuts` of some clips, as they apply to others whose frames have this `shape`.
+
+    Where one batch shape extends the other, its further dimensions are views of one scene.
+    """
+    common = min(cuts.ndim, len(shape)) - 1
+    if cuts.shape[:common] != shape[:common]:
+        return False
+    merged = cuts.any(tuple(range(common, cuts.ndim - 1)))
+    return np.expand_dims(merged, tuple(range(common, len(shape) - 1)))
 
 
 def as_range(given: Any) -> tuple[Any, ...]:

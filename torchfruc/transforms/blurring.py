@@ -66,6 +66,7 @@ class RandomMotionBlur(ClipTransform):
             shortest + (longest - shortest) * Fraction(draw).limit_denominator(1000)
             for draw in draws
         ]
-        return {
-            c.entry: c.restore(blurred(c.frames, shutters, self.gamma, settings)) for c in clips
-        }
+        made = self._sharing_cuts(
+            clips, lambda clip, cuts: blurred(clip.frames, shutters, self.gamma, settings, cuts)
+        )
+        return {clip.entry: clip.restore(new) for clip, new in zip(clips, made, strict=True)}

@@ -24,7 +24,7 @@ class Entry:
 
     @property
     def name(self) -> str:
-        """As `keys` would have it."""
+        """The entry's path, as a user would write it in `keys`."""
         return repr(self.path[0] if len(self.path) == 1 else ".".join(map(str, self.path)))
 
     def walk(self, stop: Callable[["Entry"], bool] = lambda _: False) -> Iterator["Entry"]:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -71,38 +72,56 @@ class Follower:
         if isinstance(item, np.ndarray) and role == "nearest":  # names or dates
             order = torch.arange(item.size).view(item.shape)
             return item.ravel()[self._tensor(order, role, entry).numpy()]
-        if not isinstance(item, list | tuple):
+        if not isinstance(item, Sequence) or isinstance(item, str | bytes):
             raise TypeError(
                 f"The entry {entry.name} must be a tensor, an array of numbers or a list to have "
                 f"the role {role!r}, got {type(item).__name__}."
             )
-        if role not in ("linear", "rotation"):
-            new = self._entries(item, role, entry)
-        else:
-            values = self._tensor(as_tensor(item, exact=True), role, entry)
-            if isinstance(item[0], np.ndarray):
-                new = list(values.numpy())
-            else:
-                new = list(values) if isinstance(item[0], Tensor) else values.tolist()
+        if len(item) != self.frames[-1]:
+            raise ValueError(
+                f"The list {entry.name} of {len(item)} entries cannot be kept in step with clips "
+                f"shaped {tuple(self.frames)}: it needs one for each frame."
+            )
+        listed = self._values if role in ("linear", "rotation") else self._entries
+        new = listed(list(item), role, entry)
         return tuple(new) if isinstance(item, tuple) else new
 
-    def _entries(self, entries: Any, role: str, entry: Entry) -> list[Any]:
-        """A list with an entry for each frame. No two entries of the result share memory."""
-        if len(entries) != self.frames[-1] or len(self.times) > 1:
+    def _values(self, entries: list[Any], role: str, entry: Entry) -> list[Any]:
+        """Interpolate a list by frame. In a batch, each of its entries holds all clips' values."""
+        values = as_tensor(entries, exact=True)
+        time = min(len(self.frames), values.ndim) - 1
+        new = self._tensor(values.movedim(0, time), role, entry).movedim(time, 0)
+        if isinstance(entries[0], np.ndarray):
+            return list(new.numpy())
+        return list(new) if isinstance(entries[0], Tensor) else new.tolist()
+
+    def _entries(self, entries: list[Any], role: str, entry: Entry) -> list[Any]:
+        """Pick from a list by frame. No two entries of the result share memory."""
+        if len(self.times) > 1:
             raise ValueError(
-                f"The list {entry.name} of {len(entries)} entries cannot be kept in step with "
-                f"clips shaped {tuple(self.frames)}: it needs one for each frame, and all clips "
-                "need the same times. Make it a tensor, or transform each sample before batching."
+                f"The list {entry.name} cannot be kept in step with clips that each have their own "
+                "times. Make it a tensor, or transform each sample before batching."
             )
         new = [copy.deepcopy(entries[index]) for index in self.nearest[: len(self.times[0])]]
         moves = len(self.frames) == 1 and role != "nearest"
         for (start, end), interpolator in self.interpolators.items() if moves else ():
-            moved = interpolator.entries(
-                entries[start], entries[end], role if role in _ANNOTATIONS else None
-            )
+            a, b = entries[start], entries[end]
+            if role in ("boxes", "keypoints") and _is_numbers(a) and _is_numbers(b):
+                moved = [x.tolist() for x in interpolator.entries(np.array(a), np.array(b), role)]
+            else:
+                moved = interpolator.entries(a, b, role if role in _ANNOTATIONS else None)
             for slot, each in zip(interpolator.slots, moved, strict=True):
                 new[slot] = each
         return new
+
+    def _spans(self, sources: Tensor) -> list[Span]:
+        """Values bridge replaced repeats as frames do, except in clips where they are a clock."""
+        if self.shown == self.spans:
+            return self.spans
+        length = self.frames[-1]
+        clocks = [is_clock(values) for values in sources.split(length)]
+        pairs = zip(self.spans, self.shown, strict=True)
+        return [span if clocks[span.start // length] else shown for span, shown in pairs]
 
     def _tensor(self, data: Tensor, role: str, entry: Entry) -> Tensor:
         kind, own = _ANNOTATIONS.get(role, (None, int(role == "rotation")))
@@ -123,8 +142,7 @@ class Follower:
             )
         sources = data.flatten(0, time)
         if role in ("linear", "rotation"):
-            steady = self.shown == self.spans or is_clock(data, time)
-            new = between(sources, self.spans if steady else self.shown, turning=role == "rotation")
+            new = between(sources, self._spans(sources), turning=role == "rotation")
         elif self.nearest:  # not by indexing, which torch 2.9 lacks for uint16
             new = torch.stack([sources[n] for n in self.nearest])
         else:
@@ -134,3 +152,11 @@ class Follower:
             for slot, annotation in zip(interpolator.slots, moved, strict=True):
                 new[slot] = annotation
         return new.view(*self.frames[:-1], len(self.times[0]), *new.shape[1:])
+
+
+def _is_numbers(item: Any) -> bool:
+    """Whether these are Python's numbers in lists of regular shape, as JSON gives them."""
+    return isinstance(item, list | tuple) and (
+        all(isinstance(x, int | float) for x in item)
+        or (all(map(_is_numbers, item)) and len(set(map(np.shape, item))) == 1)
+    )

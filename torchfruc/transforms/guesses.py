@@ -1,6 +1,8 @@
 """Without `keys`: telling the clips of a sample, and what is timed with them, from its labels."""
 
+import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -45,7 +47,7 @@ def guess_clips(sample: Entry) -> list[Entry]:
 
 
 def guess_roles(sample: Entry, clips: list[Entry], shape: torch.Size) -> dict[Entry, str]:
-    """The role of all that is timed with clips of this shape. A list by frame has "entries"."""
+    """The roles of the entries timed with clips of this shape. A list by frame gets "entries"."""
     roles = dict.fromkeys(clips, "clip")
     for entry in sample.walk(stop=roles.__contains__):
         if entry in roles or entry is sample:
@@ -96,7 +98,7 @@ def _is_clip_shaped(item: Any) -> bool:
 
 
 def _could_be_clip(item: Any) -> bool:
-    """A list of grey pictures is more likely to be masks."""
+    """Whether this is shaped like a clip. Lists of grey pictures are more likely to be masks."""
     if not lists_pictures(item) or len(item) < 2:
         return _is_clip_shaped(item)
     size = shape_of(item[0])
@@ -104,17 +106,28 @@ def _could_be_clip(item: Any) -> bool:
 
 
 def _could_be_timed(entry: Entry, clip: torch.Size) -> bool:
-    item, frames = entry.item, tuple(clip[:-3])
+    """Whether an array or a sequence has a dimension that could be the time of these clips."""
+    item, (*batch, length) = entry.item, clip[:-3]
     if isinstance(item, Tensor | np.ndarray):
         size = () if isinstance(item, tv_tensors.Image) else shape_of(item)
-    elif isinstance(item, list) or (type(item) is tuple and len(set(map(type, item))) == 1):
+    elif isinstance(item, Sequence) and not isinstance(item, bytes) and not _is_record(item):
         if all(x is None or isinstance(x, str) for x in item):  # names, such as those of classes
             return False
-        size = (len(item), *(len(x) for x in item[:1] if isinstance(x, list | tuple)))
+        size = (len(item), *(len(x) for x in [item[0]] if isinstance(x, list | tuple)))
     else:
         return False
-    for_all_clips = size[:1] == frames[-1:] and size[:1] != frames[:-1][:1]
-    return frames[-1] > 1 and (size[: len(frames)] == frames or for_all_clips)
+    if batch and size[: len(batch)] == tuple(batch):
+        size = size[len(batch) :]
+    # Further in, a length of up to 4 is more likely to count channels or coordinates.
+    return length > 1 and length in (size if length > 4 else size[:1])
+
+
+def _is_record(item: Sequence[Any]) -> bool:
+    """Whether this is a named tuple, or a tuple of unlike things."""
+    if not isinstance(item, tuple):
+        return False
+    kinds = {numbers.Real if isinstance(x, numbers.Real) else type(x) for x in item}
+    return hasattr(item, "_fields") or len(kinds) > 1
 
 
 def lists_pictures(item: Any) -> bool:

@@ -27,13 +27,22 @@ def check_keys(keys: Keys | None) -> dict[Any, str] | None:
 
 
 def named_roles(sample: Entry, keys: Keys) -> dict[Entry, str]:
-    """The entries that `keys` names, with their roles."""
+    """The entries that `keys` names, with their roles. A mapping's role is that of its values."""
     entries = list(sample.walk())[1:]
-    return {_find(sample, entries, key): role for key, role in keys.items()}
+    roles: dict[Entry, str] = {}
+    for key, role in keys.items():
+        for entry in _find(sample, entries, key).walk(stop=_is_whole):
+            if _is_whole(entry) and roles.setdefault(entry, role) != role:
+                raise ValueError(f"keys makes {entry.name} both {roles[entry]!r} and {role!r}.")
+    return roles
+
+
+def _is_whole(entry: Entry) -> bool:
+    return not (entry.parts and isinstance(entry.item, Mapping))
 
 
 def _find(sample: Entry, entries: list[Entry], key: Any) -> Entry:
-    """By a key of the sample, a path as a tuple or with dots, or a name that only one entry has."""
+    """Find an entry by its key, its path (a tuple, or dotted), or a name that it alone has."""
     if key in sample.parts:
         return sample.parts[key]
     found = [e for e in entries if key in (e.path, ".".join(map(str, e.path)))]

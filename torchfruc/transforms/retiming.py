@@ -12,7 +12,7 @@ from torchfruc.calls.memory import DEFAULT_MEMORY
 from torchfruc.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
-from torchfruc.rate.schedule import Origin, Times, frames_at
+from torchfruc.rate.schedule import Cuts, frames_at
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 from torchfruc.transforms.base import Clip, ClipTransform, as_range
 from torchfruc.transforms.entries import Entry
@@ -29,7 +29,7 @@ class _Retime(ClipTransform):
     annotations = "nearest"  # for pickles that lack these
     hold_last = False
 
-    def _retimes(self, annotations: str, alpha: bool, replace_repeats: bool) -> None:
+    def _set_options(self, annotations: str, alpha: bool, replace_repeats: bool) -> None:
         if annotations not in ("nearest", "interpolate"):
             raise ValueError(f"annotations must be nearest or interpolate, got {annotations!r}.")
         self.annotations, self.alpha, self.replace_repeats = annotations, alpha, replace_repeats
@@ -46,39 +46,17 @@ class _Retime(ClipTransform):
             roles = guess_roles(sample, [clip.entry for clip in clips], shape)
             warn_of_doubts(sample, roles, shape)
         times = [self._times(shape[-4]) for _ in range(self._draws(clips))]
-        # Clips with one batch shape show the same scenes, so a cut in one is a cut in all.
-        alike = [clip for clip in clips if clip.frames.shape[:-4] == shape[:-4]]
-        shown, follower = self._show(alike, times)
-        new = {clip.entry: clip.restore(frames) for clip, frames in zip(alike, shown, strict=True)}
-        for clip in clips:
-            if clip.entry not in new:
-                new[clip.entry] = clip.restore(frames_at(clip.frames, times, self._settings()))
-        return new | {e: follower.follow(e, role) for e, role in roles.items() if role != "clip"}
-
-    def _show(self, clips: list[Clip], times: Times) -> tuple[list[Tensor], Follower]:
-        """The new clips, and what follows the first. One that missed a cut is made again."""
         settings, move = self._settings(), self.annotations == "interpolate"
-        watched = move or self.replace_repeats or (len(clips) > 1 and self.detector is not None)
 
-        def show(clip: Clip, known: set[int]) -> tuple[Tensor, Follower, set[int]]:
-            follower, cuts = Follower(clip.frames, times, move=move and clip is clips[0]), set()
+        def show(clip: Clip, cuts: Cuts | None) -> tuple[Tensor, Follower]:
+            follower = Follower(clip.frames, times, move=move)
+            watched = clip is clips[0] and (move or self.replace_repeats)
+            watch = follower.watch if watched else None
+            return frames_at(clip.frames, times, settings, cuts, watch), follower
 
-            def watch(origin: Origin) -> None:
-                follower.watch(origin)
-                cuts.update([origin.end] if origin.cut else [])
-
-            frames = frames_at(
-                clip.frames, times, settings, watch=watch if watched else None, cuts=known
-            )
-            return frames, follower, cuts
-
-        made = [show(clip, set()) for clip in clips]
-        shared = set().union(*(cuts for _, _, cuts in made))
-        made = [
-            own if own[2] == shared else show(clip, shared)
-            for clip, own in zip(clips, made, strict=True)
-        ]
-        return [frames for frames, _, _ in made], made[0][1]
+        shown, (follower, *_) = zip(*self._sharing_cuts(clips, show), strict=True)
+        new = {clip.entry: clip.restore(frames) for clip, frames in zip(clips, shown, strict=True)}
+        return new | {e: follower.follow(e, role) for e, role in roles.items() if role != "clip"}
 
 
 class UpconvertFrameRate(_Retime):
@@ -116,7 +94,7 @@ class UpconvertFrameRate(_Retime):
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__(keys, method, layout, scene_cuts, max_memory)
-        self._retimes(annotations, alpha, replace_repeats)
+        self._set_options(annotations, alpha, replace_repeats)
         self.factor, self.loop, self.hold_last = as_factor(factor), loop, hold_last
 
     def extra_repr(self) -> str:
@@ -157,7 +135,7 @@ class UniformTemporalResample(_Retime):
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__(keys, method, layout, scene_cuts, max_memory)
-        self._retimes(annotations, alpha, replace_repeats)
+        self._set_options(annotations, alpha, replace_repeats)
         self.num_frames, self.loop = check_integer("num_frames", num_frames, 1, _MOST_FRAMES), loop
 
     def extra_repr(self) -> str:
@@ -203,7 +181,7 @@ class RandomSpeed(_Retime):
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__(keys, method, layout, scene_cuts, max_memory)
-        self._retimes(annotations, alpha, replace_repeats)
+        self._set_options(annotations, alpha, replace_repeats)
         self.num_frames = check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
         ends, self.same_on_batch = as_range(speed), same_on_batch
         self.speed = tuple(as_fraction(end, "speed") for end in ends)

@@ -14,7 +14,7 @@ def is_mask_image(item: Any) -> bool:
 
 
 def shape_of(item: Any) -> tuple[int, ...]:
-    """That of a tensor, an array or a PIL image. Other things have none."""
+    """The shape of a tensor, an array or a PIL image, and () for anything else."""
     if isinstance(item, Image.Image):
         return item.height, item.width
     return tuple(item.shape) if isinstance(item, Tensor | np.ndarray) else ()

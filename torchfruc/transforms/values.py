@@ -42,24 +42,33 @@ class PerFrame(tv_tensors.TVTensor):
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        """A result keeps the mark if it has the shape of a marked operand, or stacks several."""
+        """A result keeps the mark if it stacks marked tensors, or keeps the time of one."""
         result = super().__torch_function__(func, types, args, kwargs)
         if type(result) is not Tensor or (result.dtype == torch.bool and cls is PerFrame):
             return result
         if func is torch.stack:
             kept = (args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)) == 0
         else:
-            kept = any(isinstance(x, cls) and x.shape == result.shape for x in args)
+            operands = (*args, *(kwargs or {}).values())
+            kept = any(isinstance(x, cls) and _keeps_time(x, result) for x in operands)
         return result.as_subclass(cls) if kept and func.__name__ not in _UNMARKING else result
 
 
 class NearestPerFrame(PerFrame):
-    """The mode is a class, because that is what survives `clone`, `to` and pickling."""
+    """`PerFrame(mode="nearest")`. It is a class so that it survives casts and pickling."""
+
+
+def _keeps_time(marked: Tensor, result: Tensor) -> bool:
+    """Whether the shapes agree. The last dimension may differ unless it is the only one."""
+    leading = max(marked.ndim - 1, 1)
+    return marked.ndim == result.ndim and marked.shape[:leading] == result.shape[:leading]
 
 
 def as_tensor(values: Any, *, exact: bool = False) -> Tensor:
-    """Python's floats become float32, unless that loses much of them or they are to be `exact`."""
+    """Numbers as a tensor. Python's floats become float32, or float64 if `exact` or large."""
     listed = isinstance(values, list | tuple)
+    if any(map(np.ma.is_masked, values if listed else [values])):
+        raise TypeError("A masked array would lose its mask. Pass its values and its mask apart.")
     try:
         if listed and any(isinstance(entry, Tensor | np.ndarray) for entry in values):
             return torch.stack([torch.as_tensor(entry) for entry in values])
@@ -84,11 +93,11 @@ class Span(NamedTuple):
     phase: float
 
 
-def is_clock(values: Tensor, time: int) -> bool:
-    """Whether these are timestamps: one number for each frame, rising along `time`."""
-    if values.shape[time + 1 :].numel() != 1 or values.is_complex():
+def is_clock(values: Tensor) -> bool:
+    """Whether one clip's (T, ...) values are timestamps: a rising number for each frame."""
+    if values.shape[1:].numel() != 1 or values.is_complex():
         return False
-    return bool((values.cpu().double().diff(dim=time) > 0).all())
+    return bool((values.cpu().double().diff(dim=0) > 0).all())
 
 
 def between(values: Tensor, spans: Sequence[Span], *, turning: bool = False) -> Tensor:
