@@ -11,7 +11,7 @@ from torch import nn
 from torchvision import tv_tensors
 
 import torchfruc
-from torchfruc.calls.modules import taken
+from torchfruc.calls.modules import call_stage, taken
 from torchfruc.evaluation import moving_scene
 
 
@@ -38,6 +38,20 @@ class Child(Named):
     def forward(self, a, b, **options): ...
 
 
+class Stacked(nn.Module):
+    forward = bare(bare(Named.forward))
+
+
+class Partial(nn.Module):
+    forward = functools.partialmethod(Named.forward)
+
+
+class Patched(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.forward = Named().forward
+
+
 class Holder(nn.Module):
     def __init__(self, inner):
         super().__init__()
@@ -52,6 +66,28 @@ class Holder(nn.Module):
 )
 def test_a_stage_gets_what_it_can_take(stage):
     assert taken(stage, {"picture": 1, "relit": 2}) == {"picture": 1}
+
+
+@pytest.mark.parametrize("kind", [Stacked, Partial, Patched])
+def test_a_forward_is_found_however_it_was_made(kind):
+    assert taken(kind(), {"picture": 1, "relit": 2}) == {"picture": 1}
+
+
+def test_a_stage_with_a_closure_compiles():
+    class Scale(nn.Module):
+        @bare
+        def forward(self, a, b, picture=1):
+            return (a + b) * picture
+
+    class Heir(Scale):
+        def forward(self, *args, **options):
+            return super().forward(*args, **options)
+
+    stage = Heir()
+    call = torch.compile(
+        lambda x: call_stage(stage, x, x, picture=3, relit=2), fullgraph=True, backend="eager"
+    )
+    assert call(torch.ones(1)).item() == 6
 
 
 def test_open_keywords_beside_a_layer_take_everything():
@@ -73,6 +109,16 @@ def test_views_and_copies_get_the_clips_motion(change):
     assert torchfruc.upconvert(clip, method=Changing(change, change)).equal(
         torchfruc.upconvert(clip, method="fast")
     )
+
+
+@pytest.mark.parametrize("change", [torch.clone, torch.Tensor.double])
+def test_casts_and_copies_with_a_missing_value_get_it_too(change):
+    clip = moving_scene(5, 48, 64) / 255
+    clip[2, 0, 0, 0] = torch.nan
+    wrapped, plain = (
+        torchfruc.upconvert(clip, method=m) for m in (Changing(change, change), "fast")
+    )
+    torch.testing.assert_close(wrapped[..., 8:], plain[..., 8:], atol=1e-4, rtol=0)
 
 
 def test_other_frames_get_their_own_motion():

@@ -18,7 +18,7 @@ Restore = Callable[[Tensor], Frames]
 FRAME_LAYOUTS = {"CHW": -3, "HWC": -1}  # where each has its channels
 CLIP_LAYOUTS = {"TCHW": -3, "CTHW": -4, "THWC": -1}
 
-_USUAL_CHANNELS = (1, 3, 4)
+USUAL_CHANNELS = (1, 3, 4)
 
 
 def channel_dim(layout: str | None, choices: dict[str, int] = CLIP_LAYOUTS) -> int:
@@ -57,7 +57,7 @@ def unpack_clip(clip: Frames, layout: str | None) -> tuple[Tensor, Restore]:
 
 
 def _looks_swapped(length: int, channels: int) -> bool:
-    return (length in _USUAL_CHANNELS and channels > 4) or (length, channels) == (3, 2)
+    return (length in USUAL_CHANNELS and channels > 4) or (length, channels) == (3, 2)
 
 
 def stored_like(frames: Tensor, source: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def _from_tensor(frames: Tensor, channels: int, name: str) -> tuple[Tensor, Rest
     if channels == -3 or frames.ndim < max(-channels, 3):  # too few are refused by the caller
         return frames, lambda result: stored_like(result, frames)
     tensor = frames.movedim(channels, -3)
-    if channels == -1 and tensor.shape[-2] in _USUAL_CHANNELS and min(frames.shape[-2:]) >= 8:
+    if channels == -1 and tensor.shape[-2] in USUAL_CHANNELS and min(frames.shape[-2:]) >= 8:
         raise ValueError(
             f"The layout puts the channels last, but {name} is shaped {tuple(frames.shape)} and "
             "looks like (..., C, H, W). Leave the layout out."

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,7 +21,7 @@ _TORCH_PIXELS = 1 << 18
 
 def check_memory(max_memory: Any) -> int:
     """A budget in bytes, if it is a positive number. It may be written as 1e9."""
-    if isinstance(max_memory, float) and 1 <= max_memory < math.inf:
+    if isinstance(max_memory, (float, np.floating)) and 1 <= max_memory < math.inf:
         max_memory = int(max_memory)
     return check_integer("max_memory", max_memory, 1, 1 << 50)
 

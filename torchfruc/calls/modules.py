@@ -4,9 +4,8 @@ The rule is that a shortcut must be invisible. A module is called as a whole, wi
 it can take, unless it is known to be one of ours that nothing watches or overrides.
 """
 
-import contextlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -21,7 +20,7 @@ from torchfruc.tables import capturing
 _offer: ContextVar[tuple[Any, ...] | None] = ContextVar("offer", default=None)
 
 
-def inherits(module: nn.Module, kind: type[nn.Module], method: str = "forward") -> bool:
+def inherits(module: nn.Module | None, kind: type[nn.Module], method: str = "forward") -> bool:
     """Whether a module's method is that of our class `kind`, and not a user's."""
     ours = getattr(type(module), method, None) is getattr(kind, method)
     return ours and method not in vars(module)
@@ -48,11 +47,15 @@ def taken(module: nn.Module, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _takes(module: nn.Module, name: str) -> bool:
-    """`**kwargs` go on to the parent class, or else to the stages inside, or else take anything."""
+    """Whether a stage can take the option `name`.
+
+    `**kwargs` are taken to go on to the parent class, or else to the stages inside. With neither,
+    they take anything.
+    """
     module, is_open = uncompiled(module), False
-    for kind in type(module).__mro__:
-        if kind is not nn.Module and "forward" in vars(kind):
-            for code in _codes(vars(kind)["forward"]):
+    for owner in (module, *type(module).__mro__):  # libraries patch `forward` on the instance
+        if owner is not nn.Module and "forward" in vars(owner):
+            for code in _codes(vars(owner)["forward"]):
                 if name in _arguments(code):
                     return True
                 if not code.co_flags & inspect.CO_VARKEYWORDS:
@@ -62,7 +65,7 @@ def _takes(module: nn.Module, name: str) -> bool:
 
 
 def _stages_in(module: nn.Module) -> list[nn.Module]:
-    """A stage takes two inputs or more, which tells it from a layer."""
+    """The children that take two inputs or more, which tells a stage from a layer."""
     found = []
     for child in module.children():
         if isinstance(child, (nn.ModuleList, nn.ModuleDict)):
@@ -76,11 +79,23 @@ def _stages_in(module: nn.Module) -> list[nn.Module]:
 def _codes(function: Any) -> list[Any]:
     """The code of each of a function's decorators, and then its own."""
     code = getattr(function, "__code__", None)
-    inner = getattr(function, "__wrapped__", None)
+    inner = getattr(function, "__wrapped__", None) or getattr(function, "func", None)  # a partial
     if inner is None and code is not None and code.co_flags & inspect.CO_VARKEYWORDS:
-        held = [cell.cell_contents for cell in function.__closure__ or ()]  # without `wraps`
-        inner = next((x for x in held if getattr(x, "__name__", None) == "forward"), None)
+        return [code, *_codes_in_closure(function)]
     return ([] if code is None else [code]) + ([] if inner is None else _codes(inner))
+
+
+def _codes_in_closure(function: Any) -> tuple[Any, ...]:
+    """`_codes` of the function that a decorator without `functools.wraps` holds, if it is one."""
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    held = [x for x in cells if hasattr(x, "__code__") and x is not function]
+    if len(held) > 1 or function.__name__ == "forward":
+        held = [x for x in held if x.__name__ == "forward"]
+    return tuple(_codes(held[0])) if held else ()
+
+
+# torch.compile cannot trace a function whose closure it has looked into, so it is given the result.
+_codes_in_closure._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _arguments(code: Any) -> tuple[str, ...]:
@@ -120,15 +135,9 @@ def call_offering(
     carrier._offer = method, motion, frame1  # type: ignore[attr-defined]
     if torch.compiler.is_compiling():
         return call(carrier)
-    with _offering(method, motion, frame0, frame1):
-        return call(carrier)
-
-
-@contextlib.contextmanager
-def _offering(*offer: Any) -> Iterator[None]:
-    token = _offer.set(offer)
+    token = _offer.set((method, motion, frame0, frame1))
     try:
-        yield
+        return call(carrier)
     finally:
         _offer.reset(token)
 
@@ -145,8 +154,16 @@ def offered(method: nn.Module, frame0: Tensor, frame1: Tensor) -> Any:
 
 
 def _same(given: Tensor, frames: Tensor) -> bool:
-    """Whether these are the frames, or a view or a copy of them."""
-    alike = (given.shape, given.dtype, given.device) == (frames.shape, frames.dtype, frames.device)
+    """Whether these are the frames, a view or a copy of them, or a cast to another float."""
+    if given.shape[-3:] != frames.shape[1:] or given.numel() != frames.numel():
+        return False
+    floats = given.is_floating_point() and frames.is_floating_point()
+    alike = given.device == frames.device and (floats or given.dtype == frames.dtype)
     if not alike or transformed() or given.is_meta:
         return False
-    return given.is_set_to(frames) or (not capturing(given.device) and given.equal(frames))
+    if given.dtype == frames.dtype and given.is_set_to(frames):
+        return True
+    if capturing(given.device):
+        return False
+    given, frames = given.reshape(frames.shape), frames.to(given.dtype)
+    return given.equal(frames) or (floats and given.allclose(frames, 0, 0, equal_nan=True))

@@ -56,5 +56,5 @@ def sloped(step: float) -> Callable[[Render], Render]:
 
 
 def _wanted(t: Tensor) -> bool:
-    """A compiler cannot look inside a transformed tensor, so there any t may want a derivative."""
+    """Whether t wants a derivative. Under a compiled `torch.func` transform, any t may."""
     return tracked(t) or (torch.compiler.is_compiling() and transformed())

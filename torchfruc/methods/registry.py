@@ -44,7 +44,7 @@ def get_method(method: Method) -> nn.Module:
 
 
 def resolve(method: Method, *, alpha: bool = False) -> Interpolator:
-    """Any method as an `Interpolator` whose steps do all that its call does. Not to be changed."""
+    """Any method as an `Interpolator` for clips. It may be shared, so do not modify it."""
     model = _SHARED[_known(method)] if isinstance(method, str) else for_clips(get_method(method))
     return Premultiplied(model) if alpha else model
 

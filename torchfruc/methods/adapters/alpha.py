@@ -104,10 +104,10 @@ class Premultiplied(Interpolator):
 
 
 def _split(frames: Tensor, known: list[bool]) -> int:
-    """Where to take a batch apart, or 0.
+    """The index at which to split a batch, or 0 to keep it whole.
 
-    Opaque pairs are rounded differently, and no pair may depend on its batch. The float copies of
-    the others would pass the memory budget.
+    Opaque pairs go apart from the others, because they are rounded differently and no result may
+    depend on its batch. A large batch is halved, so that its float copies fit the memory budget.
     """
     if any(known):
         return known.index(not known[0])
@@ -144,7 +144,7 @@ def _opaque(starts: Planes, ends: Planes) -> Tensor:
 
 
 def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
-    """Which integer pairs have nothing to hide. One False if that cannot be seen at once."""
+    """Which pairs are wholly opaque. It is `[False]` unless they are integers on the CPU."""
     alphas = _alpha(starts), _alpha(ends)
     if alphas[0].is_floating_point() or not uses_numba(*alphas) or not len(alphas[0]):
         return [False]
