@@ -12,7 +12,7 @@ _DARK = 1 / 16  # of white; footage that is all darker than this is probably on 
 
 
 class Peak:
-    """The white of one source. Its first frames settle it, and all that follow are held to it."""
+    """The white level of one source. Its first frames set it, and later ones are checked."""
 
     def __init__(self, given: float | None) -> None:
         self.given, self.white = given, math.nan

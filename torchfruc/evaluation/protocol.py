@@ -60,7 +60,7 @@ def evaluate(
             time, as `t`, `timestep` or `embt`.
         methods: Names from `list_methods`, or modules, which run in eval mode and are then put
             back. A mapping names the results, here as in `sources`.
-        layout: Of tensors and arrays, as in `upconvert`.
+        layout: Of tensors and arrays, as in `upconvert` or `interpolate`.
         first: The first frame to keep, from 0. The paper's is 1, or 0 if the clip is too short.
         last: The last frame to read, or "end". The paper's is 101, and 89 for its Stefan sequence.
         pairs_only: Whether to hide the neighbouring frames from methods that would use them.
@@ -92,6 +92,7 @@ def evaluate(
     if last not in (None, "end"):
         check_integer("last", last, (first or 0) + factor, videos.MAX_FRAME)
 
+    layout = {"CHW": "TCHW", "HWC": "THWC"}.get(str(layout), layout)
     channel_dim(layout)
     found = find_sources(sources, layout)
     kinds = {
@@ -152,7 +153,7 @@ def score_frames(
 
 @contextlib.contextmanager
 def _in_eval_mode(modules: list[nn.Module]) -> Iterator[None]:
-    """Without gradients. Afterwards each part is in its own mode again, frozen ones included."""
+    """Run in eval mode without gradients, and then put each submodule back in its own mode."""
     modes = {part: part.training for module in modules for part in module.modules()}
     try:
         for module in modules:
@@ -183,7 +184,7 @@ def _watch_order(samples: Iterable[Sample], doubts: list[str]) -> Iterator[Sampl
 
 @dataclass(frozen=True)
 class _Trial:
-    """What stays the same from clip to clip."""
+    """The settings that all sources of one `evaluate` share, and the scoring of each kind."""
 
     models: Mapping[str, nn.Module]
     factor: int

@@ -1,5 +1,6 @@
 """Triplets from the samples of a user's `Dataset`."""
 
+import dataclasses
 import math
 import numbers
 import warnings
@@ -12,12 +13,11 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from torchfruc.calls.layouts import unpack_frames
+from torchfruc.calls.layouts import USUAL_CHANNELS, unpack_frames
 from torchfruc.ops.checks import check_alike
 
 _TRUTHS = {"gt", "target", "truth", "middle", "mid", "label", "imgt", "img_t", "img_gt", "framet"}
 _TIMES = {"t", "time", "timestep", "time_step", "embt", "t_value", "tau"}
-_USUAL_CHANNELS = (1, 3, 4)
 
 
 class Sample(NamedTuple):
@@ -36,41 +36,63 @@ def read_samples(dataset: Any, layout: str | None = None) -> Iterator[Sample]:
         frames = _in_order(sample, f"Sample {number}", layout)
         for frame in frames:
             check_alike(frames[0], frame, f"The frames of sample {number}")
-        yield Sample(str(number), torch.stack(frames), _time_of(sample))
+        yield Sample(str(number), torch.stack(frames), _time_of(sample, frames[0].numel()))
 
 
-def _time_of(sample: Any) -> float:
-    """A field with a time's name, or in a tuple the one number that lies between 0 and 1."""
-    fields = sample._asdict() if hasattr(sample, "_asdict") else sample
-    if not isinstance(fields, Mapping):
-        values = map(_number, sample if isinstance(sample, list | tuple) else ())
-        times = [t for t in values if t is not None and 0 < t < 1]
-        return times[0] if len(times) == 1 else 0.5
-    for key, value in fields.items():
-        if str(key).lower() in _TIMES:
-            if (t := _number(value)) is not None and 0 < t < 1:
-                return t
-            warnings.warn(
-                f"A sample's {key!r} is not a time between 0 and 1, so it is scored at 0.5.",
-                stacklevel=2,
-            )
+def fields_of(sample: Any) -> dict[Any, Any]:
+    """The entries of a mapping, a named tuple or a dataclass by name. Other things have none."""
+    if dataclasses.is_dataclass(sample):
+        return {x.name: getattr(sample, x.name, None) for x in dataclasses.fields(sample)}
+    if hasattr(sample, "_asdict"):
+        return sample._asdict()
+    return dict(sample) if isinstance(sample, Mapping) else {}
+
+
+def _time_of(sample: Any, frame_size: int) -> float:
+    """A field with a time's name, or the one number from 0 to 1 in a tuple of frames, or 0.5.
+
+    It is looked for in the sample, and then in each of its parts.
+    """
+    parts = fields_of(sample).values() or (sample if isinstance(sample, list | tuple) else ())
+    for part in (sample, *parts):
+        for key, value in fields_of(part).items():
+            if str(key).lower() in _TIMES:
+                if (t := _time(value)) is not None:
+                    return t
+                _warn(f"{key!r} is not a time between 0 and 1")
+        if type(part) in (list, tuple) and (part is sample or any(map(_is_picture, part))):
+            small = (x for x in part if math.prod(getattr(x, "shape", ())) < frame_size)
+            times = {t for t in map(_time, small) if t is not None}
+            if len(times) == 1:
+                return times.pop()
+            if times:
+                _warn("time could be any of several numbers")
     return 0.5
 
 
-def _number(value: Any) -> float | None:
-    """The value of a number, or of an array that holds only one."""
-    if isinstance(value, Tensor | np.ndarray):
-        value = value.item() if math.prod(value.shape) == 1 else None
-    return float(value) if isinstance(value, numbers.Real) else None
+def _is_picture(item: Any) -> bool:
+    return isinstance(item, Image.Image) or getattr(item, "ndim", 0) >= 3
+
+
+def _warn(problem: str) -> None:
+    warnings.warn(f"A sample's {problem}, so it is scored at 0.5.", stacklevel=3)
+
+
+def _time(value: Any) -> float | None:
+    """A number between 0 and 1, which may be alone in a list or an array, or fill a map."""
+    if isinstance(value, list | tuple) and len(value) == 1:
+        value = value[0]
+    if isinstance(value, Tensor | np.ndarray) and (size := math.prod(value.shape)):
+        first: Any = value.ravel()[:1]
+        value = first.item() if size == 1 or (value.ndim > 1 and (value == first).all()) else None
+    return float(value) if isinstance(value, numbers.Real) and 0 < float(value) < 1 else None
 
 
 def _in_order(sample: Any, name: str, layout: str | None) -> list[Tensor]:
-    """Paths, times, flow and whatever else is unlike the first frame are left out."""
+    """A sample's frames in order of time. Arrays of another shape, such as flow, are left out."""
     parts: Iterable[Any] = sample if isinstance(sample, list | tuple) else [sample]
-    keys = list(sample) if isinstance(sample, Mapping) else getattr(sample, "_fields", [])
-    if keys:
-        fields = dict(sample) if isinstance(sample, Mapping) else sample._asdict()
-        truths = [fields.pop(key) for key in keys if str(key).lower() in _TRUTHS]
+    if fields := fields_of(sample):
+        truths = [fields.pop(key) for key in list(fields) if str(key).lower() in _TRUTHS]
         parts = [fields, truths] if _frames(truths, layout) else fields.values()
     groups = [_frames(part, layout) for part in parts]
     shapes = [tuple(frame.shape) for group in groups for frame in group]
@@ -99,14 +121,16 @@ def _frames(part: Any, layout: str | None) -> list[Tensor]:
         return [unpack_frames(part, None, "A frame")[0]]
     if not isinstance(part, Tensor | np.ndarray) or part.ndim not in (3, 4):
         return []
-    last = part.shape[-1] in _USUAL_CHANNELS and part.shape[-3] not in _USUAL_CHANNELS
+    last = part.shape[-1] in USUAL_CHANNELS and part.shape[-3] not in USUAL_CHANNELS
     if layout is not None:
         last = layout == "THWC"
         part = part.swapaxes(0, 1) if layout == "CTHW" and part.ndim == 4 else part
     try:
         frames = unpack_frames(part, "HWC" if last else None, "A frame")[0]
-    except TypeError:  # the dtype of labels
-        return []
+    except TypeError:
+        if np.ma.is_masked(part):
+            raise
+        return []  # it has the dtype of labels
     return list(frames) if frames.ndim == 4 else [frames]
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset, Subset
 
 from torchfruc.calls.layouts import unpack_clip
+from torchfruc.evaluation.samples import fields_of
 from torchfruc.evaluation.triplets import find_triplets
 from torchfruc.ops.checks import check_frames
 
@@ -26,8 +27,8 @@ def find_sources(sources: Any, layout: str | None = None) -> dict[str, Any]:
     """For each row of the table: a tensor, a video's path, a `TripletSet` or a data set."""
     if isinstance(sources, np.ndarray) and sources.dtype.kind in "OU":  # of paths
         sources = sources.tolist()
-    if isinstance(sources, IterableDataset):
-        sources = _streamed(sources)
+    if isinstance(sources, IterableDataset | Iterator):
+        sources = _streamed(sources, layout)
     elif _holds_samples(sources):
         sources = {_name(sources): sources}
     rows: dict[str, Any] = {}
@@ -42,7 +43,7 @@ def find_sources(sources: Any, layout: str | None = None) -> dict[str, Any]:
             if source != "-" and not os.path.exists(source):
                 raise FileNotFoundError(f"{source}: no such file or folder")
             sets = find_triplets(Path(source))
-        elif not isinstance(source, Dataset) and not _is_indexed(source):
+        elif not isinstance(source, Dataset | Iterator) and not _is_dataset(source):
             raise TypeError(
                 f"A source must be a path or a tensor, or a Dataset of triplets, got "
                 f"{type(source).__name__}. Of a DataLoader, pass its .dataset."
@@ -73,39 +74,40 @@ def _name(item: object) -> str:
     return path.name if path.is_dir() else path.stem
 
 
+def _is_indexed(source: object) -> bool:
+    return hasattr(source, "__getitem__") and hasattr(source, "__len__")
+
+
+def _is_dataset(source: object) -> bool:
+    """Whether this is a data set in all but its base class."""
+    return _is_indexed(source) and not isinstance(source, Iterable)
+
+
+def _is_sample(item: Any) -> bool:
+    """Whether this has named fields, or is a tuple that holds a picture."""
+    parts = item if isinstance(item, list | tuple) else ()
+    return bool(fields_of(item)) or any(hasattr(x, "shape") or hasattr(x, "mode") for x in parts)
+
+
 def _holds_samples(source: Any) -> bool:
     """Whether this can be indexed, and holds samples and not sources."""
     if isinstance(source, Tensor | np.ndarray):
         return source.ndim == 5
-    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
-    if not indexed or isinstance(source, str | bytes | Mapping | Dataset) or not len(source):
+    if not _is_indexed(source) or isinstance(source, str | bytes | Dataset):
         return False
-    first = source[0]
-    parts = first if isinstance(first, list | tuple) else ()
-    return isinstance(first, Mapping) or any(
-        hasattr(x, "shape") or hasattr(x, "mode") for x in parts
-    )
+    if isinstance(source, Mapping) and set(source) != set(range(len(source))):
+        return False
+    return len(source) > 0 and _is_sample(source[0])
 
 
-def _is_indexed(source: object) -> bool:
-    """Whether this is a data set in all but its base class."""
-    indexed = hasattr(source, "__getitem__") and hasattr(source, "__len__")
-    return indexed and not isinstance(source, Iterable)
-
-
-def _streamed(dataset: Iterable[Any]) -> Iterable[Any]:
-    """A stream of triplets is one source. One of paths or of longer clips is many."""
-    rest = iter(dataset)
+def _streamed(stream: Iterable[Any], layout: str | None) -> Iterable[Any]:
+    """A stream of samples is one source. One of paths or of clips is many."""
+    rest = iter(stream)
     head = list(itertools.islice(rest, 1))
     items = itertools.chain(head, rest)
-    if any(is_path(x) or (isinstance(x, Tensor) and x.ndim == 4 and len(x) > 3) for x in head):
-        return items
-    return {_name(dataset): _Stream(items)}
-
-
-class _Stream(IterableDataset[Any]):
-    def __init__(self, samples: Iterator[Any]) -> None:
-        self.samples = samples
-
-    def __iter__(self) -> Iterator[Any]:
-        return self.samples
+    if isinstance(stream, IterableDataset):  # there, a clip of three frames is a sample
+        clips = (x for x in head if isinstance(x, Tensor) and x.ndim == 4)
+        many = any(map(is_path, head)) or any(x.shape[layout == "CTHW"] > 3 for x in clips)
+    else:
+        many = not any(map(_is_sample, head))
+    return items if many else {_name(stream): items}

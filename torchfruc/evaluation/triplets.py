@@ -53,7 +53,7 @@ def find_triplets(source: Path) -> dict[str, TripletSet]:
 
 
 def _walk(root: Path, finder: Finder) -> Iterator[tuple[str, Path, dict[str, Path]]]:
-    """Each folder with its name and its test lists. Those speak for all that is under it."""
+    """Each folder with its name and its test lists. A folder with a list is not entered."""
     seen = set()
     for parent, children, _ in os.walk(root, followlinks=True):
         here = Path(parent).resolve()
@@ -72,7 +72,7 @@ def _walk(root: Path, finder: Finder) -> Iterator[tuple[str, Path, dict[str, Pat
 
 
 def _search(folders: dict[str, Path], finder: Finder) -> TripletSet:
-    """The triplets of folders that no list speaks for."""
+    """The triplets in folders that no list covers."""
     stems = {name: set(_images(folder, finder)) for name, folder in folders.items()}
     for name, found in stems.items():
         if "im8" in found or (name == "." and "im4" in found):  # a video's frames
@@ -102,7 +102,7 @@ def _layout(stems: set[str], known: set[str]) -> tuple[str, ...] | None:
 
 
 def _middlebury_truth(folder: Path, finder: Finder) -> Path | None:
-    """It comes in an archive of its own, and either may be unpacked into a folder of its name."""
+    """Find a scene's truth. It has its own archive, and each may be unpacked in a subfolder."""
     others = [f"{truths}/{folder.name}" for truths in _TRUTHS]
     homes = [folder, *(finder.find(top, other) for top in folder.parents[1:3] for other in others)]
     (middle,) = _files(("frame10i11",), homes, finder)
@@ -155,7 +155,7 @@ def _homes(name: str, listing: Path, finder: Finder) -> list[Path]:
 
 
 def _locate(image: str, listing: Path, finder: Finder, where: str) -> Path:
-    """SNU-FILM's lists begin each path with the folders that its authors kept the set in."""
+    """Find a listed image. SNU-FILM's paths begin with its authors' folders, so try without."""
     parts, home = Path(image).parts, listing.absolute().parent
     for start in range(max(len(parts) - 1, 1)):
         for top in (home, home.parent):
