@@ -49,8 +49,8 @@ def test_values_and_gradients_are_those_of_grid_sample():
 
 
 def test_a_missing_value_stays_where_it_is():
-    x = torch.tensor([1, torch.nan, 3]).view(1, 1, 1, 3)
-    assert torchfruc.warp(x, torch.zeros(1, 2, 1, 3)).isnan().equal(x.isnan())
+    x = torch.tensor([1, torch.nan, 3, torch.inf, 5]).view(1, 1, 1, 5)
+    torch.testing.assert_close(torchfruc.warp(x, torch.zeros(1, 2, 1, 5)), x, equal_nan=True)
 
 
 def test_a_wrong_flow_is_refused():

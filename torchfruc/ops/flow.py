@@ -1,4 +1,4 @@
-"""Uses of motion at each pixel: warping by it, and finding what it hides."""
+"""Warping by dense flow, and finding the pixels that motion occludes."""
 
 import torch
 from torch import Tensor
@@ -44,13 +44,17 @@ def warp(x: Tensor, flow: Tensor, *, mode: str | None = None) -> Tensor:
         return _at(values, across.round().long(), down.round().long()).to(x.dtype)
     left, top, values = across.detach().long(), down.detach().long(), x.to(dtype)
     right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
-    if not tracked(flow):  # a neighbour with no weight is not read, as it may be NaN
-        right, bottom = across.ceil().long(), down.ceil().long()
+    mix = torch.lerp if tracked(flow) else _mix
     upper, lower = (
-        _at(values, left, row).lerp(_at(values, right, row), across - left) for row in (top, bottom)
+        mix(_at(values, left, row), _at(values, right, row), across - left) for row in (top, bottom)
     )
-    result = upper.lerp(lower, down - top)
+    result = mix(upper, lower, down - top)
     return (result if x.is_floating_point() else result.round()).to(x.dtype)
+
+
+def _mix(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    """`lerp`, but exactly `first` at a share of 0, even if either is NaN or infinite."""
+    return torch.where(share == 0, first, first.lerp(second, share))
 
 
 def _check(x: Tensor, flow: Tensor) -> None:
