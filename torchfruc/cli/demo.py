@@ -92,7 +92,7 @@ def _check_replaceable(path: Path, args: argparse.Namespace) -> None:
 
 
 def _clip(args: argparse.Namespace) -> "Tensor":
-    """An odd number of frames, so that the last one is kept."""
+    """The clip to rebuild. It has an odd number of frames, so that the last one is kept."""
     from torchfruc.evaluation import moving_scene
     from torchfruc.evaluation.videos import open_video, read_rgb
 

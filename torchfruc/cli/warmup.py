@@ -111,7 +111,7 @@ def _cores() -> int:
 
 
 def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
-    """Numba compiles on one thread, so each further core gets a process."""
+    """Compile the cases in up to `jobs` processes, since Numba compiles on one thread."""
     if (jobs := min(jobs, len(cases))) == 1:
         return sum(map(_compile, cases), Counter())
 
