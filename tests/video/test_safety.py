@@ -120,8 +120,8 @@ def test_memory_does_not_grow_with_length():
         tracemalloc.stop()
         return most
 
-    peak(2)
     full = 5 * FILE_PAIRS  # frames enough to fill all that is read ahead
+    peak(full)  # loads the code, and fills the pool of memory that the kernels use again
     assert peak(10 * full) < peak(full) + 20 * 128 * 128 * 1.5  # the queues may be fuller, no more
 
 
