@@ -5,6 +5,7 @@ import itertools
 import os
 from array import array
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -115,13 +116,10 @@ def _packet_stamps(video: "VideoReader") -> list[int] | None:
     demuxer = video.demuxer
     if not demuxer or demuxer.video.codec_context.codec.canonical_name not in _ONE_FRAME_A_PACKET:
         return None
-    if not {"mp4", "matroska"} & set(demuxer.container.format.name.split(",")):
+    if not demuxer.can_seek:
         return None
-    whole = demuxer.reopened()  # the reader is already past the first packets
-    try:
+    with closing(demuxer.reopened()) as whole:  # the reader is already past the first packets
         found = [p.pts for p in whole.packets() if p.stream is whole.video and not p.is_discard]
-    finally:
-        whole.close()
     stamps = sorted({stamp for stamp in found if stamp is not None})
     return stamps if len(stamps) == len(found) and stamps[:1] == [video.first.frame.pts] else None
 

@@ -75,12 +75,12 @@ def _bunches(gaps: Seconds, counts: NDArray[np.intp]) -> tuple[Seconds, NDArray[
 
 
 def _on_beat(gaps: Seconds) -> int:
-    """How many are like their median."""
+    """Count the gaps that are about as long as the median gap."""
     return int(np.sum(np.abs(gaps / np.median(gaps) - 1) < _ALIKE)) if len(gaps) else 0
 
 
 def _moving(gaps: Seconds) -> NDArray[np.bool_]:
-    """Which gaps are no pauses. Long ones are, unless the video is slow or comes in bunches."""
+    """Mark the gaps that are not pauses. A long gap is a pause, except in slow or bunched video."""
     long = gaps > float(STILL)
     beats, brief = _on_beat(gaps[long]), gaps[~long]
     if not len(brief) or 2 * beats > len(gaps):
@@ -93,7 +93,10 @@ def _moving(gaps: Seconds) -> NDArray[np.bool_]:
 
 
 def _steps(gaps: Seconds) -> Seconds:
-    """How many frames each gap stands for. Under half may be lost, if all gaps fit a usual rate."""
+    """How many frames each gap stands for.
+
+    Lost frames are counted only if all gaps fit a usual rate, and fewer than half are lost.
+    """
     usual = min(_USUAL, key=lambda rate: abs(1 / rate - np.quantile(gaps, 0.5, method="lower")))
     steps = np.maximum(np.round(gaps * usual), 1)
     fits = np.abs(gaps - steps / usual).max() < float(MILLISECOND) * (1 + _ALIKE)

@@ -21,7 +21,7 @@ from torchfruc.video.errors import VideoError, warn
 from torchfruc.video.names import PIPE
 from torchfruc.video.reading.reader import Picture, VideoReader
 from torchfruc.video.source import FOREVER
-from torchfruc.video.writing.encoders import Encoding
+from torchfruc.video.writing.encoders import Encoding, Target
 from torchfruc.video.writing.formats import Format, format_of
 from torchfruc.video.writing.writer import VideoWriter
 
@@ -166,16 +166,8 @@ def convert(
         if destination != PIPE:
             stage = staged(Path(destination), folder=format.name == "png", overwrite=overwrite)
             path, name = str(stack.enter_context(stage)), destination
-        writer = VideoWriter(
-            path,
-            described,
-            name=name,
-            format=format,
-            encoding=encoding,
-            fps=played,
-            stretch=sampled / played,
-        )
-        stack.enter_context(writer)
+        target = Target(path, name, format, encoding, fps=played, stretch=sampled / played)
+        writer = stack.enter_context(VideoWriter(described, target))
         pictures = stack.enter_context(closing(read_ahead(_checked(reader))))
         bar = _Bar(
             resampler(pictures, sampled, 1 / reader.cadence.rate, loop=loop),

@@ -1,18 +1,22 @@
-"""FFmpeg's filters, for what cannot stay a tag: cropping, turning, scaling and palettes."""
+"""FFmpeg's filters. They crop, turn and scale frames, and show side data that PyAV cannot."""
+
+import itertools
+from contextlib import suppress
+from typing import Any
 
 import av
+import numpy as np
+from numpy.typing import NDArray
 
 from torchfruc.video.colour import Colour
-from torchfruc.video.pixels import Layout
 
 Step = tuple[str, str]
 """An FFmpeg filter and its arguments."""
 
+PALETTE: Step = "paletteuse", "new=1:dither=bayer:bayer_scale=4"
+"""A last step that reduces each frame to its own best 256 colours."""
 
-def upright(transpose: bool, flip_x: bool, flip_y: bool) -> list[Step]:
-    """Steps that apply an `orientation` to the pixels."""
-    steps = [("transpose", "cclock_flip"), ("hflip", ""), ("vflip", "")]
-    return [step for step, used in zip(steps, (transpose, flip_x, flip_y), strict=True) if used]
+_ICC_PROFILE, _UNNAMED = 15, range(28, 32)  # of AVFrameSideDataType
 
 
 def conversion(size: tuple[int, int], pixel_format: str, colour: Colour) -> list[Step]:
@@ -26,47 +30,79 @@ def conversion(size: tuple[int, int], pixel_format: str, colour: Colour) -> list
 
 
 class Filters:
-    """A chain of steps that gives one frame for each frame.
+    """A chain of steps. The first frame fixes the size, the format and the colour tags of all."""
 
-    With `palette`, it ends by reducing each frame to its own best 256 colours.
-    """
+    def __init__(self, *steps: Step) -> None:
+        self._steps = steps
+        self._graph: av.filter.Graph | None = None
 
-    def __init__(
-        self,
-        steps: list[Step],
-        size: tuple[int, int],
-        layout: Layout,
-        colour: Colour,
-        *,
-        palette: bool = False,
-    ) -> None:
-        self._graph = graph = av.filter.Graph()
+    def __call__(self, frame: av.VideoFrame | None) -> list[av.VideoFrame]:
+        """Push a frame, or None at the end, and take the frames that are ready."""
+        if self._graph is None:
+            assert frame is not None
+            self._graph = self._build(frame)
+        self._graph.vpush(frame)
+        ready = []
+        with suppress(BlockingIOError, EOFError):
+            while True:
+                ready.append(self._graph.vpull())
+        return ready
+
+    def _build(self, first: av.VideoFrame) -> av.filter.Graph:
+        graph, colour = av.filter.Graph(), Colour.of(first)
         graph.threads = 1
         source = graph.add(
             "buffer",
-            video_size=f"{size[0]}x{size[1]}",
-            pix_fmt=layout.name,
+            video_size=f"{first.width}x{first.height}",
+            pix_fmt=first.format.name,
             time_base="1",
             colorspace=str(colour.matrix),
             range=str(colour.range),
         )
-        chain = [source, *(graph.add(name, arguments or None) for name, arguments in steps)]
-        if palette:
-            split = graph.add("split")
-            choose = graph.add("palettegen", stats_mode="single")
-            use = graph.add("paletteuse", new="1", dither="bayer", bayer_scale="4")
-            graph.link_nodes(*chain, split, use)
+        chain = [source, *(graph.add(name, arguments or None) for name, arguments in self._steps)]
+        if PALETTE in self._steps:  # its second input is the palette, made from a copy of the frame
+            split, choose = graph.add("split"), graph.add("palettegen", stats_mode="single")
             split.link_to(choose, 1, 0)
-            choose.link_to(use, 0, 1)
-            chain = [use]
+            choose.link_to(chain[-1], 0, 1)
+            chain.insert(-1, split)
         graph.link_nodes(*chain, graph.add("buffersink")).configure()
+        return graph
 
-    def __call__(self, frame: av.VideoFrame | None) -> list[av.VideoFrame]:
-        """Push a frame, or None at the end, and take the frames that are ready."""
-        self._graph.vpush(frame)
-        ready = []
-        try:
-            while True:
-                ready.append(self._graph.vpull())
-        except (BlockingIOError, EOFError):
-            return ready
+
+def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
+    """A frame's side data by kind, but for its ICC profile. Never read `frame.side_data` itself.
+
+    PyAV frees an entry's metadata, which FFmpeg then frees again, and a PNG's profile has some: its
+    name. Before 18.1, PyAV also fails on kinds that it has no name for, such as EXIF.
+    """
+    deletions = (("sidedata", f"mode=delete:type={kind}") for kind in (_ICC_PROFILE, *_UNNAMED))
+    (copy,) = Filters(*deletions)(frame)
+    found: dict[str, bytes] = {}
+    with suppress(IndexError):  # its length counts kinds, not entries
+        for n in itertools.count():
+            found[copy.side_data[n].type.name] = bytes(copy.side_data[n])
+    return found
+
+
+def has_icc_profile(frame: av.VideoFrame) -> bool:
+    """Whether a frame's side data holds an ICC profile."""
+    return bool(Filters(("sidedata", f"mode=select:type={_ICC_PROFILE}"))(frame))
+
+
+def display_matrix(frame: av.VideoFrame) -> list[int] | None:
+    """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
+    data = side_data(frame).get("DISPLAYMATRIX")
+    return None if data is None else np.frombuffer(data, np.int32).tolist()
+
+
+def orientation(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
+    """Whether a player transposes the frame, then mirrors it left to right, and top to bottom."""
+    a, b, _, c, d, *_ = display_matrix(frame) or (1, 0, 0, 0, 1)
+    return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
+
+
+def upright(planes: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
+    """A view of a frame's (C, H, W) pixels, turned as a player shows them."""
+    transpose, flip_x, flip_y = orientation(frame)
+    planes = planes.swapaxes(1, 2) if transpose else planes
+    return planes[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1]

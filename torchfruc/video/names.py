@@ -1,4 +1,4 @@
-"""What a name says of a file: that it is an image, a pipe or a pattern."""
+"""Tells from a name whether it is an image, a pipe or a pattern."""
 
 import re
 from pathlib import Path

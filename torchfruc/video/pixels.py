@@ -1,11 +1,8 @@
-"""Pixel formats, and the passage between FFmpeg's padded frames and arrays."""
+"""Pixel formats, and copying between FFmpeg's padded frames and arrays."""
 
-import itertools
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import av
 import numpy as np
@@ -13,7 +10,6 @@ from numpy.typing import NDArray
 
 Planes = tuple[NDArray[np.uint8 | np.uint16], ...]
 
-_ICC_PROFILE, _UNNAMED = 15, range(28, 32)  # of AVFrameSideDataType
 _PLANAR = re.compile(r"(gray|gbra?p|yuv[aj]?4[1-4][0-4]p)(\d+le)?")
 
 
@@ -93,57 +89,6 @@ def is_translucent(frame: av.VideoFrame) -> bool:
     """Whether any pixel of a planar frame is neither clear nor opaque."""
     layout = layout_of(frame.format.name)
     return layout.has_alpha and bool((_views(frame)[3] % (2**layout.bits - 1)).any())
-
-
-def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
-    """A frame's side data by kind, but for its ICC profile. Never read `frame.side_data` itself.
-
-    PyAV frees an entry's metadata, which FFmpeg then frees again, and a PNG's profile has some: its
-    name. Before 18.1, PyAV also fails on kinds that it has no name for, such as EXIF.
-    """
-    copy = _through_sidedata(frame, "delete", _ICC_PROFILE, *_UNNAMED)
-    assert copy is not None
-    found: dict[str, bytes] = {}
-    with suppress(IndexError):  # its length counts kinds, not entries
-        for n in itertools.count():
-            found[copy.side_data[n].type.name] = bytes(copy.side_data[n])
-    return found
-
-
-def has_icc_profile(frame: av.VideoFrame) -> bool:
-    """Whether a frame's side data holds one."""
-    return _through_sidedata(frame, "select", _ICC_PROFILE) is not None
-
-
-def _through_sidedata(frame: av.VideoFrame, mode: str, *kinds: int) -> av.VideoFrame | None:
-    graph, size = av.filter.Graph(), f"{frame.width}x{frame.height}"
-    graph.threads = 1
-    source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
-    filters = (graph.add("sidedata", mode=mode, type=str(kind)) for kind in kinds)
-    graph.link_nodes(source, *filters, graph.add("buffersink")).vpush(frame)
-    try:
-        return graph.vpull()
-    except BlockingIOError:
-        return None
-
-
-def display_matrix(frame: av.VideoFrame) -> list[int] | None:
-    """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
-    data = side_data(frame).get("DISPLAYMATRIX")
-    return None if data is None else np.frombuffer(data, np.int32).tolist()
-
-
-def orientation(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
-    """Whether a player transposes the frame, then mirrors it left to right, and top to bottom."""
-    a, b, _, c, d, *_ = display_matrix(frame) or (1, 0, 0, 0, 1)
-    return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
-
-
-def upright(planes: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
-    """A view of a frame's (C, H, W) pixels, turned as a player shows them."""
-    transpose, flip_x, flip_y = orientation(frame)
-    planes = planes.swapaxes(1, 2) if transpose else planes
-    return planes[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1]
 
 
 def _views(frame: av.VideoFrame) -> list[NDArray[np.uint8 | np.uint16]]:

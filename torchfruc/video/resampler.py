@@ -1,6 +1,7 @@
-"""Decoded pictures to frames at other times: where video files meet torch."""
+"""Interpolates decoded pictures to other times. It is the only part of `video` that uses torch."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, count, tee
 from typing import Any
@@ -13,9 +14,11 @@ from torchfruc.ops.checks import usable_device
 from torchfruc.rate.stream import Frame, retime
 from torchfruc.spelling import plain_name
 from torchfruc.stages import SceneCutDetector
-from torchfruc.video.pixels import Planes, layout_of
+from torchfruc.video.colour import FULL, Colour, rgb_layout, to_rgb
+from torchfruc.video.errors import VideoError, explained
+from torchfruc.video.filters import Filters, conversion
+from torchfruc.video.pixels import Planes, from_planes, layout_of, to_planes
 from torchfruc.video.reading.reader import Picture
-from torchfruc.video.round_trip import RgbRoundTrip
 from torchfruc.video.timestamps import stretches
 
 
@@ -36,6 +39,38 @@ class _InRgb(tuple[torch.Tensor, ...]):
     """A picture's RGB planes. Where it is shown as it is, its own planes take their place."""
 
     picture: Picture
+
+
+class _RgbRoundTrip:
+    """Converts to RGB and back, for methods that cannot work in a video's own planes."""
+
+    def __init__(self, first: Picture) -> None:
+        own, colour = layout_of(first.frame.format.name).without_range, Colour.of(first.frame)
+        if colour.rare_matrix:
+            raise VideoError(
+                f"{first.source}: the method needs RGB, but the {colour.rare_matrix} colour "
+                "matrix cannot be converted both ways; choose another method"
+            )
+        self._name, self._layout = first.source, rgb_layout(own, alpha=own.has_alpha)
+        self._colour = colour.converted(own, self._layout, can_tag=True)
+        size = first.frame.width, first.frame.height
+        wanted = colour if own.has_colour else replace(colour, range=FULL)
+        self._back = Filters(*conversion(size, own.name, wanted))
+
+    def there(self, picture: Picture, device: torch.device) -> _InRgb:
+        """One group of R, G, B and perhaps A, filling the range of its dtype."""
+        with explained(self._name, "cannot be turned into RGB"):
+            (rgb,) = to_planes(to_rgb(picture.frame, self._name, alpha=self._layout.has_alpha))
+        planes = _InRgb([torch.from_numpy(rgb).to(device)])
+        planes.picture = picture
+        return planes
+
+    def back(self, planes: Planes) -> Planes:
+        """Convert a new frame's RGB to the video's own planes."""
+        frame = from_planes(planes, self._layout)
+        self._colour.apply(frame)
+        with explained(self._name, "cannot be turned back from RGB"):
+            return to_planes(*self._back(frame))
 
 
 class Resampler:
@@ -73,7 +108,7 @@ class Resampler:
         """
         self._last = first = next(pictures)
         self._length: int | None = None
-        self._round_trip = RgbRoundTrip(first) if resolve(self._method).needs_rgb else None
+        self._round_trip = _RgbRoundTrip(first) if resolve(self._method).needs_rgb else None
 
         def times() -> Iterator[Fraction]:
             for index in count():
@@ -116,13 +151,9 @@ class Resampler:
             yield Frame(self._planes(picture), picture.time + duration)
 
     def _planes(self, picture: Picture) -> tuple[torch.Tensor, ...]:
-        if not self._round_trip:
-            return tuple(torch.from_numpy(group).to(self._device) for group in picture.planes())
-        planes = _InRgb(
-            torch.from_numpy(g).to(self._device) for g in self._round_trip.there(picture)
-        )
-        planes.picture = picture
-        return planes
+        if self._round_trip:
+            return self._round_trip.there(picture, self._device)
+        return tuple(torch.from_numpy(group).to(self._device) for group in picture.planes())
 
     def _arrays(self, planes: tuple[torch.Tensor, ...]) -> Planes:
         if isinstance(planes, _InRgb):

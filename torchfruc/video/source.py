@@ -1,4 +1,4 @@
-"""What reading tells writing about a video. Neither folder imports the other."""
+"""The description of a video that `reading` gives to `writing`, so neither imports the other."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

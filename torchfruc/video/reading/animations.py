@@ -66,7 +66,7 @@ def _chunk(path: str | Path, start: int, header: str, wanted: bytes, before: byt
 
 
 def _avif_plays(head: bytes) -> int:
-    """An edit list that is flagged to repeat does so for as long as its track lasts."""
+    """The play count: an edit list that is flagged to repeat does so until its track ends."""
     track, edits = (head.partition(box)[2][:40].ljust(40, b"\0") for box in (b"tkhd", b"elst"))
     if b"elst" not in head:
         return FOREVER
@@ -85,7 +85,7 @@ class DeepCanvas:
         self._pixels: Any = None
 
     def decode(self, decoder: Any, packet: av.Packet) -> list[av.VideoFrame]:
-        """FFmpeg is told that each patch replaces what is under it, and only the patch is taken."""
+        """Have FFmpeg decode a patch with its blending turned off, and blend it here."""
         data = bytearray(bytes(packet))
         at = data.index(b"fcTL") + 8
         width, height, x, y, _, dispose, blend = struct.unpack_from(">5I2B", data, at)

@@ -6,7 +6,7 @@ import av
 import numpy as np
 from av.video.reformatter import VideoReformatter
 
-from torchfruc.video.colour import ACCURATE, Colour
+from torchfruc.video.colour import ACCURATE
 from torchfruc.video.errors import Losses, VideoError, check_frame_size, explained
 from torchfruc.video.filters import Filters
 from torchfruc.video.pixels import is_transparent, layout_of
@@ -29,7 +29,7 @@ class Conformer:
             self.size = first.width - crop.left - crop.right, first.height - crop.top - crop.bottom
             check_frame_size(name, *self.size)
             step = "crop", f"{self.size[0]}:{self.size[1]}:{crop.left}:{crop.top}:exact=1"
-            self._crop = Filters([step], self._stored_size, self.layout, Colour.of(first))
+            self._crop = Filters(step)
 
     def __call__(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
         if (frame.width, frame.height) != self._stored_size:

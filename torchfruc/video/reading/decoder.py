@@ -1,6 +1,6 @@
 """Decoded frames from a demuxer, refusing damaged ones."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from itertools import chain, islice
 
@@ -14,7 +14,7 @@ from torchfruc.video.reading.streams import late_streams
 _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
-def decode(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
+def decode(demuxer: Demuxer) -> Generator[av.VideoFrame, None, None]:
     """Decode the main video from the demuxer's position to its end, with the best `pts` known."""
     is_avi, delay = demuxer.container.format.name == "avi", None
     elapsed = 0
@@ -37,10 +37,9 @@ def decode(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
 
 def frame_stamps(demuxer: Demuxer, count: int) -> list[int]:
     """The first frames' timestamps, for video whose packets may be fields and not frames."""
-    stamps = []
+    stamps: list[int] = []
     with closing(demuxer.reopened()) as other, suppress(VideoError):  # reading will meet it
-        for frame in islice(decode(other), count):
-            stamps += [] if frame.pts is None else [frame.pts]
+        stamps.extend(f.pts for f in islice(decode(other), count) if f.pts is not None)
     return stamps
 
 

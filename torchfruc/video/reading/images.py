@@ -166,7 +166,7 @@ def _directories(name: str) -> list[tuple[int, dict[int, Any]]]:
 
 
 def _page_by_ffmpeg(name: str, offset: int) -> av.VideoFrame:
-    """FFmpeg reads only a first page, so it gets a view of the file that starts with this one."""
+    """Decode a page by making it the first in a view of the file, as FFmpeg reads no other."""
     with open(name, "rb") as file:
         view: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     if b"+" in view[2:4] or len(view) >= 2**31:

@@ -19,8 +19,9 @@ from torchfruc.spelling import plain_number
 from torchfruc.video.cadence import Cadence, measure
 from torchfruc.video.colour import to_rgb
 from torchfruc.video.errors import Losses, VideoError, explained, warn
+from torchfruc.video.filters import upright
 from torchfruc.video.names import PIPE, is_pattern, is_pipe
-from torchfruc.video.pixels import Planes, to_planes, upright
+from torchfruc.video.pixels import Planes, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import play_count
 from torchfruc.video.reading.conform import Conformer
@@ -35,8 +36,7 @@ from torchfruc.video.timestamps import exact_times, snap
 _SURVEYED_FRAMES = 24
 
 T = TypeVar("T")
-Frames = Generator[tuple[str, av.VideoFrame], None, None]
-"""Decoded frames, each with the name of its file."""
+Frames = Generator[av.VideoFrame, None, None]
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class VideoReader:
             self._frames = self._decode_folder(files, losses)
         elif path.suffix.lower() == ".yuv":
             self.demuxer = open_raw(path, size, pixel_format)
-            self._frames = _decode_video(self.demuxer)
+            self._frames = decode(self.demuxer)
         else:
             self.demuxer, self._frames = _open(name, stream, losses)
             self.plays = None if is_pipe(name) else play_count(name)
@@ -128,9 +128,9 @@ class VideoReader:
         elif stream:
             raise VideoError(f"{name}: --stream is for a file of several video streams")
 
-        if (first := next(self._frames, None)) is None:
+        self._file = self.name  # in a folder, the image that is being read
+        if (frame := next(self._frames, None)) is None:
             raise VideoError(f"{self.name}: the video has no frames")
-        _, frame = first
         self._set_clock(frame, survey, asked, is_folder=bool(files))
         if files:
             self.duration = len(files) / self.cadence.rate
@@ -139,7 +139,7 @@ class VideoReader:
         self.width, self.height = self._conform.size
         self.layout, self.stored_format = self._conform.layout, frame.format.name
         self._origin = (frame.pts or 0) * (self._tick or Fraction(0))
-        self.first = self._picture(self._conform(*first), self._origin)
+        self.first = self._picture(self._conform(self._file, frame), self._origin)
 
     def __enter__(self) -> "VideoReader":
         return self
@@ -217,8 +217,8 @@ class VideoReader:
     def _read(self, start: Fraction) -> Generator[Picture, None, None]:
         head = self._seek(start)
         frames = chain(
-            [self._conform(*head) if head else self.first.frame],
-            (self._conform(*named) for named in self._frames),
+            [self._conform(self._file, head) if head else self.first.frame],
+            (self._conform(self._file, frame) for frame in self._frames),
         )
         timed = self._timed((frame.pts, frame) for frame in frames)
         pictures = (self._picture(frame, time) for time, frame in timed if time >= start)
@@ -227,14 +227,10 @@ class VideoReader:
             return
         for picture, following in pairwise(chain(pictures, [None])):
             assert picture is not None
-            stays = 0 if following else (self.demuxer.still_until or 0) - picture.time
-            yield (
-                replace(picture, duration=Fraction(stays))
-                if stays >= 2 * picture.duration
-                else picture
-            )
+            stays = Fraction(0) if following else (self.demuxer.still_until or 0) - picture.time
+            yield replace(picture, duration=stays) if stays >= 2 * picture.duration else picture
 
-    def _seek(self, start: Fraction) -> tuple[str, av.VideoFrame] | None:
+    def _seek(self, start: Fraction) -> av.VideoFrame | None:
         """Move to a key frame no later than `start` and decode it, if the container is indexed."""
         if not (self.demuxer and self.demuxer.can_seek and self._tick and start > self._origin):
             return None
@@ -243,9 +239,9 @@ class VideoReader:
         for target in (start, max(start - 1, self._origin), self._origin):
             with explained(self.name, "cannot seek"):
                 self.demuxer.container.seek(int(target / self._tick), stream=self.demuxer.video)
-            self._frames = _decode_video(self.demuxer)
+            self._frames = decode(self.demuxer)
             head = next(self._frames, None)
-            if head and head[1].pts is not None and self.times_of([head[1].pts])[0] <= start:
+            if head and head.pts is not None and self.times_of([head.pts])[0] <= start:
                 return head
         raise VideoError(f"{self.name}: cannot seek to {float(start):g} s")
 
@@ -263,11 +259,9 @@ class VideoReader:
     def _decode_folder(self, paths: list[Path], losses: Losses) -> Frames:
         look = viewer.common_look(paths, losses)
         for path in paths:
+            self._file = str(path)
             with closing(self._decode_image(path, losses, is_first=path is paths[0])) as frames:
-                if look:
-                    yield str(path), viewer.shown(path, frames, look, losses)
-                else:
-                    yield from frames
+                yield from [viewer.shown(path, frames, look, losses)] if look else frames
 
     def _decode_image(self, path: Path, losses: Losses, *, is_first: bool) -> Frames:
         demuxer, frames = _open(str(path), None, losses)
@@ -297,21 +291,17 @@ def _open(name: str, stream: int | None, losses: Losses) -> tuple[Demuxer | None
         demuxer = None
         try:
             demuxer = Demuxer(name, stream=stream)
-            frames = _decode_video(demuxer)
+            frames = decode(demuxer)
             return demuxer, _resumed(next(frames, None), frames)
         except VideoError:
             if demuxer:
                 demuxer.close()
             if is_pipe(name) or stream or not images.is_readable(name):
                 raise
-    return None, ((name, frame) for frame in images.decode(name, losses))
+    return None, images.decode(name, losses)
 
 
-def _resumed(first: tuple[str, av.VideoFrame] | None, rest: Frames) -> Frames:
+def _resumed(first: av.VideoFrame | None, rest: Frames) -> Frames:
     if first:
         yield first
         yield from rest
-
-
-def _decode_video(demuxer: Demuxer) -> Frames:
-    return ((demuxer.name, frame) for frame in decode(demuxer))

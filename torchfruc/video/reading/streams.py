@@ -65,7 +65,7 @@ def _rank(stream: VideoStream, most_frames: float) -> tuple[bool, bool, bool, in
 
 
 def _frame_count(stream: VideoStream) -> float:
-    """0 if it is not known. Matroska counts none, but its writers tag each track with its end."""
+    """The number of frames, or 0 if unknown. In Matroska it is estimated from a duration tag."""
     tags = (value for key, value in stream.metadata.items() if key.upper().startswith("DURATION"))
     if stream.frames or not (clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, ""))):
         return stream.frames

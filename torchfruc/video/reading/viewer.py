@@ -1,21 +1,20 @@
-"""A folder whose images differ in colour type or orientation, or have a profile, as it is shown."""
+"""Reads images as a viewer shows them, where a folder mixes their types or has ICC profiles."""
 
 import functools
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
 import numpy as np
 from PIL import ExifTags, Image, ImageCms, ImageOps
 
 from torchfruc.video.errors import Losses, VideoError
-from torchfruc.video.pixels import upright
+from torchfruc.video.filters import upright
 from torchfruc.video.reading.conform import check_depth
 from torchfruc.video.reading.images import opened
 
-_BITS_PER_SAMPLE = 258  # TIFF's tag
 _MORE_FORMATS = ("PPM", "TGA")  # FFmpeg reads these well, unless they must match other images
 
 
@@ -30,7 +29,7 @@ class Look(NamedTuple):
 
 
 def common_look(paths: list[Path], losses: Losses) -> Look | None:
-    """What holds all of the images. None if they can be read as they are stored."""
+    """The colour type that holds every image, or None if they can be read as they are stored."""
     try:
         looks = {_look(path, losses) for path in paths}
     except VideoError:  # a kind that only FFmpeg reads, or damage that reading will name
@@ -43,11 +42,11 @@ def _look(path: Path, losses: Losses) -> Look:
     with opened(str(path), *_MORE_FORMATS) as image, path.open("rb") as file:
         if getattr(image, "is_animated", False) and image.format != "MPO":
             raise VideoError(f"{path}: several frames")
-        bits = getattr(image, "tag_v2", {}).get(_BITS_PER_SAMPLE, [8])[0]
+        bits = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample, [8])[0]
         deep = (file.read(25)[24] if image.format == "PNG" else bits) > 8
         if image.format == "PPM":  # Pillow passes its decoder the highest value, if that is unusual
-            highest: Any = image.tile[0].args
-            deep = image.mode in ("I", "F") or (isinstance(highest[-1], int) and highest[-1] > 255)
+            highest = image.tile[0].args[-1]  # type: ignore[attr-defined]
+            deep = image.mode in ("I", "F") or (isinstance(highest, int) and highest > 255)
         tags = Image.Image.getexif(image)  # PNG's own would decode the pixels
         profile = not (deep or losses.lossless) and _to_srgb(image) is not None
         colour = Image.getmodebase(image.mode) != "L" or image.format == "BMP"  # it has a palette
@@ -73,10 +72,8 @@ def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
         return None
 
 
-def shown(
-    path: Path, frames: Iterator[tuple[str, av.VideoFrame]], look: Look, losses: Losses
-) -> av.VideoFrame:
-    """An image, upright and in the common colour type. Pillow would cut a deep one to 8 bits."""
+def shown(path: Path, frames: Iterator[av.VideoFrame], look: Look, losses: Losses) -> av.VideoFrame:
+    """An image, upright and in `look`. Deep ones come from `frames`, as Pillow keeps 8 bits."""
     own = _look(path, losses)
     with opened(str(path), *_MORE_FORMATS) as source:
         if transform := _to_srgb(source):
@@ -84,7 +81,7 @@ def shown(
             losses.warn(applied if own.profile else "left out: the ICC profile")
         image = source if own.deep else ImageOps.exif_transpose(source)
     if own.deep:
-        _, stored = next(frames)
+        stored = next(frames)
         check_depth(stored, losses)
         planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
         pixels = upright(planes, stored).transpose(1, 2, 0)

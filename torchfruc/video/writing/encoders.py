@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from fractions import Fraction
 
 import av
 from av.codec.codec import find_best_pix_fmt_of_list
@@ -11,19 +13,12 @@ from torchfruc.video.errors import VideoError
 from torchfruc.video.pixels import Layout, layout_of
 from torchfruc.video.writing.formats import H26X, VP9, Format
 
-_ALIASES = {
-    "h264": "libx264",
-    "h265": "libx265",
-    "hevc": "libx265",
-    "vp9": "libvpx-vp9",
-    "av1": "libsvtav1",
-    "prores": "prores_ks",
-}
-_OTHER_SPELLINGS = {
-    **dict.fromkeys(("x264", "avc", "avc1"), "h264"),
-    **dict.fromkeys(("x265", "hvc1"), "hevc"),
-    **dict.fromkeys(("av01", "svtav1"), "av1"),
-    "vp09": "vp9",
+_SPELLINGS = {  # of each encoder's codec, the usual one first
+    "libx264": ("h264", "x264", "avc", "avc1"),
+    "libx265": ("hevc", "h265", "x265", "hvc1"),
+    "libvpx-vp9": ("vp9", "vp09"),
+    "libsvtav1": ("av1", "av01", "svtav1"),
+    "prores_ks": ("prores",),
 }
 _SMALLEST_AV1 = 16  # SVT-AV1 accepts less, but then writes outside its buffers
 _PIXEL_OPTIONS = {"pix_fmt", "pixel_format"}
@@ -70,6 +65,18 @@ class Encoding:
 
 
 @dataclass(frozen=True)
+class Target:
+    """The output that is to be written."""
+
+    path: str  # a file, a folder, or "-" for standard output
+    name: str  # what messages call it
+    format: Format
+    encoding: Encoding
+    fps: Fraction
+    stretch: Fraction  # how many times longer than the source it lasts
+
+
+@dataclass(frozen=True)
 class Encoder:
     """An FFmpeg encoder, with the pixel format and the options to open it with."""
 
@@ -79,14 +86,10 @@ class Encoder:
 
 
 def choose_encoder(
-    format: Format,
-    asked: Encoding,
-    source: Layout,
-    size: tuple[int, int],
-    *,
-    transparent: bool,
+    target: Target, source: Layout, size: tuple[int, int], *, transparent: bool
 ) -> Encoder:
     """The first encoder that keeps the source's depth and transparency, or else the first."""
+    format, asked = target.format, target.encoding
     names = format.lossless_encoders if asked.lossless else format.encoders
     if asked.codec is not None:
         names = (_encoder_named(asked.codec),)
@@ -120,16 +123,14 @@ def choose_encoder(
 def _encoder_named(codec: str) -> str:
     name = codec.strip().lower()
     bare = re.sub(r"[\s._-]", "", name)
-    try:
-        encoder = av.Codec(_ALIASES.get(_OTHER_SPELLINGS.get(bare, bare), name), "w")
-    except ValueError:
-        encoder = None
-    if encoder is None or encoder.type != "video":
-        raise VideoError(
-            f"unknown --codec {codec!r}; use {', '.join(_ALIASES)}, ffv1 "
-            "or the name of another FFmpeg video encoder"
-        )
-    return encoder.name
+    name = next((encoder for encoder, names in _SPELLINGS.items() if bare in names), name)
+    with suppress(ValueError):
+        if (encoder := av.Codec(name, "w")).type == "video":
+            return encoder.name
+    raise VideoError(
+        f"unknown --codec {codec!r}; use {', '.join(names[0] for names in _SPELLINGS.values())}, "
+        "ffv1 or the name of another FFmpeg video encoder"
+    )
 
 
 def _is_always_lossless(name: str) -> bool:

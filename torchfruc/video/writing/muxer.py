@@ -19,7 +19,7 @@ from torchfruc.video.names import PIPE
 from torchfruc.video.pixels import from_planes, layout_of, to_planes
 from torchfruc.video.source import FOREVER, Source
 from torchfruc.video.writing import matroska, tags
-from torchfruc.video.writing.formats import Format
+from torchfruc.video.writing.encoders import Target
 from torchfruc.video.writing.plan import OutputPlan
 from torchfruc.video.writing.tracks import Clock, Tracks
 
@@ -27,30 +27,26 @@ _OPACITY = Colour(UNSPECIFIED, FULL, UNSPECIFIED, UNSPECIFIED)
 
 
 class Muxer:
-    """Call `start`, `write` and `finish`. Whatever it opens is left to `cleanup` to close."""
+    """Call `write`, then `finish`. Whatever it opens is left to `cleanup` to close."""
 
     def __init__(
-        self, path: str, name: str, format: Format, plan: OutputPlan, cleanup: ExitStack
+        self, source: Source, target: Target, plan: OutputPlan, cleanup: ExitStack
     ) -> None:
-        self._path, self._name, self._format = path, name, format
+        self._source, self._target, self._format = source, target, target.format
         self._plan, self._cleanup, self._count = plan, cleanup, 0
-        self._needs_display_size = format.is_matroska and plan.pixel_shape != 1
-        self._alpha: tuple[VideoStream, VideoStream] | None = None  # to encode, and to mux
-
-    def start(self, source: Source, fps: Fraction, stretch: Fraction, *, lossless: bool) -> None:
-        """Write the header."""
-        plan = self._plan
-        self._output = self._open(source)
-        self._stream = stream = self._add_encoder(self._output, source, fps, plan.colour)
+        self._needs_display_size = target.format.is_matroska and plan.pixel_shape != 1
+        self._output = self._open()
+        self._stream = stream = self._add_encoder(self._output, plan.colour)
         stream.set_display_matrix(plan.display_matrix)
         stream.metadata.update(tags.video_tags(source, self._format))
         if source.streams:
             stream.disposition = source.streams.video.disposition
         if self._needs_display_size:
             matroska.reserve_room(stream.metadata)
-        if self._format.name == "avif" and plan.keeps_alpha:
-            self._alpha = self._add_alpha(source, fps)
-        self._tracks = self._add_tracks(source, stretch, lossless)
+        self._alpha = (
+            self._add_alpha() if target.format.name == "avif" and plan.keeps_alpha else None
+        )
+        self._tracks = self._add_tracks()
         self._output.start_encoding()
 
     def write(self, frame: av.VideoFrame | None) -> None:
@@ -69,7 +65,7 @@ class Muxer:
             self._tracks.write_until(None)
         self._output.close()
         if self._needs_display_size:
-            matroska.set_pixel_shape(self._path, self._plan.pixel_shape, self._format)
+            matroska.set_pixel_shape(self._target.path, self._plan.pixel_shape, self._format)
 
     def _mux(self, packets: list[av.Packet], stream: VideoStream) -> None:
         for packet in packets:
@@ -81,8 +77,9 @@ class Muxer:
                 self._tracks.write_until((packet.dts or 0) * packet.time_base)
             self._output.mux(packet)
 
-    def _open(self, source: Source) -> OutputContainer:
-        path, plays = self._path, FOREVER if source.plays is None else source.plays
+    def _open(self) -> OutputContainer:
+        path, source = self._target.path, self._source
+        plays = FOREVER if source.plays is None else source.plays
         target: Any = f"file:{path}"
         if self._format.name == "png":
             target = os.path.join(target.replace("%", "%%"), FRAME_PATTERN)
@@ -90,7 +87,7 @@ class Muxer:
             file = sys.stdout.fileno() if path == PIPE else path
             raw = open(file, "wb", buffering=0, closefd=path != PIPE)  # noqa: SIM115
             self._cleanup.enter_context(raw)
-            target = _Y4mFile(raw, self._plan.pixel_shape, self._name)
+            target = _Y4mFile(raw, self._plan.pixel_shape, self._target.name)
         options = {
             "y4m": {"strict": "unofficial"},  # depths above 8 bits
             "gif": {"loop": str(-1 if plays == 1 else min(max(0, plays - 1), 0xFFFF))},  # repeats
@@ -106,15 +103,13 @@ class Muxer:
         self._cleanup.callback(_abandon, output)
         return output
 
-    def _add_encoder(
-        self, output: OutputContainer, source: Source, fps: Fraction, colour: Colour
-    ) -> VideoStream:
-        encoder, size = self._plan.encoder, self._plan.size
-        target = layout_of(encoder.pixel_format)
+    def _add_encoder(self, output: OutputContainer, colour: Colour) -> VideoStream:
+        encoder, size, fps = self._plan.encoder, self._plan.size, self._target.fps
+        layout = layout_of(encoder.pixel_format)
         options = dict(encoder.options)
-        tags.add_hdr_options(options, encoder.name, source.first)
-        if target.has_colour and not target.is_rgb:
-            options.setdefault("chroma_sample_location", tags.chroma_location(source.first))
+        tags.add_hdr_options(options, encoder.name, self._source.first)
+        if layout.has_colour and not layout.is_rgb:
+            options.setdefault("chroma_sample_location", tags.chroma_location(self._source.first))
         os.environ.setdefault("SVT_LOG", "1")  # or SVT-AV1 prints its settings
         stream = output.add_stream(encoder.name, fps, options, time_base=1 / fps)
         assert isinstance(stream, VideoStream)
@@ -127,18 +122,18 @@ class Muxer:
         if encoder.name == "libx265" and self._format.name in ("mp4", "mov"):
             context.codec_tag = "hvc1"  # the one Apple's players take
         problem = f"{encoder.name} refuses {size[0]}x{size[1]} or its options"
-        with explained(self._name, problem), warnings.catch_warnings():
+        with explained(self._target.name, problem), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* did not use these options")  # an error, below
             context.open()
         if context.options:
             raise VideoError(f"{encoder.name} has no option {', '.join(context.options)}")
         return stream
 
-    def _add_alpha(self, source: Source, fps: Fraction) -> tuple[VideoStream, VideoStream]:
-        """AVIF's alpha is a second, grey stream. SVT-AV1 has no grey, so its chroma is blank."""
-        aside = av.open(io.BytesIO(), "w", format="mp4")
+    def _add_alpha(self) -> tuple[VideoStream, VideoStream]:
+        """AVIF's alpha: one stream encodes it with blank chroma, and a grey one holds it."""
+        aside = av.open(io.BytesIO(), "w", format="mp4")  # SVT-AV1 cannot encode grey
         self._cleanup.callback(_abandon, aside)
-        encoder = self._add_encoder(aside, source, fps, _OPACITY)
+        encoder = self._add_encoder(aside, _OPACITY)
         aside.start_encoding()
         stream = self._output.add_stream_from_template(encoder, opaque=True)
         stream.codec_context.pix_fmt = self._plan.encoder.pixel_format.replace("yuv420p", "gray")
@@ -156,8 +151,9 @@ class Muxer:
             tagged.apply(part)
         return colour, opacity
 
-    def _add_tracks(self, source: Source, stretch: Fraction, lossless: bool) -> Tracks | None:
+    def _add_tracks(self) -> Tracks | None:
         """Add the other streams. The earliest starts at zero, and all keep their offsets."""
+        source, stretch = self._source, self._target.stretch
         self._video_clock = Clock(Fraction(0), Fraction(1))
         if not source.streams:
             return None
@@ -169,7 +165,7 @@ class Muxer:
         self._video_clock = Clock((zero - source.start) * stretch, Fraction(1))
         own = source.streams.reopened()
         self._cleanup.callback(own.close)
-        return Tracks(own, self._output, self._format, Clock(zero, stretch), lossless=lossless)
+        return Tracks(own, self._output, self._target, Clock(zero, stretch))
 
 
 class _Y4mFile:

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import compress
 
 import av
 
-from torchfruc.video import filters
-from torchfruc.video.colour import FULL, Colour, rgb_layout
+from torchfruc.video.colour import FULL, Colour
 from torchfruc.video.errors import Losses, check_frame_size
-from torchfruc.video.pixels import Layout, display_matrix, is_transparent, layout_of, orientation
+from torchfruc.video.filters import PALETTE, Step, conversion, display_matrix, orientation
+from torchfruc.video.pixels import Layout, is_translucent, is_transparent, layout_of
 from torchfruc.video.source import FOREVER, Source
 from torchfruc.video.timestamps import BROWSERS_SHORTEST
 from torchfruc.video.writing import tags
-from torchfruc.video.writing.encoders import Encoder, Encoding, choose_encoder
+from torchfruc.video.writing.encoders import Encoder, Encoding, Target, choose_encoder
 from torchfruc.video.writing.formats import Format
 
 _PLAYABLE = {  # the codec's name, and the most bits that common players take, all in 4:2:0
@@ -21,6 +22,7 @@ _PLAYABLE = {  # the codec's name, and the most bits that common players take, a
     "libx265": ("HEVC", 10),
     "libvpx-vp9": ("VP9", 10),
 }
+_TURNS = ("transpose", "cclock_flip"), ("hflip", ""), ("vflip", "")  # as in `orientation`
 _WIDEST_H264 = 4096  # in hardware decoders
 
 
@@ -29,7 +31,7 @@ class OutputPlan:
     """The encoder's settings, and the steps from the source's frames to the ones it takes.
 
     Attributes:
-        rgb: The layout to give the frames before the steps, if those cannot undo their matrix.
+        via_rgb: Whether frames become RGB before the steps, which cannot undo their matrix.
         keeps_alpha: Whether any transparency is written, be it as a second stream.
     """
 
@@ -38,25 +40,26 @@ class OutputPlan:
     pixel_shape: Fraction
     display_matrix: list[int] | None
     colour: Colour
-    rgb: Layout | None
+    via_rgb: bool
     keeps_alpha: bool
-    steps: list[filters.Step]
+    steps: list[Step]
 
 
-def plan_output(source: Source, format: Format, asked: Encoding, losses: Losses) -> OutputPlan:
-    """Show the picture as the source does: by tags where `format` has them, else in the pixels."""
+def plan_output(source: Source, output: Target, losses: Losses) -> OutputPlan:
+    """Show the picture as the source does: by tags where the format has them, else in pixels."""
+    format, asked = output.format, output.encoding
     first, size, shape, own = source.first, source.size, source.pixel_shape, source.layout
     matrix, steps = display_matrix(first), []
     # Few players honour Matroska's rotation, but turning the pixels would not be bit for bit.
     if not (format.name in ("mp4", "mov") or (format.name == "mkv" and asked.lossless)):
-        transpose, flip_x, flip_y = orientation(first)
-        matrix, steps = None, filters.upright(transpose, flip_x, flip_y)
-        if transpose:
+        turns = orientation(first)
+        matrix, steps = None, list(compress(_TURNS, turns))
+        if turns[0]:
             size, shape = (size[1], size[0]), 1 / shape
 
     # GIF and PNG often have an alpha plane that they do not use.
     transparent = is_transparent(first) if own.is_rgb else own.has_alpha
-    encoder = choose_encoder(format, asked, own, size, transparent=transparent)
+    encoder = choose_encoder(output, own, size, transparent=transparent)
     resample = shape != 1 and format.is_animation and not asked.lossless
     if resample:
         size, shape = (2 * max(1, round(size[0] * shape / 2)), size[1]), Fraction(1)
@@ -70,27 +73,28 @@ def plan_output(source: Source, format: Format, asked: Encoding, losses: Losses)
     colour = tagged.converted(own, target, can_tag=format.name != "y4m")
     if encoder.name == "libx264" and not own.has_colour:  # it is decoded as YUV
         colour = replace(colour, range=colour.range or FULL)
-    rgb = None
-    if target.is_rgb and tagged.rare_matrix:
+    if via_rgb := target.is_rgb and bool(tagged.rare_matrix):
         tagged.check_convertible(source.name)
-        rgb = rgb_layout(own, alpha=own.has_alpha)
     if format.name == "avif" and transparent:
         pixel_format = pixel_format.replace("yuv", "yuva")
     if steps or resample or pixel_format != own.without_range.name:
         # To swscale all grey has the full range, so asking for that leaves it as it is.
         wanted = colour if own.has_colour else replace(colour, range=FULL)
-        steps += filters.conversion(size, pixel_format, wanted.for_swscale())
+        steps += conversion(size, pixel_format, wanted.for_swscale())
     steps.append(("setsar", f"{shape.numerator}/{shape.denominator}:max=65535"))
+    if pixel_format == "pal8":
+        steps.append(PALETTE)
 
     keeps_alpha = layout_of(pixel_format).has_alpha
-    plan = OutputPlan(encoder, size, shape, matrix, colour, rgb, keeps_alpha, steps)
+    plan = OutputPlan(encoder, size, shape, matrix, colour, via_rgb, keeps_alpha, steps)
     _report_losses(source, format, plan, losses)
     if cause := _unplayable(format, plan, asked):
         losses.warn(cause)
+    _report_timing(source, format, output.fps, losses)
     return plan
 
 
-def report_timing(source: Source, format: Format, fps: Fraction, losses: Losses) -> None:
+def _report_timing(source: Source, format: Format, fps: Fraction, losses: Losses) -> None:
     """Warn of what will not play as it should."""
     fastest = 50 if format.name == "gif" else int(1 / BROWSERS_SHORTEST)  # a GIF counts in 10 ms
     if format.is_animation and fps > fastest:
@@ -110,6 +114,8 @@ def _report_losses(source: Source, format: Format, plan: OutputPlan, losses: Los
         losses.warn(f"the colour is lost: {plan.encoder.name} writes {target.name}")
     elif own.has_colour and not own.is_rgb and _chroma_share(target) < _chroma_share(own):
         losses.warn(f"{_chroma(own)} is reduced to {_chroma(target)}; .mkv keeps it")
+    if format.name == "gif" and is_translucent(source.first):
+        losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
     lost = tags.lost_side_data(source, format, plan.encoder.name)
     if format.name in ("y4m", "gif", "webp"):
         lost += plan.colour.needing_tags()
@@ -145,9 +151,7 @@ def _unplayable(format: Format, plan: OutputPlan, asked: Encoding) -> str:
 def _chroma(layout: Layout) -> str:
     if layout.is_rgb or not layout.has_colour:
         return "RGB planes" if layout.is_rgb else "no chroma"
-    pixels = av.VideoFormat(layout.name, 4, 4)
-    across = pixels.chroma_width()
-    return f"4:{across}:{across if pixels.chroma_height() == 4 else 0} chroma"
+    return f"{':'.join(layout.name.lstrip('yuvaj')[:3])} chroma"
 
 
 def _chroma_share(layout: Layout) -> int:

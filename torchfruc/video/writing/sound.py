@@ -11,6 +11,7 @@ from av.container import OutputContainer
 from av.packet import Packet
 
 from torchfruc.video.source import Streams
+from torchfruc.video.writing.encoders import Target
 from torchfruc.video.writing.formats import Format
 
 _OPUS_LAYOUTS = ("mono", "stereo", "3.0", "quad", "5.0", "5.1", "6.1", "7.1")
@@ -19,7 +20,7 @@ _PRIMING = 3  # packets that an encoder may put before the first sample
 
 
 class Kind(NamedTuple):
-    """What a stretch of sound is made of."""
+    """The channels and sample rate of a stretch of sound."""
 
     channels: int
     rate: int
@@ -98,20 +99,14 @@ class Trimmer:
 
 
 class Converter:
-    """Encodes a track for `format`, with the most channels and the highest rate that it has."""
+    """Encodes a track for `target`, with the most channels and the highest rate that it has."""
 
     def __init__(
-        self,
-        source: AudioStream,
-        kinds: set[Kind],
-        output: OutputContainer,
-        format: Format,
-        *,
-        lossless: bool,
+        self, source: AudioStream, kinds: set[Kind], output: OutputContainer, target: Target
     ) -> None:
-        encoder = format.audio_encoder or ""
-        if lossless and encoder == "aac":
-            encoder = "flac" if format.name == "mp4" else "alac"
+        encoder = target.format.audio_encoder or ""
+        if target.encoding.lossless and encoder == "aac":
+            encoder = "flac" if target.format.name == "mp4" else "alac"
         channels, _, layout = max(kinds)
         if encoder != "flac" or "channels" in layout:
             layout = _OPUS_LAYOUTS[min(channels, 8) - 1]
@@ -142,9 +137,9 @@ class Converter:
             frame.pts, frame.time_base = round(start / tick), tick
             self._end = start + frame.samples * tick
             packets += self._encode(frame)
-        return (
-            packets if packet is not None else packets + self._encode(None) + self.stream.encode()
-        )
+        if packet is None:
+            packets += self._encode(None) + self.stream.encode()
+        return packets
 
     def _encode(self, frame: av.AudioFrame | None) -> list[Packet]:
         uniform = self._resampler.resample(frame) if self._resampler else []

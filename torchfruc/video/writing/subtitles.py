@@ -9,7 +9,7 @@ from av.subtitles.stream import SubtitleStream
 
 
 class Converter:
-    """MP4 shows one cue at a time, so there cues that overlap are joined for as long as they do."""
+    """Re-encodes cues. MP4 shows one at a time, so for MP4 those that overlap are joined."""
 
     def __init__(self, source: SubtitleStream, output: OutputContainer, encoder: str) -> None:
         self._decoder: Any = source.codec_context

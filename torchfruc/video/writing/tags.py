@@ -1,4 +1,4 @@
-"""What a video says about its pixels besides their colour: chroma siting, HDR and stereo."""
+"""Metadata other than colour tags: text tags, chroma siting, HDR and stereo."""
 
 import re
 import struct
@@ -8,7 +8,7 @@ import av
 import av.logging
 
 from torchfruc.video.errors import listening, warn
-from torchfruc.video.pixels import has_icc_profile, side_data
+from torchfruc.video.filters import Filters, has_icc_profile, side_data
 from torchfruc.video.source import Source, is_cover
 from torchfruc.video.writing.encoders import add_option
 from torchfruc.video.writing.formats import Format
@@ -57,7 +57,7 @@ def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
 
 
 def mp4_flags(source: Source, format: Format) -> str:
-    """Other tags, such as a phone's, need a list of keys, which takes the place of cover art."""
+    """Ask for a list of keys if some tags have no box. That list leaves no room for cover art."""
     if not source.streams:
         return ""
     file, boxed = source.streams.container, _IN_MP4 if format.name == "mp4" else _IN_MOV
@@ -87,13 +87,8 @@ def _stereo_mode(source: Source) -> str | None:
 
 def chroma_location(frame: av.VideoFrame) -> str:
     """Where the chroma samples sit, such as "left". PyAV shows this only in a filter's log."""
-    graph = av.filter.Graph()
-    size = f"{frame.width}x{frame.height}"
-    source = graph.add("buffer", video_size=size, pix_fmt=frame.format.name, time_base="1")
-    graph.link_nodes(source, graph.add("showinfo", checksum="0"), graph.add("buffersink"))
     with listening(av.logging.INFO) as log:
-        graph.vpush(frame)
-        graph.vpull()
+        Filters(("showinfo", "checksum=0"))(frame)
     found = re.search(r" cl:(\w+)", "".join(text for _, _, text in log))
     return found[1] if found else "unspecified"
 

@@ -12,9 +12,10 @@ from av.packet import Packet
 from av.stream import AttachmentStream, Stream
 from av.subtitles.stream import SubtitleStream
 
-from torchfruc.video.errors import warn
+from torchfruc.video.errors import Losses
 from torchfruc.video.source import Streams, is_cover
 from torchfruc.video.writing import sound, subtitles
+from torchfruc.video.writing.encoders import Target
 from torchfruc.video.writing.formats import Format
 from torchfruc.video.writing.tags import lasting_tags
 
@@ -54,16 +55,11 @@ class Tracks:
     """
 
     def __init__(
-        self,
-        source: Streams,
-        output: OutputContainer,
-        format: Format,
-        clock: Clock,
-        *,
-        lossless: bool,
+        self, source: Streams, output: OutputContainer, target: Target, clock: Clock
     ) -> None:
-        self._lossless = lossless
-        self._source, self._output, self._format, self._clock = source, output, format, clock
+        self._source, self._output, self._clock = source, output, clock
+        self._target, self._format = target, target.format
+        self._warn = Losses(source.name, lossless=False).warn
         self._routes: dict[int, tuple[Stream, Recode]] = {}
         self._last_dts: dict[int, int] = {}
         self._reached: Fraction | None = None
@@ -94,18 +90,14 @@ class Tracks:
     def _routed_packets(self) -> Iterator[tuple[Stream, Packet]]:
         if not self._routes:
             return
-        damaged: set[int] = set()
         for packet in self._source.packets():
             if packet.stream_index in self._routes:
                 stream, recode = self._routes[packet.stream_index]
                 try:
                     yield from ((stream, recoded) for recoded in recode(packet))
                 except av.FFmpegError:
-                    if stream.index not in damaged:
-                        self._warn(
-                            f"parts of {_label(packet.stream)} are cut off or damaged, and left out"
-                        )
-                    damaged.add(stream.index)
+                    label = _label(packet.stream)
+                    self._warn(f"parts of {label} are cut off or damaged, and left out")
         for stream, recode in self._routes.values():
             yield from ((stream, recoded) for recoded in recode(None))
 
@@ -143,8 +135,10 @@ class Tracks:
             added, recode = route
         elif _can_copy(stream, format):
             added = self._output.add_stream_from_template(stream, opaque=True)
-            recode = _copy_cover if is_cover(stream) else _copy
-        elif isinstance(stream, SubtitleStream) and _is_text(stream) and format.subtitle_encoder:
+            recode = _copy
+        elif (
+            isinstance(stream, SubtitleStream) and stream.codec.text_sub and format.subtitle_encoder
+        ):
             converter = subtitles.Converter(stream, self._output, format.subtitle_encoder)
             added, recode = converter.stream, converter
             self._warn(f"{label} is converted to {added.name} to fit {format.name}")
@@ -162,7 +156,7 @@ class Tracks:
         if fits and len(kinds) == 1 and stream.codec_context.sample_rate:
             copied = self._output.add_stream_from_template(stream, opaque=True)
             return copied, sound.Trimmer(stream, format)
-        converter = sound.Converter(stream, kinds, self._output, format, lossless=self._lossless)
+        converter = sound.Converter(stream, kinds, self._output, self._target)
         reason = "since its layout or rate changes" if fits else f"to fit {format.name}"
         self._warn(f"{_label(stream)} is converted to {converter.stream.name} {reason}")
         return converter.stream, converter
@@ -179,9 +173,6 @@ class Tracks:
             cover.close()
         self._output.add_attachment(name or "file", mimetype or "application/octet-stream", data)
 
-    def _warn(self, message: str) -> None:
-        warn(self._source.name, message)
-
 
 def _label(stream: Stream) -> str:
     kind = "cover art" if is_cover(stream) else stream.type
@@ -190,12 +181,8 @@ def _label(stream: Stream) -> str:
     return f"{kind} stream {stream.index}" + (f" ({details})" if details else "")
 
 
-def _is_text(stream: SubtitleStream) -> bool:
-    return stream.codec_context is not None and stream.codec_context.codec.text_sub
-
-
 def _can_copy(stream: Stream, format: Format) -> bool:
-    """Try it: a muxer tells what it takes only when it writes its header."""
+    """Whether the format holds the stream as it is. Only writing a trial header shows that."""
     if not format.audio_encoder or stream.codec_context is None:
         return False
     codec = stream.codec_context.codec.canonical_name
@@ -213,10 +200,6 @@ def _can_copy(stream: Stream, format: Format) -> bool:
 
 
 def _copy(packet: Packet | None) -> list[Packet]:
-    return [] if packet is None or packet.is_discard else [packet]
-
-
-def _copy_cover(packet: Packet | None) -> list[Packet]:
-    if packet is not None:
+    if packet is not None and is_cover(packet.stream):
         packet.pts = packet.dts = 0
-    return _copy(packet)
+    return [] if packet is None or packet.is_discard else [packet]

@@ -6,13 +6,14 @@ and merges equal frames, and FFmpeg's plain muxer lets old frames show through t
 
 import io
 import struct
-from fractions import Fraction
+from contextlib import ExitStack
 
 import av
 from PIL import Image
 
 from torchfruc.video.errors import VideoError
-from torchfruc.video.source import FOREVER
+from torchfruc.video.source import FOREVER, Source
+from torchfruc.video.writing.encoders import Target
 from torchfruc.video.writing.plan import OutputPlan
 
 _OPTIONS = {  # by FFmpeg's name: Pillow's, and the highest value
@@ -29,10 +30,10 @@ class WebpFile:
     """Call `write` with packed RGB or RGBA frames, then `finish`."""
 
     def __init__(
-        self, path: str, name: str, plan: OutputPlan, fps: Fraction, plays: int | None
+        self, source: Source, target: Target, plan: OutputPlan, cleanup: ExitStack
     ) -> None:
         if max(plan.size) > _LONGEST_SIDE:
-            raise VideoError(f"{name}: WebP holds at most {_LONGEST_SIDE} pixels a side")
+            raise VideoError(f"{target.name}: WebP holds at most {_LONGEST_SIDE} pixels a side")
         self._options = {}
         for key, value in plan.encoder.options.items():
             if key not in _OPTIONS or not value.isdecimal() or int(value) > _OPTIONS[key][1]:
@@ -41,13 +42,14 @@ class WebpFile:
                     "it takes quality (0 to 100) and compression_level (0 to 6)"
                 )
             self._options[_OPTIONS[key][0]] = int(value)
-        self._name, self._step, self._count = name, 1000 / fps, 0
+        self._name, self._step, self._count = target.name, 1000 / target.fps, 0
         self._size = _numbers(*(side - 1 for side in plan.size))
         flags = _ANIMATED | _HAS_ALPHA * plan.keeps_alpha
-        self._file = open(path, "wb")  # noqa: SIM115
+        self._file = open(target.path, "wb")  # noqa: SIM115
+        cleanup.callback(self._file.raw.close)  # without flushing, which could fail again
         self._file.write(b"RIFF\0\0\0\0WEBP")
         self._chunk(b"VP8X", struct.pack("<I", flags) + self._size)
-        self._chunk(b"ANIM", struct.pack("<IH", 0, min(plays or FOREVER, 0xFFFF)))
+        self._chunk(b"ANIM", struct.pack("<IH", 0, min(source.plays or FOREVER, 0xFFFF)))
 
     def write(self, frame: av.VideoFrame) -> None:
         """Append a frame."""
@@ -67,10 +69,6 @@ class WebpFile:
         self._file.seek(4)
         self._file.write(struct.pack("<I", size - 8))
         self._file.close()
-
-    def close(self) -> None:
-        """Release the file, complete or not."""
-        self._file.raw.close()
 
     def _chunk(self, kind: bytes, content: bytes) -> None:
         if self._file.tell() + len(content) + 8 > _LARGEST_FILE:
