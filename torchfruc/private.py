@@ -4,10 +4,12 @@ import contextlib
 import pkgutil
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _find(name: str) -> Any:
@@ -57,6 +59,12 @@ def for_any_size() -> contextlib.AbstractContextManager[object]:
     if not torch.compiler.is_dynamo_compiling() and torch.compiler.is_exporting():
         return _shape_config.patch(backed_size_oblivious=True)
     return contextlib.nullcontext()
+
+
+def constant_result(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, which would take seconds to load the compiler."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
 
 
 def has_hooks(module: nn.Module) -> bool:

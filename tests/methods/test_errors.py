@@ -30,6 +30,7 @@ MISTAKES = [
     (lambda: interpolate(X, X, 1.5), ValueError, "from 0 to 1, got 1.5"),
     (lambda: interpolate(X, X, float("nan")), ValueError, "from 0 to 1"),
     (lambda: interpolate(X, X, torch.tensor([0.5, -1])), ValueError, "got -1"),
+    (lambda: interpolate(X, X, np.ma.masked_less([0.1, 0.5], 0.2)), TypeError, "masked.*filled"),
     (lambda: interpolate(X, X, "half"), TypeError, "number from 0 to 1"),
     (lambda: interpolate(X, X, [0.1, 0.2, 0.3]), ValueError, "one time per sample"),
     (lambda: interpolate(X, X, method="best"), ValueError, "'best'.*paper"),

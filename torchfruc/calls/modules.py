@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchfruc.dispatch.copying import fill
 from torchfruc.dispatch.tracking import transformed
-from torchfruc.private import has_hooks
+from torchfruc.private import constant_result, has_hooks
 from torchfruc.tables import capturing
 
 _offer: ContextVar[tuple[Any, ...] | None] = ContextVar("offer", default=None)
@@ -85,6 +85,7 @@ def _codes(function: Any) -> list[Any]:
     return ([] if code is None else [code]) + ([] if inner is None else _codes(inner))
 
 
+@constant_result  # torch.compile cannot trace a function whose closure it has looked into
 def _codes_in_closure(function: Any) -> tuple[Any, ...]:
     """`_codes` of the function that a decorator without `functools.wraps` holds, if it is one."""
     cells = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -92,10 +93,6 @@ def _codes_in_closure(function: Any) -> tuple[Any, ...]:
     if len(held) > 1 or function.__name__ == "forward":
         held = [x for x in held if x.__name__ == "forward"]
     return tuple(_codes(held[0])) if held else ()
-
-
-# torch.compile cannot trace a function whose closure it has looked into, so it is given the result.
-_codes_in_closure._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def _arguments(code: Any) -> tuple[str, ...]:

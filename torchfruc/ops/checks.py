@@ -105,7 +105,7 @@ def live_times(t: Time, frames: Tensor) -> Tensor:
         value = check_share("t", t)  # type: ignore[arg-type]
         if compiling:  # `full` would fix the value in the graph
             return torch.ones(count, dtype=dtype, device=device) * value
-        return _in_range(torch.full((count,), value, dtype=dtype, device=device))
+        return mark_in_range(torch.full((count,), value, dtype=dtype, device=device))
     times = _as_tensor(t, dtype)
     checked = not compiling and hasattr(times, "_in_range")
     if checked and (times.shape, times.dtype, times.device) == ((count,), dtype, device):
@@ -123,10 +123,10 @@ def live_times(t: Time, frames: Tensor) -> Tensor:
             times = constant(values, device, dtype)
     else:
         times = clamped(times.nan_to_num(), 0, 1)
-    return _in_range(upload(times, device).expand(count))
+    return mark_in_range(upload(times, device).expand(count))
 
 
-def _in_range(times: Tensor) -> Tensor:
+def mark_in_range(times: Tensor) -> Tensor:
     """Mark times on an accelerator as checked, so that later stages do not clamp them again."""
     if not (times.is_cpu or torch.compiler.is_compiling()):
         times._in_range = True  # type: ignore[attr-defined]
@@ -139,6 +139,8 @@ def _as_tensor(values: Any, dtype: torch.dtype) -> Tensor:
         return values
     if isinstance(values, (list, tuple)) and values:
         return torch.stack([_as_tensor(value, dtype).to("cpu", dtype) for value in values])
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise TypeError("t is a masked array, and a hidden time has no frame. Use .filled().")
     if isinstance(values, float):
         return torch.ones((), dtype=dtype, device="cpu") * values
     return torch.tensor(values, dtype=dtype, device="cpu")

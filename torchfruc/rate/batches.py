@@ -13,6 +13,7 @@ from torchfruc.lazy import Lazy
 from torchfruc.methods import Interpolator
 from torchfruc.methods.adapters.alpha import Premultiplied
 from torchfruc.ops.blocks import constant
+from torchfruc.ops.checks import mark_in_range
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.frames import Planes, working_dtype
 from torchfruc.private import has_hooks
@@ -90,6 +91,7 @@ def draw(
     """The frames at t, or across a cut the `nearer` source frame: 0 or 1, by default from t."""
     if cuts is not None:
         t = torch.where(cuts, (t > 0.5).to(t.dtype) if nearer is None else nearer, t)
+    t = mark_in_range(t)
     if len(starts) > 1 or isinstance(method, Premultiplied):
         return method.render_groups(starts, ends, motion, t)
     return (into(out, method.render, starts[0], ends[0], motion, t),)

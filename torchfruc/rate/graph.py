@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfruc.dispatch.tracking import clamped
 from torchfruc.ops.frames import working_dtype
+from torchfruc.private import constant_result
 from torchfruc.rate.batches import analyse, draw, reach
 from torchfruc.rate.schedule import Settings
 from torchfruc.rate.timeline import Number, as_factor, frame_count
@@ -89,8 +90,6 @@ def _ratio(factor: Number) -> tuple[int, int]:
     return _parsed(factor)
 
 
+@constant_result
 def _parsed(factor: Number) -> tuple[int, int]:
     return as_factor(factor).as_integer_ratio()
-
-
-_parsed._dynamo_marked_constant = True  # type: ignore[attr-defined]

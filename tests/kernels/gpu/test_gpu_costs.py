@@ -23,7 +23,7 @@ from watchdog import hurried
 import torchfruc
 from torchfruc.kernels.gpu.runtime.launching import INTERPRETED
 
-MOST_LAUNCHES = {"paper": 25, "fast": 70, "quality": 100}
+MOST_LAUNCHES = {"paper": 23, "fast": 64, "quality": 83}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.uint8], ids=str)

@@ -1,5 +1,6 @@
 """The paths that cross the blocks of a new frame. A thread takes one block."""
 
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -29,7 +30,8 @@ def trace(
     bent = any(acceleration.stride())  # or else all blocks read its one value
     bends = acceleration.contiguous() if bent else acceleration, int(bent)
     inputs = *dense(forward.float(), backward.float(), t), *bends
-    offsets, weights = inputs[0].new_empty(count, 4, *grid), inputs[0].new_empty(count, *grid)
+    offsets = forward.new_empty(count, 4, *grid, dtype=torch.float32)
+    weights = offsets.new_empty(count, *grid)
     launch_over(_trace, weights.numel(), 128, *inputs, offsets, weights, *grid, side_bits(block))
     return offsets, weights
 
