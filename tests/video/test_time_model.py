@@ -76,6 +76,8 @@ def test_large_and_irregular_bunches_keep_the_rate(rate):
 
 def test_a_high_speed_cameras_frames_are_no_bunches():
     assert measure([2 * n + n // 100 * 900 for n in range(400)], MS, None).rate == 500
+    bursts = [start + 2 * n for start in (0, 700, 3500, 4900) for n in range(20)]
+    assert measure(bursts, MS, None).rate == 500
 
 
 def test_film_with_repeated_fields_is_evenly_paced():

@@ -67,11 +67,19 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
 
 
 def _bunches(gaps: Seconds, counts: NDArray[np.intp]) -> tuple[Seconds, NDArray[np.intp]]:
-    """The gaps between bunches of frames that arrived at once, and the size of each bunch."""
+    """The gaps between bunches of frames that arrived at once, and the size of each bunch.
+
+    A high-speed camera's frames are as close, but its runs are long, or part at random pauses.
+    """
     starts = np.flatnonzero(np.append(True, gaps > _AT_ONCE))
-    if len(starts) < 3 or counts.sum() > _LARGEST_BUNCH * len(starts):  # a high-speed camera
+    if len(starts) < 3 or counts.sum() > _LARGEST_BUNCH * len(starts):
         return gaps, counts
-    return np.add.reduceat(gaps[: starts[-1]], starts[:-1]), np.add.reduceat(counts, starts)
+    between = np.add.reduceat(gaps[: starts[-1]], starts[:-1])
+    sizes = np.add.reduceat(counts, starts)
+    steady = 2 * max(_on_beat(between / sizes[:-1]), _on_beat(between / sizes[1:])) > len(between)
+    return (
+        (between, sizes) if steady or np.mean(between > float(STILL)) < _ALIKE else (gaps, counts)
+    )
 
 
 def _on_beat(gaps: Seconds) -> int:
