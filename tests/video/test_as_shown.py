@@ -9,7 +9,7 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from footage import COMMAND, ffmpeg, make, probe
+from footage import COMMAND, ffmpeg, make, packet_times, probe
 from PIL import Image, ImageCms
 
 from torchfruc.video import VideoReader
@@ -177,6 +177,22 @@ def test_overlapping_subtitles_are_joined_in_mp4(convert):
     text = re.sub(r"<.*?>|\r", "", ffmpeg("-i out.mp4 -f srt -").decode())
     cues = re.findall(r"(?s),(\d+) --> \S+,(\d+)\n(.*?)\n\n", text)
     assert cues == [("100", "200", "SIGN"), ("200", "300", "SIGN\nHello"), ("300", "500", "SIGN")]
+
+
+def test_picture_subtitles_with_no_end_fit_mp4(convert):
+    with av.open(make("a.mkv")) as source, av.open("in.mkv", "w") as file:
+        picture = file.add_stream_from_template(source.streams.video[0])
+        cues = file.add_mux_stream("dvd_subtitle")
+        for packet in filter(lambda packet: packet.size, source.demux()):
+            packet.stream = picture
+            file.mux(packet)
+        for start in (0, 300):
+            cue = av.Packet(bytes(8))
+            cue.stream, cue.time_base, cue.is_keyframe = cues, Fraction(1, 1000), True
+            cue.pts, cue.dts, cue.duration = start, start, 2**32 - 1
+            file.mux(cue)
+    convert("in.mkv", "out.mp4")
+    assert packet_times("out.mp4", "s") == [0, 0.3]
 
 
 def test_an_empty_and_an_unknown_track_are_named(convert):

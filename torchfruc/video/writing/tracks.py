@@ -24,6 +24,7 @@ Recode = Callable[[Packet | None], list[Packet]]
 
 # FFmpeg would put more into MP4, such as PCM and Vorbis, than players can take out.
 _MP4_AUDIO = ("aac", "ac3", "alac", "dts", "eac3", "flac", "mp2", "mp3", "opus")
+_NO_END = 2**32 - 1  # FFmpeg's duration, in milliseconds, for a cue that states none
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Tracks:
             if (routed := next(self._packets, None)) is None:
                 return
             stream, packet = routed
+            if packet.duration == _NO_END and not self._format.is_matroska:
+                packet.duration = 1  # MP4 refuses more, and shows a cue until the next anyway
             self._clock.move(packet, stream)
             if packet.dts is not None:
                 # Real files repeat timestamps, and only Matroska takes that. It must: TrueHD has
