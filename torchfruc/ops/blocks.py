@@ -21,8 +21,9 @@ def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64
     The CPU keeps none. Times differ from call to call, and each small tensor that stayed in the
     heap would keep a frame's freed memory from being used again.
     """
-    traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode()
-    if traced or device.type == "cpu":
+    if device.type == "cpu":
+        return torch.tensor(values, dtype=dtype, device=device)
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode():
         return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
     return resident(values, device, dtype)
 
