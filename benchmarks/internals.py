@@ -59,19 +59,18 @@ def backends(clips: Path) -> str:
     levels = ["avx512", *TARGETS]
     lower = levels[levels.index(LEVEL) + 1 :] if LEVEL in levels else []
     runs = {LEVEL: ("numba", {}), **{level: ("numba", TARGETS[level]) for level in lower}}
-    times = {
-        name: list(
-            map(float, in_new_process(f"frame_times({str(clips)!r}, {use!r})", **env).split())
-        )
-        for name, (use, env) in (runs | {"torch ops": ("torch", {})}).items()
-    }
+    turns: dict[str, list[list[float]]] = {}
+    for name, (use, env) in [*runs.items()] * ROUNDS + [("torch ops", ("torch", {}))]:
+        answer = in_new_process(f"frame_times({str(clips)!r}, {use!r})", **env)
+        turns.setdefault(name, []).append(list(map(float, answer.split())))
+    times = {name: list(map(min, zip(*each, strict=True))) for name, each in turns.items()}
     rows = [
         [name, *(f"{time / own:.2f}" for time, own in zip(row, times[LEVEL], strict=True))]
         for name, row in times.items()
         if name != LEVEL
     ]
     headings = [f"`{method}`, {kind}" for kind in ("grey", "RGB") for method in METHODS]
-    note = "Foreman at CIF, two threads, scene cuts off."
+    note = f"Foreman at CIF, two threads, scene cuts off; for kernels, the best of {ROUNDS} turns."
     return f"{table([f'time over that of {LEVEL}', *headings], rows)}\n\n{note}"
 
 
