@@ -68,6 +68,24 @@ def balls_of_any_size_and_speed(device, count=12):
     return vars(objects).values()
 
 
+def a_still_ball_that_looks_like_the_flying_one(device):
+    """The more the still one brightens, the more it passes for the other's far end."""
+    ground = torch.full((1, 1, 32, 96), 40, dtype=torch.uint8)
+    flying, landed = with_ball(ground, 41, 16, 14, 178), with_ball(ground, 76, 16, 13, 131)
+    a = torch.cat([with_ball(flying, 13, 16, 14, 178 - gain) for gain in range(10, 70, 8)])
+    b = with_ball(landed, 13, 16, 14, 178).repeat(len(a), 1, 1, 1)
+    a, b = a.to(device), b.to(device)
+    return vars(ops.find_objects(a, b, *still_fields(a))).values()
+
+
+def two_like_balls_in_a_whip_pan(device):
+    """The one that moves more like the pan is preferred, until both are too far from it."""
+    ground = torch.zeros(2, 1, 32, 2304, dtype=torch.uint8)
+    a = with_ball(ground, 1136, 16, 20).to(device)
+    b = with_ball(with_ball(ground, 1110, 16, 20), 1194, 16, 20).to(device)
+    return vars(ops.find_objects(a, b, *still_fields(a, [(800, 0), (1100, 0)]))).values()
+
+
 def a_ball_in_the_smallest_frames(device):
     found = []
     for height in (15, 16):
@@ -83,5 +101,7 @@ SWEEPS = [
     neighbours_that_slow_down,
     colour_and_alpha_that_take_over,
     balls_of_any_size_and_speed,
+    a_still_ball_that_looks_like_the_flying_one,
+    two_like_balls_in_a_whip_pan,
     a_ball_in_the_smallest_frames,
 ]
