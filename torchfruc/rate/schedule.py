@@ -151,7 +151,7 @@ def _report(watch: Watcher, frames: Tensor, jobs: list[_Job], new: Rendered) -> 
 
 
 def _ticks(times: Times) -> tuple[int, Sequence[Sequence[Exact]]]:
-    """The times as whole ticks, and the ticks per frame. Integers are quicker, unless huge."""
+    """The ticks per frame, and the times as whole ticks. Integers are quicker, unless huge."""
     denominators = {time.denominator for row in times for time in row}
     if len(denominators) > 64:
         return 1, times

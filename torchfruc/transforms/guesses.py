@@ -113,7 +113,7 @@ def _could_be_timed(entry: Entry, clip: torch.Size) -> bool:
     elif isinstance(item, Sequence) and not isinstance(item, bytes) and not _is_record(item):
         if all(x is None or isinstance(x, str) for x in item):  # names, such as those of classes
             return False
-        size = (len(item), *(len(x) for x in [item[0]] if isinstance(x, list | tuple)))
+        size = (len(item), len(item[0])) if isinstance(item[0], list | tuple) else (len(item),)
     else:
         return False
     if batch and size[: len(batch)] == tuple(batch):

@@ -1,5 +1,6 @@
 """Sound tracks: copied less what an edit list trims, or converted to one layout and rate."""
 
+from collections.abc import Callable
 from contextlib import closing, suppress
 from fractions import Fraction
 from typing import NamedTuple
@@ -79,8 +80,11 @@ class Trimmer:
 
     def __init__(self, source: AudioStream, format: Format) -> None:
         # The muxer parses the headers of these, and would stop at a packet that has lost one.
-        is_ac3 = source.name in ("ac3", "eac3") and not format.is_matroska
-        self._has_header = _has_adts_header if _is_adts(source) else is_ac3 and _has_ac3_headers
+        self._has_header: Callable[[bytes], bool] | None = None
+        if _is_adts(source):
+            self._has_header = _has_adts_header
+        elif source.name in ("ac3", "eac3") and not format.is_matroska:
+            self._has_header = _has_ac3_headers
         self._can_hide = not format.is_matroska
         self._hidden: list[Packet] | None = []
 

@@ -50,7 +50,7 @@ class VideoWriter:
             self._colour.apply(frame)
             if self._plan.via_rgb:
                 frame = to_rgb(frame, self._name, alpha=self._layout.has_alpha)
-                Colour.of(frame).apply(frame)
+                Colour.of(frame).apply(frame)  # with the tags that RGB implies
             frame.pts = self._count
             self._encode(frame)
         self._count += 1
