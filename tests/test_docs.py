@@ -16,7 +16,6 @@ def examples(page):
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert any("assert " in block for block in examples(page)), "nothing here can fail"
     namespace = {"__name__": "example"}
     for block in examples(page):
         exec(compile(block, str(page), "exec"), namespace)

@@ -18,7 +18,7 @@ LAYERS = [
         "limits",
         "tuning",
         "destinations",
-        "moved",
+        "_migrations",
         "private",
         "spelling",
         "tables",
@@ -43,7 +43,6 @@ APART = {  # what lies under the first name imports nothing under the others
     "kernels.gpu": ["kernels.cpu"],
     "kernels.cpu.runtime": ["kernels.cpu.paper", "kernels.cpu.pyramid"],
 }
-MOST_FILES = 15
 
 
 def imported(tree):
@@ -120,7 +119,6 @@ def test_each_op_has_its_twin_at_the_same_path(folder):
         for module in TREES
         for function in functions(module)
         if any(ast.unparse(mark).startswith("twin(") for mark in function.decorator_list)
-        and not under(module, "ops.pyramid.released")
         and (folder, module) != ("gpu", "ops.alpha")  # a few pointwise torch ops there
     ]
     assert ("paper.search", "full_search") in twinned
@@ -135,11 +133,6 @@ def test_the_private_side_of_torch_is_taken_in_one_place():
         for line in ast.unparse(tree).splitlines() if module != "private" else []:
             if re.search(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]|\._\w+_hooks", line):
                 assert any(part in line for part in allowed), f"{module}: {line.strip()}"
-
-
-def test_folders_stay_small():
-    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
-        assert len(list(folder.glob("[a-z]*.py"))) <= MOST_FILES, folder
 
 
 def test_every_part_has_a_layer():

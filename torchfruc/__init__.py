@@ -7,11 +7,11 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
-from torchfruc.moved import Redirect
+from torchfruc._migrations import FormerModules
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
-sys.meta_path.append(Redirect())
+sys.meta_path.append(FormerModules())
 
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms

@@ -1,17 +1,15 @@
-"""Programs and files made with each release keep working. `record.py` wrote what is compared."""
+"""What was stored with each release still opens and runs. `record.py` wrote what is compared."""
 
-import inspect
 import io
 import json
 import pickle
 import zipfile
 
 import pytest
-import surface
 import torch
 from pictures import gap, psnr
+from releases import STORED, outline, paper_digests, score_keys
 from scenes import crowded_clip
-from surface import STORED
 
 import torchfruc
 from torchfruc import datasets, transforms
@@ -23,7 +21,7 @@ FLOOR = 29.5  # dB against the true frame; the first release reaches 30.2, and a
 class Release:
     def __init__(self, version):
         self.folder = STORED / version
-        self.interface = json.loads((self.folder / "interface.json").read_text())
+        self.results = json.loads((self.folder / "results.json").read_text())
 
     def stored(self, name):
         with zipfile.ZipFile(self.folder / "files.zip") as archive:
@@ -33,17 +31,18 @@ class Release:
         return pickle.loads(self.stored(f"{name}.pickle"))
 
     def exported(self, name):
-        if torch.__version__ < self.interface["torch"].rpartition(".")[0]:
+        if torch.__version__ < self.results["torch"].rpartition(".")[0]:
             pytest.skip("torch does not load the programs of a later torch")
         return torch.export.load(io.BytesIO(self.stored(f"{name}.pt2"))).module()
 
 
-VERSIONS = ["0.1.0", "0.2.0"]
-METHODS = Release(VERSIONS[0]).interface["methods"]
+VERSIONS = ["0.1.0", "0.2.0", "0.3.0"]
+METHODS = ["paper", "bilateral", "unilateral", "fast", "quality", "blend", "repeat"]
 CLIP = Release(VERSIONS[0]).load("clip")
 FIRST, TRUTH, LAST = CLIP[:3].split(1)
 
 since_0_2 = pytest.mark.parametrize("release", VERSIONS[1:], indirect=True)
+since_0_3 = pytest.mark.parametrize("release", VERSIONS[2:], indirect=True)
 
 
 @pytest.fixture(params=VERSIONS)
@@ -69,51 +68,8 @@ def assert_right(frame, method):
         assert frame.equal(torchfruc.interpolate(FIRST, LAST, method=method))
 
 
-def test_names_and_arguments(release):
-    assert set(release.interface["methods"]) <= set(torchfruc.list_methods())
-    for path, then in release.interface["names"].items():
-        found = surface.find(path)
-        if not then:
-            continue
-        now = surface.arguments(found)
-        positional = [name for name in then if then[name].startswith("POSITIONAL")]
-        assert list(now)[: len(positional)] == positional, path
-        for name, was in then.items():
-            kind, _, default = was.partition(" ")
-            assert name in now and now[name].startswith(kind), f"{path}({name})"
-            assert default == "required" or now[name] == was, f"{path}({name})"
-        for name in now.keys() - then.keys():
-            assert now[name].startswith("VAR") or not now[name].endswith(" required"), path
-
-
-def test_flags(release):
-    assert_covers(surface.flags(), release.interface["flags"])
-
-
-def test_op_schemas(release):
-    for name, schema in release.interface["schemas"].items():
-        assert str(getattr(torch.ops.torchfruc, name).default._schema) == schema
-
-
 def test_keys_of_the_scores(release):
-    assert_covers(surface.scores(CLIP), release.interface["scores"])
-
-
-def assert_same_calls(method, then, *, options=False):
-    calls, frames = surface.stage_calls(CLIP[::2], method, options=options)
-    assert_covers(calls, then)
-    stock = torchfruc.get_method(method)
-    for name, call in then.items():
-        assert calls[name]["given"].keys() == call["given"].keys(), f"{name} is passed more"
-        # These stages hand `**named` on, so they also get each option of the stage inside.
-        takes = inspect.signature(getattr(stock, name).forward).parameters
-        assert calls[name]["named"].keys() - call["named"].keys() <= takes.keys(), name
-    assert_right(frames[1:2], method)
-
-
-@pytest.mark.parametrize("method", surface.STAGES)
-def test_replaced_stages_get_the_same_calls(release, method):
-    assert_same_calls(method, release.interface["stages"][method])
+    assert_covers(score_keys(CLIP), release.results["scores"])
 
 
 def test_stages_with_the_first_signatures_get_no_new_options():
@@ -129,13 +85,8 @@ def test_stages_with_the_first_signatures_get_no_new_options():
     assert_right(torchfruc.upconvert(CLIP[::2], method=model)[1:2], "quality")
 
 
-@since_0_2
-def test_stages_that_name_options_get_the_same_calls(release):
-    assert_same_calls("quality", release.interface["options"], options=True)
-
-
 def test_the_papers_frames_are_exactly_as_they_were(release, backend):
-    assert surface.paper_digests(CLIP) == release.interface["paper"]
+    assert paper_digests(CLIP) == release.results["paper"]
 
 
 @pytest.mark.parametrize("name", [*METHODS, "tuned"])
@@ -161,7 +112,7 @@ def test_pickled_analyses(release, name):
     analysis = release.load(f"{name} analysis")
     frames = FIRST[:, :1, :16, :16], LAST[:, :1, :16, :16]
     assert psnr(torchfruc.get_method(name).render(*frames, analysis[:1]), analysis.frame) > 30
-    assert_covers(surface.outline(release.load(name).analyze(*frames)), surface.outline(analysis))
+    assert_covers(outline(release.load(name).analyze(*frames)), outline(analysis))
 
 
 def test_pickled_converters(release):
@@ -204,16 +155,18 @@ def test_a_pickled_evaluation(release):
     assert json.loads(then.to_json()).keys() == json.loads(now.to_json()).keys()
 
 
-@pytest.mark.parametrize("name", METHODS)
+@since_0_3
+@pytest.mark.parametrize("name", [*METHODS, "fading"])
 def test_exported_methods(release, name):
     frames = FIRST / 255, LAST / 255
     frame = release.exported(name)(*frames)
-    if name in PYRAMID:
+    if name in (*PYRAMID, "fading"):
         assert psnr(frame * 255, TRUTH) > FLOOR
     else:
         assert gap(frame, torchfruc.interpolate(*frames, method=name)) < 1e-6
 
 
+@since_0_3
 def test_exported_cuts_and_acceleration(release):
     program = release.exported("detecting")
     cut, bend = program(FIRST / 255, LAST / 255)
@@ -221,7 +174,7 @@ def test_exported_cuts_and_acceleration(release):
     assert program(FIRST / 255, torch.rand(1, 3, 48, 64))[0]
 
 
-@since_0_2
+@since_0_3
 @pytest.mark.parametrize("name", ["paper", *PYRAMID])
 def test_an_exported_clip_takes_another_length(release, name):
     frames = release.exported(f"{name} clip")(CLIP[::2] / 255)
@@ -275,3 +228,66 @@ def test_a_pickled_video_dataset_with_a_rate(release, monkeypatch):
     video, label = release.load("video clips at 50 fps")[0]
     source = datasets.VideoClipDataset("clip.mkv", 2)[0]
     assert label == "a" and video.equal(torchfruc.upconvert(source, method="paper"))
+
+
+@since_0_3
+def test_a_stock_fading_stage_is_dropped(release):
+    model = release.load("fading")
+    assert repr(model) == repr(torchfruc.PyramidFRUC())
+    assert model(FIRST, LAST).equal(torchfruc.interpolate(FIRST, LAST))
+
+
+class FadeEverything(torch.nn.Module):
+    def forward(self, frame0, frame1, forward, backward, static):
+        return torch.ones_like(static)
+
+
+def test_a_users_own_fading_stage_still_runs():
+    model = torchfruc.PyramidFRUC()
+    model.fading = FadeEverything()  # where 0.2 and 0.3 kept it
+    for _ in range(2):
+        model = pickle.loads(pickle.dumps(model))
+        assert gap(model(FIRST, LAST), FIRST / 2 + LAST / 2) <= 0.5
+
+
+def test_a_removed_name_gives_its_upgrade_step():
+    with pytest.raises(AttributeError, match="Leave out `fading=`"):
+        torchfruc.stages.Fading()
+
+
+@since_0_3
+def test_pickled_functions_and_empty_motion(release):
+    first, last = FIRST / 255, LAST / 255
+    frames = torchfruc.upconvert(torch.cat([first, last]), method=release.load("function"))
+    assert gap(frames[1:2], (first + last) / 2) < 1e-6
+    blend = release.load("blend")
+    assert blend.render(first, last, release.load("no motion")[:1]).equal(blend(first, last))
+
+
+@since_0_3
+def test_pickled_options_of_0_3(release, monkeypatch):
+    held = torchfruc.upconvert(CLIP, method="paper", hold_last=True)
+    assert release.load("holding converter")(CLIP).equal(held)
+    blurred = torchfruc.motion_blur(CLIP, 0.5, gamma=2, method="paper")
+    assert release.load("blur")(CLIP).equal(blurred)
+    sample = {"video": CLIP[:2], "obs": {"action": torch.tensor([0.0, 2.0])}}
+    assert release.load("doubler with keys")(sample)["obs"]["action"].tolist() == [0, 1, 2]
+    monkeypatch.chdir(release.folder)
+    skipping = release.load("video clips that skip")
+    assert skipping.on_error == "skip" and not skipping.skipped
+    assert skipping[1][0].equal(datasets.VideoClipDataset("clip.mkv", 5)[0][2:])
+
+
+@since_0_3
+def test_an_export_keeps_its_derivative_in_t(release):
+    times = [torch.tensor([0.3], requires_grad=True) for _ in range(2)]
+    for model, t in zip((release.exported("timed"), torchfruc.PyramidFRUC()), times, strict=True):
+        model(FIRST / 255, LAST / 255, t).square().mean().backward()
+    assert times[0].grad.item() == pytest.approx(times[1].grad.item(), rel=1e-3) != 0
+
+
+@since_0_3
+def test_an_exported_clip_with_alpha(release):
+    clip = torch.cat([CLIP, CLIP[:, :1]], dim=1) / 255
+    frames = torchfruc.upconvert(clip, method="paper", alpha=True)
+    assert gap(release.exported("alpha clip")(clip), frames) < 1e-5

@@ -8,7 +8,7 @@ from pictures import gap, inner, luma_of, psnr, steady, texture
 from scenes import LINES, cover, with_ball, with_text
 from torch.nn import functional as F
 
-from torchfruc import PyramidFRUC, get_method, interpolate, stages, upconvert
+from torchfruc import get_method, interpolate, upconvert
 
 presets = pytest.mark.parametrize("name", ["fast", "quality"])
 
@@ -93,12 +93,6 @@ def test_text_that_scrolls_on_repeated_frames_is_not_faded(name):
     page = with_text(torch.full((1, 160, 320), 240, dtype=torch.uint8), LINES[0], (24, 40), ink=20)
     a, truth, b = (page.roll((3 * k, 2 * k), (1, 2)) for k in range(3))
     assert psnr(upconvert(torch.stack([a, a, b, b]), method=name)[3], truth) > 45
-
-
-def test_fading_can_still_be_asked_for():
-    page = torch.full((1, 160, 320), 240, dtype=torch.uint8)
-    a, b = (with_text(page, text, (24, 40), 18, ink=20, outline=0) for text in LINES)
-    assert gap(PyramidFRUC(fading=stages.Fading())(a, b, 0.25), 0.75 * a + 0.25 * b) <= 0.5
 
 
 @presets

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc import _migrations
 from torchfruc.dispatch import derivatives
 from torchfruc.dispatch.backend import is_eager, kernel_for, uses_kernels, uses_numba
 from torchfruc.dispatch.derivatives import Op
@@ -16,9 +17,10 @@ from torchfruc.limits import check_size
 
 _NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
+_migrations.define_former_ops(_library)
 
 
-def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[Op], Op]:
+def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
     """Pair a function of tensors with the kernels of the same name, at the same path.
 
     Together they become the custom op `torchfruc::<name>`, which `torch.compile`, `torch.export`
@@ -32,7 +34,6 @@ def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[
             linear, and every tensor holds independent samples in its first dimension. If so the op
             is differentiable in the frames, and float64 stays on the torch code. A back end may
             have its backward pass in the folder's `adjoint.py`, as `name(grad, *args)`.
-        kernels: False for an op that has none, but that exported programs name.
     """
 
     def decorate(spec: Op) -> Op:
@@ -44,7 +45,7 @@ def twin(*, fake: Op, renders: bool = False, kernels: bool = True) -> Callable[[
                 return fake(first, *rest)
             if renders:
                 check_size(*first.shape[2:])  # an exported program has not checked it
-            kernel = kernel_for(module, name, first.device) if kernels else None
+            kernel = kernel_for(module, name, first.device)
             if kernel and not (renders and first.dtype == torch.float64):
                 return kernel(first, *rest)
             with _without_autocast(first.device):

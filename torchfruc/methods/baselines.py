@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchfruc.calls.slope import sloped
-from torchfruc.methods.adapters.wrappers import Wrapped as Wrapped  # for released pickles
 from torchfruc.methods.base import Interpolator
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.frames import as_float, mix, settle

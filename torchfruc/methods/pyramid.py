@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfruc import stages
+from torchfruc import _migrations, stages
 from torchfruc.calls.modules import call_stage, inherits, into, is_stock, taken
 from torchfruc.calls.slope import sloped
 from torchfruc.methods.base import Interpolator, as_batch, stage
@@ -15,7 +15,6 @@ from torchfruc.ops.field import Record, record
 from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import Planes
 from torchfruc.ops.pyramid.obmc.painting import Shown, obmc_planes
-from torchfruc.stages.scene import NoFading
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
 
@@ -94,7 +93,6 @@ class PyramidFRUC(Interpolator):
         search: nn.Module | None = None,
         static_mask: nn.Module | None = None,
         object_search: nn.Module | None = None,
-        fading: nn.Module | None = None,
         acceleration: nn.Module | None = None,
         tracing: nn.Module | None = None,
         object_tracing: nn.Module | None = None,
@@ -112,7 +110,6 @@ class PyramidFRUC(Interpolator):
         self.static_mask = stage(static_mask, stages.StaticMask)
         spared = preset == "fast" and object_search is None
         self.object_search = None if spared else stage(object_search, stages.ObjectSearch)
-        self.fading = stage(fading, NoFading)
         self.acceleration: nn.Module | None = stage(acceleration, stages.Acceleration)
         self.neighbours: nn.Module | None = stage(neighbours, stages.NeighbouringMotion)
         self.overlays: nn.Module | None = stage(overlays, stages.Overlays)
@@ -121,25 +118,8 @@ class PyramidFRUC(Interpolator):
         self.obmc = stage(obmc, stages.WeightedOBMC)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Give a module that an earlier release pickled the stages that its preset has now."""
         super().__setstate__(state)
-        had = {*state, *state["_modules"]}
-        if "overlays" in had:
-            return
-        fast = getattr(self.search, "block_size", None) == _PRESETS["fast"]["block_size"]
-        new = PyramidFRUC("fast" if fast else "quality").train(self.training)
-        if "light" not in had:  # version 0.1, whose `fast` had no acceleration
-            self.object_search = new.object_search
-            if fast and self.acceleration is None:
-                self.acceleration = new.acceleration
-        if self.acceleration is None:  # its pairs were meant to be independent
-            self.neighbours = self.overlays = None
-            had |= {"neighbours", "overlays"}
-        for name, child in new.named_children():
-            if name not in had:
-                setattr(self, name, child)
-        if is_stock(self.fading, stages.Fading):
-            self.fading = new.fading
+        _migrations.upgrade_pyramid(self)
 
     @property
     def uses_neighbours(self) -> bool:
@@ -153,12 +133,11 @@ class PyramidFRUC(Interpolator):
         picture = self.bars(*raw)
         a, b, relit = call_stage(self.light, *raw, picture=picture)
         forward, backward = call_stage(self.search, a, b, picture=picture)
-        static = call_stage(self.static_mask, *raw, forward, backward, picture=picture, lit=(a, b))
+        static = call_stage(self.static_mask, *raw, forward, backward, picture=picture)
         objects = None
         if self.object_search is not None:
             objects = call_stage(self.object_search, a, b, forward, backward, picture=picture)
         scene = {"picture": picture, "relit": relit, "objects": objects}
-        static = call_stage(self.fading, a, b, forward, backward, static, **scene)
         return PyramidMotion(forward, backward, None, static, a, b, **scene, guides=raw)
 
     def link(

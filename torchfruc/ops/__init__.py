@@ -4,6 +4,7 @@ The torch code is the specification: it runs on any device and never waits for o
 to Numba twins that give the same vectors, and pixels within one level.
 """
 
+from torchfruc import _migrations
 from torchfruc.ops import selfcheck  # noqa: F401
 from torchfruc.ops.cuts import detect_cuts
 from torchfruc.ops.field import MotionField
@@ -18,8 +19,6 @@ from torchfruc.ops.pyramid.foreground import trace_objects
 from torchfruc.ops.pyramid.guide import guide
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbouring_motion
 from torchfruc.ops.pyramid.obmc.painting import weighted_obmc
-from torchfruc.ops.pyramid.released import schemas  # noqa: F401
-from torchfruc.ops.pyramid.released.fading import fade_unexplained
 from torchfruc.ops.pyramid.scene.bars import find_picture
 from torchfruc.ops.pyramid.scene.light import match_light
 from torchfruc.ops.pyramid.scene.objects import Objects, find_objects
@@ -37,7 +36,6 @@ __all__ = [
     "bilateral_sad",
     "bilateral_search",
     "detect_cuts",
-    "fade_unexplained",
     "fill_holes",
     "find_objects",
     "find_overlays",
@@ -57,3 +55,5 @@ __all__ = [
     "vector_median",
     "weighted_obmc",
 ]
+
+__getattr__ = _migrations.former_names(__name__)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchfruc import _migrations
 from torchfruc.calls.layouts import Frames, channel_dim, unpack_clip
 from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.dispatch.tracking import tracked, warn_if_tracked
@@ -207,9 +208,6 @@ class RateConverter(nn.Module):
         torch.Size([2, 10, 3, 32, 32])
     """
 
-    layout: str | None = None  # for pickles that lack these
-    loop = hold_last = alpha = False
-
     def __init__(
         self,
         method: Method = "quality",
@@ -229,6 +227,10 @@ class RateConverter(nn.Module):
         self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)
         self.layout, self.loop, self.alpha = layout, loop, alpha
         self.hold_last, self.replace_repeats = hold_last, replace_repeats
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _migrations.upgrade_converter(self)
 
     def extra_repr(self) -> str:
         return f"factor={self.factor}"

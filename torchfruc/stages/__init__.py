@@ -1,5 +1,6 @@
 """One thin module for each op. A stage holds settings and no state, so any can be replaced."""
 
+from torchfruc import _migrations
 from torchfruc.stages.cuts import SceneCutDetector
 from torchfruc.stages.guide import Guide
 from torchfruc.stages.paper import (
@@ -19,7 +20,7 @@ from torchfruc.stages.pyramid import (
     Tracing,
     WeightedOBMC,
 )
-from torchfruc.stages.scene import Bars, Fading, LightMatching, ObjectSearch, Overlays, StaticMask
+from torchfruc.stages.scene import Bars, LightMatching, ObjectSearch, Overlays, StaticMask
 
 __all__ = [
     "OBMC",
@@ -27,7 +28,6 @@ __all__ = [
     "AdaptiveFusion",
     "Bars",
     "BilateralSearch",
-    "Fading",
     "Guide",
     "HoleFilling",
     "LightMatching",
@@ -44,3 +44,5 @@ __all__ = [
     "VectorMedian",
     "WeightedOBMC",
 ]
+
+__getattr__ = _migrations.former_names(__name__)

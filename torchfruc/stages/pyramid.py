@@ -2,12 +2,11 @@
 
 from torch import Tensor
 
-from torchfruc import ops
+from torchfruc import _migrations, ops
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time
 from torchfruc.ops.pyramid.search import check_pyramid
 from torchfruc.stages.base import Stage
-from torchfruc.stages.scene import StaticMask as StaticMask  # released pickles look for it here
 
 
 class PyramidSearch(Stage):
@@ -117,3 +116,6 @@ class WeightedOBMC(Stage):
             neighbours=neighbours,
             out=out,
         )
+
+
+__getattr__ = _migrations.former_names(__name__)

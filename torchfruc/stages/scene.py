@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfruc import ops
+from torchfruc import _migrations, ops
 from torchfruc.ops import MotionField, Neighbours, Objects
 from torchfruc.stages.base import Stage
 
@@ -34,9 +34,8 @@ class StaticMask(Stage):
         backward: MotionField,
         *,
         picture: Tensor | None = None,
-        lit: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        return ops.static_mask(frame0, frame1, forward, backward, picture=picture, lit=lit)
+        return ops.static_mask(frame0, frame1, forward, backward, picture=picture)
 
 
 class Overlays(Stage):
@@ -74,36 +73,4 @@ class ObjectSearch(Stage):
         return ops.find_objects(frame0, frame1, forward, backward, picture=picture)
 
 
-class NoFading(Stage):
-    """What the presets have in the place of `Fading`: it returns the static mask as it is."""
-
-    def forward(
-        self,
-        frame0: Tensor,
-        frame1: Tensor,
-        forward: MotionField,
-        backward: MotionField,
-        static: Tensor,
-        **_: object,
-    ) -> Tensor:
-        return static
-
-
-class Fading(Stage):
-    """`ops.fade_unexplained`: a guess at replaced text from two frames. No preset uses it."""
-
-    def forward(
-        self,
-        frame0: Tensor,
-        frame1: Tensor,
-        forward: MotionField,
-        backward: MotionField,
-        static: Tensor,
-        *,
-        picture: Tensor | None = None,
-        relit: Tensor | None = None,
-        objects: Objects | None = None,
-    ) -> Tensor:
-        return ops.fade_unexplained(
-            frame0, frame1, forward, backward, static, picture=picture, relit=relit, objects=objects
-        )
+__getattr__ = _migrations.former_names(__name__)

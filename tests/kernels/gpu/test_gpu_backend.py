@@ -51,7 +51,7 @@ def specified(function, *args):
 
 def test_every_op_has_a_twin_that_passes_its_trial(auto):
     for path in Path(ops.__file__).parent.rglob("*.py"):
-        source = path.read_text("utf-8") if {"alpha.py", "released"}.isdisjoint(path.parts) else ""
+        source = path.read_text("utf-8") if path.name != "alpha.py" else ""
         for name in re.findall(r"^@twin\(.*?^def _?(\w+)", source, re.M | re.S):
             assert trials.trusted(auto, name, torch.float32), name
     for name in ("obmc", "project", "triple_render", "obmc_tiles"):

@@ -7,9 +7,6 @@ from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size, record, upsampled
-from torchfruc.ops.pyramid.acceleration import (
-    measure_acceleration as measure_acceleration,  # its released path
-)
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
 from torchfruc.tuning.trajectories import AGREEMENT

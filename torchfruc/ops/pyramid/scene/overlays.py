@@ -6,7 +6,6 @@ from torch.nn import functional as F
 
 from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import corners, pad, per_pixel, pick, window_sums
-from torchfruc.ops.checks import check_alike
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_grid, check_tensor
@@ -28,7 +27,6 @@ def static_mask(
     backward: MotionField,
     *,
     picture: Tensor | None = None,
-    lit: Pair | None = None,
 ) -> Tensor:
     """The bars, and the overlays that two frames prove: those that are exactly equal in both.
 
@@ -38,26 +36,18 @@ def static_mask(
         frame0, frame1: (N, C, H, W)
         forward, backward: Their fields, from `pyramid_search`.
         picture: All outside it is static. By default, what `find_picture` gives. (N, 4)
-        lit: The frames from `match_light`. They do not change the result.
 
     Returns:
         True for static pixels. (N, 1, H, W)
     """
     a, b = luma(frame0, frame1)
     block = check_fields(a, forward, backward)
-    if lit is not None:
-        check_alike(a, luma(*lit)[0], "The frames' luma and lit")
     picture = find_picture(a, b) if picture is None else as_picture(picture, a)
-    return exact_overlays(a, b, forward.vectors.detach(), backward.vectors.detach(), picture, block)
-
-
-def exact_overlays(
-    luma0: Tensor, luma1: Tensor, forward: Tensor, backward: Tensor, picture: Tensor, block: int
-) -> Tensor:
-    """`static_mask`, unchecked."""
-    unread, nothing = luma0[:1], neighbours_of(None, forward)[2]
-    frames = luma0, luma1, unread, unread, unread, unread, luma0[:, :0]
-    return held_pixels(*frames, forward, backward, picture, nothing, nothing, block)[0]
+    fields = forward.vectors.detach(), backward.vectors.detach()
+    # With no neighbours, the op reads none of the four frames before and after the pair.
+    unread, no_neighbours = a[:1], neighbours_of(None, fields[0])[2]
+    frames = a, b, unread, unread, unread, unread, a[:, :0]
+    return held_pixels(*frames, *fields, picture, no_neighbours, no_neighbours, block)[0]
 
 
 def find_overlays(
