@@ -14,7 +14,7 @@ LAYERS = [
     {
         "forks",
         "isolation",
-        "lazy",
+        "errors",
         "limits",
         "tuning",
         "destinations",
@@ -106,7 +106,7 @@ def test_no_import_cycles():
 
 def test_the_cache_sees_all_that_cpu_kernels_import():
     assert all(
-        under(used, "kernels.cpu", "kernels.arguments", "tuning", "forks")
+        under(used, "kernels.cpu", "kernels.arguments", "tuning", "forks", "errors")
         for m, used in IMPORTS
         if under(m, "kernels.cpu")
     )

@@ -5,7 +5,7 @@ import functools
 import importlib
 import importlib.util
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from types import ModuleType
 from typing import Any
@@ -16,14 +16,16 @@ from torch import Tensor
 from torchfruc import tables
 from torchfruc.dispatch import trials
 from torchfruc.dispatch.tracking import transformed
+from torchfruc.errors import CompileError
 from torchfruc.forks import no_fork
-from torchfruc.private import is_in_torch_dispatch_mode
+from torchfruc.private import is_in_torch_dispatch_mode, profiler_active
 from torchfruc.tables import capturing, is_gpu
 
 _BACKENDS = ("auto", "torch", "numba", "triton")
 _FOLDERS = {"numba": "cpu", "host": "cpu", "triton": "gpu"}
 _backend = ContextVar("backend", default="auto")
 _TRACED = ("meta", "lazy", "xla")  # devices whose tensors have no values to hand over yet
+_refused: set[tuple[str, str]] = set()  # the CPU twins that Numba could not compile
 
 
 @contextlib.contextmanager
@@ -65,7 +67,7 @@ def _kernel_problem() -> str | None:
         with no_fork:
             numba = importlib.import_module("numba")
         kernels("runtime.arrays")  # it extends Numba from within
-    except (ImportError, OSError, AttributeError) as error:
+    except Exception as error:  # a later Numba may break in any way
         return f"The CPU kernels need Numba, which failed to load ({error})."
     return (
         "The CPU kernels are off: NUMBA_DISABLE_JIT is set." if numba.config.DISABLE_JIT else None
@@ -138,6 +140,8 @@ def _exists(module: str, backend: str) -> bool:
 
 def only_kernels(device: torch.device) -> bool:
     """Whether no op on `device` will need the memory of its torch code."""
+    if _backend.get() == "auto" and _refused and not is_gpu(device):
+        return False
     if _backend.get() == "auto" and trials.has_failures(device):
         return _without_triton(device) == "host"
     return uses_kernels(device)
@@ -148,6 +152,8 @@ def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., An
     backend = _chosen(device)
     if backend == "torch" or not _exists(module, backend):
         return None
+    if backend == "numba" and (module, name) in _refused and _backend.get() == "auto":
+        return None
     if backend == "host":
         return functools.partial(_elsewhere, module, name)
     if backend == "triton" and _backend.get() == "auto":
@@ -155,46 +161,78 @@ def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., An
     return getattr(kernels(module, backend), name, None)
 
 
+def give_up(module: str, name: str, error: CompileError) -> None:
+    """Leave an op to its torch code from now on, unless the user asked for the kernels."""
+    if _backend.get() != "auto":
+        raise error
+    _refused.add((module, name))
+    warnings.warn(f"{error} Using the slower torch ops for it.", RuntimeWarning, stacklevel=1)
+
+
+def cpu_shortcut(module: str, name: str, frames: Sequence[Tensor], *args: Any) -> Any:
+    """Call a CPU kernel that is no op's twin, but saves its caller some work.
+
+    Returns:
+        What the kernel gives for `args`, or None unless `frames` are eager tensors for Numba.
+    """
+    if uses_numba(*frames) and (kernel := kernel_for(module, name, frames[0].device)):
+        try:
+            return kernel(*args)
+        except CompileError as error:
+            give_up(module, name, error)
+    return None
+
+
 def _op_name(module: str, name: str) -> str:
     return f"{name}_adjoint" if module.endswith("adjoint") else name
 
 
-def _attempt(module: str, name: str, *args: Any, **options: Any) -> Any:
+def _attempt(module: str, name: str, *args: Any) -> Any:
     """Run a Triton twin if it passes its check and starts."""
     op, device = _op_name(module, name), args[0].device
     if trials.trusted(device, op, args[0].dtype):
         try:
-            return getattr(kernels(module, "triton"), name)(*args, **options)
+            return getattr(kernels(module, "triton"), name)(*args)
         except kernels("runtime.launching", "triton").LaunchError as error:  # of another variant
             trials.note_failure(device, op, error)
-    return _elsewhere(module, name, *args, **options)
+    return _elsewhere(module, name, *args)
 
 
-def _elsewhere(module: str, name: str, *args: Any, out: Tensor | None = None) -> Any:
+def _elsewhere(module: str, name: str, *args: Any) -> Any:
     """Run an op that has no kernels on its device: on the CPU's, or else on its torch code."""
     op, device = getattr(torch.ops.torchfruc, _op_name(module, name)), args[0].device
-    if _without_triton(device) == "host":
+    result = None
+    if _without_triton(device) == "host" and (module, name) not in _refused:
         tables.bypassed.add(device)
-        with use_backend("numba"):
-            result = op(*(x.detach().cpu() if isinstance(x, Tensor) else x for x in args))
-    else:
+        try:
+            with use_backend("numba"):
+                result = op(*(x.detach().cpu() if isinstance(x, Tensor) else x for x in args))
+        except CompileError as error:
+            give_up(module, name, error)
+    if result is None:
         with use_backend("torch"):
             result = op(*args)
-    if out is not None:
-        return out.copy_(result)
     return result.to(device) if isinstance(result, Tensor) else tuple(x.to(device) for x in result)
 
 
-def is_eager(*tensors: Tensor) -> bool:
-    """Whether these are real tensors for kernels, and neither autograd nor a tracer is watching."""
-    return (
-        not (torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode())
-        and not transformed()
-        and all(type(x) is Tensor and not x.requires_grad for x in tensors)
-        and uses_kernels(tensors[0].device)
-    )
+def is_eager(*args: Any) -> bool:
+    """Return whether all tensors among `args` are plain ones that nothing in torch is watching.
+
+    The watchers are autograd, `torch.func`, the tracers, dispatch modes and the profiler.
+    """
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    if is_in_torch_dispatch_mode() or transformed() or profiler_active():
+        return False
+    for arg in args:
+        if type(arg) is Tensor:
+            if arg.requires_grad:
+                return False
+        elif not isinstance(arg, int) and isinstance(arg, Tensor):  # the first test is the quicker
+            return False
+    return True
 
 
 def uses_numba(*tensors: Tensor) -> bool:
-    """Whether these are `is_eager` tensors for the CPU kernels."""
-    return is_eager(*tensors) and _chosen(tensors[0].device) == "numba"
+    """Return whether these are `is_eager` tensors that go to the CPU kernels."""
+    return is_eager(*tensors) and tensors[0].is_cpu and _chosen(tensors[0].device) == "numba"

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.backend import is_eager, kernels, uses_numba
+from torchfruc.dispatch.backend import kernels, uses_numba
 from torchfruc.dispatch.tracking import transformed
 from torchfruc.private import detached_view
+from torchfruc.tables import plan_table
 
-_SERIAL = 1 << 15  # elements; torch copies fewer on one thread, and so leaves no others spinning
+_SERIAL = 1 << 15  # torch copies fewer elements than this on one thread
 
 
 def slice_size(device: torch.device) -> int:
@@ -30,13 +31,11 @@ def runs(indices: Sequence[int]) -> Iterator[tuple[slice, slice]]:
 
 
 def allocate(count: int, like: Tensor) -> Tensor:
-    """Room for `count` frames like the (..., C, H, W) ones given."""
+    """Return room for `count` frames like the (..., C, H, W) ones given."""
     shape = count, *like.shape[-3:]
-    return (
-        kernels("runtime.arrays").empty(shape, like.dtype)
-        if uses_numba(like)
-        else like.new_empty(shape)
-    )
+    if uses_numba(like):
+        return kernels("runtime.memory").empty(shape, like.dtype)
+    return like.new_empty(shape)
 
 
 def reshaped(frames: Tensor, shape: Sequence[int]) -> Tensor:
@@ -49,45 +48,61 @@ def reshaped(frames: Tensor, shape: Sequence[int]) -> Tensor:
     return detached_view(frames, shape)
 
 
-def room_for(out: Tensor, slots: Sequence[int]) -> Tensor | None:
-    """`out[slots]`, if that is a view that a kernel may write to."""
-    (_, targets), *others = runs(slots)
-    return out[targets] if not others and is_eager(out) else None
-
-
 def place(out: Tensor, slots: Sequence[int], frames: Tensor) -> None:
-    """`out[slots] = frames`, unless they were rendered there."""
-    room = room_for(out, slots) if is_eager(frames) else None
-    if room is not None and frames.is_set_to(room):
-        return
-    if uses_numba(out, frames):
+    """Do `out[slots] = frames`."""
+    if _spares_threads(out, frames, size=frames.numel()):
         kernels("runtime.arrays").copy_frames(out, slots, [frames])
-    else:
-        for part, targets in runs(slots):
+        return
+    parts = list(runs(slots))
+    if out.is_cpu or len(parts) <= 1:
+        for part, targets in parts:
             out[targets] = frames[part]
+    else:  # one launch, however the slots are spread
+        _indexable(out)[plan_table(slots, out.device)] = _indexable(frames)
 
 
-def fill(out: Tensor | None, frames: Tensor) -> Tensor:
-    """`frames`, copied to `out` if that is given."""
-    if out is None:
-        return frames
-    if not uses_numba(out, frames) or (out.shape, out.dtype) != (frames.shape, frames.dtype):
-        return out.copy_(frames)
-    if len(out):
-        place(out, range(len(out)), frames)
-    return out
+def copy_rows(out: Tensor, slots: Sequence[int], frames: Tensor, rows: Sequence[int]) -> None:
+    """Do `out[slots] = frames[rows]`."""
+    if out.is_cpu:  # run by run, so that nothing is copied twice
+        for part, sources in runs(rows):
+            place(out, slots[part], frames[sources])
+    elif rows:
+        place(out, slots, take(frames, rows))
 
 
 def concatenate(batches: Sequence[Tensor]) -> Tensor:
-    """`torch.cat`, into memory of its own."""
-    if not uses_numba(*batches) or sum(batch.numel() for batch in batches) < _SERIAL:
+    """Return `torch.cat(batches)`, which has memory of its own."""
+    if not _spares_threads(*batches, size=sum(batch.numel() for batch in batches)):
         return torch.cat(list(batches))
     out = allocate(sum(map(len, batches)), batches[0])
     kernels("runtime.arrays").copy_frames(out, range(len(out)), batches)
     return out
 
 
-def take(frames: Tensor, indices: Sequence[int]) -> Tensor:
-    """`frames[indices]`: a view where they rise evenly."""
-    parts = [frames[values] for _, values in runs(indices)]
-    return parts[0] if len(parts) == 1 else concatenate(parts)
+def take(frames: Tensor, rows: Sequence[int]) -> Tensor:
+    """Return `frames[rows]`, as a view if the rows rise evenly."""
+    parts = [values for _, values in runs(rows)]
+    if len(parts) == 1:
+        return frames[parts[0]]
+    if _spares_threads(frames, size=len(rows) * frames.shape[1:].numel()):
+        return concatenate([frames[part] for part in parts])
+    return select(frames, plan_table(rows, frames.device))
+
+
+def select(tensor: Tensor, rows: Tensor) -> Tensor:
+    """Return `tensor[rows]` for a tensor of any dtype. It copies whole rows, so it is quicker."""
+    picked = _indexable(tensor).index_select(0, rows)
+    return picked.view(torch.uint16) if tensor.dtype == torch.uint16 else picked
+
+
+def _indexable(tensor: Tensor) -> Tensor:
+    """torch has few indexing kernels for uint16, and moving bits needs none."""
+    return tensor.view(torch.int16) if tensor.dtype == torch.uint16 else tensor
+
+
+def _spares_threads(*tensors: Tensor, size: int) -> bool:
+    """Return whether to copy on the kernels' threads.
+
+    A parallel copy by torch leaves its own threads spinning, on the cores that a kernel needs next.
+    """
+    return size >= _SERIAL and torch.get_num_threads() > 1 and uses_numba(*tensors)

@@ -8,6 +8,7 @@ but the inputs is kept for the backward pass.
 
 import contextlib
 import contextvars
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,8 +17,8 @@ import torch
 from torch import Tensor
 
 from torchfruc.dispatch.copying import slice_size
-from torchfruc.dispatch.tracking import transformed, warn_if_tracked
-from torchfruc.private import autograd, transforms_active
+from torchfruc.dispatch.tracking import refuse_derivative, transformed
+from torchfruc.private import autograd_inside_op, required, transforms_active
 
 Op = Callable[..., Any]
 
@@ -55,10 +56,7 @@ def first_output(result: Tensor | Sequence[Tensor]) -> Tensor:
 @contextlib.contextmanager
 def _recording(spec: Op, *args: Any) -> Iterator[tuple[Tensor, list[Tensor]]]:
     """The result of the torch code and its two frames, with autograd on again inside an op."""
-    with contextlib.ExitStack() as stack:
-        for key in (autograd.functionality, autograd.other, autograd.views):
-            stack.enter_context(autograd.exclude(key, False))
-        stack.enter_context(torch.enable_grad())
+    with autograd_inside_op():
         frame0, frame1, *rest = (x.detach() if isinstance(x, Tensor) else x for x in args)
         sources = [frame0.requires_grad_(), frame1.requires_grad_()]
         yield first_output(spec(*sources, *rest)), sources
@@ -98,7 +96,7 @@ def without_derivatives(op: Op) -> Op:
     """The autograd kernel of an op whose results are decisions."""
 
     def kernel(*args: Any) -> Any:
-        with autograd.below():
+        with required("_C:_AutoDispatchBelowAutograd")():
             return op(*args)
 
     return kernel
@@ -113,10 +111,30 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
     """
     below = without_derivatives(op)
 
-    class Linear(autograd.Function):  # type: ignore[name-defined]
+    # Made on first use, so that inference needs none of the private names in it.
+    linear = functools.cache(lambda: _linear_function(below, varying, start, jvp, vjp))
+
+    def kernel(*args: Any) -> Any:
+        for constant in args[varying:] if start == 0 else ():
+            if isinstance(constant, Tensor):  # only a recorded graph leaves one attached
+                refuse_derivative("t or the motion", constant, _EXPORTED)
+        if not differentiated(*args[:varying]):
+            return below(*args)
+        with required("_functorch.utils:enable_single_level_autograd_function")():
+            return linear().apply(*args)
+
+    return kernel
+
+
+def _linear_function(below: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Any:
+    """Return the autograd function behind `with_derivatives`, which runs the op as `below`."""
+    base = required("autograd.function:_SingleLevelFunction")
+    forward_mode = required("autograd.forward_ad:_set_fwd_grad_enabled")
+
+    class Linear(base):  # type: ignore[misc, valid-type]
         @staticmethod
         def forward(*args: Any) -> Any:
-            with torch.enable_grad(), autograd.forward_mode(True):  # for the outer levels
+            with torch.enable_grad(), forward_mode(True):  # for the outer levels
                 return below(*args)
 
         @staticmethod
@@ -137,19 +155,10 @@ def with_derivatives(op: Op, varying: int, start: int, jvp: Op, vjp: Op) -> Op:
 
         @staticmethod
         def jvp(ctx: Any, *tangents: Any) -> tuple[Tensor | None, ...]:
-            with autograd.forward_mode(transforms_active()):
+            with forward_mode(transforms_active()):
                 return *_resume(ctx, jvp, tangents[:varying]), *[None] * ctx.extras
 
-    def kernel(*args: Any) -> Any:
-        for constant in args[varying:] if start == 0 else ():
-            if isinstance(constant, Tensor):  # only a recorded graph leaves one attached
-                warn_if_tracked("t or the motion", constant, _EXPORTED)
-        if not differentiated(*args[:varying]):
-            return below(*args)
-        with autograd.single_level():
-            return Linear.apply(*args)
-
-    return kernel
+    return Linear
 
 
 def differentiated(*frames: Tensor) -> bool:

@@ -1,7 +1,5 @@
 """Whether autograd or a `torch.func` transform is following a tensor."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -27,11 +25,10 @@ def tracked(tensor: Tensor) -> bool:
     return inner is not tensor and tracked(inner)
 
 
-def warn_if_tracked(name: str, tensor: Tensor, advice: str = "") -> None:
-    """Say that `tensor` gets no derivative, if it asks for one."""
+def refuse_derivative(name: str, tensor: Tensor, remedy: str = "Pass it detached.") -> None:
+    """Raise if `tensor` asks for a derivative, which it would silently never get."""
     if tracked(tensor):
-        message = f"No derivative reaches {name} here. {advice or 'Pass it detached.'}"
-        warnings.warn(message, stacklevel=3)
+        raise RuntimeError(f"There is no derivative with respect to {name} here. {remedy}")
 
 
 def clamped(tensor: Tensor, lowest: float | Tensor, highest: float | Tensor) -> Tensor:

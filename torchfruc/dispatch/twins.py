@@ -10,23 +10,21 @@ from torch import Tensor
 
 from torchfruc import _migrations
 from torchfruc.dispatch import derivatives
-from torchfruc.dispatch.backend import is_eager, kernel_for, uses_kernels, uses_numba
+from torchfruc.dispatch.backend import give_up, is_eager, kernel_for, uses_kernels, uses_numba
 from torchfruc.dispatch.derivatives import Op
 from torchfruc.dispatch.tracking import transformed
+from torchfruc.errors import CompileError
 from torchfruc.limits import check_size
 
-_NUMBA_DTYPES = (torch.uint8, torch.uint16, torch.float32)
 _library = torch.library.Library("torchfruc", "DEF")
 _migrations.define_former_ops(_library)
 
 
-def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
+def twin(*, fake: Op, renders: bool = False, overlaps: bool = False) -> Callable[[Op], Op]:
     """Pair a function of tensors with the kernels of the same name, at the same path.
 
     Together they become the custom op `torchfruc::<name>`, which `torch.compile`, `torch.export`
     and `torch.func` treat as one node. The caller checks the arguments: kernels trust them.
-
-    An op that returns finished frames may be called with `out=`, which its kernels must take too.
 
     Args:
         fake: Makes empty outputs of the right shapes from the same arguments.
@@ -34,63 +32,60 @@ def twin(*, fake: Op, renders: bool = False) -> Callable[[Op], Op]:
             linear, and every tensor holds independent samples in its first dimension. If so the op
             is differentiable in the frames, and float64 stays on the torch code. A back end may
             have its backward pass in the folder's `adjoint.py`, as `name(grad, *args)`.
+        overlaps: Whether the op converts both frames of each pair. Where no tracer can take its
+            results for separate tensors, its CPU twin then gets `overlap=True`, and may return two
+            views of one clip. Later kernels see that, and work on each inner frame once.
     """
 
     def decorate(spec: Op) -> Op:
         module = spec.__module__.removeprefix("torchfruc.ops.")
         name = spec.__name__.lstrip("_").removesuffix("_spec")
 
-        def execute(first: Tensor, *rest: Any) -> Any:
+        def run(*args: Any, dispatched: bool = False) -> Any:
+            first = args[0]
+            if not dispatched and not _skips_dispatcher(args, renders):
+                return op(*args)
             if first.numel() == 0:
-                return fake(first, *rest)
+                return fake(*args)
             if renders:
                 check_size(*first.shape[2:])  # an exported program has not checked it
             kernel = kernel_for(module, name, first.device)
             if kernel and not (renders and first.dtype == torch.float64):
-                return kernel(first, *rest)
+                try:
+                    if overlaps and not dispatched and uses_numba(first):
+                        return kernel(*args, overlap=True)
+                    return kernel(*args)
+                except CompileError as error:
+                    give_up(module, name, error)
             with _without_autocast(first.device):
-                result = spec(first, *rest)
+                result = spec(*args)
             if isinstance(result, Tensor):
                 return result.contiguous()
             return tuple(part.contiguous() for part in result)
 
         schema = torch.library.infer_schema(spec, mutates_args=())
-        op = _define(name, schema, execute, fake, by_sample=renders)
+        execute = functools.partial(run, dispatched=True)
+        op = define_op(name, schema, execute, fake=fake, by_sample=renders)
         if renders:
             _differentiate(op, spec, fake, module, name, schema)
         else:
             _library.impl(name, derivatives.without_derivatives(op), "Autograd")
-
-        def call(first: Tensor, *rest: Any, out: Tensor | None = None) -> Any:
-            if out is None:
-                direct = _runs_directly(first, rest, renders)
-                return execute(first, *rest) if direct else op(first, *rest)
-            if _writable(out, first, rest[0]) and (kernel := kernel_for(module, name, out.device)):
-                return kernel(first, *rest, out=out)
-            return out.copy_(call(first, *rest))
-
-        return functools.wraps(spec)(call)
+        return functools.wraps(spec)(run)
 
     return decorate
 
 
-def _runs_directly(first: Tensor, rest: tuple[Any, ...], renders: bool) -> bool:
-    """Whether to pass over the custom op, whose dispatch costs more than a small kernel does.
-
-    Off the CPU, the torch code then runs in the open, where meta and fake tensors exercise it too.
-    """
-    if first.is_cpu:
-        return is_eager(first, *(arg for arg in rest if isinstance(arg, Tensor)))
-    if torch.compiler.is_compiling() or transformed() or uses_kernels(first.device):
+def _skips_dispatcher(args: tuple[Any, ...], renders: bool) -> bool:
+    """Return whether to bypass the custom op, whose dispatch costs more than a small kernel."""
+    first = args[0]
+    if is_eager(*args):
+        return True
+    if first.is_cpu or torch.compiler.is_compiling() or transformed():
         return False
-    return not derivatives.differentiated(first, rest[0] if renders else first)
-
-
-def _writable(out: Tensor, frame0: Tensor, frame1: Tensor) -> bool:
-    """Whether a kernel can finish its frames in `out` itself."""
-    if out.dtype == torch.float64 or not out.numel() or not is_eager(out, frame0, frame1):
-        return False
-    return not uses_numba(out) or (out.dtype in _NUMBA_DTYPES and out.stride(-1) == 1)
+    # On devices without kernels, call the torch code directly, so that meta and fake tensors
+    # exercise it too.
+    frames = args[:2] if renders else args[:1]
+    return not (uses_kernels(first.device) or derivatives.differentiated(*frames))
 
 
 def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -98,7 +93,8 @@ def _without_autocast(device: torch.device) -> contextlib.AbstractContextManager
     return torch.autocast(device.type, enabled=False) if on else contextlib.nullcontext()
 
 
-def _define(name: str, schema: str, execute: Op, fake: Op, *, by_sample: bool) -> Any:
+def define_op(name: str, schema: str, execute: Op, *, fake: Op, by_sample: bool) -> Any:
+    """Register `torchfruc::<name>` with its fake and its `vmap` rule, and return it."""
     _library.define(name + schema)
     _library.impl(name, execute, "CompositeExplicitAutograd")
     op = getattr(torch.ops.torchfruc, name).default
@@ -121,7 +117,10 @@ def _differentiate(op: Op, spec: Op, fake: Op, module: str, name: str, schema: s
         if grad.numel() == 0:
             return no_grads(grad, frame0)
         if frame0.dtype != torch.float64 and (kernel := kernel_for(home, name, grad.device)):
-            return tuple(part.to(frame0.dtype) for part in kernel(grad, frame0, *rest))
+            try:
+                return tuple(part.to(frame0.dtype) for part in kernel(grad, frame0, *rest))
+            except CompileError as error:
+                give_up(home, name, error)
         with _without_autocast(grad.device):
             return derivatives.adjoint_of(spec, grad, frame0, *rest)
 
@@ -132,8 +131,8 @@ def _differentiate(op: Op, spec: Op, fake: Op, module: str, name: str, schema: s
     inputs = schema[1 : schema.rindex(") ->")]
     pulls = f"(Tensor grad, {inputs}) -> (Tensor, Tensor)"
     pushes = f"(Tensor change0, Tensor change1, {inputs}) -> Tensor"
-    adjoint = _define(f"{name}_adjoint", pulls, pull, no_grads, by_sample=True)
-    tangent = _define(f"{name}_tangent", pushes, push, no_change, by_sample=True)
+    adjoint = define_op(f"{name}_adjoint", pulls, pull, fake=no_grads, by_sample=True)
+    tangent = define_op(f"{name}_tangent", pushes, push, fake=no_change, by_sample=True)
     for each, rule in (
         (op, (2, 0, tangent, adjoint)),
         (tangent, (2, 2, tangent, adjoint)),

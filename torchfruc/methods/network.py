@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from torchfruc.dispatch.tracking import clamped
 from torchfruc.limits import MAX_SIDE, check_integer
-from torchfruc.methods.adapters.wrappers import call, times_for
+from torchfruc.methods.adapters.wrappers import call_module, times_for
 from torchfruc.methods.base import Interpolator
 from torchfruc.ops.checks import Time, check_pair
 from torchfruc.ops.frames import as_float, settle, value_range, working_dtype
@@ -71,7 +71,7 @@ class NetworkMethod(Interpolator):
             .repeat(1, 3 // channels, 1, 1)
             for frame in (frame0, frame1)
         )
-        frame = call(self.network, a, b, t.to(dtype))[..., :height, :width]
+        frame = call_module(self.network, a, b, t.to(dtype))[..., :height, :width]
         if channels == 1:
             frame = frame.mean(1, keepdim=True)
         return clamped(frame, 0, 1) * (white - black) + black

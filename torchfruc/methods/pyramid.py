@@ -1,20 +1,22 @@
 """Sub-pixel, multi-scale interpolation."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from torch import Tensor, nn
 
 from torchfruc import _migrations, stages
-from torchfruc.calls.modules import call_stage, inherits, into, is_stock, taken
-from torchfruc.calls.slope import sloped
+from torchfruc.calls.modules import accepted, inherits, is_stock
+from torchfruc.calls.time_gradient import with_time_gradient
 from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.decomposition import Decomposition, decompose_rendering
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
-from torchfruc.ops.checks import Time, as_times, check_out, check_pair
-from torchfruc.ops.field import Record, record
+from torchfruc.ops.checks import Time, as_times, check_pair
+from torchfruc.ops.field import Record, record, refuse_motion_derivative
 from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import Planes
-from torchfruc.ops.pyramid.obmc.painting import Shown, obmc_planes
+from torchfruc.ops.pyramid.obmc.painting import SceneInfo, obmc_planes
 
 _PRESETS = {"fast": {"block_size": 16, "effort": 1}, "quality": {"block_size": 8, "effort": 2}}
 
@@ -126,77 +128,132 @@ class PyramidFRUC(Interpolator):
         return not (self.acceleration is None and self.neighbours is None and self.overlays is None)
 
     def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
-        return self.guide(starts, ends) if len(starts) > 1 else self.guide(starts[0], ends[0])
+        # With the frames detached, a derivative in the guides can only be a stage's own.
+        first = tuple([_detached(group) for group in starts])
+        second = tuple([_detached(group) for group in ends])
+        guides = self.guide(first, second) if len(first) > 1 else self.guide(first[0], second[0])
+        refuse_motion_derivative(*guides)
+        return guides
 
-    def estimate(self, frame0: Tensor, frame1: Tensor) -> PyramidMotion:
-        raw = self.guide(frame0, frame1)
-        picture = self.bars(*raw)
-        a, b, relit = call_stage(self.light, *raw, picture=picture)
-        forward, backward = call_stage(self.search, a, b, picture=picture)
-        static = call_stage(self.static_mask, *raw, forward, backward, picture=picture)
+    def estimate(self, frame0: Tensor, frame1: Tensor, *, guided: bool = False) -> PyramidMotion:
+        """Estimate the motion of a batch of pairs, each by itself.
+
+        Args:
+            frame0: The earlier frames. (N, C, H, W)
+            frame1: The later frames, likewise.
+            guided: Whether these come from `guides` already, as they do in a clip.
+
+        Returns:
+            A `PyramidMotion`, with no acceleration or neighbours. `link` adds those.
+        """
+        if guided:
+            guides = frame0, frame1
+        else:
+            check_pair(frame0, frame1)
+            guides = PyramidFRUC.guides(self, (frame0,), (frame1,))
+        picture = self.bars(*guides)
+        a, b, relit = self.light(*guides, **accepted(self.light, picture=picture))
+        refuse_motion_derivative(a, b)
+        fields = self.search(a, b, **accepted(self.search, picture=picture))
+        static = self.static_mask(*guides, *fields, **accepted(self.static_mask, picture=picture))
         objects = None
         if self.object_search is not None:
-            objects = call_stage(self.object_search, a, b, forward, backward, picture=picture)
-        scene = {"picture": picture, "relit": relit, "objects": objects}
-        return PyramidMotion(forward, backward, None, static, a, b, **scene, guides=raw)
+            options = accepted(self.object_search, picture=picture)
+            objects = self.object_search(a, b, *fields, **options)
+        forward, backward = fields
+        return PyramidMotion(
+            forward=forward,
+            backward=backward,
+            acceleration=None,
+            static=static,
+            luma0=a,
+            luma1=b,
+            picture=picture,
+            relit=relit,
+            objects=objects,
+            guides=guides,
+        )
 
     def link(
         self, motion: PyramidMotion, before: PyramidMotion, after: PyramidMotion, gaps: Tensor
     ) -> PyramidMotion:
-        outer = before.backward.vectors, after.forward.vectors
-        chain = motion.forward, motion.backward, *outer, gaps
+        fields = motion.forward, motion.backward
+        chain = *fields, before.backward.vectors, after.forward.vectors, gaps
         neighbours = None if self.neighbours is None else self.neighbours(*chain)
         found: dict[str, Any] = {"neighbours": neighbours}
         if self.acceleration is not None:
-            found["acceleration"] = call_stage(self.acceleration, *chain, neighbours=neighbours)
+            options = accepted(self.acceleration, neighbours=neighbours)
+            found["acceleration"] = self.acceleration(*chain, **options)
         if self.overlays is not None:
+            # Records that version 0.2 or earlier stored have no guides.
             own, earlier, later = (m.guides or (m.luma0, m.luma1) for m in (motion, before, after))
-            pairs = own, motion.forward, motion.backward, earlier, later, gaps
-            known = {"static": motion.static, "picture": motion.picture, "neighbours": neighbours}
-            found["static"], found["fade"] = call_stage(self.overlays, *pairs, **known)
+            options = accepted(
+                self.overlays, static=motion.static, picture=motion.picture, neighbours=neighbours
+            )
+            masks = self.overlays(own, *fields, earlier, later, gaps, **options)
+            found["static"], found["fade"] = masks
         return dataclasses.replace(motion, **found)
 
-    @sloped(1 / 16)
+    @with_time_gradient(1 / 16)
     def render(
-        self,
-        frame0: Tensor,
-        frame1: Tensor,
-        motion: PyramidMotion,
-        t: Time = 0.5,
-        *,
-        out: Tensor | None = None,
+        self, frame0: Tensor, frame1: Tensor, motion: PyramidMotion, t: Time = 0.5
     ) -> Tensor:
-        check_pair(frame0, frame1)
-        check_out(out, frame0)
-        return self._render(frame0, frame1, motion, as_times(t, frame0), out)[1]
-
-    def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> PyramidAnalysis:
-        """Like a call, but keeps every intermediate. Leading dimensions become one N."""
-        a, b, t = as_batch(frame0, frame1, t)
-        motion = self.estimate(a, b)
-        paths, frame = self._render(a, b, motion, t)
-        return PyramidAnalysis(**vars(motion), paths=paths, frame=frame)
+        t = as_times(t, frame0)
+        return self.obmc(frame0, frame1, self._trace(motion, t), t, **self._obmc_options(motion))
 
     def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
-        """With the stock stages, the paths are traced once for all groups."""
+        """Call `render` for each group of planes. The stock stages trace the paths only once."""
         stock = inherits(self, PyramidFRUC, "render") and is_stock(self.obmc, stages.WeightedOBMC)
         if not stock or (isinstance(t, Tensor) and t.requires_grad):
             return super().render_groups(starts, ends, motion, t)
         t = as_times(t, starts[0])
-        return obmc_planes(starts, ends, self._trace(motion, t), t, _shown(motion))
+        return obmc_planes(starts, ends, self._trace(motion, t), t, _scene_info(motion))
+
+    def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> PyramidAnalysis:
+        """Make the frame at time t, and keep every intermediate.
+
+        Args:
+            frame0: The earlier frames. Leading dimensions become one N. (..., C, H, W)
+            frame1: The later frames, likewise.
+            t: From 0 to 1: a number, or one for each sample. It has no derivative here.
+
+        Returns:
+            A `PyramidAnalysis`: the motion, the paths and the frame.
+        """
+        a, b, t = as_batch(frame0, frame1, t)
+        t = as_times(t, a)
+        motion = self.estimate(a, b)
+        paths = self._trace(motion, t)
+        frame = self.obmc(a, b, paths, t, **self._obmc_options(motion))
+        return PyramidAnalysis(**vars(motion), paths=paths, frame=frame)
+
+    def _decompose(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Tensor) -> Decomposition:
+        # Not `self.render`, which a subclass may have built on `decompose`.
+        render = functools.partial(PyramidFRUC.render, self, motion=motion, t=t)
+        flow = self._trace(motion, t.detach()).to_flow()
+        # Static pixels are not moved, whatever path their block has.
+        return decompose_rendering(render, frame0, frame1, flow.masked_fill(motion.static, 0))
 
     def _trace(self, motion: PyramidMotion, t: Tensor) -> Trajectories:
-        paths = self.tracing(motion.forward, motion.backward, t, acceleration=motion.acceleration)
+        options = accepted(self.tracing, acceleration=motion.acceleration)
+        paths = self.tracing(motion.forward, motion.backward, t, **options)
         return paths if motion.objects is None else self.object_tracing(paths, motion.objects, t)
 
-    def _render(
-        self, a: Tensor, b: Tensor, motion: PyramidMotion, t: Tensor, out: Tensor | None = None
-    ) -> tuple[Trajectories, Tensor]:
-        paths, scene = self._trace(motion, t), _shown(motion)._asdict()
-        known = {name: scene.pop(name) for name in ("luma", "static")}
-        return paths, into(out, self.obmc, a, b, paths, t, **known, **taken(self.obmc, scene))
+    def _obmc_options(self, motion: PyramidMotion) -> dict[str, Any]:
+        return accepted(self.obmc, **_scene_info(motion)._asdict())
 
 
-def _shown(motion: PyramidMotion) -> Shown:
-    luma = motion.luma0, motion.luma1
-    return Shown(luma, *(getattr(motion, name) for name in Shown._fields[1:]))
+def _scene_info(motion: PyramidMotion) -> SceneInfo:
+    return SceneInfo(
+        luma=(motion.luma0, motion.luma1),
+        static=motion.static,
+        picture=motion.picture,
+        relit=motion.relit,
+        objects=motion.objects,
+        fade=motion.fade,
+        neighbours=motion.neighbours,
+    )
+
+
+def _detached(frames: Tensor) -> Tensor:
+    return frames.detach() if frames.is_floating_point() else frames

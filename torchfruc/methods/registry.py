@@ -5,15 +5,15 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfruc.calls.layouts import Frames, unpack_frames
+from torchfruc.calls.containers import Frames, open_frames
 from torchfruc.calls.memory import DEFAULT_MEMORY
 from torchfruc.methods.adapters.alpha import Premultiplied
-from torchfruc.methods.adapters.wrappers import Function, Wrapped, for_clips
+from torchfruc.methods.adapters.wrappers import Function, PairModule, for_clips
 from torchfruc.methods.base import Interpolator
-from torchfruc.methods.baselines import Blend, Repeat
+from torchfruc.methods.baselines import Blend, Nearest, Repeat
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
-from torchfruc.ops.checks import Time
+from torchfruc.ops.checks import Time, check_alike, refuse_mask
 
 Method = str | nn.Module | Callable[..., Tensor]
 
@@ -25,6 +25,7 @@ _BUILDERS: dict[str, Callable[[], Interpolator]] = {
     "quality": partial(PyramidFRUC, "quality"),
     "blend": Blend,
     "repeat": Repeat,
+    "nearest": Nearest,
 }
 _SHARED = {name: build() for name, build in _BUILDERS.items()}  # never handed to users
 
@@ -46,7 +47,7 @@ def get_method(method: Method) -> nn.Module:
 def resolve(method: Method, *, alpha: bool = False) -> Interpolator:
     """Any method as an `Interpolator` for clips. It may be shared, so do not modify it."""
     model = _SHARED[_known(method)] if isinstance(method, str) else for_clips(get_method(method))
-    return Premultiplied(model) if alpha else model
+    return Premultiplied(model) if alpha and not model.copies_frames else model
 
 
 def _known(name: object) -> str:
@@ -87,9 +88,13 @@ def interpolate(
     """
     model = method if isinstance(method, nn.Module) and not alpha else resolve(method, alpha=alpha)
     if not isinstance(model, Interpolator):
-        model = Wrapped(model)
+        model = PairModule(model)
     # A subclass's `forward` need not take a budget that nobody gave.
     budget = {} if max_memory == DEFAULT_MEMORY else {"max_memory": max_memory}
-    a, restore = unpack_frames(frame0, layout, "frame0")
-    b, _ = unpack_frames(frame1, layout, "frame1")
-    return restore(model(a, b, t, **budget))
+    if not model.copies_frames:
+        refuse_mask(frame0)
+        refuse_mask(frame1)
+    first = open_frames(frame0, layout, "frame0")
+    second = open_frames(frame1, layout, "frame1")
+    check_alike(first, second, "frame0 and frame1")
+    return first.restore(model(first.whole(), second.whole(), t, **budget))

@@ -1,16 +1,19 @@
 """Naderi and Rahmati's triple motion estimation."""
 
 import dataclasses
+import functools
+from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchfruc import ops, stages
 from torchfruc.calls.modules import is_stock
-from torchfruc.calls.slope import sloped
-from torchfruc.dispatch.copying import fill
+from torchfruc.calls.time_gradient import with_time_gradient
 from torchfruc.methods.base import Interpolator, as_batch, stage
+from torchfruc.methods.decomposition import Decomposition, decompose_rendering
 from torchfruc.ops import MotionField, Projected
-from torchfruc.ops.checks import Time, as_times, check_out, check_pair
+from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import Record, record
 from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import settle
@@ -72,7 +75,6 @@ class TripleFRUC(Interpolator):
             candidates that it compares itself with.
 
     Example:
-        >>> import torch
         >>> model = TripleFRUC(unilateral_search=stages.UnilateralSearch(search_range=8))
         >>> frame = torch.randint(256, (3, 64, 64), dtype=torch.uint8)
         >>> middle = model(frame, frame.roll(4, dims=-1))
@@ -114,31 +116,39 @@ class TripleFRUC(Interpolator):
         forward, backward = self.unilateral_search(a, b), self.unilateral_search(b, a)
         return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw)
 
-    @sloped(1 / 4)  # wide, since blocks move by whole pixels
-    def render(
-        self,
-        frame0: Tensor,
-        frame1: Tensor,
-        motion: TripleMotion,
-        t: Time = 0.5,
-        *,
-        out: Tensor | None = None,
-    ) -> Tensor:
-        check_pair(frame0, frame1)
-        check_out(out, frame0)
+    @with_time_gradient(1 / 4)  # a wide secant, since blocks move by whole pixels
+    def render(self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Time = 0.5) -> Tensor:
         t = as_times(t, frame0)
         if self.output == "bilateral":
-            frame = settle(self.obmc(frame0, frame1, motion.bilateral, t), frame0, frame1, t)
-        elif (fused := self._render_at_once(frame0, frame1, motion, t, out)) is not None:
-            return fused
-        else:
-            frame = self._render_in_stages(frame0, frame1, motion, t).frame
-        return fill(out, frame)
+            return settle(self.obmc(frame0, frame1, motion.bilateral, t), frame0, frame1, t)
+        if self._can_fuse_stages(motion):
+            return self._render_in_one_op(frame0, frame1, motion, t)
+        return self._render_in_stages(frame0, frame1, motion, t).frame
 
     def analyze(self, frame0: Tensor, frame1: Tensor, t: Time = 0.5) -> TripleAnalysis:
-        """Like a call, but keeps every intermediate. Leading dimensions become one N."""
+        """Make the frame at time t, and keep every intermediate.
+
+        Args:
+            frame0: The earlier frames. Leading dimensions become one N. (..., C, H, W)
+            frame1: The later frames, likewise.
+            t: From 0 to 1: a number, or one for each sample. It has no derivative here.
+
+        Returns:
+            A `TripleAnalysis`: the three fields, the candidate frames and the result.
+        """
         a, b, t = as_batch(frame0, frame1, t)
-        return self._render_in_stages(a, b, self.estimate(a, b), t)
+        return self._render_in_stages(a, b, self.estimate(a, b), as_times(t, a))
+
+    def _decompose(
+        self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Tensor
+    ) -> Decomposition:
+        # Not `self.render`, which a subclass may have built on `decompose`.
+        render = functools.partial(TripleFRUC.render, self, motion=motion, t=t)
+        # Only the bilateral field lies on the new frame. Its vectors are half of the motion.
+        whole_way = 2 * motion.bilateral.to_flow()
+        share = t.detach().float().view(-1, 1, 1, 1)
+        flow = torch.cat([-share * whole_way, (1 - share) * whole_way], dim=1)
+        return decompose_rendering(render, frame0, frame1, flow)
 
     def _render_in_stages(
         self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor
@@ -152,24 +162,25 @@ class TripleFRUC(Interpolator):
         fields = motion.bilateral, motion.forward, motion.backward, motion.raw_bilateral
         return TripleAnalysis(*fields, f_bi, f_f, f_b, f_i, reliable_blocks(fields[0].costs), frame)
 
-    def _render_at_once(
-        self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor, out: Tensor | None
-    ) -> Tensor | None:
-        """The same frame from one op, unless a rendering stage is replaced or watched by a hook."""
-        obmc, fusion = self.obmc, self.fusion
-        chain = obmc, self.projection, self.hole_filling, fusion
-        kinds = stages.OBMC, stages.Projection, stages.HoleFilling, stages.AdaptiveFusion
-        if (
-            not all(is_stock(module, kind) for module, kind in zip(chain, kinds, strict=True))
-            or motion.forward.block_size != motion.backward.block_size
-        ):
-            return None
-        fused = self.output == "fused"
-        shares = (fusion.reliable_weight, fusion.unreliable_weight) if fused else (0, 0)
+    def _can_fuse_stages(self, motion: TripleMotion) -> bool:
+        """Return whether no rendering stage has been replaced, or is watched by a hook."""
+        return (
+            is_stock(self.obmc, stages.OBMC)
+            and is_stock(self.projection, stages.Projection)
+            and is_stock(self.hole_filling, stages.HoleFilling)
+            and is_stock(self.fusion, stages.AdaptiveFusion)
+            and motion.forward.block_size == motion.backward.block_size
+        )
+
+    def _render_in_one_op(self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor) -> Tensor:
+        """Return the frame of `_render_in_stages`, with no frames between the stages."""
+        shares: tuple[Any, Any]
+        if self.output == "fused":
+            shares = self.fusion.reliable_weight, self.fusion.unreliable_weight
+        else:  # the unilateral frame is a fusion that gives the bilateral one no share
+            shares = 0, 0
         weights = bilateral_weights(motion.bilateral.costs, *shares)
         fields = [field.fitted(a) for field in (motion.bilateral, motion.forward, motion.backward)]
-        bilateral, forward, backward = (field.vectors.detach() for field in fields)
-        large, small = list(fields[0].block_size), list(fields[1].block_size)
-        return triple_render(
-            a, b, bilateral, forward, backward, weights, t, large, small, obmc.overlap, out=out
-        )
+        vectors = [field.vectors.detach() for field in fields]
+        blocks = list(fields[0].block_size), list(fields[1].block_size)
+        return triple_render(a, b, *vectors, weights, t, *blocks, self.obmc.overlap)

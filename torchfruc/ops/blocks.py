@@ -11,8 +11,11 @@ from torchfruc.tables import resident
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor` on `device`. Only CUDA may go on without waiting: MPS would read freed memory."""
-    return tensor.to(device, non_blocking=tensor.is_cpu and device.type == "cuda")
+    """Return `tensor` on `device`. Only CUDA does not wait: MPS would read freed memory."""
+    if tensor.is_cpu and device.type == "cuda":
+        # If the caller's tensor is pinned, the device would read it later, perhaps once refilled.
+        return tensor.clone().to(device, non_blocking=True)
+    return tensor.to(device)
 
 
 def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64) -> Tensor:

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchfruc.dispatch.tracking import warn_if_tracked
+from torchfruc.dispatch.copying import select
+from torchfruc.dispatch.tracking import refuse_derivative
 from torchfruc.tuning.units import FARTHEST
 
 Size = tuple[int, int]
@@ -68,6 +69,20 @@ def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     if isinstance(value, Record):
         return type(value)(**{n: _mapped(function, getattr(value, n)) for n in _names(value)})
     return tuple(_mapped(function, part) for part in value) if _holds_tensors(value) else value
+
+
+def select_samples(motion: Any, rows: Tensor) -> Any:
+    """Return `motion[rows]`. A tensor that a record holds twice is copied once."""
+    if not isinstance(motion, (Tensor, Record)):
+        return motion[rows]
+    copies: dict[int, Tensor] = {}
+
+    def copy(tensor: Tensor) -> Tensor:
+        if id(tensor) not in copies:
+            copies[id(tensor)] = select(tensor, rows.to(tensor.device))
+        return copies[id(tensor)]
+
+    return _mapped(copy, motion)
 
 
 def _collate(parts: Sequence[Any], **_: Any) -> Any:
@@ -177,7 +192,7 @@ def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
             f"The motion is for {len(motion)} samples on {motion.device}, but there are "
             f"{len(frames)} frames on {frames.device}. Estimate it from these frames."
         )
-    warn_if_tracked("the motion", motion, "Vectors are rounded to positions; pass them detached.")
+    refuse_motion_derivative(motion)
     down, across = _step(full[0], frames.shape[2]), _step(full[1], frames.shape[3])
     if not down or not across:
         raise ValueError(
@@ -185,6 +200,18 @@ def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
             f"{tuple(frames.shape[2:])}. Estimate it from these frames."
         )
     return down, across
+
+
+def refuse_motion_derivative(*tensors: Tensor) -> None:
+    """Raise if any part of the motion asks for a derivative. Motion only decides where to read."""
+    for tensor in tensors:
+        refuse_derivative(
+            "the motion",
+            tensor,
+            "Vectors are rounded to positions, so a stage that computes them cannot be trained "
+            "through the frames. Detach its result, or freeze it with .requires_grad_(False). To "
+            "learn a correction of the flow, use `decompose` and `warp`.",
+        )
 
 
 def _step(side: int, given: int) -> int | None:

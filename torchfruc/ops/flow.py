@@ -4,8 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.dispatch.tracking import tracked
+from torchfruc.dispatch.tracking import refuse_derivative, tracked
+from torchfruc.limits import check_size
 from torchfruc.ops.blocks import neighbours, per_pixel, pick
+from torchfruc.ops.checks import is_mask
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import working_dtype
 from torchfruc.tuning import flow as tuning
@@ -23,7 +25,10 @@ def warp(x: Tensor, flow: Tensor, *, mode: str | None = None) -> Tensor:
         x: Frames, features or labels. (N, C, H, W)
         flow: In pixels, x first. Bilinear sampling is differentiable in both. (N, 2, H, W)
         mode: `"bilinear"`, the default for floats, uint8 and uint16, or `"nearest"`, the default
-            for other dtypes. Pass `"nearest"` for class numbers in uint8.
+            for other dtypes and for torchvision's `Mask`. Pass it for class numbers in plain uint8.
+
+    Returns:
+        The sampled values, in the shape and dtype of `x`. A `Mask` stays one.
 
     Example:
         >>> ramp = torch.arange(4.0).view(1, 1, 1, 4)
@@ -31,17 +36,21 @@ def warp(x: Tensor, flow: Tensor, *, mode: str | None = None) -> Tensor:
         tensor([0.5000, 1.5000, 2.5000, 3.0000])
     """
     _check(x, flow)
-    mixes = x.is_floating_point() or x.dtype in _PICTURES
+    mixes = (x.is_floating_point() or x.dtype in _PICTURES) and not is_mask(x)
     if mode not in (None, "nearest", "bilinear" if mixes else None):
         raise ValueError(
-            f'mode must be "nearest", or "bilinear" for pictures; got {mode!r} for {x.dtype}.'
+            f'mode must be "nearest", or "bilinear" for pictures; got {mode!r} for a '
+            f"{type(x).__name__} of {x.dtype}."
         )
     (height, width), dtype = x.shape[2:], working_dtype(x)
     across, down = _landings(flow.to(dtype).nan_to_num(0).clamp(-FARTHEST, FARTHEST))
     across, down = across.clamp(0, width - 1), down.clamp(0, height - 1)
     if mode == "nearest" or not mixes:
+        if x.is_floating_point():  # labels in other dtypes are not expected to have a derivative
+            refuse_derivative("the flow", flow, 'Detach it, or use mode="bilinear".')
         values = x.int() if x.dtype == torch.uint16 else x  # which `gather` lacks
-        return _at(values, across.round().long(), down.round().long()).to(x.dtype)
+        picked = _at(values, across.round().long(), down.round().long()).to(x.dtype)
+        return picked.as_subclass(type(x)) if is_mask(x) else picked
     left, top, values = across.detach().long(), down.detach().long(), x.to(dtype)
     right, bottom = (left + 1).clamp(max=width - 1), (top + 1).clamp(max=height - 1)
     mix = torch.lerp if tracked(flow) else _mix
@@ -68,6 +77,8 @@ def _check(x: Tensor, flow: Tensor) -> None:
             "x must be shaped (N, C, H, W) and flow (N, 2, H, W), on one device; got "
             f"{tuple(x.shape)} on {x.device} and {tuple(flow.shape)} on {flow.device}."
         )
+    if not torch.compiler.is_exporting():  # the comparisons would narrow a dynamic size
+        check_size(*x.shape[2:])
 
 
 def _landings(flow: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,9 @@
 """From the user's pixels to the numbers that the ops work in, and back."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.backend import kernels, uses_numba
-from torchfruc.dispatch.twins import Op, twin
+from torchfruc.dispatch.twins import twin
 from torchfruc.ops.checks import check_pair
 
 Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
@@ -66,19 +63,7 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     frame0, frame1 = frame0.detach()[:, :channels], frame1.detach()[:, :channels]
     if channels == 1 and frame0.dtype == torch.uint8:
         return frame0, frame1
-    return overlapping(_luma, frame0, frame1)
-
-
-def overlapping(op: Op, *args: Any) -> tuple[Tensor, Tensor]:
-    """Call an op that converts both frames of each pair.
-
-    Where no tracer can take them for tensors of their own, its CPU twin may return views of one
-    clip. Later kernels see that, and work on each inner frame once.
-    """
-    if not uses_numba(*(arg for arg in args if isinstance(arg, Tensor))) or args[0].numel() == 0:
-        return op(*args)
-    module = kernels(op.__module__.removeprefix("torchfruc.ops."))
-    return getattr(module, op.__name__.lstrip("_"))(*args, overlap=True)
+    return _luma(frame0, frame1)
 
 
 def empty_luma(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
@@ -87,7 +72,7 @@ def empty_luma(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     return frame0.new_empty(shape, dtype=torch.uint8), frame0.new_empty(shape, dtype=torch.uint8)
 
 
-@twin(fake=empty_luma)
+@twin(fake=empty_luma, overlaps=True)
 def _luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     if frame0.dtype != torch.uint8:
         if frame0.dtype == torch.float64:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import pad
-from torchfruc.ops.frames import HUGE, as_float, overlapping
+from torchfruc.ops.frames import HUGE, as_float
 from torchfruc.tuning import guide as tuning
 
 
@@ -22,7 +22,7 @@ def levels(frame0: Tensor, frame1: Tensor, *, centred: bool = False) -> tuple[Te
         return frame0, frame1
     if frame0.dtype == torch.float64:  # the kernels' float32 would lose a signal on a large offset
         return _scaled(frame0, frame1, centred)
-    return overlapping(_levels, frame0, frame1, centred)
+    return _levels(frame0, frame1, centred)
 
 
 def _empty_levels(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
@@ -30,7 +30,7 @@ def _empty_levels(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
     return first, torch.empty_like(first)
 
 
-@twin(fake=_empty_levels)
+@twin(fake=_empty_levels, overlaps=True)
 def _levels(frame0: Tensor, frame1: Tensor, centred: bool) -> tuple[Tensor, Tensor]:
     return _scaled(frame0, frame1, centred)
 

@@ -1,31 +1,172 @@
-"""The engine under clips and streams: batches of pairs in, new frames out."""
+"""The engine under clips and streams: batches of pairs go in, and new frames come out.
+
+A pair's new frames depend on the pairs before and after it, which may lie in other batches. So each
+batch is analysed once, and rendered while the analyses of its two neighbours are still at hand.
+"""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from torchfruc.calls.modules import inherits, into
-from torchfruc.dispatch.copying import runs
-from torchfruc.lazy import Lazy
+from torchfruc.calls.modules import accepted, inherits
+from torchfruc.dispatch.copying import runs, select
 from torchfruc.methods import Interpolator
-from torchfruc.methods.adapters.alpha import Premultiplied
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import mark_in_range
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
+from torchfruc.ops.field import select_samples
 from torchfruc.ops.frames import Planes, working_dtype
 from torchfruc.private import has_hooks
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
+from torchfruc.tables import plan_table
 from torchfruc.tuning.cuts import NO_CUT, SURE
 
 SceneCuts = bool | nn.Module
 
+# Copying this many pixels of frames and motion takes about as long as the Python of one render.
+_PIXELS_PER_RENDER_ON_CPU = 1 << 17
+_PIXELS_PER_RENDER_ON_GPU = 1 << 25
+
+
+class Batch(NamedTuple):
+    """Pairs of source frames, in order of time.
+
+    Attributes:
+        pairs: When each pair is shown, and the phases of the new frames that it is to give.
+        starts, ends: The earlier and the later frame of each pair. Each group is (N, C, h, w).
+        most_frames: How many new frames the memory budget allows at once.
+        known_cuts: For each pair, whether it is a cut whatever it shows. It may be empty.
+    """
+
+    pairs: list[Interval[Any]]
+    starts: Planes
+    ends: Planes
+    most_frames: int
+    known_cuts: Sequence[bool] = ()
+
+
+class Rendered(NamedTuple):
+    """Some new frames of a batch, and what each was made from. Every tensor has a row for each.
+
+    Attributes:
+        places: For each frame, the number of its pair in the batch and of its phase in the pair.
+        planes: The new frames.
+        starts, ends, motion: Their sources, and the method's motion between those.
+        t: The times that they were rendered for. Across a cut, that is 0 or 1.
+        cuts: Whether their pairs are cuts, or None if cuts are not looked for.
+    """
+
+    places: list[tuple[int, int]]
+    planes: Planes
+    starts: Planes
+    ends: Planes
+    motion: Any
+    t: Tensor
+    cuts: Tensor | None
+
+
+class BatchAnalysis:
+    """The guides, cut evidence and motion of a batch. Each is computed when it is first needed."""
+
+    def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
+        self.batch = batch
+        self._method = method
+        self._detector = detector
+        self._guides: tuple[Tensor, Tensor] | None = None
+        self._evidence: Tensor | None = None
+        self._motion: Any = None
+
+    def guides(self) -> tuple[Tensor, Tensor]:
+        """Return the pictures that motion and cuts are judged on."""
+        if self._guides is None:
+            self._guides = self._method.guides(self.batch.starts, self.batch.ends)
+        return self._guides
+
+    def evidence(self) -> Tensor | None:
+        """Return each pair's `cut_evidence`, or None if cuts are not looked for."""
+        if self._evidence is None and self._detector is not None:
+            self._evidence = detector_evidence(self._detector, *self.guides())
+            if any(self.batch.known_cuts):
+                device = self._evidence.device
+                is_cut = plan_table(self.batch.known_cuts, device, torch.bool)[:, None]
+                self._evidence = torch.where(is_cut, _certain_cut(device), self._evidence)
+        return self._evidence
+
+    def motion(self, pairs: list[int] | None = None) -> Any:
+        """Return the motion of all pairs, which is kept, or else estimate that of some `pairs`."""
+        if pairs is None and self._motion is not None:
+            return self._motion
+        a, b = self.guides()
+        options = accepted(self._method, "estimate", guided=True)
+        if pairs is not None and len(pairs) < len(a):
+            rows = plan_table(pairs, a.device)
+            return self._method.estimate(select(a, rows), select(b, rows), **options)
+        self._motion = self._method.estimate(a, b, **options)
+        return self._motion
+
+    def render(
+        self, previous: "BatchAnalysis | None", upcoming: "BatchAnalysis | None"
+    ) -> Iterator[Rendered]:
+        """Yield the batch's new frames, in as few groups as pays. Each is made when it is drawn."""
+        batch, method = self.batch, self._method
+        wanted = [number for number, pair in enumerate(batch.pairs) if pair.phases]
+        if not wanted:
+            return
+        device = batch.starts[0].device
+        gaps = plan_table(_gaps(previous, batch, upcoming), device, torch.float32)
+        # A missing neighbour has a gap of 0, so whatever stands in for it goes unread.
+        before = previous or self
+        after = upcoming or self
+        cuts, links = judge_cuts(before.evidence(), self.evidence(), after.evidence(), gaps)
+
+        if method.uses_neighbours:
+            motion = method.link(self.motion(), before.motion()[-1:], after.motion()[:1], links)
+            motion_rows = {number: number for number in wanted}
+            count = len(batch.pairs)
+        else:  # the other pairs are only there as evidence for cuts
+            motion = self.motion(wanted)
+            motion_rows = {number: row for row, number in enumerate(wanted)}
+            count = len(wanted)
+
+        for places in _groups(batch):
+            pairs = [pair for pair, _ in places]
+            rows = _index(pairs, len(batch.pairs), device)
+            starts = tuple([_pick(group, rows) for group in batch.starts])
+            ends = tuple([_pick(group, rows) for group in batch.ends])
+            own_motion = _pick(motion, _index([motion_rows[n] for n in pairs], count, device))
+            own_cuts = None if cuts is None else _pick(cuts, rows)
+            phases = [float(batch.pairs[pair].phases[nth]) for pair, nth in places]
+            t = respect_cuts(plan_table(phases, device, working_dtype(starts[0])), own_cuts)
+            if len(starts) > 1:
+                planes = method.render_groups(starts, ends, own_motion, t)
+            else:
+                planes = (method.render(starts[0], ends[0], own_motion, t),)
+            yield Rendered(places, planes, starts, ends, own_motion, t, own_cuts)
+
+
+def render_batches(
+    batches: Iterable[Batch], method: Interpolator, detector: nn.Module | None
+) -> Iterator[tuple[Batch, Iterator[Rendered]]]:
+    """Yield each batch with an iterator over its new frames. This may read one batch ahead."""
+    analyses = (BatchAnalysis(batch, method, detector) for batch in batches)
+    if not reach(method, detector):
+        for analysis in analyses:
+            yield analysis.batch, analysis.render(None, None)
+        return
+    previous = None
+    for current, upcoming in itertools.pairwise(itertools.chain(analyses, [None])):
+        assert current is not None
+        yield current.batch, current.render(previous, upcoming)
+        previous = current
+
 
 def as_detector(scene_cuts: SceneCuts) -> nn.Module | None:
-    """The module that `scene_cuts` asks for."""
+    """Return the module that the option `scene_cuts` asks for."""
     if isinstance(scene_cuts, bool):
         return SceneCutDetector() if scene_cuts else None
     if not isinstance(scene_cuts, nn.Module):
@@ -37,174 +178,91 @@ def as_detector(scene_cuts: SceneCuts) -> nn.Module | None:
 
 
 def reach(method: Interpolator, detector: nn.Module | None) -> int:
-    """How many pairs on each side can change a pair's new frames."""
+    """Return how many pairs on each side can change a pair's new frames: 0 or 1."""
     return int(method.uses_neighbours or inherits(detector, SceneCutDetector))
 
 
-def _evidence(detector: nn.Module, a: Tensor, b: Tensor) -> Tensor:
-    """`cut_evidence`, by any detector. What a user's module or hook decides is final."""
+def detector_evidence(detector: nn.Module, guide0: Tensor, guide1: Tensor) -> Tensor:
+    """Return `cut_evidence` by any detector. What a user's module or hook decides is final."""
+    device = guide0.device
     if inherits(detector, SceneCutDetector):
-        found = cut_evidence(a, b, threshold=cast(SceneCutDetector, detector).threshold)
+        threshold = cast(SceneCutDetector, detector).threshold
+        evidence = cut_evidence(guide0, guide1, threshold=threshold)
         if not has_hooks(detector):
-            return found
+            return evidence
     else:
-        found = constant([NO_CUT, 0, 0], a.device, torch.int32).expand(a.shape[0], 3)
-    flags = detector(a, b)[:, None]
-    final = flags * constant([SURE, 0, 0], a.device, torch.int32)
-    return torch.where(flags == (found[:, :1] != NO_CUT), found, final)
+        evidence = constant([NO_CUT, 0, 0], device, torch.int32).expand(guide0.shape[0], 3)
+    flags = detector(guide0, guide1)[:, None]
+    agrees = flags == (evidence[:, :1] != NO_CUT)
+    return torch.where(agrees, evidence, flags * _certain_cut(device))
 
 
-def analyse(
-    starts: Planes, ends: Planes, gaps: Tensor, method: Interpolator, detector: nn.Module | None
-) -> tuple[Any, Tensor | None]:
-    """The motion and cuts of a batch with no pairs around it. `gaps` is as in `confirm_cuts`."""
-    a, b = method.guides(starts, ends)
-    own = None if detector is None else _evidence(detector, a, b)
-    cuts, links = _judge(own, own, own, gaps)
-    motion = method.estimate(a, b)
-    if method.uses_neighbours:
-        motion = method.link(motion, motion[:1], motion[:1], links)
-    return motion, cuts
-
-
-def _judge(
+def judge_cuts(
     before: Tensor | None, own: Tensor | None, after: Tensor | None, gaps: Tensor
 ) -> tuple[Tensor | None, Tensor]:
-    """`confirm_cuts`, from the evidence of three batches in a row."""
+    """Return what `confirm_cuts` makes of the evidence of three batches in a row."""
     if before is None or own is None or after is None:
         return None, gaps
     chain = torch.cat([before[-1:], own, after[:1]])
     return confirm_cuts(own, chain[:-2], chain[2:], gaps)
 
 
-def draw(
-    method: Interpolator,
-    starts: Planes,
-    ends: Planes,
-    motion: Any,
-    t: Tensor,
-    cuts: Tensor | None,
-    *,
-    nearer: Tensor | None = None,
-    out: Tensor | None = None,
-) -> Planes:
-    """The frames at t, or across a cut the `nearer` source frame: 0 or 1, by default from t."""
-    if cuts is not None:
-        t = torch.where(cuts, (t > 0.5).to(t.dtype) if nearer is None else nearer, t)
-    t = mark_in_range(t)
-    if len(starts) > 1 or isinstance(method, Premultiplied):
-        return method.render_groups(starts, ends, motion, t)
-    return (into(out, method.render, starts[0], ends[0], motion, t),)
+def respect_cuts(t: Tensor, cuts: Tensor | None) -> Tensor:
+    """Return the times to render: t, or across a cut that of the nearer source frame."""
+    return mark_in_range(t.view_as(t) if cuts is None else torch.where(cuts, t > 0.5, t))
 
 
-class Batch(NamedTuple):
-    """Pairs in order of time.
-
-    `room`, given some of the pairs and n, says where their nth new frames are to end up. Only
-    frames of one group of planes have one. `cuts` says which pairs are cuts, whatever they show.
-    """
-
-    pairs: list[Interval[Any]]
-    starts: Planes
-    ends: Planes
-    room: Callable[[slice, int], Tensor | None] = lambda *_: None
-    cuts: Sequence[bool] = ()
-
-
-class _Study:
-    """The guides, cut evidence and motion of a batch. Each is computed when it is first read."""
-
-    def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
-        self.batch, self.method, self.detector = batch, method, detector
-
-    @Lazy
-    def guides(self) -> tuple[Tensor, Tensor]:
-        return self.method.guides(self.batch.starts, self.batch.ends)
-
-    @Lazy
-    def evidence(self) -> Tensor | None:
-        found = None if self.detector is None else _evidence(self.detector, *self.guides)
-        if found is None or not any(self.batch.cuts):
-            return found
-        known = constant(self.batch.cuts, found.device, torch.bool)[:, None]
-        return torch.where(known, constant([SURE, 0, 0], found.device, torch.int32), found)
-
-    @Lazy
-    def motion(self) -> Any:
-        return self.method.estimate(*self.guides)
-
-
-class Rendered(NamedTuple):
-    """The `nth` new frame of each of a batch's `pairs`, with those pairs' cuts and motion."""
-
-    pairs: slice
-    nth: int
-    planes: Planes
-    cuts: Tensor | None  # left on the device, so that nothing waits for it
-    motion: Any
-
-
-def render_batches(
-    batches: Iterable[Batch], method: Interpolator, detector: nn.Module | None
-) -> Iterator[tuple[Batch, Iterator[Rendered]]]:
-    """Each batch with its new frames, which are made as they are drawn."""
-    studies = (_Study(batch, method, detector) for batch in batches)
-    if not reach(method, detector):
-        for study in studies:
-            yield study.batch, _render(None, study, None)
-        return
-    previous = None
-    for current, upcoming in itertools.pairwise(itertools.chain(studies, [None])):
-        assert current is not None
-        yield current.batch, _render(previous, current, upcoming)
-        previous = current
-
-
-def _render(previous: _Study | None, study: _Study, upcoming: _Study | None) -> Iterator[Rendered]:
-    batch, method = study.batch, study.method
-    wanted = [n for n, pair in enumerate(batch.pairs) if pair.phases]
-    if not wanted:
-        return
-    device, dtype = batch.starts[0].device, working_dtype(batch.starts[0])
-    gaps = constant(_gaps(previous, batch, upcoming), device, torch.float32)
-    before, after = previous or study, upcoming or study
-    cuts, links = _judge(before.evidence, study.evidence, after.evidence, gaps)
-
-    numbers = range(len(batch.pairs))
-    for run in [slice(None)] if method.uses_neighbours else (run for _, run in runs(wanted)):
-        if method.uses_neighbours:
-            motion = method.link(study.motion, before.motion[-1:], after.motion[:1], links)
-        else:  # pairs that are only there as neighbours need no motion
-            motion = method.estimate(*(guide[run] for guide in study.guides))
-        pairs = batch.pairs[run]
-        for nth in range(max(len(pair.phases) for pair in pairs)):
-            for _, rows in runs([n for n, pair in enumerate(pairs) if nth < len(pair.phases)]):
-                due = numbers[run][rows]
-                part = slice(due[0], due[-1] + 1, due.step)
-                phases = [float(pair.phases[nth]) for pair in pairs[rows]]
-                t = constant(phases, device, dtype)
-                nearer = constant([float(phase > 0.5) for phase in phases], device, dtype)
-                starts, ends = (tuple(p[part] for p in side) for side in (batch.starts, batch.ends))
-                own = motion if len(due) == len(pairs) else motion[rows]
-                across, out = None if cuts is None else cuts[part], batch.room(part, nth)
-                planes = draw(method, starts, ends, own, t, across, nearer=nearer, out=out)
-                yield Rendered(part, nth, planes, across, own)
+def _certain_cut(device: torch.device) -> Tensor:
+    return constant([SURE, 0, 0], device, torch.int32)
 
 
 def _gaps(
-    previous: _Study | None, batch: Batch, upcoming: _Study | None
+    previous: BatchAnalysis | None, batch: Batch, upcoming: BatchAnalysis | None
 ) -> list[tuple[float, float]]:
-    """For each pair, the durations of those before and after it over its own; 0 for none."""
+    """For each pair, the durations of the pairs that touch it over its own, or 0 if none does."""
     chain = [previous.batch.pairs[-1] if previous else None, *batch.pairs]
     chain.append(upcoming.batch.pairs[0] if upcoming else None)
-    return [
-        (
-            float(before.duration / pair.duration) if before and _touch(before, pair) else 0.0,
-            float(after.duration / pair.duration) if after and _touch(pair, after) else 0.0,
-        )
-        for before, pair, after in zip(chain, batch.pairs, chain[2:], strict=False)
-    ]
+    gaps = []
+    for before, pair, after in zip(chain, batch.pairs, chain[2:], strict=False):
+        earlier = before.duration if before and before.time + before.duration == pair.time else 0
+        later = after.duration if after and pair.time + pair.duration == after.time else 0
+        gaps.append((float(earlier / pair.duration), float(later / pair.duration)))
+    return gaps
 
 
-def _touch(first: Interval[Any], second: Interval[Any]) -> bool:
-    return first.time + first.duration == second.time
+def _groups(batch: Batch) -> list[list[tuple[int, int]]]:
+    """Divide a batch's new frames, each given as (pair, phase), into those to render together.
+
+    Frames of evenly spaced pairs can be rendered from views of the batch, but uneven times make
+    many such groups. Any frames can be rendered together from a copy of their sources and motion.
+    This takes whichever way costs less: views for large frames, and copies for small ones.
+    """
+    from_views = []
+    for nth in range(max(len(pair.phases) for pair in batch.pairs)):
+        due = [number for number, pair in enumerate(batch.pairs) if nth < len(pair.phases)]
+        from_views += [[(number, nth) for number in due[part]] for part, _ in runs(due)]
+    if len(from_views) == 1:
+        return from_views
+
+    places = sorted(itertools.chain.from_iterable(from_views))
+    size = max(batch.most_frames // 2, 1)  # the copies take about as much memory as the rendering
+    frames = batch.starts[0]
+    per_render = _PIXELS_PER_RENDER_ON_CPU if frames.is_cpu else _PIXELS_PER_RENDER_ON_GPU
+    copied_pixels = len(places) * frames.shape[2] * frames.shape[3]
+    if len(from_views) <= math.ceil(len(places) / size) + copied_pixels / per_render:
+        return from_views
+    return [places[start : start + size] for start in range(0, len(places), size)]
+
+
+def _index(rows: list[int], count: int, device: torch.device) -> slice | Tensor | None:
+    """Return the quickest index for some of `count` rows. None stands for all of them."""
+    (_, first_run), *others = runs(rows)
+    if others:
+        return plan_table(rows, device)
+    return None if len(rows) == count else first_run
+
+
+def _pick(samples: Any, rows: slice | Tensor | None) -> Any:
+    if rows is None:
+        return samples
+    return samples[rows] if isinstance(rows, slice) else select_samples(samples, rows)

@@ -8,21 +8,23 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchfruc.calls.layouts import Frames, unpack_clip
+from torchfruc.calls.containers import Frames, unpack_clip
 from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.dispatch.copying import reshaped, runs
-from torchfruc.dispatch.tracking import warn_if_tracked
+from torchfruc.dispatch.tracking import refuse_derivative
 from torchfruc.limits import MAX_SHUTTER, check_number
 from torchfruc.methods.registry import Method, resolve
-from torchfruc.ops.blocks import constant
+from torchfruc.ops.checks import refuse_mask
 from torchfruc.ops.frames import as_float, working_dtype
 from torchfruc.rate.batches import SceneCuts
-from torchfruc.rate.clips import checked, outside_graphs
-from torchfruc.rate.schedule import Cuts, Settings, frames_in_turn
+from torchfruc.rate.schedule import Cuts, render_in_turn
+from torchfruc.rate.settings import Settings, check_settings, outside_graphs
 from torchfruc.rate.timeline import Number, as_fraction
+from torchfruc.tables import plan_table
 from torchfruc.tuning.flow import SAMPLES_PER_INTERVAL
 
 _GAMMAS = 0.25, 4.0  # beyond these, uint16 would leave the range of float32
+_MOST_UNDERSHOOT = 0.2  # of white. A bicubic resize rings below black, but by less than this.
 _Exposure = list[tuple[Fraction, float]]  # times, and their weights
 
 
@@ -46,7 +48,8 @@ def motion_blur(
         clip: As in `upconvert`. (..., T, C, H, W)
         shutter: The length of an exposure, in source intervals: a number, or one for each clip. Up
             to 1, no exposure reaches across a cut.
-        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear.
+        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear,
+            or if they are normalised, so that their black is not 0.
         method, layout, loop, scene_cuts: As in `upconvert`.
         max_memory: Bytes to spend on temporaries. It orders the sums, so it can change a rounding.
 
@@ -55,11 +58,12 @@ def motion_blur(
         >>> motion_blur(steps, gamma=1, method="blend", scene_cuts=False).flatten()
         tensor([0.0000, 0.1250, 0.7500])
     """
-    settings = checked(method, False, scene_cuts, loop, False, max_memory)
+    settings = check_settings(method, scene_cuts=scene_cuts, loop=loop, max_memory=max_memory)
+    refuse_mask(clip)
     frames, restore = unpack_clip(clip, layout)
     gamma = as_gamma(gamma)
     shutters = _shutters(shutter, math.prod(frames.shape[:-4]))
-    return restore(outside_graphs(lambda: blurred(frames, shutters, gamma, settings)))
+    return restore(outside_graphs(blurred)(frames, shutters, gamma, settings))
 
 
 def as_gamma(value: float) -> float:
@@ -76,8 +80,9 @@ def as_shutter(value: Number) -> Fraction:
 
 
 def _shutters(shutter: Number | Sequence[Number] | Tensor, count: int) -> list[Fraction]:
-    if isinstance(shutter, Tensor):
-        warn_if_tracked("shutter", shutter)
+    for part in shutter if isinstance(shutter, (list, tuple)) else [shutter]:
+        if isinstance(part, Tensor):
+            refuse_derivative("the shutter", part)
     given = shutter.flatten().tolist() if hasattr(shutter, "flatten") else shutter
     values = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     if len(values) not in (1, count):
@@ -95,6 +100,8 @@ def blurred(
     cuts: Cuts | None = None,
 ) -> Tensor:
     """`motion_blur` of checked clips. The sums and the rendering each get half of the memory."""
+    if gamma != 1:
+        _check_black_level(clips)
     length, half = clips.shape[-4], settings._replace(max_memory=settings.max_memory // 2 + 1)
     rows = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
     out = rows.clone(memory_format=torch.contiguous_format)
@@ -109,6 +116,19 @@ def blurred(
             exposures = [list(_samples(k, shutter, densities, settings.loop)) for k in wanted]
             out[number, start : wanted.stop] = _expose(rows[number], exposures, gamma, half, own)
     return reshaped(out, clips.shape)
+
+
+def _check_black_level(clips: Tensor) -> None:
+    """Refuse frames whose 0 is not black, as after normalising. This waits for the device."""
+    if not clips.is_floating_point() or not clips.numel():
+        return
+    lowest, highest = (float(x) for x in clips.detach().nan_to_num(0, 0, 0).aminmax())
+    if lowest < -_MOST_UNDERSHOOT * max(highest, 1):
+        raise ValueError(
+            f"Blur in linear light needs frames whose black is 0, but these go down to "
+            f"{lowest:.3g}. Blur them before you normalise them, or pass gamma=1 to average them "
+            "as they are."
+        )
 
 
 def _densities(clip: Tensor, settings: Settings) -> list[int]:
@@ -148,8 +168,8 @@ def _expose(
 ) -> Tensor:
     samples = [(row, *sample) for row, exposure in enumerate(exposures) for sample in exposure]
     sums = clip.new_zeros(len(exposures), *clip.shape[1:], dtype=working_dtype(clip))
-    for slots, frames in frames_in_turn(clip, [time for _, time, _ in samples], settings, cuts):
-        weights = constant([samples[slot][2] for slot in slots], clip.device, sums.dtype)
+    for slots, frames in render_in_turn(clip, [time for _, time, _ in samples], settings, cuts):
+        weights = plan_table([samples[slot][2] for slot in slots], clip.device, sums.dtype)
         light = _power(as_float(frames), gamma)
         for part, rows in runs([samples[slot][0] for slot in slots]):
             sums[rows].addcmul_(light[part], weights[part, None, None, None])

@@ -1,7 +1,7 @@
 """Changing the frame rate of clips that are whole in memory."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -10,15 +10,18 @@ import torch
 from torch import Tensor, nn
 
 from torchfruc import _migrations
-from torchfruc.calls.layouts import Frames, channel_dim, unpack_clip
+from torchfruc.calls.containers import Frames, FrameStack, open_clip
+from torchfruc.calls.layouts import channel_dim
 from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
-from torchfruc.dispatch.tracking import tracked, warn_if_tracked
-from torchfruc.methods.registry import Method, get_method, resolve
+from torchfruc.dispatch.tracking import refuse_derivative, tracked
+from torchfruc.methods.registry import Method, get_method
+from torchfruc.ops.checks import refuse_mask
 from torchfruc.private import for_any_size
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
-from torchfruc.rate.schedule import Settings, frames_at
-from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
+from torchfruc.rate.schedule import render_clip
+from torchfruc.rate.settings import check_settings, outside_graphs
+from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times, frame_count
 
 Rows = Tensor | list[list[Any]]
 
@@ -45,8 +48,8 @@ def upconvert(
             form. (..., T, C, H, W)
         factor: Any positive ratio: 2, 2.5, `Fraction(60, 25)` or `"1001/400"`.
         method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
-        layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one they are
-            taken as `"TCHW"`, with a warning if they look like `"CTHW"`.
+        layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one, the clip
+            must be `"TCHW"` with 1 to 4 channels.
         loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
         hold_last: Whether to repeat the last frame up to round(T * factor), as `convert` does.
         alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
@@ -62,17 +65,22 @@ def upconvert(
         >>> upconvert(np.zeros((5, 32, 32, 3), np.uint8), 3, layout="THWC", loop=True).shape
         (15, 32, 32, 3)
     """
-    settings = checked(method, alpha, scene_cuts, loop, replace_repeats, max_memory)
-    frames, restore = unpack_clip(clip, layout)
+    settings = check_settings(
+        method,
+        alpha=alpha,
+        scene_cuts=scene_cuts,
+        loop=loop,
+        replace_repeats=replace_repeats,
+        max_memory=max_memory,
+    )
+    if not settings.method.copies_frames:
+        refuse_mask(clip)
+    stack = open_clip(clip, layout)
     if torch.compiler.is_compiling() and not replace_repeats:
         with for_any_size():
-            return restore(upconvert_at_once(frames, factor, settings, hold_last))
-
-    def run() -> Tensor:
-        times = even_times(frames.shape[-4], as_factor(factor), loop, hold_last)
-        return frames_at(frames, [times], settings)
-
-    return restore(outside_graphs(run))
+            return stack.restore(upconvert_at_once(stack.whole(), factor, settings, hold_last))
+    times = outside_graphs(times_at_factor)(stack, factor, loop, hold_last)
+    return stack.restore(outside_graphs(render_clip)(stack, [times], settings))
 
 
 def resample(
@@ -100,41 +108,35 @@ def resample(
         >>> resample(ramp, [2.5, 0.25, 3], method="blend", scene_cuts=False).flatten()
         tensor([2.5000, 0.2500, 3.0000])
     """
-    settings = checked(method, alpha, scene_cuts, loop, replace_repeats, max_memory)
-    frames, restore = unpack_clip(clip, layout)
-    last, rows = None if loop else frames.shape[-4] - 1, _rows(times, frames.shape[:-4])
-    if not replace_repeats and (live := _live(rows, last)) is not None:
+    settings = check_settings(
+        method,
+        alpha=alpha,
+        scene_cuts=scene_cuts,
+        loop=loop,
+        replace_repeats=replace_repeats,
+        max_memory=max_memory,
+    )
+    if not settings.method.copies_frames:
+        refuse_mask(clip)
+    stack = open_clip(clip, layout)
+    rows = _rows(times, stack.shape[:-4])
+    last = None if loop else stack.shape[-4] - 1
+    if not replace_repeats and (traced := _traced_times(rows, last)) is not None:
         with for_any_size():
-            return restore(resample_at_once(frames, live, settings))
-
-    def run() -> Tensor:
-        if isinstance(rows, Tensor):
-            warn_if_tracked("times", rows, "Pass them detached, or keep the repeats.")
-        return frames_at(frames, _exact(rows, last), settings)
-
-    return restore(outside_graphs(run))
+            return stack.restore(resample_at_once(stack.whole(), traced, settings))
+    if isinstance(rows, Tensor):
+        refuse_derivative("the times", rows, "Pass them detached, or leave out replace_repeats.")
+    exact = outside_graphs(_exact)(rows, last)
+    return stack.restore(outside_graphs(render_clip)(stack, exact, settings))
 
 
-def checked(
-    method: Method,
-    alpha: bool,
-    scene_cuts: SceneCuts,
-    loop: bool,
-    replace_repeats: bool,
-    max_memory: int,
-) -> Settings:
-    """Check the options of `upconvert`, and gather them for its planners."""
-    if torch.jit.is_tracing():
-        raise RuntimeError(
-            "torch.jit.trace cannot follow a clip's plan. Use torch.export or torch.compile."
-        )
-    model, detector = resolve(method, alpha=alpha), as_detector(scene_cuts)
-    return Settings(model, detector, loop, replace_repeats, check_memory(max_memory))
-
-
-def outside_graphs(run: Callable[[], Tensor]) -> Tensor:
-    """Call `run` outside any compiled graph, because it plans in Python for one length of clip."""
-    return torch.compiler.disable(run)() if torch.compiler.is_dynamo_compiling() else run()
+def times_at_factor(
+    clip: FrameStack, factor: Number, loop: bool, hold_last: bool
+) -> list[Fraction]:
+    """Return the times of `upconvert`'s frames, once it is clear that memory can hold them."""
+    ratio, length = as_factor(factor), clip.shape[-4]
+    clip.reserve(frame_count(length, *ratio.as_integer_ratio(), loop, hold_last))
+    return even_times(length, ratio, loop, hold_last)
 
 
 def _rows(times: Any, batch: torch.Size) -> Rows:
@@ -166,7 +168,7 @@ def _is_row(times: Any) -> bool:
     return listed and getattr(times, "ndim", 1) == 1
 
 
-def _live(rows: Rows, last: int | None) -> Tensor | None:
+def _traced_times(rows: Rows, last: int | None) -> Tensor | None:
     """The times as a tensor, if a graph or a derivative has to follow them."""
     compiling = torch.compiler.is_compiling()
     if isinstance(rows, Tensor):
@@ -198,7 +200,7 @@ def _exact(rows: Rows, last: int | None) -> list[list[Fraction]]:
 
 
 class RateConverter(nn.Module):
-    """`upconvert` as a module, with the same arguments.
+    """`upconvert` as a module. It takes the method first, and then the same options.
 
     It compiles and exports as one graph for clips of any length, unless it replaces repeats. In a
     graph all pairs are one batch, whatever `max_memory` is.
@@ -222,6 +224,10 @@ class RateConverter(nn.Module):
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
         super().__init__()
+        if isinstance(method, (int, float, Fraction)):
+            raise TypeError(
+                f"RateConverter takes a method first. Write RateConverter(factor={method!r})."
+            )
         channel_dim(layout)
         self.method, self.detector = get_method(method), as_detector(scene_cuts)
         self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)

@@ -10,11 +10,13 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.tracking import clamped
+from torchfruc.calls.modules import accepted
+from torchfruc.dispatch.ranges import checked_times
+from torchfruc.ops.blocks import upload
 from torchfruc.ops.frames import working_dtype
 from torchfruc.private import constant_result
-from torchfruc.rate.batches import analyse, draw, reach
-from torchfruc.rate.schedule import Settings
+from torchfruc.rate.batches import detector_evidence, judge_cuts, reach, respect_cuts
+from torchfruc.rate.settings import Settings
 from torchfruc.rate.timeline import Number, as_factor, frame_count
 
 
@@ -45,10 +47,13 @@ def upconvert_at_once(clip: Tensor, factor: Number, settings: Settings, hold_las
 
 
 def resample_at_once(clip: Tensor, times: Tensor, settings: Settings) -> Tensor:
-    """Checked (..., T, C, H, W) clips at (1 or N, K) `times`, clamped to them unless they loop."""
+    """Checked (..., T, C, H, W) clips at (1 or N, K) `times`, which must lie within them."""
     count, length = math.prod(clip.shape[:-4]), clip.shape[-4]
-    times = times.to(clip.device, _widest(clip)).nan_to_num(0, 0, 0)
-    times = times % length if settings.loop else clamped(times, 0, length - 1)
+    times = upload(times.to(_widest(clip)), clip.device)
+    if settings.loop:
+        times = checked_times(times % length, length)  # which refuses only NaN and infinity
+    else:
+        times = checked_times(times, length - 1)
     loop = settings.loop or length == 1  # which gives a single frame a pair
     due = times.detach().long().clamp(max=length - 1 if loop else length - 2)
     frames = clip.reshape(count * length, *clip.shape[-3:])
@@ -71,12 +76,19 @@ def _new_frames(
         for step in (0, 1)
     )
     gaps = torch.stack([pair > 0, pair < pairs - 1], dim=2).flatten(0, 1).float()
-    motion, cuts = analyse((starts,), (ends,), gaps, method, detector)
+
+    guides = method.guides((starts,), (ends,))
+    evidence = None if detector is None else detector_evidence(detector, *guides)
+    # The gaps are 0 at both ends, so whatever stands in for the pairs beyond them goes unread.
+    cuts, links = judge_cuts(evidence, evidence, evidence, gaps)
+    motion = method.estimate(*guides, **accepted(method, "estimate", guided=True))
+    if method.uses_neighbours:
+        motion = method.link(motion, motion[:1], motion[:1], links)
 
     rows = (clips * pairs + due + margin).flatten()
     t = phases.to(working_dtype(frames)).expand(count, -1).flatten()
-    a, b = starts.index_select(0, rows), ends.index_select(0, rows)
-    return draw(method, (a,), (b,), motion[rows], t, None if cuts is None else cuts[rows])[0]
+    t = respect_cuts(t, None if cuts is None else cuts[rows])
+    return method.render(starts.index_select(0, rows), ends.index_select(0, rows), motion[rows], t)
 
 
 def _widest(frames: Tensor) -> torch.dtype:

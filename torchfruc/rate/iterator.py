@@ -9,15 +9,16 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfruc.calls.layouts import FRAME_LAYOUTS, Frames, channel_dim, unpack_frames
+from torchfruc.calls.containers import Frames, open_frames
+from torchfruc.calls.layouts import FRAME_LAYOUTS, channel_dim, check_default_layout
 from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.dispatch.copying import concatenate, reshaped
 from torchfruc.methods.registry import Method, resolve
-from torchfruc.ops.checks import check_alike, check_frames
+from torchfruc.ops.checks import check_alike, check_shape, refuse_mask
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.clocks import unrounded
 from torchfruc.rate.stream import LIVE_PAIRS, Frame, retime
-from torchfruc.rate.timeline import Number, as_factor, as_fps, as_fraction, check_order
+from torchfruc.rate.timeline import Number, as_factor, as_fps, as_fraction, check_gap, check_order
 
 
 def upconvert_stream(
@@ -34,6 +35,11 @@ def upconvert_stream(
 ) -> Iterator[Any]:
     """`upconvert` for frames that come one at a time. With a `factor`, the results are identical.
 
+    The stream works on batches of up to 8 pairs and reads one batch ahead, so a frame comes out up
+    to 17 source frames after it went in. `max_memory=1` shortens that to 3. `fps` adds one more,
+    and `replace_repeats` three. If the source raises an error, the frames that it gave before are
+    finished first.
+
     Args:
         frames: (C, H, W) tensors or arrays, or PIL images; or `(frame, seconds)` pairs in order of
             time. The results have the same form.
@@ -41,7 +47,7 @@ def upconvert_stream(
         fps: A constant output rate, counted from the first timestamp. Each new frame's phase
             comes from the real timestamps, so the source's rate may vary. A timestamp that misses
             an output time only by rounding, of up to a millisecond, counts as that time.
-        layout: `"CHW"`, the default, or `"HWC"`.
+        layout: `"CHW"` or `"HWC"`. Without one, frames must be `"CHW"` with 1 to 4 channels.
         method, alpha, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
 
     Yields:
@@ -56,8 +62,9 @@ def upconvert_stream(
     if factor is not None and fps is not None:
         raise ValueError("Pass factor or fps, not both.")
     rate = as_factor(2 if factor is None else factor) if fps is None else as_fps(fps)
+    model = resolve(method)
     options = {
-        "method": resolve(method),
+        "method": model,
         "alpha": alpha,
         "scene_cuts": as_detector(scene_cuts) or False,
         "replace_repeats": replace_repeats,
@@ -66,53 +73,84 @@ def upconvert_stream(
     }
     layout = {"TCHW": "CHW", "THWC": "HWC"}.get(layout or "", layout)
     channel_dim(layout, FRAME_LAYOUTS)
-    source = _Source(frames, layout)
-    results = (_by_count if fps is None else _by_clock)(iter(source), rate, options)
-    return (source.restore(frame, time) for frame, time in results)
+    source = _CheckedStream(frames, layout, takes_masks=model.copies_frames)
+    results = (_by_count if fps is None else _by_clock)(source.read(), rate, options)
+    return source.restore(results)
 
 
 _Stamped = Iterator[tuple[Tensor, Fraction | None]]
 
 
-class _Source:
-    """Checked frames with their times, if any. Each is a copy: its producer may reuse it."""
+class _CheckedStream:
+    """A user's stream as checked tensors with their times, and the results in the user's form."""
 
-    def __init__(self, items: Iterable[Any], layout: str | None) -> None:
-        self.items, self.layout = items, layout
+    def __init__(self, items: Iterable[Any], layout: str | None, *, takes_masks: bool) -> None:
+        self._items = items
+        self._layout = layout
+        self._takes_masks = takes_masks
+        self._error: Exception | None = None
 
-    def __iter__(self) -> _Stamped:
+    def read(self) -> _Stamped:
+        """Yield the frames. An error only ends them, so that those before it are not lost."""
         last: tuple[Tensor, Fraction | None] | None = None
-        for item in self.items:
-            timed = isinstance(item, tuple | list) and len(item) == 2
-            held, time = (item[0], as_fraction(item[1], "A timestamp")) if timed else (item, None)
-            frame, restore = unpack_frames(held, self.layout, "Each frame")
-            check_frames(frame, "Each frame", "(C, H, W)")
-            if last is None:
-                self._restore = restore
-            else:
-                check_alike(last[0], frame, "All frames of a stream")
-                if timed != (last[1] is not None):
-                    raise ValueError("Either all frames of a stream need a timestamp, or none.")
-                if time is not None and last[1] is not None:
-                    check_order(last[1], time)
-            last = concatenate([frame[None]])[0], time
-            yield last
+        try:
+            for item in self._items:
+                last = self._check(item, last)
+                yield last
+        except Exception as error:
+            self._error = error
 
-    def restore(self, frame: Tensor, time: Fraction | None) -> Any:
-        """A result, in the form of the first item."""
-        held = self._restore(reshaped(frame, frame.shape))
-        return held if time is None else (held, time)
+    def restore(self, results: _Stamped) -> Iterator[Any]:
+        """Yield the results in the form of the first item, and then raise the source's error."""
+        for frame, time in results:
+            held = self._first.restore(reshaped(frame, frame.shape))
+            yield held if time is None else (held, time)
+        if self._error:
+            raise self._error
+
+    def _check(
+        self, item: Any, last: tuple[Tensor, Fraction | None] | None
+    ) -> tuple[Tensor, Fraction | None]:
+        is_timed = isinstance(item, tuple | list) and len(item) == 2
+        held, time = (item[0], as_fraction(item[1], "A timestamp")) if is_timed else (item, None)
+        if not self._takes_masks:
+            refuse_mask(held)
+        stack = open_frames(held, self._layout, "Each frame")
+        check_shape(stack.shape, "Each frame", "(C, H, W)")
+        if last is None:
+            if self._layout is None:
+                check_default_layout(stack.shape, "each frame", FRAME_LAYOUTS)
+            self._first = stack
+        else:
+            check_alike(last[0], stack, "All frames of a stream")
+            if is_timed != (last[1] is not None):
+                raise ValueError("Either all frames of a stream need a timestamp, or none.")
+            if time is not None and last[1] is not None:
+                check_order(last[1], time)
+        # A copy, since the producer may fill the same memory with its next frame.
+        return concatenate([stack.whole()[None]])[0], time
 
 
 def _by_clock(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> _Stamped:
     for first, start in itertools.islice(source, 1):
         if start is None:
             raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")
-        stamped = ((f, t or Fraction(0)) for f, t in itertools.chain([(first, start)], source))
+        stamped = _with_short_gaps(itertools.chain([(first, start)], source), fps)
         frames = (Frame((f,), t) for f, t in unrounded(stamped, fps))
         times = (start + k / fps for k in itertools.count())
         for (frame,), time in retime(frames, times, **options):
             yield frame, time
+
+
+def _with_short_gaps(source: _Stamped, fps: Fraction) -> Iterator[tuple[Tensor, Fraction]]:
+    """Refuse a gap that is too long before any of its frames is planned."""
+    last = None
+    for frame, time in source:
+        assert time is not None
+        if last is not None:
+            check_gap(last, time, (time - last) * fps)
+        last = time
+        yield frame, time
 
 
 def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _Stamped:

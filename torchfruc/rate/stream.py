@@ -68,20 +68,22 @@ def _batches(
             continue
         size = size or min(pairs_at_once(span.start[0], max_memory), most)
         if pairs and sum(len(pair.phases) for pair in (*pairs, span)) > 4 * size:
-            yield _stacked(pairs)
+            yield _stacked(pairs, size)
             pairs = []
         pairs.append(span)
         if len(pairs) >= size:
-            yield _stacked(pairs)
+            yield _stacked(pairs, size)
             pairs = []
     if pairs:
-        yield _stacked(pairs)
+        yield _stacked(pairs, size)
 
 
-def _stacked(pairs: list[Interval[Planes]]) -> Batch:
+def _stacked(pairs: list[Interval[Planes]], size: int) -> Batch:
     groups = zip(pairs[0].start, *(pair.end for pair in pairs), strict=True)
     clips = [concatenate([planes[None] for planes in group]) for group in groups]
-    return Batch(pairs, tuple(clip[:-1] for clip in clips), tuple(clip[1:] for clip in clips))
+    starts = tuple(clip[:-1] for clip in clips)
+    ends = tuple(clip[1:] for clip in clips)
+    return Batch(pairs, starts, ends, size)
 
 
 def _copies(span: Interval[Planes]) -> Iterator[Frame]:
@@ -91,15 +93,15 @@ def _copies(span: Interval[Planes]) -> Iterator[Frame]:
 def _in_order(
     batch: Batch, rendered: Iterator[Rendered], on_cut: Callable[[Fraction], None] | None
 ) -> Iterator[Frame]:
-    """A batch's output by time. It is rendered a phase of all pairs at once, so some must wait."""
+    """A batch's output by time. Frames may be rendered out of order, so some must wait."""
     ready: dict[tuple[int, int], tuple[Rendered, int]] = {}
     for n, pair in enumerate(batch.pairs):
         yield from _copies(pair)
         for nth, phase in enumerate(pair.phases):
             while (n, nth) not in ready:
                 result = next(rendered)
-                for row, index in enumerate(range(len(batch.pairs))[result.pairs]):
-                    ready[index, result.nth] = result, row
+                for row, place in enumerate(result.places):
+                    ready[place] = result, row
             result, row = ready.pop((n, nth))
             if on_cut and nth == 0 and result.cuts is not None and result.cuts[row]:
                 on_cut(Fraction(pair.time + pair.duration))

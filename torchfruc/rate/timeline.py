@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 
@@ -93,6 +93,15 @@ def check_order(earlier: Exact, later: Exact) -> None:
         )
 
 
+def check_gap(start: Exact, end: Exact, new_frames: Exact) -> None:
+    """Refuse two neighbouring source frames that would need too many new ones between them."""
+    if new_frames > _MAX_BETWEEN:
+        raise ValueError(
+            f"The gap from {float(start):g} to {float(end):g} needs more than {_MAX_BETWEEN} new "
+            "frames. Check that the timestamps are in seconds."
+        )
+
+
 @dataclass
 class Interval(Generic[Source]):
     """Two neighbouring source frames and the output frames from the first up to the second.
@@ -111,7 +120,7 @@ class Interval(Generic[Source]):
     time: Exact
     duration: Exact
     copies: int
-    phases: list[Fraction]
+    phases: list[Any]  # fractions in a stream, whose output carries exact times, or floats
 
 
 def intervals(
@@ -131,11 +140,7 @@ def intervals(
             while wanted is not None and wanted < time:
                 current.phases.append(Fraction(wanted - current.time, current.duration))
                 wanted = next(upcoming, None)
-                if len(current.phases) > _MAX_BETWEEN:
-                    raise ValueError(
-                        f"The gap from {float(current.time):g} to {float(time):g} needs more than "
-                        f"{_MAX_BETWEEN} new frames. Check that the timestamps are in seconds."
-                    )
+                check_gap(current.time, time, len(current.phases))
             yield current
         current = Interval(source, source, time, 0, 0, [])
         while wanted is not None and wanted <= time:

@@ -100,7 +100,6 @@ class WeightedOBMC(Stage):
         objects: Objects | None = None,
         fade: Tensor | None = None,
         neighbours: Neighbours | None = None,
-        out: Tensor | None = None,
     ) -> Tensor:
         return ops.weighted_obmc(
             frame0,
@@ -114,7 +113,6 @@ class WeightedOBMC(Stage):
             objects=objects,
             fade=fade,
             neighbours=neighbours,
-            out=out,
         )
 
 

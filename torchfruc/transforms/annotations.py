@@ -1,6 +1,7 @@
 """The masks, boxes and key points of the new frames between two source frames."""
 
 import copy
+import functools
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask
 
 from torchfruc import ops
-from torchfruc.lazy import Lazy
 from torchfruc.methods.pyramid import PyramidMotion
 from torchfruc.methods.registry import resolve
 from torchfruc.transforms.entries import parts_of, with_parts
@@ -42,7 +42,7 @@ class AnnotationInterpolator:
         self.slots: list[int] = []
         self.phases: list[float] = []
 
-    @Lazy
+    @functools.cached_property
     def _guides(self) -> tuple[Tensor, tuple[ops.MotionField, ...]]:
         """The luma and both fields of motion, which are `quality`'s if the method's are coarse."""
         a, b = (frame.detach()[None] for frame in self.frames)

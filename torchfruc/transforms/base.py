@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.utils.data import get_worker_info
 from torchvision.transforms import v2
 
-from torchfruc.calls.layouts import Restore, channel_dim, unpack_clip
+from torchfruc.calls.containers import Restore, unpack_clip
+from torchfruc.calls.layouts import channel_dim
 from torchfruc.calls.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.rate.batches import SceneCuts, as_detector
-from torchfruc.rate.clips import checked
-from torchfruc.rate.schedule import Cuts, Settings
+from torchfruc.rate.schedule import Cuts
+from torchfruc.rate.settings import Settings, check_settings
 from torchfruc.transforms.entries import Entry
 from torchfruc.transforms.guesses import guess_clips, lists_pictures
 from torchfruc.transforms.keys import Keys, check_keys, named_roles
@@ -79,8 +80,13 @@ class ClipTransform(v2.Transform):
 
     def _settings(self) -> Settings:
         cuts = self.detector or False
-        return checked(
-            self.method, self.alpha, cuts, self.loop, self.replace_repeats, self.max_memory
+        return check_settings(
+            self.method,
+            alpha=self.alpha,
+            scene_cuts=cuts,
+            loop=self.loop,
+            replace_repeats=self.replace_repeats,
+            max_memory=self.max_memory,
         )
 
     def _sharing_cuts(

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torchvision.tv_tensors import BoundingBoxes, KeyPoints, Mask
 
-from torchfruc.rate.schedule import Origin, Times
+from torchfruc.rate.schedule import NewFrames, Times
 from torchfruc.transforms.annotations import AnnotationInterpolator
 from torchfruc.transforms.entries import Entry
 from torchfruc.transforms.samples import like, plain
@@ -44,15 +44,17 @@ class Follower:
         self.shown = list(self.spans)  # the same, but over any repeats that were replaced
         self.interpolators: dict[tuple[int, int], AnnotationInterpolator] = {}
 
-    def watch(self, origin: Origin) -> None:
-        self.shown[origin.slot] = Span(origin.start, origin.end, float(origin.phase))
-        if self.move and not origin.cut:
-            pair = origin.start, origin.end
-            interpolator = self.interpolators.setdefault(
-                pair, AnnotationInterpolator(origin.frames, origin.motion)
-            )
-            interpolator.slots.append(origin.slot)
-            interpolator.phases.append(float(origin.phase))
+    def watch(self, new: NewFrames) -> None:
+        for row, (slot, t) in enumerate(zip(new.slots, new.t.tolist(), strict=True)):
+            pair = new.starts[row], new.ends[row]
+            self.shown[slot] = Span(*pair, new.phases[row])
+            if self.move and 0 < t < 1:
+                frames = new.frame0[row], new.frame1[row]
+                interpolator = self.interpolators.setdefault(
+                    pair, AnnotationInterpolator(frames, new.motion[row : row + 1])
+                )
+                interpolator.slots.append(slot)
+                interpolator.phases.append(new.phases[row])
 
     def follow(self, entry: Entry, role: str) -> Any:
         """An entry at the new times, in the container that it came in."""

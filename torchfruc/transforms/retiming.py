@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfruc.calls.containers import TensorStack
 from torchfruc.calls.memory import DEFAULT_MEMORY
 from torchfruc.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
-from torchfruc.rate.schedule import Cuts, frames_at
+from torchfruc.rate.schedule import Cuts, render_clip
 from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times
 from torchfruc.transforms.base import Clip, ClipTransform, as_range
 from torchfruc.transforms.entries import Entry
@@ -52,7 +53,7 @@ class _Retime(ClipTransform):
             follower = Follower(clip.frames, times, move=move)
             watched = clip is clips[0] and (move or self.replace_repeats)
             watch = follower.watch if watched else None
-            return frames_at(clip.frames, times, settings, cuts, watch), follower
+            return render_clip(TensorStack(clip.frames), times, settings, cuts, watch), follower
 
         shown, (follower, *_) = zip(*self._sharing_cuts(clips, show), strict=True)
         new = {clip.entry: clip.restore(frames) for clip, frames in zip(clips, shown, strict=True)}

@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import empty, numbers, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, numbers, pixels
+from torchfruc.kernels.cpu.runtime.memory import empty
 from torchfruc.kernels.cpu.runtime.planes import nearest
 from torchfruc.kernels.cpu.runtime.simd import address
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -33,9 +34,15 @@ class Sources(NamedTuple):
     highest: np.ndarray
 
 
+def opaque_pairs(alpha0: Tensor, alpha1: Tensor) -> list[bool]:
+    """Return whether each pair of integer (N, 1, H, W) alpha planes is wholly opaque."""
+    least = np.minimum(as_array(alpha0).min((1, 2, 3)), as_array(alpha1).min((1, 2, 3)))
+    return (least == np.iinfo(least.dtype).max).tolist()
+
+
 def premultiply(frames: Tensor, opaque: Tensor, scale: Tensor, at: int, whole: bool) -> Tensor:
     out = empty(frames.shape, frames.dtype if whole else torch.float32)
-    args = pixels(frames), Alpha(at, _flat(opaque), _flat(scale)), whole, out.numpy()
+    args = pixels(frames), Alpha(at, _flat(opaque), _flat(scale)), whole, as_array(out)
     run(_premultiply, (len(out), out.shape[2]), *args, alone=out.numel() < SMALL)
     return out
 
@@ -44,7 +51,7 @@ def unpremultiply(new: Tensor, frame0: Tensor, frame1: Tensor, *rest: Any) -> Te
     t, opaque, scale, lowest, highest, at, chroma = rest
     sources = Sources(pixels(frame0), pixels(frame1), _flat(t), _flat(lowest), _flat(highest))
     out, alpha = empty(frame0.shape, frame0.dtype), Alpha(at, _flat(opaque), _flat(scale))
-    args = pixels(new), sources, alpha, chroma, out.numpy()
+    args = pixels(new), sources, alpha, chroma, as_array(out)
     run(_unpremultiply, (len(out), out.shape[2]), *args, alone=out.numel() < SMALL)
     return out
 

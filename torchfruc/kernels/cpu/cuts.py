@@ -1,12 +1,11 @@
 """Twins of `ops.cuts`. Each test is run only on the pairs that the cheaper ones leave in doubt."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import each_frame
 from torchfruc.kernels.cpu.paper.search import match_blocks
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, Size, clamp, fill, nearest
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address
@@ -41,14 +40,14 @@ def cut_evidence(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
             score[doubt] = np.minimum(score[doubt], _score(first, second, limit)[0])
         sure = ~flat & ((score - tuning.SURE_SCORE) * change[pairs] > tuning.SURE_CHANGE)
         evidence[pairs, 0] = (score > limit) * (1 + sure)
-    return torch.from_numpy(evidence)
+    return as_tensor(evidence)
 
 
 def confirm_cuts(own: Tensor, before: Tensor, after: Tensor, gaps: Tensor) -> tuple[Tensor, Tensor]:
     cuts, links = np.empty(len(own), np.bool_), np.empty(gaps.shape, np.float32)
-    args = own.numpy(), (before.numpy(), after.numpy()), gaps.numpy(), (cuts, links)
+    args = as_array(own), (as_array(before), as_array(after)), as_array(gaps), (cuts, links)
     run(_confirm, (len(own), 1), *args, alone=True)
-    return torch.from_numpy(cuts), torch.from_numpy(links)
+    return as_tensor(cuts), as_tensor(links)
 
 
 @kernel

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import Kernel, inline
-from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 
@@ -50,16 +48,16 @@ def to_bytes(
     """
 
     def convert(frames: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        out, size = recycled((len(frames), *shape), np.uint8), (len(frames), shape[1])
+        out = new_result((len(frames), *shape), np.uint8)
+        size = len(frames), shape[1]
         run(scaling, size, frames, scales, out, scratch=a.shape[3], alone=frames.size < SMALL)
         return out
 
     if (clip := as_clip(a, b)) is None or (scales != scales[0]).any():
-        first, second = convert(a, scales), convert(b, scales)
-    else:
-        out = convert(clip, np.concatenate([scales, scales[:1]]))
-        first, second = out[:-1], out[1:] if overlap else out[1:].copy()
-    return torch.from_numpy(first), torch.from_numpy(second)
+        return as_tensor(convert(a, scales)), as_tensor(convert(b, scales))
+    out = convert(clip, np.concatenate([scales, scales[:1]]))
+    whole = as_tensor(out)
+    return whole[:-1], whole[1:] if overlap else as_tensor(out[1:])
 
 
 def as_clip(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray | None:

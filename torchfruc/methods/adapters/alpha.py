@@ -6,23 +6,21 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfruc.calls.modules import uncompiled
-from torchfruc.dispatch.backend import uses_numba
+from torchfruc.dispatch.backend import cpu_shortcut
 from torchfruc.dispatch.copying import concatenate
-from torchfruc.methods.adapters.wrappers import Guided
-from torchfruc.methods.base import Interpolator
-from torchfruc.methods.baselines import Blend, Repeat
+from torchfruc.methods.adapters.wrappers import CalledMethod, Delegating
+from torchfruc.methods.baselines import Blend
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
 from torchfruc.ops.alpha import covered, over_black, premultiply, unpremultiply
-from torchfruc.ops.checks import Time, check_pair, live_times
+from torchfruc.ops.checks import Time, check_pair, differentiable_times
 from torchfruc.ops.field import subsampling
 from torchfruc.ops.frames import Planes, as_float, value_range
 
 _MOST_PIXELS = 1 << 21  # in a batch of several pairs
 
 
-class Premultiplied(Interpolator):
+class Premultiplied(Delegating):
     """Any method, run on colour times alpha. Frames come and go with straight alpha.
 
     Alpha is the second channel of two, the fourth of four or more, or the last of a video file's
@@ -35,27 +33,16 @@ class Premultiplied(Interpolator):
         tensor([1.0000, 0.0000, 0.0000, 0.5000])
     """
 
-    def __init__(self, method: Interpolator) -> None:
-        super().__init__()
-        self.method, self.needs_rgb = method, method.needs_rgb
-
-    @property
-    def uses_neighbours(self) -> bool:
-        return self.method.uses_neighbours
-
     def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
         if not all(_known_opaque(starts, ends)):
             opaque = _opaque(starts, ends)
             starts, ends = _visible(starts, opaque), _visible(ends, opaque)
         return self.method.guides(starts, ends)
 
-    def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
-        if frame0.shape[1] not in (1, 3):  # not guides already
+    def estimate(self, frame0: Tensor, frame1: Tensor, *, guided: bool = False, **_: Any) -> Any:
+        if not guided:
             frame0, frame1 = self.guides((frame0,), (frame1,))
-        return self.method.estimate(frame0, frame1)
-
-    def link(self, motion: Any, before: Any, after: Any, gaps: Tensor) -> Any:
-        return self.method.link(motion, before, after, gaps)
+        return super().estimate(frame0, frame1, guided=True)
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         check_pair(frame0, frame1)
@@ -66,7 +53,7 @@ class Premultiplied(Interpolator):
         known = _known_opaque(starts, ends)
         if all(known):
             return self.method.render_groups(starts, ends, motion, t)
-        times = live_times(t, starts[0])
+        times = differentiable_times(t, starts[0])
         if split := _split(starts[0], known):
             parts = []
             for run in (slice(split), slice(split, None)):
@@ -117,9 +104,9 @@ def _split(frames: Tensor, known: list[bool]) -> int:
 
 
 def _takes_any_dtype(method: nn.Module) -> bool:
-    if isinstance(method, Guided):  # for its hooks or its own `forward`, or compiled
-        method = uncompiled(method.module)
-    return isinstance(method, (Blend, Repeat, PyramidFRUC, TripleFRUC))
+    if isinstance(method, CalledMethod):
+        method = method.method
+    return isinstance(method, (Blend, PyramidFRUC, TripleFRUC))
 
 
 def _alpha_channel(frames: Tensor) -> int:
@@ -146,10 +133,9 @@ def _opaque(starts: Planes, ends: Planes) -> Tensor:
 def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
     """Which pairs are wholly opaque. It is `[False]` unless they are integers on the CPU."""
     alphas = _alpha(starts), _alpha(ends)
-    if alphas[0].is_floating_point() or not uses_numba(*alphas) or not len(alphas[0]):
+    if alphas[0].is_floating_point() or not alphas[0].numel():
         return [False]
-    first, second = (alpha.numpy().min((1, 2, 3)) for alpha in alphas)
-    return ((first & second) == torch.iinfo(alphas[0].dtype).max).tolist()
+    return cpu_shortcut("alpha", "opaque_pairs", alphas, *alphas) or [False]
 
 
 def _visible(groups: Planes, opaque: Tensor) -> Planes:

@@ -1,15 +1,15 @@
-"""Users' modules as methods."""
+"""Users' modules and functions as methods."""
 
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchfruc.calls.modules import call_offering, is_stock, uncompiled
-from torchfruc.methods.base import Interpolator
-from torchfruc.ops.checks import Time, as_times, live_times
+from torchfruc.calls.modules import accepted, is_stock, names_argument, uncompiled
+from torchfruc.methods.base import Interpolator, attach_motion
+from torchfruc.ops.checks import Time, as_times, differentiable_times
 from torchfruc.ops.frames import Planes, as_float, settle
-from torchfruc.private import has_hooks
+from torchfruc.private import has_hooks, has_pre_hooks
 
 
 class Function(nn.Module):
@@ -23,8 +23,8 @@ class Function(nn.Module):
         return self.function(frame0, frame1, t)
 
 
-class Wrapped(Interpolator):
-    """Any module called as `module(frame0, frame1, t)`, such as a network, as a method."""
+class PairModule(Interpolator):
+    """Any module as a method. It is called as `(frame0, frame1, t)` and sees one pair at a time."""
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
@@ -32,15 +32,17 @@ class Wrapped(Interpolator):
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         t = times_for(t, frame0)
-        return settle(call(self.module, frame0, frame1, t), frame0, frame1, t)
+        return settle(call_module(self.module, frame0, frame1, t), frame0, frame1, t)
 
 
-class Guided(Wrapped):
-    """A module that is or holds one `method`, which gets the clip's motion as if it were bare."""
+class Delegating(Interpolator):
+    """A method that renders in its own way, with the motion of the `method` inside it."""
 
-    def __init__(self, module: nn.Module, method: Interpolator) -> None:
-        super().__init__(module)
-        self.method, self.needs_rgb = method, method.needs_rgb
+    def __init__(self, method: Interpolator) -> None:
+        super().__init__()
+        self.method = method
+        self.needs_rgb = method.needs_rgb
+        self.copies_frames = method.copies_frames
 
     @property
     def uses_neighbours(self) -> bool:
@@ -49,52 +51,57 @@ class Guided(Wrapped):
     def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
         return self.method.guides(starts, ends)
 
-    def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
-        return self.method.estimate(frame0, frame1)
+    def estimate(self, frame0: Tensor, frame1: Tensor, **options: Any) -> Any:
+        return self.method.estimate(frame0, frame1, **accepted(self.method, "estimate", **options))
 
     def link(self, motion: Any, before: Any, after: Any, gaps: Tensor) -> Any:
         return self.method.link(motion, before, after, gaps)
 
-    def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
-        def render(first: Tensor) -> Tensor:
-            return Wrapped.render(self, first, frame1, motion, t)
+    def shown_time(self, t: Tensor) -> Tensor:
+        return self.method.shown_time(t)
 
-        return call_offering(render, self.method, motion, frame0, frame1)
+
+class CalledMethod(Delegating):
+    """A method whose call must not be skipped: it has hooks, its own `forward`, or is compiled."""
+
+    def __init__(self, module: nn.Module, method: Interpolator) -> None:
+        super().__init__(method)
+        self.module = module
+
+    def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
+        t = times_for(t, frame0)
+        carrier = attach_motion(self.method, motion, frame0, frame1)
+        # The keyword holds for any frames, so it goes only to code that knows what it passes on.
+        is_asked_for = names_argument(self.method, "motion") and not (
+            has_pre_hooks(self.module) or has_pre_hooks(self.method)
+        )
+        options = {"motion": motion} if is_asked_for else {}
+        return settle(call_module(self.module, carrier, frame1, t, **options), frame0, frame1, t)
 
 
 def for_clips(module: nn.Module) -> Interpolator:
-    """Adapt `module` for clips, which call `estimate` and `render` directly.
-
-    It is wrapped if that would skip its hooks or its own `forward`.
-    """
-    methods = _methods_in(module)
-    if len(methods) != 1:
-        return Wrapped(module)
-    (method,) = methods
-    if (
-        uncompiled(module) is method
-        and not has_hooks(module)
-        and next(method.parameters(), None) is None
-    ):
+    """Adapt any module for clips, which call `estimate` and `render` and not `forward`."""
+    method = uncompiled(module)
+    if not isinstance(method, Interpolator):
+        return PairModule(module)
+    if module is not method and not has_hooks(module) and next(method.parameters(), None) is None:
         module = method  # the compiler can speed up a network, but not the ops
-    return method if module is method and is_stock(method, Interpolator) else Guided(module, method)
-
-
-def _methods_in(module: nn.Module) -> list[Interpolator]:
-    if isinstance(module, Interpolator):
-        return [module]
-    return [method for child in module.children() for method in _methods_in(child)]
+    if module is method and is_stock(method, Interpolator):
+        return method
+    return CalledMethod(module, method)
 
 
 def times_for(t: Time, frames: Tensor) -> Tensor:
-    """The times to hand to a module. No derivative can come back through integer frames."""
-    return live_times(t, frames) if frames.is_floating_point() else as_times(t, frames)
+    """Return the times to hand to a module. No derivative can come back through integer frames."""
+    return differentiable_times(t, frames) if frames.is_floating_point() else as_times(t, frames)
 
 
-def call(module: nn.Module, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
-    """The module's frames as floats, if they have the right shape."""
+def call_module(
+    module: nn.Module, frame0: Tensor, frame1: Tensor, t: Tensor, **options: Any
+) -> Tensor:
+    """Return a user's module's frames as floats, if they have the right shape."""
     try:
-        frame = module(frame0, frame1, t)
+        frame = module(frame0, frame1, t, **options)
     except RuntimeError as error:
         if not frame0.is_floating_point() or frame0.shape[1] != 3:
             error.add_note(

@@ -7,7 +7,7 @@ from torchfruc.dispatch.twins import twin
 from torchfruc.limits import check_share
 from torchfruc.ops.blocks import per_pixel
 from torchfruc.ops.checks import check_pair
-from torchfruc.ops.field import MotionField
+from torchfruc.ops.field import MotionField, refuse_motion_derivative
 from torchfruc.ops.frames import as_float
 
 
@@ -27,6 +27,7 @@ def bilateral_weights(costs: Tensor, reliable_weight: float, unreliable_weight: 
     """The bilateral frame's share of each block. (N, h, w)"""
     high = check_share("reliable_weight", reliable_weight)
     low = check_share("unreliable_weight", unreliable_weight)
+    refuse_motion_derivative(costs)
     return _bilateral_weights(costs.detach(), high, low)
 
 

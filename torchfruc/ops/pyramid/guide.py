@@ -7,7 +7,7 @@ from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant, per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import subsampling
-from torchfruc.ops.frames import Planes, empty_luma, grey, overlapping
+from torchfruc.ops.frames import Planes, empty_luma, grey
 from torchfruc.ops.levels import levels
 from torchfruc.tuning import guide as tuning
 from torchfruc.tuning.guide import RUN
@@ -44,7 +44,7 @@ def guide(frame0: Tensor | Planes, frame1: Tensor | Planes) -> tuple[Tensor, Ten
     chromas = levels(chroma0, chroma1, centred=True) if chroma0.shape[1] else none
     alphas = levels(alpha0, alpha1) if alpha0.shape[1] else none
     steps = subsampling(picture0, picture0.shape[2:], chroma0) if len(starts) > 1 else (1, 1)
-    return overlapping(_guide, *pictures, *chromas, *alphas, *steps)
+    return _guide(*pictures, *chromas, *alphas, *steps)
 
 
 def _check_groups(groups: Planes) -> None:
@@ -65,7 +65,7 @@ def _parts(groups: Planes) -> tuple[Tensor, Tensor, Tensor]:
     return first[:, :count], chroma, groups[2] if len(groups) > 2 else first[:, count : count + 1]
 
 
-@twin(fake=empty_luma)
+@twin(fake=empty_luma, overlaps=True)
 def _guide(
     picture0: Tensor,
     picture1: Tensor,

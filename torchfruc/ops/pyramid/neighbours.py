@@ -6,7 +6,7 @@ from torch import Tensor
 from torchfruc.dispatch.copying import concatenate
 from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant
-from torchfruc.ops.field import MotionField, Record, record
+from torchfruc.ops.field import MotionField, Record, record, refuse_motion_derivative
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import part, quarter_pixels
 from torchfruc.tuning.trajectories import FASTEST, LONGEST_GAP, REPEAT_SPEED
@@ -71,6 +71,7 @@ def neighbours_of(neighbours: Neighbours | None, paths: Tensor) -> tuple[Tensor,
     if neighbours is None:
         unread = paths[:, :2]
         return unread, unread, constant([0, 0], device, torch.int32).expand(count, 2)
+    refuse_motion_derivative(neighbours.earlier, neighbours.later)
     return (
         check_tensor("earlier", neighbours.earlier, (count, 2, *grid), torch.float32, device),
         check_tensor("later", neighbours.later, (count, 2, *grid), torch.float32, device),

@@ -6,7 +6,16 @@ from torch import Tensor
 from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import Time, as_times
-from torchfruc.ops.field import MotionField, Record, Size, fixed_point, grid_size, record, upsampled
+from torchfruc.ops.field import (
+    MotionField,
+    Record,
+    Size,
+    fixed_point,
+    grid_size,
+    record,
+    refuse_motion_derivative,
+    upsampled,
+)
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
 from torchfruc.tuning.trajectories import AGREEMENT
@@ -56,6 +65,7 @@ def trace(
     if bend is None:
         bend = constant(0, forward.vectors.device, torch.float32).expand(forward.vectors.shape)
     check_grid("acceleration", bend, forward.vectors.shape, forward)
+    refuse_motion_derivative(forward.vectors, backward.vectors, bend)
     fields = forward.vectors.detach(), backward.vectors.detach(), bend.detach()
     offsets, weights = _trace(*fields, as_times(t, forward.vectors), block)
     return Trajectories(offsets, weights, block, forward.frame_size)
@@ -69,6 +79,7 @@ def check_paths(paths: Trajectories) -> None:
     grid = grid_size(paths.frame_size, (paths.block_size, paths.block_size))
     check_tensor("offsets", paths.offsets, (count, 4, *grid), torch.float32, device)
     check_tensor("weights", paths.weights, (count, *grid), torch.float32, device)
+    refuse_motion_derivative(paths.offsets, paths.weights)
 
 
 def _empty_paths(forward: Tensor, *_: object) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,6 @@ gradients collects from the boxes that were read from it, so no two threads writ
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper.layers import (
@@ -23,7 +22,7 @@ from torchfruc.kernels.cpu.paper.layers import (
 )
 from torchfruc.kernels.cpu.paper.strips import STRIP, Pair, count_box
 from torchfruc.kernels.cpu.paper.triple import Layers, layers_of, spread_shares
-from torchfruc.kernels.cpu.runtime.arrays import numbers, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, new_result, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import OVERRUN, Box, Size, clamp, fill
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, store
@@ -66,9 +65,9 @@ def _adjoint(
     shares = np.empty((count, 0, 0), np.float32) if shares is None else shares
     strips, room = (count, -(-height // STRIP)), 4 * (3 * STRIP + 1) * width + OVERRUN
     run(_find_scales, strips, layers, shares, scales, scratch=room)
-    grads = np.empty(values.shape, np.float32), np.empty(values.shape, np.float32)
+    grads = new_result(values.shape, np.float32), new_result(values.shape, np.float32)
     run(_collect, strips, layers, scales, values, grads)
-    return torch.from_numpy(grads[0]), torch.from_numpy(grads[1])
+    return as_tensor(grads[0]), as_tensor(grads[1])
 
 
 @inline

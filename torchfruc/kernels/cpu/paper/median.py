@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import numbers
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, numbers
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp
 from torchfruc.kernels.cpu.runtime.simd import Pointer
@@ -17,7 +16,7 @@ def vector_median(vectors: Tensor, size: int) -> Tensor:
     out = np.empty(vectors.shape, np.float32)
     args, rows = (numbers(vectors), size, out), (len(out), out.shape[2])
     run(_vector_median, rows, *args, scratch=3 * 8 * size * size, alone=out.size < 4096)
-    return torch.from_numpy(out)
+    return as_tensor(out)
 
 
 @routine

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper import elimination, scan
 from torchfruc.kernels.cpu.paper.elimination import Window
-from torchfruc.kernels.cpu.runtime.arrays import fixed_point, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, fixed_point, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline
 from torchfruc.kernels.cpu.runtime.planes import as_int, clamp, fill, pad_rows, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import REGISTER, Pointer, address, store
@@ -51,7 +50,7 @@ def full_search(
     luma0: Tensor, luma1: Tensor, block: int, reach: int, mirrored: bool
 ) -> tuple[Tensor, Tensor]:
     vectors, costs = match_blocks(pixels(luma0)[:, 0], pixels(luma1)[:, 0], block, reach, mirrored)
-    return torch.from_numpy(vectors), torch.from_numpy(costs)
+    return as_tensor(vectors), as_tensor(costs)
 
 
 def match_blocks(
@@ -78,7 +77,7 @@ def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> 
     costs = np.empty((len(a), *vectors.shape[2:]), np.int32)
     args, room = ((a, b), fixed_point(vectors, 1), block, costs), 2 * block * block + 16
     run(_bilateral_sad, costs.shape[:2], *args, scratch=room, alone=a.size < SMALL)
-    return torch.from_numpy(costs)
+    return as_tensor(costs)
 
 
 @inline

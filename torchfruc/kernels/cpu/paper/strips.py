@@ -5,12 +5,11 @@ sums are C + 1 float32 planes, the last of which counts the blocks that reached 
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.paper.layers import Layer, Shift, blocks_over, box_of, common
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, clamp
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
@@ -37,9 +36,9 @@ def sums_bytes(frames: np.ndarray) -> int:
 
 def render_layer(frame0: Tensor, frame1: Tensor, layer: Layer, holes: np.ndarray) -> Tensor:
     """A layer's own frame. Its `holes` are written if they have a channel."""
-    pair, out = (pixels(frame0), pixels(frame1)), np.empty(frame0.shape, np.float32)
+    pair, out = (pixels(frame0), pixels(frame1)), new_result(frame0.shape, np.float32)
     run(_render, count_tiles(out), pair, layer, out, holes.view(np.uint8), scratch=sums_bytes(out))
-    return torch.from_numpy(out)
+    return as_tensor(out)
 
 
 @inline

@@ -18,7 +18,7 @@ from torchfruc.kernels.cpu.paper.strips import (
     sum_blocks,
     sums_bytes,
 )
-from torchfruc.kernels.cpu.runtime.arrays import frames_like, numbers, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, frames_like, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, Size, copy_box, fill, settle_row
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
@@ -30,11 +30,10 @@ _ONE = np.float32(1)
 Layers = tuple[Layer, Layer, Layer]  # the bilateral, the forward and the backward one
 
 
-def triple_render(
-    frame0: Tensor, frame1: Tensor, *motion: Any, out: Tensor | None = None
-) -> Tensor:
-    pair, out = (pixels(frame0), pixels(frame1)), frames_like(frame0) if out is None else out
-    args, room = (pair, *layers_of(*motion), out.numpy()), 3 * sums_bytes(pair[0]) + 8 * PITCH
+def triple_render(frame0: Tensor, frame1: Tensor, *motion: Any) -> Tensor:
+    pair = pixels(frame0), pixels(frame1)
+    out = frames_like(frame0)
+    args, room = (pair, *layers_of(*motion), as_array(out)), 3 * sums_bytes(pair[0]) + 8 * PITCH
     run(_triple_render, count_tiles(pair[0]), *args, scratch=room)
     return out.to(frame0.dtype)
 

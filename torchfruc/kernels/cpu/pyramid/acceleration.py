@@ -3,12 +3,12 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid import positions
 from torchfruc.kernels.cpu.pyramid.neighbours import outer_motion
 from torchfruc.kernels.cpu.pyramid.positions import FEW_BLOCKS, Grid, grid_of, packed, part
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import clamp, quotient
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store
@@ -39,7 +39,7 @@ def bend_paths(forward: Tensor, backward: Tensor, *rest: Any) -> Tensor:
     args, parts = (motion, 1 if one_sided else 2, out), bands(len(out), grid.rows // 8, 2)
     room, alone = 64 + 12 * (grid.rows + 2) * (grid.columns + 18), out.size < FEW_BLOCKS
     run(_bend_paths, (len(out), grid.rows), *args, scratch=room, parts=parts, alone=alone)
-    return torch.from_numpy(out)
+    return as_tensor(out)
 
 
 @inline

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks
-from torchfruc.kernels.cpu.runtime.arrays import numbers
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, numbers
 from torchfruc.kernels.cpu.runtime.compiler import inline
 from torchfruc.kernels.cpu.runtime.planes import as_int, clamp, fill, whole_steps
 from torchfruc.kernels.cpu.runtime.tasks import Band, kernel, run
@@ -21,9 +20,9 @@ def trace_objects(offsets: Tensor, weights: Tensor, *rest: Any) -> tuple[Tensor,
     seeds, found, t, block, height, width = rest
     paths = numbers(offsets).copy(), numbers(weights).copy()
     reach = max(PATH_REACH * reduction(height, width), block // 2)
-    args = (seeds.numpy(), found.numpy()), numbers(t), block, reach, paths
+    args = (as_array(seeds), as_array(found)), numbers(t), block, reach, paths
     run(_trace_objects, (len(found), 1), *args, scratch=4 * paths[1][0].size, alone=True)
-    return torch.from_numpy(paths[0]), torch.from_numpy(paths[1])
+    return as_tensor(paths[0]), as_tensor(paths[1])
 
 
 @inline

@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import luma
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Size, clamp, fill
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store
@@ -39,10 +38,10 @@ def guide(*args: Any, overlap: bool = False) -> tuple[Tensor, Tensor]:
     pairs, mixes = _choose_mixes(frames, count, height, width)
     if not len(pairs):
         return guides
-    outs = [picture.numpy().copy() for picture in guides]
+    outs = [as_array(picture).copy() for picture in guides]
     for planes, out in zip(frames, outs, strict=True):
         run(_mix, (len(pairs), height), planes, pairs, mixes, out, scratch=8 * width)
-    return torch.from_numpy(outs[0]), torch.from_numpy(outs[1])
+    return as_tensor(outs[0]), as_tensor(outs[1])
 
 
 def _choose_mixes(

@@ -1,11 +1,10 @@
 """Twins of `ops.pyramid.neighbours`."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.positions import packed, quarter_pixels
-from torchfruc.kernels.cpu.runtime.arrays import dense, numbers
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, dense, numbers
 from torchfruc.kernels.cpu.runtime.compiler import routine
 from torchfruc.kernels.cpu.runtime.simd import address
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -22,12 +21,12 @@ def neighbour_scales(
     fields = tuple(dense(x).reshape(count, -1) for x in (forward, backward, earlier, later))
     scales, alone = np.zeros((count, 2), np.int32), fields[0].size < SMALL // 4
     run(_neighbour_scales, (count, 2), fields, numbers(gaps), scales, alone=alone)
-    return torch.from_numpy(scales)
+    return as_tensor(scales)
 
 
 def outer_motion(earlier: Tensor, later: Tensor, scales: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Both neighbours' fields, packed (N, 2, h * w), and their scales (N, 2)."""
-    ticks = np.minimum(np.maximum(scales.numpy(), 0), LONGEST_GAP * TICKS)
+    ticks = np.minimum(np.maximum(as_array(scales), 0), LONGEST_GAP * TICKS)
     if not ticks.any():
         return np.empty((len(ticks), 2, 0), np.int32), ticks
     return packed(earlier, later, ticks * _FORWARD_IN_TIME), ticks

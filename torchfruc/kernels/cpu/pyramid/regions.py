@@ -7,6 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfruc.kernels.cpu.runtime import simd
+from torchfruc.kernels.cpu.runtime.arrays import as_array
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, clamp
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store
@@ -31,7 +32,7 @@ class Plane(NamedTuple):
 
 def boxes(picture: Tensor, planes: np.ndarray, down: int = 1, across: int = 1) -> np.ndarray:
     """`ops.pyramid.scene.bars.bounds`, as left, top, right and bottom. (N, 4)"""
-    return _boxes(picture.numpy().tobytes(), *planes.shape[-2:], down, across)
+    return _boxes(as_array(picture).tobytes(), *planes.shape[-2:], down, across)
 
 
 @functools.lru_cache(maxsize=8)  # every stage of a batch asks for the same

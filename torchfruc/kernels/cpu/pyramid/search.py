@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.frames import as_clip
@@ -13,7 +12,7 @@ from torchfruc.kernels.cpu.pyramid.opening import SPARE_BYTES, find_pan, follow_
 from torchfruc.kernels.cpu.pyramid.planes import AFTER, add_half_pixels, copy_picture, halve
 from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes
 from torchfruc.kernels.cpu.pyramid.sweep import END, Fields, Grid, Pass, Rows, add_margin, sweep
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline
 from torchfruc.kernels.cpu.runtime.planes import Box, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address
@@ -96,15 +95,15 @@ def follow_motion(
     (count, height, width), box = a.shape, boxes(picture, a)
     plan = _plan(height, width, block, effort, smoothness)
     rows, columns = -(-height // block), -(-width // block)
-    vectors = np.empty((2, count, 2, rows, columns), np.float32)
-    costs = np.empty((2, count, rows, columns), np.int32)
+    vectors = new_result((2, count, 2, rows, columns), np.float32)
+    costs = new_result((2, count, rows, columns), np.int32)
     follows = np.zeros(count, np.bool_)
     if as_clip(a, b) is not None:
         follows[1:] = (box[1:] == box[:-1]).all(1)
     args, size = (Pairs(a, b, box, follows), plan, (vectors, costs)), plan.used + 6 * 4 * plan.field
     work = plan.steps[:, 3].tolist()
     run_steps(_follow_motion, count, work, *args, memory=size, scratch=SPARE_BYTES)
-    return torch.from_numpy(vectors), torch.from_numpy(costs)
+    return as_tensor(vectors), as_tensor(costs)
 
 
 @inline

@@ -3,12 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid import positions
 from torchfruc.kernels.cpu.pyramid.positions import Grid, at, part, split, store_blocks
-from torchfruc.kernels.cpu.runtime.arrays import dense, numbers
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, dense, new_result, numbers
 from torchfruc.kernels.cpu.runtime.compiler import inline
 from torchfruc.kernels.cpu.runtime.planes import as_int, in_steps, whole_steps
 from torchfruc.kernels.cpu.runtime.simd import Lanes, address, splat
@@ -30,12 +29,13 @@ def trace(
     forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
 ) -> tuple[Tensor, Tensor]:
     count, grid = len(forward), positions.grid_of(forward, block)
-    offsets = np.empty((count, 4, grid.rows, grid.columns), np.float32)
-    weights, size = np.empty_like(offsets[:, 0]), (count, grid.rows)
+    offsets = new_result((count, 4, grid.rows, grid.columns), np.float32)
+    weights = new_result((count, grid.rows, grid.columns), np.float32)
+    size = count, grid.rows
     motion = Motion(positions.packed(forward, backward), dense(acceleration), numbers(t), grid)
     alone = weights.size < positions.FEW_BLOCKS
     run(_trace, size, motion, offsets, weights, scratch=64, alone=alone)
-    return torch.from_numpy(offsets), torch.from_numpy(weights)
+    return as_tensor(offsets), as_tensor(weights)
 
 
 @inline

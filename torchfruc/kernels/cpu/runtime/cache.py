@@ -11,7 +11,9 @@ import contextlib
 import functools
 import hashlib
 import os
+import stat
 import sys
+import tempfile
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -27,6 +29,7 @@ if sys.platform != "win32":
 
 _PACKAGE = Path(__file__).parents[3]
 _IN_TREE = _PACKAGE / "kernels" / "cpu" / "__pycache__"
+_TEMPORARY = "torchfruc-kernels"
 # A test checks that kernels import nothing else.
 _SOURCES = "kernels/cpu/**/*.py", "kernels/arguments.py", "tuning/*.py"
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
@@ -48,9 +51,16 @@ def _remove(path: Path) -> None:
         path.unlink()
 
 
+def _make(folder: Path) -> None:
+    """Make a folder that others cannot write to, whatever the umask allows."""
+    mode = 0o700 if folder.name.startswith(_TEMPORARY) else 0o755
+    folder.parent.mkdir(mode, parents=True, exist_ok=True)
+    folder.mkdir(mode, exist_ok=True)
+
+
 def _writable(folder: Path) -> bool:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        _make(folder)
         (probe := folder / f"{uuid.uuid4().hex}.tmp").touch()
         probe.unlink()
     except OSError:
@@ -58,21 +68,53 @@ def _writable(folder: Path) -> bool:
     return True
 
 
+def _open_to_all(status: os.stat_result) -> bool:
+    return sys.platform != "win32" and bool(status.st_mode & stat.S_IWOTH)
+
+
+def _is_safe(folder: Path) -> bool:
+    """Whether no stranger can put a file in `folder`. Loading an entry runs the code in it."""
+    if folder == _IN_TREE or not os.path.exists(folder.parent):
+        return True  # Python itself runs what lies beside the package
+    parent = folder.parent.stat()
+    # In a sticky folder such as /tmp, anyone may add a name but only its owner can replace it.
+    if _open_to_all(parent) and not parent.st_mode & stat.S_ISVTX:
+        return False
+    if not os.path.exists(folder):
+        return True
+    if _open_to_all(parent) and folder.lstat().st_uid not in (0, os.getuid()):
+        return False
+    return not _open_to_all(folder.stat())
+
+
 def _choices() -> Iterator[Path]:
     yield Path(numba.config.CACHE_DIR, "torchfruc") if numba.config.CACHE_DIR else _IN_TREE
     with contextlib.suppress(RuntimeError):  # a user with no home
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchfruc")
+    with contextlib.suppress(OSError):
+        yield temporary_folder()
+
+
+def temporary_folder() -> Path:
+    """Return this user's own folder among the temporary files, which is the last resort.
+
+    Its name is fixed, so that workers and later runs find what an earlier process compiled.
+    """
+    user = "" if sys.platform == "win32" else f"-{os.getuid()}"
+    return Path(tempfile.gettempdir(), _TEMPORARY + user)
 
 
 @functools.cache
 def folders() -> tuple[list[Path], Path | None]:
-    """Where entries are looked for, and the last of those, where they are written, if any."""
-    tried = []
-    for folder in _choices():
-        tried.append(folder)
-        if _writable(folder):
-            return tried, folder
-    return tried, None
+    """Return where entries are looked for, and the last of those, where they are written."""
+    readable = []
+    for folder in filter(_is_safe, _choices()):
+        writable = _writable(folder)
+        if _is_safe(folder):  # a stranger may have made it first
+            readable.append(folder)
+            if writable:
+                return readable, folder
+    return readable, None
 
 
 class Entry:
@@ -89,7 +131,10 @@ class Entry:
         """What was written, if a whole copy is there."""
         for folder in folders()[0]:
             with contextlib.suppress(OSError):
-                data = (folder / self._name).read_bytes()
+                path = folder / self._name
+                if folder != _IN_TREE and _open_to_all(path.stat()):
+                    continue
+                data = path.read_bytes()
                 if data[:32] == self._checksum(data[32:]):
                     return data[32:]
         return None
@@ -100,9 +145,10 @@ class Entry:
             return False
         partial = folder / f"{uuid.uuid4().hex}.tmp"
         with contextlib.suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
+            _make(folder)
             if folder == _IN_TREE:  # any other may serve several installs
                 self._drop_outdated(folder)
+            partial.touch(0o644)
             partial.write_bytes(self._checksum(data) + data)
             partial.replace(folder / self._name)
             return True

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import sys
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from torchfruc.errors import CompileError
 from torchfruc.forks import no_fork
 from torchfruc.kernels.cpu.runtime import cache, internals
 
@@ -18,6 +20,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_n
 _HELPER = {"no_cpython_wrapper": True, **_OPTIONS}
 
 tally: Counter[str] = Counter()  # the kernels that this process "compiled", and "kept" on disk
+_SECONDS_BETWEEN_NOTICES = 5
 
 
 @functools.cache
@@ -59,6 +62,7 @@ class Kernel:
         self._dispatcher = numba.njit(function, **_OPTIONS)
         self._source = cache.fingerprint()  # now, as the files may change while we run
         self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
+        self._refusals: dict[tuple[Any, ...], str] = {}
 
     def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:
         """The machine code for these arguments' types."""
@@ -88,10 +92,66 @@ class Kernel:
         return None
 
     def _compile(self, signature: tuple[Any, ...]) -> Callable[..., None]:
-        if not tally["compiled"] and getattr(sys.stderr, "isatty", bool)():
-            print("torchfruc: compiling CPU kernels; later runs reuse them.", file=sys.stderr)
-        tally["compiled"] += 1
-        return self._dispatcher.compile(signature)
+        if signature not in self._refusals:
+            _progress.report()
+            try:
+                with _keeping_interrupts():
+                    entry = self._dispatcher.compile(signature)
+            except MemoryError:
+                raise
+            except Exception as error:
+                self._refusals[signature] = f"{type(error).__name__}: {error}"
+            else:
+                tally["compiled"] += 1
+                return entry
+        raise CompileError(
+            f"Numba {numba.__version__} cannot compile the kernel {self._function.__name__} "
+            f"({self._refusals[signature][:300]})."
+        )
+
+
+class _Progress:
+    """Says why a first call is slow. It writes whole lines, which suit logs and notebooks too."""
+
+    def __init__(self) -> None:
+        self._last_notice: float | None = None
+
+    def report(self) -> None:
+        """Call this before compiling each kernel."""
+        now = time.monotonic()
+        if self._last_notice is None:
+            notice = "compiling CPU kernels, which can take a minute. Later runs reuse them."
+        elif now - self._last_notice >= _SECONDS_BETWEEN_NOTICES:
+            notice = f"compiling CPU kernels, {tally['compiled']} done so far."
+        else:
+            return
+        self._last_notice = now
+        with contextlib.suppress(OSError, ValueError):  # the stream may be closed
+            print(f"torchfruc: {notice}", file=sys.stderr, flush=True)
+
+
+_progress = _Progress()
+
+
+@contextlib.contextmanager
+def _keeping_interrupts() -> Iterator[None]:
+    """Raise a Ctrl-C that landed in one of LLVM's callbacks or finalizers, which only print it."""
+    usual_hook = sys.unraisablehook
+    interrupts: list[BaseException] = []
+
+    def hook(unraisable: Any) -> None:
+        if isinstance(unraisable.exc_value, (KeyboardInterrupt, SystemExit)):
+            interrupts.append(unraisable.exc_value)
+        else:
+            usual_hook(unraisable)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual_hook
+        if interrupts:
+            raise interrupts[0]
 
 
 def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -67,7 +67,10 @@ def run(
     parts = parts or (1 if alone else bands(samples, rows))
     queue = np.array((0, samples * parts, parts, rows), np.int64)
     entry = kernel.entry((queue, thread_memory(0), args))
-    together(lambda: entry(queue, thread_memory(scratch), args), 1 if alone else samples * parts)
+    if alone or torch.get_num_threads() == 1:
+        entry(queue, thread_memory(scratch), args)
+    else:
+        together(lambda: entry(queue, thread_memory(scratch), args), samples * parts)
 
 
 def bands(samples: int, most: int, each: int = 8) -> int:

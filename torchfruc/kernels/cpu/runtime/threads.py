@@ -15,7 +15,7 @@ import torch
 
 
 class _Offer:
-    """Work for one more thread. Whoever takes `turn` first, a helper or the owner, decides."""
+    """A task that a worker runs, unless the caller has withdrawn it first."""
 
     def __init__(self, work: Callable[[], None]) -> None:
         self.work: Callable[[], None] | None = work

@@ -9,10 +9,8 @@ from torchfruc.kernels.gpu.paper.rendering import render
 from torchfruc.kernels.gpu.runtime.gradients import Sums
 
 
-def triple_render(
-    frame0: Tensor, frame1: Tensor, *motion: Any, out: Tensor | None = None
-) -> Tensor:
-    out = frame0.new_empty(frame0.shape) if out is None else out
+def triple_render(frame0: Tensor, frame1: Tensor, *motion: Any) -> Tensor:
+    out = frame0.new_empty(frame0.shape)
     render_all((frame0, frame1), out, *motion)
     return out
 

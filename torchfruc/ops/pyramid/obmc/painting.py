@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.backend import is_eager, kernel_for, uses_numba
+from torchfruc.dispatch.backend import cpu_shortcut
 from torchfruc.dispatch.copying import slice_size
 from torchfruc.dispatch.derivatives import Recomputed
 from torchfruc.dispatch.tracking import clamped
 from torchfruc.dispatch.twins import twin
 from torchfruc.ops.blocks import constant, corners
-from torchfruc.ops.checks import Time, as_times, check_out, check_pair
+from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import grid_size, subsampling
 from torchfruc.ops.frames import Planes, as_float, empty_frame, mix, settle, value_range
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
@@ -26,7 +26,7 @@ from torchfruc.tuning.rendering import FULL_FADE, LANCZOS, LEAD, LIGHT_ROWS, MOS
 from torchfruc.tuning.units import PHASES
 
 
-class Shown(NamedTuple):
+class SceneInfo(NamedTuple):
     """What is known of a pair's scene: the keyword arguments of `weighted_obmc`."""
 
     luma: tuple[Tensor, Tensor]
@@ -51,7 +51,6 @@ def weighted_obmc(
     objects: Objects | None = None,
     fade: Tensor | None = None,
     neighbours: Neighbours | None = None,
-    out: Tensor | None = None,
 ) -> Tensor:
     """The frame at time t: each 16x16 tile is a weighted mean of the paths of the blocks around it.
 
@@ -73,34 +72,32 @@ def weighted_obmc(
         picture, relit, objects: From `find_picture`, `match_light` and `find_objects`.
         fade: The cross-fade's share of the other pixels, up to 255. uint8 (N, 1, H, W)
         neighbours: From `neighbouring_motion`.
-        out: Where to write the result. It must not overlap the frames.
 
     Returns:
         The finished frame, in the dtype and value range of its sources. (N, C, H, W)
     """
     check_pair(frame0, frame1)
-    check_out(out, frame0)
-    scene = Shown(luma, static, picture, relit, objects, fade, neighbours)
-    return obmc_tiles(*_arguments(frame0, frame1, paths, t, scene), out=out)
+    scene = SceneInfo(luma, static, picture, relit, objects, fade, neighbours)
+    return obmc_tiles(*_arguments(frame0, frame1, paths, t, scene))
 
 
-def obmc_planes(starts: Planes, ends: Planes, paths: Trajectories, t: Time, scene: Shown) -> Planes:
+def obmc_planes(
+    starts: Planes, ends: Planes, paths: Trajectories, t: Time, scene: SceneInfo
+) -> Planes:
     """`weighted_obmc` of each group of planes. The CPU's kernel weighs once for luma and chroma."""
     for a, b in zip(starts, ends, strict=True):
         check_pair(a, b)
-    frames, done = (*starts, *ends), ()
-    if len(starts) > 1 and is_eager(*frames) and all(map(uses_numba, frames)):
-        kernel = kernel_for("pyramid.obmc.painting", "obmc_planes", starts[0].device)
-        if kernel and starts[0].dtype == starts[1].dtype != torch.float64 and starts[0].numel():
-            steps = subsampling(paths.offsets, paths.frame_size, starts[1])
-            given = _arguments(starts[0], ends[0], paths, t, scene)
-            done = kernel((starts[1], ends[1]), tuple(steps), *given)
+    done = ()
+    if len(starts) > 1 and starts[0].dtype == starts[1].dtype != torch.float64 and len(starts[0]):
+        chroma = (starts[1], ends[1]), subsampling(paths.offsets, paths.frame_size, starts[1])
+        given = *chroma, *_arguments(starts[0], ends[0], paths, t, scene)
+        done = cpu_shortcut("pyramid.obmc.painting", "obmc_planes", (*starts, *ends), *given) or ()
     rest = zip(starts[len(done) :], ends[len(done) :], strict=True)
     return *done, *(obmc_tiles(*_arguments(a, b, paths, t, scene)) for a, b in rest)
 
 
 def _arguments(
-    frame0: Tensor, frame1: Tensor, paths: Trajectories, t: Time, scene: Shown
+    frame0: Tensor, frame1: Tensor, paths: Trajectories, t: Time, scene: SceneInfo
 ) -> tuple[Any, ...]:
     """Those of `obmc_tiles`, checked."""
     check_paths(paths)

@@ -8,7 +8,6 @@ the same additions in the same order in any band.
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.arguments import Arguments
@@ -22,7 +21,7 @@ from torchfruc.kernels.cpu.pyramid.obmc.scattering import BUFFER, Rows, Source, 
 from torchfruc.kernels.cpu.pyramid.obmc.weights import AREA, WORKSPACE_BYTES, Workspace
 from torchfruc.kernels.cpu.pyramid.regions import box_at, plane_of
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import fill
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, splat, store
@@ -60,10 +59,10 @@ def obmc_tiles(grad: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
     padded[:, :, height:] = padded[:, :, :, width:] = 0
     found = Backward(
         padded[:, :, :height, :width],
-        (np.empty(values.shape, np.float32), np.empty(values.shape, np.float32)),
+        (new_result(values.shape, np.float32), new_result(values.shape, np.float32)),
         np.zeros((count, channels, 2, height), np.float32),
         np.zeros((count, channels, rows), np.float32),
-        given.relit.numpy(),
+        as_array(given.relit),
     )
     unbounded = np.full_like(sources.bounds, (-np.inf, np.inf))
     paint(motion, Canvas(sources._replace(bounds=unbounded), found.painted))
@@ -72,7 +71,7 @@ def obmc_tiles(grad: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
     run(_unpaint, (count, rows), sources, motion, found, scratch=room, parts=parts)
     _through_light(found, sources)
     clipping.through_range(found.frames, found.clipped.sum(3), sources)
-    return torch.from_numpy(found.frames[0]), torch.from_numpy(found.frames[1])
+    return as_tensor(found.frames[0]), as_tensor(found.frames[1])
 
 
 def _through_light(found: Backward, sources: Sources) -> None:

@@ -13,7 +13,7 @@ from torchfruc.kernels.cpu.pyramid.obmc.visibility import Covers
 from torchfruc.kernels.cpu.pyramid.obmc.weights import Scene, spreading_table
 from torchfruc.kernels.cpu.pyramid.positions import Grid, grid_of
 from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes, plane_of
-from torchfruc.kernels.cpu.runtime.arrays import dense, numbers, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, dense, numbers, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline
 from torchfruc.kernels.cpu.runtime.planes import Size
 from torchfruc.kernels.cpu.runtime.simd import address
@@ -69,7 +69,7 @@ def motion_of(given: Arguments) -> Motion:
 def sources_of(given: Arguments) -> Sources:
     frames, steps = (pixels(given.frame0), pixels(given.frame1)), (given.down, given.across)
     pictures, change = boxes(given.picture, frames[0], *steps), np.zeros(frames[0].shape[:2], "f4")
-    for n in given.relit.numpy().nonzero()[0].tolist():
+    for n in as_array(given.relit).nonzero()[0].tolist():
         rows = lit_rows(pictures, n)
         with np.errstate(all="ignore"):
             each = np.subtract(frames[1][rows], frames[0][rows], dtype=np.float32)

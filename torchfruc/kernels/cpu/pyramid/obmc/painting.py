@@ -17,7 +17,7 @@ from torchfruc.kernels.cpu.pyramid.obmc.sampling import PITCH, STRIP, subsampled
 from torchfruc.kernels.cpu.pyramid.obmc.weights import AREA, WORKSPACE_BYTES, Workspace, spread
 from torchfruc.kernels.cpu.pyramid.regions import box_at, fetch_rows, plane_of
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import frames_like
+from torchfruc.kernels.cpu.runtime.arrays import as_array, frames_like
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
 from torchfruc.kernels.cpu.runtime.planes import Box, Size, copy_box, settle, settle_row
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, load, splat, store
@@ -46,10 +46,10 @@ class Strip(NamedTuple):
     right: int
 
 
-def obmc_tiles(*args: Any, out: Tensor | None = None) -> Tensor:
+def obmc_tiles(*args: Any) -> Tensor:
     given = Arguments(*args)
-    out = frames_like(given.frame0) if out is None else out
-    paint(inputs.motion_of(given), Canvas(inputs.sources_of(given), out.numpy()))
+    out = frames_like(given.frame0)
+    paint(inputs.motion_of(given), Canvas(inputs.sources_of(given), as_array(out)))
     return out.to(given.frame0.dtype)
 
 
@@ -59,7 +59,7 @@ def obmc_planes(chroma: tuple[Tensor, Tensor], steps: Size, *args: Any) -> tuple
     both = luma, luma._replace(frame0=chroma[0], frame1=chroma[1], down=steps[0], across=steps[1])
     outs = [frames_like(given.frame0) for given in both]
     canvases = (
-        Canvas(inputs.sources_of(x), out.numpy()) for x, out in zip(both, outs, strict=True)
+        Canvas(inputs.sources_of(x), as_array(out)) for x, out in zip(both, outs, strict=True)
     )
     paint(inputs.motion_of(luma), *canvases)
     return tuple(out.to(luma.frame0.dtype) for out in outs)

@@ -1,10 +1,9 @@
 """Twin of `ops.pyramid.scene.bars`. On ordinary footage it reads the four outermost lines."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, pixels
 from torchfruc.kernels.cpu.runtime.compiler import routine
 from torchfruc.kernels.cpu.runtime.planes import as_int
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -17,7 +16,7 @@ def find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
     lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
     out, widest = np.empty((count, 4), np.int32), (widest_bar(width), widest_bar(height))
     run(_find_picture, (count, 1), lumas, widest, out, alone=lumas[0].size < SMALL)
-    return torch.from_numpy(out)
+    return as_tensor(out)
 
 
 @routine

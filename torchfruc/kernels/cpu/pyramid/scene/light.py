@@ -6,14 +6,12 @@ A thumbnail is int32, with margins that repeat its edge. Its `size` counts its w
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import box_at, boxes
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_array, as_tensor, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, Size, clamp, fill, quotient
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -48,19 +46,19 @@ def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor
         changed,
     )
     run(_measure_light, (count, 1), *args, scratch=4 * (8 * _PLANE + width + 512))
-    return torch.from_numpy(gains), torch.from_numpy(offsets), torch.from_numpy(changed)
+    return as_tensor(gains), as_tensor(offsets), as_tensor(changed)
 
 
 def relight(
     luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
     lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
-    outs = recycled(luma0.shape, np.uint8), recycled(luma0.shape, np.uint8)
-    light = Light(gains.numpy(), offsets.numpy(), light_cell(height, width))
+    outs = new_result(luma0.shape, np.uint8), new_result(luma0.shape, np.uint8)
+    light = Light(as_array(gains), as_array(offsets), light_cell(height, width))
     args = lumas, boxes(picture, lumas[0]), light, outs
     room = width + (THUMBNAIL + 2 << light.bits)
     run(_relight, (count, height), *args, scratch=8 * room + 256, alone=lumas[0].size < SMALL // 4)
-    return torch.from_numpy(outs[0]), torch.from_numpy(outs[1])
+    return as_tensor(outs[0]), as_tensor(outs[1])
 
 
 @routine

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import REGION_BYTES, box_at, boxes, plane_of
@@ -12,9 +11,8 @@ from torchfruc.kernels.cpu.pyramid.scene.background import background_motion, ve
 from torchfruc.kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks, mask_block
 from torchfruc.kernels.cpu.pyramid.scene.residuals import MARGIN, Sheet
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import dense, pixels
+from torchfruc.kernels.cpu.runtime.arrays import as_tensor, dense, new_result, pixels
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, as_int, clamp, fill, pitch_for
 from torchfruc.kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store, where
 from torchfruc.kernels.cpu.runtime.steps import Job, run_steps, turns
@@ -69,7 +67,7 @@ def find_objects(
     (count, height, width), scale = a.shape, tuning.reduction(*a.shape[1:])
     cells = -(-height // (SEED * scale)) * -(-width // (SEED * scale))
     seeds, found = np.zeros((count, 4, cells), np.int32), np.zeros((count, cells), np.bool_)
-    masks = recycled((count, 2, height, width), np.bool_)
+    masks = new_result((count, 2, height, width), np.bool_)
     if min(height, width) < tuning.SMALLEST_FRAME:
         masks.fill(False)
     else:
@@ -86,7 +84,7 @@ def find_objects(
         run_steps(
             _find_objects, count, work, inputs, results, room, memory=4 * sheet[1], scratch=room
         )
-    return torch.from_numpy(seeds), torch.from_numpy(found), torch.from_numpy(masks)
+    return as_tensor(seeds), as_tensor(found), as_tensor(masks)
 
 
 @inline

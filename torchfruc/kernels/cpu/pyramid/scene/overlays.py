@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfruc.kernels.cpu.pyramid.regions import CACHED, box_at, boxes, fetch_rows, plane_of
@@ -11,9 +10,15 @@ from torchfruc.kernels.cpu.pyramid.scene import evidence
 from torchfruc.kernels.cpu.pyramid.scene.background import background_motion
 from torchfruc.kernels.cpu.pyramid.scene.evidence import WIDTH, Pair, Scene, patch_at
 from torchfruc.kernels.cpu.runtime import simd
-from torchfruc.kernels.cpu.runtime.arrays import dense, numbers, pixels
+from torchfruc.kernels.cpu.runtime.arrays import (
+    as_array,
+    as_tensor,
+    dense,
+    new_result,
+    numbers,
+    pixels,
+)
 from torchfruc.kernels.cpu.runtime.compiler import inline, routine
-from torchfruc.kernels.cpu.runtime.memory import recycled
 from torchfruc.kernels.cpu.runtime.planes import Box, clamp, fill
 from torchfruc.kernels.cpu.runtime.simd import Pointer, address, store
 from torchfruc.kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
@@ -52,19 +57,20 @@ def held_pixels(*args: Any) -> tuple[Tensor, Tensor]:
     (count, _, height, width), scale = shape, reduction(*shape[2:])
     known, pictures = pixels(static).view(np.uint8), boxes(picture, lumas[0])
     fields, bits = (dense(forward), dense(backward)), block.bit_length() - 1
-    inputs = Inputs(lumas, known, pictures, fields, bits, scale, scales.numpy(), numbers(gaps))
+    inputs = Inputs(lumas, known, pictures, fields, bits, scale, as_array(scales), numbers(gaps))
     rows, columns, side = -(-height // CELL), -(-width // CELL), TILE * scale
     around = np.empty((count, -(-height // side), -(-width // side), 2), np.int64)
     cells = np.zeros((2, count, rows, columns + 3), np.int32)[..., :columns]  # in whole patches
     corners = np.zeros((count, rows + 1, columns + 1), np.uint8)
-    held, fade = recycled(shape, np.uint8), recycled(shape, np.uint8)
-    found = Found(around, cells[0], cells[1], corners, held, fade)
+    held = new_result(shape, np.bool_)
+    fade = new_result(shape, np.uint8)
+    found = Found(around, cells[0], cells[1], corners, held.view(np.uint8), fade)
     alone, room = found.fade.size < SMALL // 8, evidence.SPARE_BYTES
     run(_survey, around.shape[:2], inputs, found, scratch=room, alone=alone)
     if inputs.gaps.any():
         run(_spread_text, (count, 1), found.excess, corners, alone=alone)
     run(_mark, (count, rows), inputs, found, scratch=room, alone=alone)
-    return torch.from_numpy(found.static.view(np.bool_)), torch.from_numpy(found.fade)
+    return as_tensor(held), as_tensor(fade)
 
 
 @inline

@@ -40,9 +40,9 @@ FULL_FADE = fixed(tuning.FULL_FADE)
 _NO_SUMS = None, None, None, None, None, 0
 
 
-def obmc_tiles(*args: Any, out: Tensor | None = None) -> Tensor:
+def obmc_tiles(*args: Any) -> Tensor:
     given = Arguments(*args)
-    out = given.frame0.new_empty(given.frame0.shape) if out is None else out
+    out = given.frame0.new_empty(given.frame0.shape)
     paint(out, given)
     return out
 
