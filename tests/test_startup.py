@@ -63,4 +63,6 @@ def test_the_wheel_is_complete_and_runs_read_only(tmp_path):
     settings = {"NUMBA_CACHE_DIR": None, "XDG_CACHE_HOME": tmp_path / "cache"}
     for origin in ("compiled", "loaded"):
         process = start(MEDIAN + "print(torchfruc.__file__)", tmp_path / "site", **settings)
-        assert finish(process) == (f"{origin}\n{tmp_path / 'site/torchfruc/__init__.py'}", "")
+        out, errors = finish(process)
+        assert out == f"{origin}\n{tmp_path / 'site/torchfruc/__init__.py'}"
+        assert len(errors.splitlines()) == errors.count("compiling") == (origin == "compiled")

@@ -175,12 +175,10 @@ def test_a_bad_sample_leaves_the_others_alone(backend, method, poison):
     assert interpolate(a, b, method=method)[::2].equal(clean[::2])
 
 
-def test_modules_are_weightless_and_survive_copying(method):
+def test_modules_survive_copying(method):
     a, b = pair()
     model = torchfruc.RateConverter(method)
     expected = model(torch.stack([a, b]))
-    assert not model.state_dict()
-    model.load_state_dict(model.state_dict())
     for twin in (
         copy.deepcopy(model),
         pickle.loads(pickle.dumps(model)),

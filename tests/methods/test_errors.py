@@ -14,7 +14,10 @@ FIELD = ops.MotionField(torch.zeros(2, 2, 2, 2), torch.zeros(2, 2, 2), (8, 8), (
 HUGE = torch.zeros(1, 1, 1).expand(1, 20000, 20000)
 
 MISTAKES = [
-    (lambda: upconvert(torch.zeros(5, 48, 64, 3)), ValueError, r"\(5, 48, 64, 3\).*movedim"),
+    (lambda: upconvert(torch.zeros(5, 48, 64, 3)), ValueError, r"\(5, 48, 64, 3\).*THWC"),
+    (lambda: upconvert("clip.mp4"), TypeError, "torchfruc.convert.*read_clip"),
+    (lambda: interpolate(X[0], X[1], [0.1, 0.4, 0.8]), ValueError, "resample"),
+    (lambda: torchfruc.RateConverter(2), TypeError, r"RateConverter\(factor=2\)"),
     (lambda: interpolate(X, X[..., 1:]), ValueError, r"\(2, 3, 16, 15\).*Resize"),
     (lambda: interpolate(X, X.byte()), TypeError, "float32 and torch.uint8.*to_dtype"),
     (lambda: interpolate(X, X.to("meta")), ValueError, r"cpu and meta.*\.to\(device\)"),

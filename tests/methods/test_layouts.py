@@ -8,6 +8,7 @@ import torch
 from pictures import steady
 from PIL import Image
 
+import torchfruc
 from torchfruc import RateConverter, resample, upconvert, upconvert_stream
 from torchfruc.transforms import UpconvertFrameRate
 
@@ -116,15 +117,28 @@ def test_gradients_pass_and_results_can_be_changed_in_place(layout):
     assert out.requires_grad
 
 
-def test_channels_before_time_get_a_warning_unless_declared():
-    clip = arranged(CLIP, "CTHW")
-    with pytest.warns(UserWarning, match='3 frames of 5 channels.*"CTHW"') as caught:
-        assert upconvert(clip).shape == (5, 5, 24, 40)
-    assert [warning.filename for warning in caught] == [__file__]
-    with pytest.warns(UserWarning, match="3 frames of 2 channels"):
-        upconvert(clip[:, :2])
-    with warnings.catch_warnings(action="error"):
-        upconvert(clip, layout="TCHW"), upconvert(clip, layout="CTHW"), upconvert(CLIP[:3])
+@pytest.mark.parametrize(
+    "shape",
+    [(3, 16, 24, 40), (1, 16, 21, 30, 52), (5, 24, 40, 2), (5, 24, 40, 6)],
+    ids=["channels before time", "latents", "flow last", "six channels last"],
+)
+def test_a_clip_of_more_than_four_channels_must_state_its_layout(shape):
+    clip = torch.zeros(shape)
+    torch.compiler.reset()
+    compiled = torch.compile(upconvert, backend="eager")
+    for call in (upconvert, compiled, torchfruc.motion_blur, lambda x: torchfruc.resample(x, [0])):
+        with pytest.raises(ValueError, match=r"Without `layout`.*CTHW.*THWC.*TCHW"):
+            call(clip)
+    assert upconvert(clip, layout="TCHW", method="blend").shape[-4] == 2 * shape[-4] - 1
+
+
+def test_frames_of_more_than_four_channels_in_a_list_or_a_stream():
+    frames = list(torch.zeros(2, 24, 40, 2))
+    with pytest.raises(ValueError, match="Without `layout`"):
+        upconvert(frames)
+    with pytest.raises(ValueError, match="Without `layout`"):
+        list(torchfruc.upconvert_stream(frames))
+    assert len(list(torchfruc.upconvert_stream(frames, layout="HWC"))) == 3
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,23 @@ class Halved(PyramidFRUC):
         return super().forward(frame0, frame1, t) / 2
 
 
+class Normalising(PyramidFRUC):
+    """It changes the frames' values, so it names the keyword and passes it on."""
+
+    def forward(self, frame0, frame1, t=0.5, motion=None):
+        return super().forward(frame0 * 1, frame1 * 1, t, motion=motion)
+
+
+class Forwarding(PyramidFRUC):
+    def forward(self, *args, **options):
+        return super().forward(*args, **options)
+
+
+class Flipping(PyramidFRUC):
+    def forward(self, frame0, frame1, t=0.5, **options):
+        return super().forward(frame0.flip(-1), frame1.flip(-1), t, **options).flip(-1)
+
+
 class Holder(nn.Module):
     def __init__(self, method, change=lambda x: x):
         super().__init__()
@@ -33,6 +50,17 @@ def hooked(module):
     return module
 
 
+def watched(module):
+    module.register_forward_pre_hook(lambda *_: None)
+    return module
+
+
+def flipped_by_hooks(module):
+    module.register_forward_pre_hook(lambda _, x: (x[0].flip(-1), x[1].flip(-1), x[2]))
+    module.register_forward_hook(lambda _, args, frame: frame.flip(-1))
+    return module
+
+
 def compiled(module):
     return torch.compile(module, fullgraph=True, backend="eager")
 
@@ -41,13 +69,14 @@ def compiled(module):
     ("build", "gain"),
     [
         (lambda: compiled(PyramidFRUC()), 1),
-        (lambda: Holder(PyramidFRUC()), 1),
-        (lambda: nn.DataParallel(PyramidFRUC()), 1),
-        (lambda: compiled(Holder(PyramidFRUC())), 1),
         (Halved, 0.5),
+        (Normalising, 1),
+        (Forwarding, 1),
         (lambda: hooked(PyramidFRUC()), 0.5),
+        (lambda: hooked(compiled(Halved())), 0.25),
+        (lambda: watched(PyramidFRUC()), 1),
     ],
-    ids=["compiled", "held", "parallel", "held and compiled", "subclass", "hook"],
+    ids=["compiled", "subclass", "keyword", "kwargs", "hook", "compiled subclass", "pre-hook"],
 )
 def test_a_clip_runs_the_whole_call_with_the_clips_motion(build, gain):
     torch.compiler.reset()
@@ -59,9 +88,27 @@ def test_a_clip_runs_the_whole_call_with_the_clips_motion(build, gain):
     assert interpolate(clip[0], clip[1], method=method).equal(interpolate(clip[0], clip[1]) * gain)
 
 
-def test_changed_frames_get_motion_of_their_own():
-    clip, method = speeding_up(), Holder(PyramidFRUC(), lambda x: x.flip(-1))
-    assert upconvert(clip, method=method)[1::2].equal(method(clip[:-1], clip[1:], 0.5))
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: Holder(PyramidFRUC()),
+        lambda: Holder(PyramidFRUC(), torch.clone),
+        lambda: nn.DataParallel(PyramidFRUC()),
+        lambda: compiled(Holder(PyramidFRUC())),
+    ],
+    ids=["held", "copied", "parallel", "held and compiled"],
+)
+def test_any_other_module_sees_one_pair(build):
+    torch.compiler.reset()
+    clip = speeding_up()
+    assert upconvert(clip, method=build())[1::2].equal(interpolate(clip[:-1], clip[1:]))
+
+
+@pytest.mark.parametrize("build", [Flipping, lambda: flipped_by_hooks(PyramidFRUC())])
+def test_frames_that_a_subclass_or_a_hook_makes_are_a_new_pair(build):
+    clip = speeding_up()
+    alone = interpolate(clip[:-1].flip(-1), clip[1:].flip(-1)).flip(-1)
+    assert upconvert(clip, method=build())[1::2].equal(alone)
 
 
 class Strict(nn.Module):

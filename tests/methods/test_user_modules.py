@@ -11,7 +11,7 @@ from torch import nn
 from torchvision import tv_tensors
 
 import torchfruc
-from torchfruc.calls.modules import call_stage, taken
+from torchfruc.calls.modules import accepted
 from torchfruc.evaluation import moving_scene
 
 
@@ -38,10 +38,6 @@ class Child(Named):
     def forward(self, a, b, **options): ...
 
 
-class Stacked(nn.Module):
-    forward = bare(bare(Named.forward))
-
-
 class Partial(nn.Module):
     forward = functools.partialmethod(Named.forward)
 
@@ -61,70 +57,33 @@ class Holder(nn.Module):
         return self.inner(*args, **options)
 
 
-@pytest.mark.parametrize(
-    "stage", [Named(), Decorated(), Undeclared(), Child(), Holder(Holder(Named()))]
-)
-def test_a_stage_gets_what_it_can_take(stage):
-    assert taken(stage, {"picture": 1, "relit": 2}) == {"picture": 1}
+@pytest.mark.parametrize("kind", [Named, Decorated, Partial, Patched])
+def test_a_stage_gets_the_options_that_it_names(kind):
+    for stage in (kind(), torch.compile(kind())):
+        assert accepted(stage, picture=1, relit=2) == {"picture": 1}
 
 
-@pytest.mark.parametrize("kind", [Stacked, Partial, Patched])
-def test_a_forward_is_found_however_it_was_made(kind):
-    assert taken(kind(), {"picture": 1, "relit": 2}) == {"picture": 1}
+@pytest.mark.parametrize("stage", [Undeclared(), Child(), Holder(Named()), Holder(nn.L1Loss())])
+def test_a_stage_that_takes_kwargs_gets_all_options_whatever_it_holds(stage):
+    assert accepted(stage, picture=1, relit=2) == {"picture": 1, "relit": 2}
 
 
-def test_a_stage_with_a_closure_compiles():
-    class Scale(nn.Module):
-        @bare
-        def forward(self, a, b, picture=1):
-            return (a + b) * picture
-
-    class Heir(Scale):
-        def forward(self, *args, **options):
-            return super().forward(*args, **options)
-
-    stage = Heir()
-    call = torch.compile(
-        lambda x: call_stage(stage, x, x, picture=3, relit=2), fullgraph=True, backend="eager"
-    )
-    assert call(torch.ones(1)).item() == 6
+def test_wrapping_every_stage_changes_no_frame_eager_or_compiled():
+    clip, model = moving_scene(3, 48, 64), torchfruc.PyramidFRUC()
+    for name, stage in list(model.named_children()):
+        setattr(model, name, Holder(stage))
+    converter = torchfruc.RateConverter(model)
+    compiled = torch.compile(converter, fullgraph=True, backend="eager")
+    assert converter(clip).equal(torchfruc.upconvert(clip))
+    assert compiled(clip).equal(torchfruc.upconvert(clip))
 
 
-def test_open_keywords_beside_a_layer_take_everything():
-    assert len(taken(Holder(nn.Conv2d(1, 1, 1)), {"picture": 1, "relit": 2})) == 2
-
-
-class Changing(Holder):
-    def __init__(self, first, second):
-        super().__init__(torchfruc.get_method("fast"))
-        self.changes = first, second
-
-    def forward(self, a, b, t):
-        return self.inner(self.changes[0](a), self.changes[1](b), t)
-
-
-@pytest.mark.parametrize("change", [torch.detach, torch.clone])
-def test_views_and_copies_get_the_clips_motion(change):
-    clip = moving_scene(5, 48, 64)
-    assert torchfruc.upconvert(clip, method=Changing(change, change)).equal(
-        torchfruc.upconvert(clip, method="fast")
-    )
-
-
-@pytest.mark.parametrize("change", [torch.clone, torch.Tensor.double])
-def test_casts_and_copies_with_a_missing_value_get_it_too(change):
-    clip = moving_scene(5, 48, 64) / 255
-    clip[2, 0, 0, 0] = torch.nan
-    wrapped, plain = (
-        torchfruc.upconvert(clip, method=m) for m in (Changing(change, change), "fast")
-    )
-    torch.testing.assert_close(wrapped[..., 8:], plain[..., 8:], atol=1e-4, rtol=0)
-
-
-def test_other_frames_get_their_own_motion():
-    clip, flip = moving_scene(4, 48, 64), functools.partial(torch.flip, dims=[-1])
-    new = torchfruc.upconvert(clip, method=Changing(lambda x: x, flip))[1::2]
-    assert new.equal(torchfruc.interpolate(clip[:-1], flip(clip[1:]), method="fast"))
+@pytest.mark.parametrize("alpha", [False, True])
+def test_the_guide_stage_runs_once_and_on_the_frames(alpha):
+    model, seen = torchfruc.PyramidFRUC("fast"), []
+    model.guide.register_forward_pre_hook(lambda _, frames: seen.append(frames[0].shape[1]))
+    torchfruc.upconvert(torch.rand(3, 4, 24, 32), method=model, alpha=alpha)
+    assert seen == [4]
 
 
 def test_a_function_is_a_method():
@@ -156,3 +115,29 @@ def test_a_record_can_be_cast_field_by_field():
     for part in dataclasses.fields(field)[:1]:
         setattr(field, part.name, field.vectors.bfloat16())
     assert field.vectors.dtype == torch.bfloat16
+
+
+def test_a_mask_is_never_averaged():
+    mask = tv_tensors.Mask((moving_scene(3, 24, 32)[:, :1] > 120).to(torch.uint8) * 10)
+    for call in (
+        lambda: torchfruc.upconvert(mask),
+        lambda: torchfruc.resample([tv_tensors.Mask(frame) for frame in mask], [0.5]),
+        lambda: torchfruc.interpolate(mask, mask),
+        lambda: torchfruc.get_method("blend")(mask, mask),
+        lambda: torchfruc.motion_blur(mask, method="nearest"),
+        lambda: list(torchfruc.upconvert_stream(map(tv_tensors.Mask, mask))),
+    ):
+        with pytest.raises(TypeError, match="A Mask holds class numbers"):
+            call()
+    copied = torchfruc.upconvert(mask, 3, method="nearest")
+    assert type(copied) is tv_tensors.Mask and copied.equal(mask[[0, 0, 1, 1, 1, 2, 2]])
+    flow = torch.full((3, 2, 24, 32), 0.6)
+    warped = torchfruc.warp(mask, flow)
+    assert type(warped) is tv_tensors.Mask and warped[..., :-1, :-1].equal(mask[..., 1:, 1:])
+    with pytest.raises(ValueError, match="Mask"):
+        torchfruc.warp(mask, flow, mode="bilinear")
+
+
+def test_nearest_takes_the_earlier_frame_at_a_tie():
+    clip = torch.arange(2).to(torch.uint16).view(2, 1, 1, 1)
+    assert torchfruc.upconvert(clip, 4, method="nearest").flatten().tolist() == [0, 0, 0, 1, 1]

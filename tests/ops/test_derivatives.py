@@ -119,7 +119,7 @@ def test_a_gradient_reaches_t_through_vmap():
     assert t.grad.tolist() == pytest.approx([(b - a).sum().item()] * 2, abs=1e-3)
 
 
-def test_what_gets_no_derivative_gets_a_warning():
+def test_what_gets_no_derivative_is_refused():
     (a, b), t = clip()[:, None], torch.tensor(0.4, requires_grad=True)
     field = get_method("paper").estimate(a, b).bilateral
     for lost in (
@@ -128,8 +128,14 @@ def test_what_gets_no_derivative_gets_a_warning():
         lambda: torchfruc.TripleFRUC().analyze(a, b, t),
         lambda: jvp(lambda s: ops.obmc(a, b, field, s), (t.detach(),), (torch.tensor(1.0),)),
         lambda: ops.obmc(a, b, dataclasses.replace(field, vectors=field.vectors * t)),
+        lambda: interpolate(a, b, t, method="nearest"),
+        lambda: torchfruc.PyramidFRUC().analyze(a, b, t),
+        lambda: torchfruc.motion_blur(clip(), t),
+        lambda: torchfruc.motion_blur(clip(), [t]),
+        lambda: torchfruc.resample(clip(), t[None], replace_repeats=True),
+        lambda: torchfruc.warp(a, field.to_flow() * t, mode="nearest"),
     ):
-        with pytest.warns(UserWarning, match="No derivative reaches"):
+        with pytest.raises(RuntimeError, match="no derivative with respect to"):
             lost()
 
 
@@ -169,8 +175,48 @@ def test_the_backward_pass_in_the_modes_of_a_training_loop(backend, name):
 @pytest.mark.parametrize("name", ["paper", "fast"])
 def test_an_exported_program_has_a_derivative_in_t_or_says_how_to_get_one(name):
     model, (a, b), t = get_method(name), clip()[:, None], torch.tensor([0.4], requires_grad=True)
-    with pytest.warns(UserWarning, match="example t that requires"):
+    with pytest.raises(RuntimeError, match="example t that requires"):
         torch.export.export(model, (a, b, t.detach())).module()(a, b, t)
     exported = torch.export.export(model, (a, b, t)).module()
     ours, eager = (torch.autograd.grad(f(a, b, t).square().sum(), t)[0] for f in (exported, model))
     assert ours.equal(eager)
+
+
+def scale_floats(value, gain):
+    """A stage's result, as if the stage had a weight."""
+    if isinstance(value, tuple):
+        return tuple(scale_floats(part, gain) for part in value)
+    if dataclasses.is_dataclass(value):
+        return dataclasses.replace(
+            value, **{k: scale_floats(v, gain) for k, v in vars(value).items()}
+        )
+    return value * gain if torch.is_tensor(value) and value.is_floating_point() else value
+
+
+@pytest.mark.parametrize(
+    ("name", "stage"),
+    [("paper", x) for x in ("bilateral_search", "unilateral_search", "smoothing")]
+    + [("quality", x) for x in ("guide", "search", "neighbours", "acceleration", "tracing")],
+)
+def test_a_stage_whose_weights_would_never_learn_is_refused(name, stage):
+    model, gain = get_method(name), torch.ones((), requires_grad=True)
+
+    def learn(module, inputs, result):
+        return scale_floats(tuple(x / 255 for x in result) if stage == "guide" else result, gain)
+
+    getattr(model, stage).register_forward_hook(learn)
+    with pytest.raises(RuntimeError, match=r"no derivative with respect to the motion.*Detach"):
+        torchfruc.upconvert(clip(3), method=model)
+    with torch.no_grad():
+        frames = torchfruc.upconvert(clip(3), method=model)
+    assert frames.equal(torchfruc.upconvert(clip(3), method=name))
+
+
+def test_a_guide_may_return_a_channel_of_frames_that_need_a_gradient():
+    class Green(torch.nn.Module):
+        def forward(self, frame0, frame1):
+            return frame0[:, -1:], frame1[:, -1:]
+
+    frames = clip().requires_grad_()
+    torchfruc.upconvert(frames, method=torchfruc.PyramidFRUC(guide=Green())).sum().backward()
+    assert frames.grad.sum().item() == pytest.approx(3 * frames[0].numel(), rel=0.01)

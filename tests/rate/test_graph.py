@@ -8,12 +8,12 @@ from test_resample import CLOCK
 from torch.export import Dim
 
 from torchfruc import RateConverter, resample, upconvert
-from torchfruc.rate.clips import checked
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
+from torchfruc.rate.settings import check_settings
 
 
 def settings(loop):
-    return checked("quality", False, True, loop, False, 1 << 30)
+    return check_settings("quality", loop=loop)
 
 
 @pytest.fixture(autouse=True)

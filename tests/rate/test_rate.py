@@ -127,16 +127,6 @@ def test_an_endless_stream_holds_few_frames():
     assert sum(ref() is not None for ref in alive) <= 30
 
 
-def test_kernels_render_straight_into_the_clip(kernels, monkeypatch):
-    model, seen = PyramidFRUC("fast"), []
-    render = model.render
-    monkeypatch.setattr(
-        model, "render", lambda *args, out=None: seen.append(render(*args, out=out)) or seen[-1]
-    )
-    out = upconvert(lively(), 2, method=model)
-    assert [frames.is_set_to(out[1::2]) for frames in seen] == [True]
-
-
 def test_a_method_that_renders_twice_gets_two_results():
     class Difference(torch.nn.Module):
         def forward(self, a, b, t):

@@ -29,7 +29,7 @@ def test_repeats_become_in_betweens(method):
     assert upconvert(held, 1, method=method).equal(held)
     out = upconvert(held, 1, method=method, replace_repeats=True)
     assert out[[0, 2, 5, 6]].equal(truth[[0, 2, 5, 6]])
-    if method in ("blend", "repeat"):
+    if method in ("blend", "repeat", "nearest"):
         assert out[3].equal(interpolate(truth[2], truth[5], 1 / 3, method=method))
     else:
         assert gap(inner(out), inner(truth)) <= 1

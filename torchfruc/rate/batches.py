@@ -141,7 +141,9 @@ class BatchAnalysis:
             own_motion = _pick(motion, _index([motion_rows[n] for n in pairs], count, device))
             own_cuts = None if cuts is None else _pick(cuts, rows)
             phases = [float(batch.pairs[pair].phases[nth]) for pair, nth in places]
-            t = respect_cuts(plan_table(phases, device, working_dtype(starts[0])), own_cuts)
+            nearer = [float(phase > 0.5) for phase in phases]
+            times = plan_table([phases, nearer], device, working_dtype(starts[0]))
+            t = respect_cuts(times[0], times[1], own_cuts)
             if len(starts) > 1:
                 planes = method.render_groups(starts, ends, own_motion, t)
             else:
@@ -207,9 +209,9 @@ def judge_cuts(
     return confirm_cuts(own, chain[:-2], chain[2:], gaps)
 
 
-def respect_cuts(t: Tensor, cuts: Tensor | None) -> Tensor:
-    """Return the times to render: t, or across a cut that of the nearer source frame."""
-    return mark_in_range(t.view_as(t) if cuts is None else torch.where(cuts, t > 0.5, t))
+def respect_cuts(t: Tensor, nearer: Tensor, cuts: Tensor | None) -> Tensor:
+    """Return the times to render: t, or across a cut that of the `nearer` source frame."""
+    return mark_in_range(t if cuts is None else torch.where(cuts, nearer, t))
 
 
 def _certain_cut(device: torch.device) -> Tensor:

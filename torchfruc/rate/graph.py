@@ -87,7 +87,7 @@ def _new_frames(
 
     rows = (clips * pairs + due + margin).flatten()
     t = phases.to(working_dtype(frames)).expand(count, -1).flatten()
-    t = respect_cuts(t, None if cuts is None else cuts[rows])
+    t = respect_cuts(t, (t > 0.5).to(t.dtype), None if cuts is None else cuts[rows])
     return method.render(starts.index_select(0, rows), ends.index_select(0, rows), motion[rows], t)
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -23,6 +24,8 @@ def folder(tmp_path, monkeypatch):
     """The cache, which is empty. The user's is `tmp_path / "home"`."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(compiler, "_progress", compiler._Progress())
     monkeypatch.setattr(compiler, "tally", Counter())
     numba.config.reload_config()
     cache.folders.cache_clear()
@@ -121,10 +124,35 @@ def test_a_read_only_cache_is_read_and_the_users_takes_the_rest(folder, monkeypa
     assert len(list(folder.iterdir())) == len(list(tmp_path.glob("home/torchfruc/*"))) == 1
 
 
-def test_nowhere_to_write(folder, tmp_path):
+def test_a_private_temporary_folder_is_the_last_resort(folder, tmp_path):
     folder.touch()  # a file where the folder would go, which stops even root
     (tmp_path / "home").touch()
+    assert [use(), use()] == ["compiled", "loaded"]
+    assert cache.temporary_folder().stat().st_mode & 0o777 == 0o700
+
+
+def test_nowhere_to_write(folder, tmp_path):
+    for path in (folder, tmp_path / "home", cache.temporary_folder()):
+        path.touch()
     assert [use(), use()] == ["compiled"] * 2
+
+
+@pytest.mark.parametrize("place", ["file", "folder", "parent"])
+def test_a_kernel_that_anyone_could_have_written_is_not_loaded(folder, place):
+    use()
+    {"file": next(folder.iterdir()), "folder": folder, "parent": folder.parent}[place].chmod(0o777)
+    cache.folders.cache_clear()
+    assert [use(), use()] == ["compiled", "loaded"]
+
+
+def test_a_cache_is_kept_from_others_whatever_the_umask(folder, tmp_path):
+    tmp_path.chmod(0o1777)  # as /tmp is
+    usual = os.umask(0)
+    try:
+        assert [use(), use()] == ["compiled", "loaded"]
+    finally:
+        os.umask(usual)
+    assert not any(path.stat().st_mode & 0o022 for path in (folder, *folder.iterdir()))
 
 
 @pytest.mark.parametrize("part", ["dump", "restore"])
@@ -156,12 +184,25 @@ print("compiled" if compiler.tally["compiled"] else "loaded")
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="each process compiles for itself there")
-def test_workers_that_start_together_compile_once_and_quietly():
-    workers = [start(SCRIPT) for _ in range(3)]
-    assert sorted(map(finish, workers)) == [("compiled", ""), ("loaded", ""), ("loaded", "")]
+def test_workers_that_start_together_compile_once_and_only_one_says_so():
+    compiling, *loading = sorted(map(finish, [start(SCRIPT) for _ in range(3)]))
+    assert compiling[0] == "compiled" and compiling[1].count("compiling CPU kernels") == 1
+    assert loading == [("loaded", "")] * 2
 
 
-def test_compiling_is_announced_on_a_terminal(monkeypatch, capsys):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    use(), use()
-    assert capsys.readouterr().err.count("compiling") == 1
+def test_compiling_is_announced_with_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(compiler, "_SECONDS_BETWEEN_NOTICES", 0)
+    kernel = compiler.Kernel(double)
+    for dtype in (np.int32, np.float32, np.int32):
+        kernel.entry((np.ones(1, dtype),))
+    first, second = capsys.readouterr().err.splitlines()
+    assert "Later runs reuse them" in first and second.endswith("1 done so far.")
+
+
+def test_an_interrupt_in_a_finalizer_still_stops_the_compiler():
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), compiler._keeping_interrupts():
+        Interrupted()
