@@ -12,9 +12,10 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
+from torchfruc.rate.clocks import MILLISECOND
+
 Seconds = NDArray[np.float64]
 
-MILLISECOND = Fraction(1, 1000)  # a file may have passed through a clock this coarse
 PAUSE = Fraction(7, 2)  # in steps: two lost frames in a row are bridged, three are not
 STILL = Fraction(1, 3)  # seconds; pictures this far apart are not seen as motion
 

@@ -6,7 +6,8 @@ from fractions import Fraction
 from itertools import groupby
 from typing import TypeVar
 
-from torchfruc.video.cadence import MILLISECOND, PAUSE, STILL, Cadence
+from torchfruc.rate.clocks import MILLISECOND, snap
+from torchfruc.video.cadence import PAUSE, STILL, Cadence
 
 T = TypeVar("T")
 
@@ -21,11 +22,9 @@ def browser_delay(delay: Fraction) -> Fraction:
     return Fraction(1, 10) if delay < BROWSERS_SHORTEST else delay
 
 
-def snap(span: Fraction, period: Fraction, tick: Fraction) -> Fraction:
-    """Round `span` to whole periods if it differs from that only by a clock's rounding."""
-    whole = round(span / period) * period
-    slack = min(max(tick, MILLISECOND), period / 4)
-    return whole if abs(whole - span) <= slack else span
+def rounding_error(tick: Fraction) -> Fraction:
+    """Return how far off a stored time may be, in a file whose clock counts in `tick` seconds."""
+    return max(tick, MILLISECOND)
 
 
 def exact_times(
@@ -33,9 +32,10 @@ def exact_times(
 ) -> Iterator[tuple[Fraction, T]]:
     """Rising seconds from stored timestamps, without the unevenness that storing them added."""
     period = 1 / cadence.rate
+    error = rounding_error(tick)
     timed = increasing(
         (
-            (None if stamp is None else origin + snap(stamp * tick - origin, period, tick), item)
+            (None if stamp is None else origin + snap(stamp * tick - origin, period, error), item)
             for stamp, item in stamped
         ),
         period,

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfruc.limits import MAX_FPS, check_integer
+from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
 from torchfruc.spelling import plain_number
 from torchfruc.video.cadence import Cadence, measure
@@ -31,7 +32,7 @@ from torchfruc.video.reading.folders import list_frames
 from torchfruc.video.reading.raw import open_raw
 from torchfruc.video.reading.streams import container_crop, exact
 from torchfruc.video.source import Source
-from torchfruc.video.timestamps import exact_times, snap
+from torchfruc.video.timestamps import exact_times, rounding_error
 
 _SURVEYED_FRAMES = 24
 
@@ -249,11 +250,12 @@ class VideoReader:
         duration = period = 1 / self.cadence.rate
         if self._tick and frame.duration > 0 and not self.cadence.field:
             stored = frame.duration * self._tick
+            error = rounding_error(self._tick)
             # A duration may be only a copy of the header's rate, which the timestamps overrule.
             stated = self._stated and 1 / self._stated
-            is_header = stated and snap(stored, stated, self._tick) == stated
+            is_header = stated and snap(stored, stated, error) == stated
             if self.plays is not None or not is_header:
-                duration = snap(stored, period, self._tick) or period
+                duration = snap(stored, period, error) or period
         return Picture(frame, time, duration, self.name)
 
     def _decode_folder(self, paths: list[Path], losses: Losses) -> Frames:
