@@ -20,7 +20,6 @@ LAYERS = [
         "destinations",
         "_migrations",
         "private",
-        "spelling",
         "tables",
     },
     {"kernels"},

@@ -43,7 +43,7 @@ _HOMES = {
     "RateConverter": "rate.clips",
     "SceneCutDetector": "stages",
     "TripleFRUC": "methods",
-    "convert": "video.convert",
+    "convert": "cli.function",
     "evaluate": "evaluation",
     "get_method": "methods",
     "interpolate": "methods",

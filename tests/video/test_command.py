@@ -1,4 +1,6 @@
+import inspect
 import io
+import pickle
 import subprocess
 import sys
 from fractions import Fraction
@@ -106,3 +108,15 @@ def test_the_python_function(tmp_path):
 )
 def test_values_as_people_type_them(convert, options, rate):
     assert f"10 -> {rate} fps" in convert(make("in.mp4"), "OUT.MP4", options)
+
+
+def test_python_takes_the_commands_spellings():
+    typed = {"fps": "59,94 FPS", "method": "Blend", "device": "CPU", "codec": "H.265"}
+    assert torchfruc.convert(make("in.mp4"), "a.mp4", **typed).fps == Fraction(60000, 1001)
+    assert video("a.mp4")["codec_name"] == "hevc"
+    assert torchfruc.convert("in.mp4", "b.y4m", factor="2x", method="blend").frames == 12
+
+
+def test_the_python_function_shows_its_arguments_and_goes_to_a_process_pool():
+    assert "lossless" in inspect.signature(torchfruc.convert).parameters
+    assert pickle.loads(pickle.dumps(torchfruc.convert)) is torchfruc.convert

@@ -8,7 +8,7 @@ from typing import Any
 from torchfruc.cli.console import MISTAKES, describe, say
 from torchfruc.cli.options import add_input_options, number
 from torchfruc.cli.ranks import rank_device, share
-from torchfruc.spelling import plain_name
+from torchfruc.cli.spelling import plain_name, plain_options
 
 _DESCRIPTION = """\
 Write a video at another frame rate, keeping its duration, bit depth, colour tags,
@@ -122,7 +122,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfruc.video.tree import is_tree
     from torchfruc.video.writing.formats import format_of_suffix
 
-    options: dict[str, Any] = vars(args) | {
+    options: dict[str, Any] = plain_options(vars(args)) | {
         "encoder_options": dict(args.encoder_options or ()),
         "device": rank_device(args.device),
         "progress": not args.quiet,
@@ -156,9 +156,9 @@ def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
     from torchfruc.video.writing.encoders import Encoding
 
     # A wrong setting is reported once, not for every file.
-    exact_rates(args.factor, args.fps)
-    Encoding(args.codec, args.quality, args.lossless)
-    Resampler(method=args.method, device=options["device"], cut_threshold=args.cut_threshold)
+    exact_rates(options["factor"], options["fps"])
+    Encoding(options["codec"], args.quality, args.lossless)
+    Resampler(method=options["method"], device=options["device"], cut_threshold=args.cut_threshold)
 
     converted, skipped, failed = 0, 0, []
     with share(plan(Path(args.source), Path(args.destination), args.format)) as jobs:

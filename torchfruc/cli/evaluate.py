@@ -7,7 +7,7 @@ from pathlib import Path
 
 from torchfruc.cli.console import say
 from torchfruc.cli.options import add_input_options, whole_factor
-from torchfruc.spelling import plain_name
+from torchfruc.cli.spelling import plain_name
 
 _DESCRIPTION = """\
 Drop frames, rebuild them, and report PSNR and SSIM for each clip and on average.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torchfruc.cli.console import say
 from torchfruc.cli.options import add_input_options, number
-from torchfruc.spelling import plain_name
+from torchfruc.cli.spelling import plain_name
 
 if TYPE_CHECKING:
     from torch import Tensor

@@ -2,7 +2,7 @@
 
 import argparse
 
-from torchfruc.spelling import plain_number
+from torchfruc.cli.spelling import plain_number
 
 
 def number(text: str) -> float:

@@ -18,7 +18,6 @@ from torchfruc.datasets.transformed import Transform, check_transform
 from torchfruc.limits import check_integer
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.rate.timeline import Number, as_fps
-from torchfruc.spelling import plain_number
 
 _MOST_FRAMES = 1 << 30
 
@@ -70,7 +69,7 @@ class VideoClipDataset(Dataset[Any]):
         names = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
         self.num_frames = check_integer("num_frames", num_frames, 1, _MOST_FRAMES)
         self.step = check_integer("step", num_frames if step is None else step, 1, _MOST_FRAMES)
-        self.fps = None if fps is None else as_fps(plain_number(fps, "fps"))
+        self.fps = None if fps is None else as_fps(fps)
         self.method = method
         resolve(method)
         self.labels = None if labels is None else list(labels)

@@ -15,7 +15,6 @@ from tqdm import tqdm
 from torchfruc.destinations import check_destination, staged
 from torchfruc.limits import MAX_FACTOR, MAX_FPS
 from torchfruc.rate.timeline import as_factor, as_fps
-from torchfruc.spelling import plain_number
 from torchfruc.video.background import read_ahead, write_behind
 from torchfruc.video.errors import VideoError, warn
 from torchfruc.video.names import PIPE
@@ -192,9 +191,9 @@ def convert(
 def exact_rates(factor: Rate | None, fps: Rate | None) -> tuple[Fraction | None, Fraction | None]:
     """Check that just one of the two is given, and make it a fraction."""
     if fps is None and factor is not None:
-        return as_factor(plain_number(factor, "factor")), None
+        return as_factor(factor), None
     if factor is None and fps is not None:
-        return None, as_fps(plain_number(fps, "fps"))
+        return None, as_fps(fps)
     raise VideoError("give either a factor or a frame rate (fps), not both or neither")
 
 

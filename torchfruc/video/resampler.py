@@ -12,7 +12,6 @@ from torchfruc.methods import get_method
 from torchfruc.methods.registry import resolve
 from torchfruc.ops.checks import usable_device
 from torchfruc.rate.stream import Frame, retime
-from torchfruc.spelling import plain_name
 from torchfruc.stages import SceneCutDetector
 from torchfruc.video.colour import FULL, Colour, rgb_layout, to_rgb
 from torchfruc.video.errors import VideoError, explained
@@ -87,9 +86,9 @@ class Resampler:
     ) -> None:
         if cut_threshold is not None and not scene_cuts:
             raise ValueError("a cut threshold has no use with scene cuts turned off")
-        self._device = usable_device(plain_name(device))
+        self._device = usable_device(device)
         if isinstance(method, str):
-            method = get_method(plain_name(method)).to(self._device)
+            method = get_method(method).to(self._device)
         self._method = method
         self._scene_cuts = (
             scene_cuts if cut_threshold is None else SceneCutDetector(threshold=cut_threshold)

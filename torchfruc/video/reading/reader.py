@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 from torchfruc.limits import MAX_FPS, check_integer
 from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
-from torchfruc.spelling import plain_number
 from torchfruc.video.cadence import Cadence, measure
 from torchfruc.video.colour import to_rgb
 from torchfruc.video.errors import Losses, VideoError, explained, warn
@@ -107,7 +106,7 @@ class VideoReader:
     ) -> None:
         name, path = os.fspath(source), Path(source)
         _check_exists(name)
-        asked = None if fps is None else as_fps(plain_number(fps, "fps"))
+        asked = None if fps is None else as_fps(fps)
         stream = None if stream is None else check_integer("stream", stream, 0, 2**16)
         losses = Losses(name, lossless=lossless)
         self.name, self.plays, self.pixel_shape = name, None, Fraction(1)

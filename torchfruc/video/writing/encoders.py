@@ -1,6 +1,5 @@
 """The choice of encoder, pixel format and options for a given source and format."""
 
-import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,12 +12,12 @@ from torchfruc.video.errors import VideoError
 from torchfruc.video.pixels import Layout, layout_of
 from torchfruc.video.writing.formats import H26X, VP9, Format
 
-_SPELLINGS = {  # of each encoder's codec, the usual one first
-    "libx264": ("h264", "x264", "avc", "avc1"),
-    "libx265": ("hevc", "h265", "x265", "hvc1"),
-    "libvpx-vp9": ("vp9", "vp09"),
-    "libsvtav1": ("av1", "av01", "svtav1"),
-    "prores_ks": ("prores",),
+_ENCODER_OF = {
+    "h264": "libx264",
+    "hevc": "libx265",
+    "vp9": "libvpx-vp9",
+    "av1": "libsvtav1",
+    "prores": "prores_ks",
 }
 _SMALLEST_AV1 = 16  # SVT-AV1 accepts less, but then writes outside its buffers
 _PIXEL_OPTIONS = {"pix_fmt", "pixel_format"}
@@ -121,14 +120,11 @@ def choose_encoder(
 
 
 def _encoder_named(codec: str) -> str:
-    name = codec.strip().lower()
-    bare = re.sub(r"[\s._-]", "", name)
-    name = next((encoder for encoder, names in _SPELLINGS.items() if bare in names), name)
     with suppress(ValueError):
-        if (encoder := av.Codec(name, "w")).type == "video":
+        if (encoder := av.Codec(_ENCODER_OF.get(codec, codec), "w")).type == "video":
             return encoder.name
     raise VideoError(
-        f"unknown --codec {codec!r}; use {', '.join(names[0] for names in _SPELLINGS.values())}, "
+        f"unknown --codec {codec!r}; use {', '.join(_ENCODER_OF)}, "
         "ffv1 or the name of another FFmpeg video encoder"
     )
 
