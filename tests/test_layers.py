@@ -20,6 +20,7 @@ LAYERS = [
         "destinations",
         "_migrations",
         "private",
+        "printable",
         "tables",
     },
     {"kernels"},

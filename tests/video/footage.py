@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import signal
 import subprocess
 import sys
 from fractions import Fraction
@@ -12,6 +13,12 @@ import numpy as np
 
 COMMAND = [sys.executable, "-m", "torchfruc", "convert"]
 MADE = {}  # starting ffmpeg costs more than most tests, so each file is made once
+
+
+def default_signals():
+    """Undo, in a child process, what a shell's background job or nohup has told it to ignore."""
+    for number in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_DFL)
 
 
 def ffmpeg(arguments, stdin=b""):

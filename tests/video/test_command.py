@@ -1,9 +1,11 @@
 import inspect
 import io
 import pickle
+import re
 import subprocess
 import sys
 from fractions import Fraction
+from pathlib import Path
 
 import pytest
 from footage import make, video
@@ -120,3 +122,25 @@ def test_python_takes_the_commands_spellings():
 def test_the_python_function_shows_its_arguments_and_goes_to_a_process_pool():
     assert "lossless" in inspect.signature(torchfruc.convert).parameters
     assert pickle.loads(pickle.dumps(torchfruc.convert)) is torchfruc.convert
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("a\nb", r"a\nb"),
+        ("\x1b[31m\x9b", r"\x1b[31m\x9b"),
+        ("caf\udce9", r"caf\udce9"),  # Latin-1
+        ("4pm\u202e", r"4pm\u202e"),
+        ("été\u3000動画", "été\u3000動画"),
+    ],
+)
+def test_names_stay_text(convert, refused, name, shown):
+    assert f"{shown}.mp4: no such file" in refused(f"{name}.mp4", "out.mp4")
+    Path(make("in.mp4", inputs="-f lavfi -i sine=d=0.6")).rename(f"{name}.mp4")
+    warning, summary = convert(f"{name}.mp4", f"{name}.y4m").split("\n")[:-1]
+    assert f"warning: {shown}.mp4: " in warning and summary.startswith(f"{shown}.y4m: 6 -> 12")
+    convert(f"{name}.mp4", f"{name}.mkv")
+    with pytest.raises(FileExistsError, match=re.escape(shown)):
+        torchfruc.convert(f"{name}.mp4", f"{name}.y4m", factor=2)
+    with pytest.raises(ValueError, match=re.escape(shown)):
+        torchfruc.convert(f"{name}.mp4", f"{name}.doc", factor=2)

@@ -9,7 +9,8 @@ import tracemalloc
 from pathlib import Path
 
 import pytest
-from footage import COMMAND, make, video
+from footage import COMMAND, default_signals, make, video
+from PIL import Image
 
 import torchfruc
 from torchfruc.destinations import staged
@@ -44,6 +45,61 @@ def test_overwriting_a_folder_replaces_only_frames(convert, refused):
     assert len(os.listdir("out")) == 13 and sorted(os.listdir()) == ["in.mp4", "out"]
 
 
+@pytest.mark.parametrize("names", ["20240101 20240102", "000001 000003", "000000 000001"])
+def test_photos_with_numbers_are_not_taken_for_an_earlier_output(refused, names):
+    os.mkdir("photos")
+    for name in names.split():
+        Path("photos", f"{name}.png").write_text("a photo")
+    assert "other files" in refused(make("in.mp4"), "photos", "--overwrite")
+    assert len(os.listdir("photos")) == 2
+
+
+def mode(name):
+    return os.stat(name).st_mode & 0o777
+
+
+@pytest.mark.parametrize("kept", [0o600, 0o640, 0o666])
+def test_a_replaced_file_keeps_its_permissions_and_is_private_meanwhile(kept):
+    Path("out").write_text("earlier")
+    os.chmod("out", kept)
+    os.utime("out", (0, 0))
+    with staged(Path("out"), folder=False, overwrite=True) as temporary:
+        assert mode(temporary) == 0o600
+    assert mode("out") == kept and os.stat("out").st_mtime > 0
+
+
+def test_a_replaced_folder_keeps_its_permissions_and_those_of_its_frames(convert):
+    os.mkdir("out", 0o700)
+    convert(make("in.mp4", frames=1), "out")
+    assert mode("out") == 0o700
+    for frame in Path("out").iterdir():
+        frame.chmod(0o600)
+    convert("in.mp4", "out", "--overwrite --factor 3")
+    assert (mode("out"), mode("out/000003.png")) == (0o700, 0o600)
+
+
+def test_a_failure_leaves_no_new_folder(refused):
+    Path("cut.y4m").write_bytes(Path(make("cut.y4m")).read_bytes()[:-9])
+    assert "incomplete" in refused("cut.y4m", "new/deeper/out.mp4")
+
+
+def test_links_that_lead_nowhere_are_named(refused):
+    os.symlink("loop.mp4", "loop.mp4")
+    assert "loop.mp4: the link leads back" in refused(make("in.mp4"), "loop.mp4", "--overwrite")
+    assert "loop.mp4/out.mp4: " in refused("in.mp4", "loop.mp4/out.mp4")
+    assert "loop.mp4: the link to loop.mp4 cannot" in refused("loop.mp4", "out.mp4")
+
+
+@pytest.mark.parametrize("name", ["big.png", "big.jpg", "big.y4m"])
+def test_a_sound_file_past_the_limit_is_not_called_corrupt(refused, name):
+    if name == "big.y4m":
+        Path(name).write_text("YUV4MPEG2 W9001 H8000 F25:1 Cmono\nFRAME\n")
+        os.truncate(name, os.path.getsize(name) + 9001 * 8000)
+    else:
+        Image.new("1", (9001, 8000)).save(name)
+    assert "9001x8000 frame is past the limit" in refused(name, "out/")
+
+
 def test_an_output_that_appears_meanwhile_is_kept():
     with pytest.raises(FileExistsError), staged(Path("out"), folder=False, overwrite=False):
         Path("out").write_text("theirs")
@@ -62,7 +118,7 @@ def test_a_full_disk(refused, convert, output, monkeypatch):
     assert f"{output}: cannot write" in message
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGHUP, signal.SIGKILL])
 def test_a_killed_run_leaves_the_input_and_the_earlier_output_whole(stop):
     source = Path(make("in.mp4", frames=200, size="16x16")).read_bytes()
     Path("out.y4m").write_text("earlier")
@@ -71,8 +127,7 @@ def test_a_killed_run_leaves_the_input_and_the_earlier_output_whole(stop):
         [*COMMAND, *arguments.split()],
         stderr=subprocess.PIPE,
         text=True,
-        # A shell's background job ignores SIGINT, and its children would inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=default_signals,
     ) as process:
         while not any(part.stat().st_size for part in Path().glob(".out.y4m.*.part")):
             assert process.poll() is None

@@ -10,7 +10,15 @@ import signal
 from collections.abc import Sequence
 from typing import NoReturn
 
-from torchfruc.cli.console import MISTAKES, describe, one_line_warnings, say, stop_on_sigterm
+from torchfruc.cli.console import (
+    INTERRUPTED,
+    MISTAKES,
+    describe,
+    exit_on_signals,
+    one_line_warnings,
+    say,
+    unwind_on_signals,
+)
 
 __all__ = ["main"]
 
@@ -29,7 +37,8 @@ examples:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"torchfruc: error: {message} (see '{self.prog} --help')\n")
+        say(f"torchfruc: error: {message} (see '{self.prog} --help')")
+        self.exit(2)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,12 +54,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         importlib.import_module(f"torchfruc.cli.{command}").add_parser(subparsers)
     try:
         args = parser.parse_args(argv)
-        with one_line_warnings(), stop_on_sigterm():
+        # With `argv`, another program is calling, and the process is not ours to end.
+        if argv is None and getattr(args, "exits_on_signals", False):
+            exit_on_signals()
+        with one_line_warnings(), unwind_on_signals():
             return args.run(args) or 0
     except SystemExit as stop:
         return int(stop.code or 0)
     except KeyboardInterrupt:
-        say("torchfruc: interrupted")
+        say(INTERRUPTED)
         return 128 + signal.SIGINT
     except MISTAKES as error:
         say(f"torchfruc: error: {describe(error)}")

@@ -41,7 +41,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, exits_on_signals=True)
     add = parser.add_argument
     add(
         "source",
@@ -127,7 +127,7 @@ def run(args: argparse.Namespace) -> int:
         "device": rank_device(args.device),
         "progress": not args.quiet,
     }
-    for name in ("run", "source", "destination", "format", "quiet"):
+    for name in ("run", "exits_on_signals", "source", "destination", "format", "quiet"):
         del options[name]
     if not args.source or not args.destination:
         raise ValueError("IN and OUT must not be empty")
@@ -177,8 +177,9 @@ def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
             if not args.quiet:
                 say(f"[{done}/{len(jobs)}] {destination}: {result}")
         if failed or not args.quiet:
-            listed = "".join(f"\n  {source}" for source in failed)
-            say(f"{converted} converted, {skipped} already done, {len(failed)} failed{listed}")
+            say(f"{converted} converted, {skipped} already done, {len(failed)} failed")
+        for source in failed:
+            say(f"  {source}")
     return 1 if failed else 0
 
 

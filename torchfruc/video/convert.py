@@ -18,7 +18,9 @@ from torchfruc.rate.timeline import as_factor, as_fps
 from torchfruc.video.background import read_ahead, write_behind
 from torchfruc.video.errors import VideoError, warn
 from torchfruc.video.names import PIPE
+from torchfruc.video.pixels import Planes
 from torchfruc.video.reading.reader import Picture, VideoReader
+from torchfruc.video.signals import SignalGuard
 from torchfruc.video.source import FOREVER
 from torchfruc.video.writing.encoders import Encoding, Target
 from torchfruc.video.writing.formats import Format, format_of
@@ -134,7 +136,7 @@ def convert(
     elif sys.stdout.isatty():
         raise VideoError("the output is a terminal; pipe it to a program, or name a file")
 
-    with ExitStack() as stack:
+    with SignalGuard() as signals, ExitStack() as stack:
         reader = VideoReader(
             source,
             size=size,
@@ -175,7 +177,12 @@ def convert(
             leave=False,
             disable=None if progress else True,
         )
-        write_behind(stack.enter_context(bar), writer.write)
+
+        def write(planes: Planes) -> None:
+            signals.check()
+            writer.write(planes)
+
+        write_behind(stack.enter_context(bar), write)
 
     return Conversion(
         source_frames=resampler.source_frames,

@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import av
 import av.logging
 
 from torchfruc.limits import check_size
+from torchfruc.printable import printable
 
 Log = list[tuple[int, str, str]]
 """FFmpeg's messages: level, source and text."""
@@ -24,6 +26,9 @@ logging.getLogger("libav").addHandler(logging.NullHandler())  # for what codecs'
 class VideoError(ValueError):
     """A video cannot be read or written as asked."""
 
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
 
 class VideoWarning(UserWarning):
     """Something in a video was changed or left out."""
@@ -31,7 +36,7 @@ class VideoWarning(UserWarning):
 
 def warn(name: object, message: str) -> None:
     """Issue a `VideoWarning` about a file."""
-    warnings.warn(f"{name}: {message}", VideoWarning, stacklevel=2)
+    warnings.warn(printable(f"{name}: {message}"), VideoWarning, stacklevel=2)
 
 
 class Losses:
@@ -101,6 +106,7 @@ def explained(name: object, problem: str) -> Iterator[Log]:
         try:
             yield log
         except av.FFmpegError as error:
+            check_logged_size(name, log)
             causes = [text.strip() for level, _, text in log if level <= av.logging.ERROR]
             cause = causes[0] if causes and error.errno not in _NO_ROOM else error.strerror
             raise VideoError(f"{name}: {problem} ({cause})") from error
@@ -108,7 +114,14 @@ def explained(name: object, problem: str) -> Iterator[Log]:
             raise VideoError(f"{name}: {problem} ({error.strerror})") from error
 
 
-def check_frame_size(name: str, width: int, height: int) -> None:
+def check_logged_size(name: object, log: Log) -> None:
+    """Apply the size limits to a frame that FFmpeg has refused. Only its log tells the size."""
+    for _, _, text in log:
+        if found := re.match(r"Picture size (\d+)x(\d+)", text):
+            check_frame_size(name, int(found[1]), int(found[2]))
+
+
+def check_frame_size(name: object, width: int, height: int) -> None:
     """Apply the size limits, naming the file."""
     try:
         check_size(height, width)

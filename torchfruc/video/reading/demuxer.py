@@ -13,7 +13,7 @@ from av.container.streams import StreamContainer
 from av.format import Flags
 
 from torchfruc.limits import MAX_PIXELS, MAX_SIDE
-from torchfruc.video.errors import Log, VideoError, explained
+from torchfruc.video.errors import Log, VideoError, check_logged_size, explained
 from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.reading import joins
 from torchfruc.video.reading.streams import choose_video, exact
@@ -95,6 +95,8 @@ class Demuxer:
         self._format = self.container.format.name
         self._check_log(log)
         self.video = choose_video(self.name, self.container, stream)
+        if not self.video.codec_context.width:
+            check_logged_size(self.name, log)
         self.still_until: Fraction | None = None
         self.may_end_still = self._format in (*_STATES_ITS_LENGTH, "ogg")
         self._check_ending()

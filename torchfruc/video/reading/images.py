@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageSequence, TiffImagePlugin
 
+from torchfruc.limits import MAX_PIXELS
 from torchfruc.video.errors import Losses, VideoError, check_frame_size, explained
 from torchfruc.video.pixels import from_planes, layout_of, to_planes
 from torchfruc.video.reading.animations import image_kind, play_count
@@ -88,6 +89,10 @@ def opened(name: str, *more_formats: str) -> Iterator[Image.Image]:
             yield image
     except VideoError:
         raise
+    except Image.DecompressionBombError as error:
+        raise VideoError(
+            f"{name}: the image is past the limit of {MAX_PIXELS} pixels. Scale it down."
+        ) from error
     except Exception as error:  # Pillow's readers raise many kinds
         raise VideoError(f"{name}: truncated or corrupt, or not supported ({error})") from error
 

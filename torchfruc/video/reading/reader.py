@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfruc.limits import MAX_FPS, check_integer
+from torchfruc.printable import printable
 from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
 from torchfruc.video.cadence import Cadence, measure
@@ -278,12 +279,15 @@ class VideoReader:
 def _check_exists(name: str) -> None:
     if name == PIPE or os.path.exists(name):
         return
+    if os.path.islink(name):
+        problem = f"the link to {os.readlink(name)} cannot be followed"
+        raise FileNotFoundError(printable(f"{name}: {problem}"))
     hint = ""
     if "://" in name:
         hint = "; only local files are read"
     elif is_pattern(name):
         hint = f"; patterns are not expanded, so name the folder: {Path(name).parent}{os.sep}"
-    raise FileNotFoundError(f"{name}: no such file or folder{hint}")
+    raise FileNotFoundError(printable(f"{name}: no such file or folder{hint}"))
 
 
 def _open(name: str, stream: int | None, losses: Losses) -> tuple[Demuxer | None, Frames]:
