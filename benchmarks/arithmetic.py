@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import torchfruc
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._kernels.gpu.runtime import launching
 from torchfruc.ops import selfcheck
 
 METHODS = ["paper", "fast", "quality"]

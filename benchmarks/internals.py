@@ -18,7 +18,7 @@ from contenders import Footage
 from reporting import best_of, peak_bytes, seconds, table, use_threads, write_block
 
 import torchfruc
-from torchfruc.kernels.cpu.runtime.target import LEVEL
+from torchfruc._kernels.cpu.runtime.target import LEVEL
 
 METHODS = ("paper", "fast", "quality")
 ROUNDS = 3

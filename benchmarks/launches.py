@@ -19,7 +19,7 @@ from triton.runtime.interpreter import InterpretedFunction
 from triton.runtime.jit import KernelInterface
 
 import torchfruc
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._kernels.gpu.runtime import launching
 
 TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 90, 120)}
 TARGETS["gfx942"] = GPUTarget("hip", "gfx942", 64)
@@ -81,7 +81,7 @@ def record(work: Callable[[], object], backend: str = "triton") -> list[Launch]:
     recorder = _Recorder()
 
     def noting(kernel: Any, grid: tuple[int]) -> Callable[..., None]:
-        module = kernel.fn.__module__.removeprefix("torchfruc.kernels.gpu.")
+        module = kernel.fn.__module__.removeprefix("torchfruc._kernels.gpu.")
         name = f"{module}.{kernel.__name__.lstrip('_')}"
         return lambda *args, **options: recorder.launches.append(
             Launch(name, args, options, kernel, *grid)
@@ -90,7 +90,7 @@ def record(work: Callable[[], object], backend: str = "triton") -> list[Launch]:
     with (
         mock.patch.object(KERNEL_CLASS, "__getitem__", noting),
         mock.patch.multiple(launching, runs_on=lambda _: True, widening=1),
-        mock.patch("torchfruc.dispatch.backend.is_in_torch_dispatch_mode", lambda: False),
+        mock.patch("torchfruc._dispatch.backend.is_in_torch_dispatch_mode", lambda: False),
         torchfruc.use_backend(backend),
         recorder,
     ):

@@ -11,22 +11,11 @@ import torchfruc
 
 PACKAGE = Path(torchfruc.__file__).parent
 LAYERS = [
-    {
-        "forks",
-        "isolation",
-        "errors",
-        "limits",
-        "tuning",
-        "destinations",
-        "_migrations",
-        "private",
-        "printable",
-        "tables",
-    },
-    {"kernels"},
-    {"dispatch"},
+    {"_utils", "_tuning", "_migrations"},
+    {"_kernels"},
+    {"_dispatch"},
     {"ops"},
-    {"stages", "calls"},
+    {"stages", "_inputs"},
     {"methods"},
     {"rate"},
     {"video", "transforms", "datasets", "evaluation"},
@@ -39,9 +28,9 @@ APART = {  # what lies under the first name imports nothing under the others
     "video": ["transforms", "datasets", "evaluation"],
     "ops.paper": ["ops.pyramid"],
     "ops.pyramid": ["ops.paper"],
-    "kernels.cpu": ["kernels.gpu"],
-    "kernels.gpu": ["kernels.cpu"],
-    "kernels.cpu.runtime": ["kernels.cpu.paper", "kernels.cpu.pyramid"],
+    "_kernels.cpu": ["_kernels.gpu"],
+    "_kernels.gpu": ["_kernels.cpu"],
+    "_kernels.cpu.runtime": ["_kernels.cpu.paper", "_kernels.cpu.pyramid"],
 }
 
 
@@ -82,7 +71,7 @@ def test_imports_point_down():
 
 
 def test_only_the_back_end_loads_kernels():
-    assert not [m for m, used in IMPORTS if under(used, "kernels") and not under(m, "kernels")]
+    assert not [m for m, used in IMPORTS if under(used, "_kernels") and not under(m, "_kernels")]
 
 
 @pytest.mark.parametrize("part", APART)
@@ -106,9 +95,11 @@ def test_no_import_cycles():
 
 def test_the_cache_sees_all_that_cpu_kernels_import():
     assert all(
-        under(used, "kernels.cpu", "kernels.arguments", "tuning", "forks", "errors")
+        under(
+            used, "_kernels.cpu", "_kernels.arguments", "_tuning", "_utils.forks", "_utils.errors"
+        )
         for m, used in IMPORTS
-        if under(m, "kernels.cpu")
+        if under(m, "_kernels.cpu")
     )
 
 
@@ -123,14 +114,14 @@ def test_each_op_has_its_twin_at_the_same_path(folder):
     ]
     assert ("paper.search", "full_search") in twinned
     for path, name in twinned:
-        assert name in [function.name for function in functions(f"kernels.{folder}.{path}")], path
+        assert name in [function.name for function in functions(f"_kernels.{folder}.{path}")], path
 
 
 def test_the_private_side_of_torch_is_taken_in_one_place():
     """Samples are flattened as torchvision does it. The other two are in torch's manual."""
     allowed = "import tree_", "import TorchDispatchMode", "import default_collate_fn_map"
     for module, tree in TREES.items():
-        for line in ast.unparse(tree).splitlines() if module != "private" else []:
+        for line in ast.unparse(tree).splitlines() if module != "_utils.torch_internals" else []:
             if re.search(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]|\._\w+_hooks", line):
                 assert any(part in line for part in allowed), f"{module}: {line.strip()}"
 

@@ -5,7 +5,7 @@ from pictures import steady
 from processes import finish, start
 
 import torchfruc
-from torchfruc.dispatch import backend
+from torchfruc._dispatch import backend
 
 WITHOUT_PARTS_OF_TORCH = """
 import torch
@@ -33,8 +33,8 @@ def test_a_missing_part_of_torch_stops_only_what_needs_it():
 
 
 def test_a_kernel_that_numba_refuses_leaves_only_its_op_to_torch(kernels, monkeypatch):
-    from torchfruc.kernels.cpu.paper import median
-    from torchfruc.kernels.cpu.runtime import compiler
+    from torchfruc._kernels.cpu.paper import median
+    from torchfruc._kernels.cpu.runtime import compiler
 
     clip = steady(3, height=24, width=32)
     expected = torchfruc.upconvert(clip, method="paper")

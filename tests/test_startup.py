@@ -14,7 +14,7 @@ import torch, torchfruc
 vectors = torch.ones(1, 2, 3, 3); vectors[..., 1, 1] = 9
 with torchfruc.use_backend("numba"):
     assert torchfruc.ops.vector_median(vectors).eq(1).all()
-from torchfruc.kernels.cpu.runtime.compiler import tally
+from torchfruc._kernels.cpu.runtime.compiler import tally
 print("compiled" if tally["compiled"] else "loaded")
 """
 
@@ -59,7 +59,7 @@ def test_the_wheel_is_complete_and_runs_read_only(tmp_path):
         assert "torchfruc/py.typed" in modules
         assert any(name.endswith("/LICENSE") for name in wheel.namelist())
         wheel.extractall(tmp_path / "site")
-    (tmp_path / "site/torchfruc/kernels/cpu/__pycache__").touch()  # this stops even root
+    (tmp_path / "site/torchfruc/_kernels/cpu/__pycache__").touch()  # this stops even root
     settings = {"NUMBA_CACHE_DIR": None, "XDG_CACHE_HOME": tmp_path / "cache"}
     for origin in ("compiled", "loaded"):
         process = start(MEDIAN + "print(torchfruc.__file__)", tmp_path / "site", **settings)

@@ -16,7 +16,7 @@ sys.meta_path.append(FormerModules())
 if TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms
     from torchfruc import video as video
-    from torchfruc.dispatch.backend import use_backend
+    from torchfruc._dispatch.backend import use_backend
     from torchfruc.evaluation import evaluate
     from torchfruc.methods import (
         Interpolator,
@@ -52,7 +52,7 @@ _HOMES = {
     "resample": "rate.clips",
     "upconvert": "rate.clips",
     "upconvert_stream": "rate.iterator",
-    "use_backend": "dispatch.backend",
+    "use_backend": "_dispatch.backend",
     "warp": "ops.flow",
 }
 _SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms", "video")

@@ -17,7 +17,7 @@ import torchfruc
 from emulator.binary import Binary
 from emulator.costs import Launch
 from emulator.machine import CORE, library
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._kernels.gpu.runtime import launching
 
 _FAULTS = "a bad global address", "a bad shared address", "a deadlock or an endless loop"
 

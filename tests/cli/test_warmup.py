@@ -5,14 +5,14 @@ from collections import Counter
 
 import pytest
 
+from torchfruc._dispatch import backend
 from torchfruc.cli import main, warmup
-from torchfruc.dispatch import backend
 
 pytestmark = pytest.mark.usefixtures("kernels")
 
 
 def test_every_kernel_is_reached(monkeypatch, capsys):
-    package, compiler = importlib.import_module("torchfruc.kernels.cpu"), "runtime.compiler"
+    package, compiler = importlib.import_module("torchfruc._kernels.cpu"), "runtime.compiler"
     kernel, reached = backend.kernels(compiler).Kernel, set()
     entry = kernel.entry
     monkeypatch.setattr(kernel, "entry", lambda self, args: reached.add(self) or entry(self, args))

@@ -11,7 +11,7 @@ TARGETS = {
 }
 SCRIPT = """
 import sys, pytest
-from torchfruc.kernels.cpu.runtime.target import LEVEL
+from torchfruc._kernels.cpu.runtime.target import LEVEL
 assert LEVEL == {level!r}, LEVEL
 options = ["-q", "-x", "-p", "no:cacheprovider", "-k", "not torch-", "--ignore", "runtime"]
 sys.exit(pytest.main([*options, "."]))
@@ -20,7 +20,7 @@ sys.exit(pytest.main([*options, "."]))
 
 @pytest.mark.parametrize("level", TARGETS)
 def test_a_lower_level(kernels, level):
-    from torchfruc.kernels.cpu.runtime.target import LEVEL
+    from torchfruc._kernels.cpu.runtime.target import LEVEL
 
     if level not in {"avx512": TARGETS, "avx2": ["portable"]}.get(LEVEL, []):
         pytest.skip(f"this processor has no more than {level}")

@@ -11,7 +11,7 @@ from torch import nn
 from torchvision import tv_tensors
 
 import torchfruc
-from torchfruc.calls.modules import accepted
+from torchfruc._utils.modules import accepted
 from torchfruc.evaluation import moving_scene
 
 

@@ -97,7 +97,7 @@ def containers(clip):
 def test_a_few_frames_of_a_long_clip_read_no_others(kind, monkeypatch):
     clip = steady(40, 1, 0, height=24, width=32, channels=3)
     held, layout = containers(clip)[kind]
-    stack = torchfruc.calls.containers.open_clip(held, layout)
+    stack = torchfruc._inputs.containers.open_clip(held, layout)
     asked = []
     read = type(stack).read
     monkeypatch.setattr(type(stack), "read", lambda *args: asked.append(args[1]) or read(*args))
@@ -105,7 +105,7 @@ def test_a_few_frames_of_a_long_clip_read_no_others(kind, monkeypatch):
     assert [number for number in asked[0] if number < 40] == [19, 20, 21, 22, 30]
     assert len(asked) == 1
 
-    frames = torchfruc.calls.containers.open_clip(result, layout).whole()
+    frames = torchfruc._inputs.containers.open_clip(result, layout).whole()
     expected = resample(clip, [20.5, 30], method="paper")
     assert (frames.int() == expected).all()
 

@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 import torchfruc
-from torchfruc import tables
-from torchfruc.dispatch import backend
+from torchfruc._dispatch import backend
+from torchfruc._utils import tables
 
 DEVICE = torch.device("meta")
 each_method = pytest.mark.parametrize("method", ["paper", "fast", "quality"])
@@ -104,8 +104,8 @@ def test_a_capture_stays_on_the_device_and_needs_a_warm_up(device, monkeypatch):
 def test_a_thread_may_outlive_the_main_one():
     script = """
 import threading, torch
-from torchfruc import tables
-from torchfruc.dispatch import trials
+from torchfruc._utils import tables
+from torchfruc._dispatch import trials
 
 def work():
     threading.main_thread().join()

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchfruc
 from torchfruc import get_method, interpolate, upconvert
-from torchfruc.calls.memory import DEFAULT_MEMORY
+from torchfruc.methods.memory import DEFAULT_MEMORY
 
 
 def pair(height=24, width=40, channels=3, dtype=torch.float32):
@@ -63,7 +63,7 @@ def test_gradients_through_chunks_and_clips(method):
     [("paper", "paper.search", "full_search"), ("quality", "pyramid.search", "follow_motion")],
 )
 def test_the_search_stays_on_the_kernels_under_autograd(kernels, monkeypatch, name, module, search):
-    home, calls = torchfruc.dispatch.backend.kernels(module), []
+    home, calls = torchfruc._dispatch.backend.kernels(module), []
     kernel = getattr(home, search)
     monkeypatch.setattr(home, search, lambda *args: calls.append(None) or kernel(*args))
     a, b = pair()

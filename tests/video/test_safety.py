@@ -13,7 +13,7 @@ from footage import COMMAND, default_signals, make, video
 from PIL import Image
 
 import torchfruc
-from torchfruc.destinations import staged
+from torchfruc._utils.destinations import staged
 from torchfruc.rate.stream import FILE_PAIRS
 from torchfruc.video.background import read_ahead, write_behind
 

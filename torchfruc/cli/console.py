@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from torchfruc.destinations import remove_unfinished
-from torchfruc.printable import printable
+from torchfruc._utils.destinations import remove_unfinished
+from torchfruc._utils.printable import printable
 
 MISTAKES = (ValueError, OSError, ImportError, MemoryError)
 """What bad input or a bad set-up raises. Anything else is a bug, and keeps its traceback."""

@@ -149,7 +149,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from torchfruc.destinations import is_taken
+    from torchfruc._utils.destinations import is_taken
     from torchfruc.video.convert import convert, exact_rates
     from torchfruc.video.resampler import Resampler
     from torchfruc.video.tree import plan

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     """Compile, then report."""
     import torch
 
-    from torchfruc.dispatch.backend import kernels, uses_kernels, uses_triton
+    from torchfruc._dispatch.backend import kernels, uses_kernels, uses_triton
 
     if args.jobs is not None and args.jobs < 1:
         raise ValueError(f"--jobs must be 1 or more, got {args.jobs}")
@@ -125,7 +125,7 @@ def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
 
 
 def _compile(case: tuple[str, str]) -> Counter[str]:
-    from torchfruc.dispatch.backend import kernels
+    from torchfruc._dispatch.backend import kernels
 
     tally = kernels("runtime.compiler").tally
     before = tally.copy()

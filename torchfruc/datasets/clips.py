@@ -13,9 +13,9 @@ import torch
 from torch.utils.data import Dataset
 from torchvision import tv_tensors
 
+from torchfruc._utils.limits import check_integer
 from torchfruc.datasets.files import IndexedFile, Source
 from torchfruc.datasets.transformed import Transform, check_transform
-from torchfruc.limits import check_integer
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.rate.timeline import Number, as_fps
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch.utils.data import Dataset, IterableDataset
 
-from torchfruc.limits import check_integer
+from torchfruc._utils.limits import check_integer
 
 Transform = Callable[[Any], Any]
 

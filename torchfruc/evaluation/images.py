@@ -7,7 +7,7 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from torchfruc.limits import check_size
+from torchfruc._utils.limits import check_size
 
 
 def read_image(path: Path) -> Tensor:

@@ -14,7 +14,8 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from torchfruc.calls.layouts import channel_dim
+from torchfruc._inputs.layouts import channel_dim
+from torchfruc._utils.limits import MAX_FACTOR, check_integer
 from torchfruc.evaluation import videos
 from torchfruc.evaluation.images import read_images
 from torchfruc.evaluation.metrics import mean_absolute_error, psnr, ssim
@@ -23,7 +24,6 @@ from torchfruc.evaluation.results import ClipScores, Evaluation, Score
 from torchfruc.evaluation.samples import Sample, read_samples, truth_is_between
 from torchfruc.evaluation.sources import Source, find_sources, is_path, named
 from torchfruc.evaluation.triplets import TripletSet
-from torchfruc.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import usable_device
 from torchfruc.rate.clips import resample, upconvert

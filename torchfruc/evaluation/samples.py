@@ -13,8 +13,8 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from torchfruc.calls.containers import unpack_frames
-from torchfruc.calls.layouts import USUAL_CHANNELS
+from torchfruc._inputs.containers import unpack_frames
+from torchfruc._inputs.layouts import USUAL_CHANNELS
 from torchfruc.ops.checks import check_alike
 
 _TRUTHS = {"gt", "target", "truth", "middle", "mid", "label", "imgt", "img_t", "img_gt", "framet"}

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import Dataset, IterableDataset, Subset
 
-from torchfruc.calls.containers import unpack_clip
+from torchfruc._inputs.containers import unpack_clip
 from torchfruc.evaluation.samples import fields_of
 from torchfruc.evaluation.triplets import find_triplets
 from torchfruc.ops.checks import check_frames

@@ -10,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn import functional as F
 
-from torchfruc.limits import MAX_SIDE, check_integer, check_size
+from torchfruc._utils.limits import MAX_SIDE, check_integer, check_size
 
 _Colour = tuple[float, float, float]
 

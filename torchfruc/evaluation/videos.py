@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from torchfruc._utils.limits import check_integer
 from torchfruc.evaluation.images import to_uint8
-from torchfruc.limits import check_integer
 from torchfruc.rate.stream import Frame
 
 if TYPE_CHECKING:

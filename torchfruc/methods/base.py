@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchfruc.calls.layouts import stored_like
-from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
-from torchfruc.dispatch.copying import allocate, place, reshaped
-from torchfruc.dispatch.tracking import transformed
+from torchfruc._dispatch.copying import allocate, place, reshaped
+from torchfruc._dispatch.tracking import transformed
+from torchfruc._inputs.layouts import stored_like
+from torchfruc._utils.torch_internals import for_any_size
 from torchfruc.methods.decomposition import Decomposition
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
 from torchfruc.ops.checks import Time, check_pair, differentiable_times, refuse_mask
 from torchfruc.ops.field import Record
 from torchfruc.ops.frames import Planes, luma
-from torchfruc.private import for_any_size
 
 
 class Interpolator(nn.Module):

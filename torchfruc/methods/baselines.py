@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfruc.calls.time_gradient import with_time_gradient
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.decomposition import Decomposition
+from torchfruc.methods.time_gradient import with_time_gradient
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.frames import as_float, mix, settle
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfruc.dispatch.tracking import clamped
-from torchfruc.limits import MAX_SIDE, check_integer
+from torchfruc._dispatch.tracking import clamped
+from torchfruc._utils.limits import MAX_SIDE, check_integer
 from torchfruc.methods.adapters.wrappers import call_module, times_for
 from torchfruc.methods.base import Interpolator
 from torchfruc.ops.checks import Time, check_pair

@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchfruc import _migrations, stages
-from torchfruc.calls.modules import accepted, inherits, is_stock
-from torchfruc.calls.time_gradient import with_time_gradient
+from torchfruc._utils.modules import accepted, inherits, is_stock
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.methods.decomposition import Decomposition, decompose_rendering
+from torchfruc.methods.time_gradient import with_time_gradient
 from torchfruc.ops import MotionField, Neighbours, Objects, Trajectories
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import Record, record, refuse_motion_derivative

@@ -5,12 +5,12 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfruc.calls.containers import Frames, open_frames
-from torchfruc.calls.memory import DEFAULT_MEMORY
+from torchfruc._inputs.containers import Frames, open_frames
 from torchfruc.methods.adapters.alpha import Premultiplied
 from torchfruc.methods.adapters.wrappers import Function, PairModule, for_clips
 from torchfruc.methods.base import Interpolator
 from torchfruc.methods.baselines import Blend, Nearest, Repeat
+from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.pyramid import PyramidFRUC
 from torchfruc.methods.triple import TripleFRUC
 from torchfruc.ops.checks import Time, check_alike, refuse_mask

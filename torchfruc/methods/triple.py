@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchfruc import ops, stages
-from torchfruc.calls.modules import is_stock
-from torchfruc.calls.time_gradient import with_time_gradient
+from torchfruc._utils.modules import is_stock
 from torchfruc.methods.base import Interpolator, as_batch, stage
 from torchfruc.methods.decomposition import Decomposition, decompose_rendering
+from torchfruc.methods.time_gradient import with_time_gradient
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import Record, record

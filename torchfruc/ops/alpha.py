@@ -7,10 +7,10 @@ frames go to the twins: floats stay in the open, where every kind of derivative 
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.tracking import clamped
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.tracking import clamped
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.guide import INVISIBLE
 from torchfruc.ops.frames import as_float, mix, settle, value_range
-from torchfruc.tuning.guide import INVISIBLE
 
 
 def covered(colour: Tensor, cover: Tensor) -> Tensor:

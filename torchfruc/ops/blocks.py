@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.private import active_fake_mode
-from torchfruc.tables import resident
+from torchfruc._utils.tables import resident
+from torchfruc._utils.torch_internals import active_fake_mode
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.ranges import checked_times
-from torchfruc.dispatch.tracking import refuse_derivative, transformed
-from torchfruc.limits import check_share, check_size
+from torchfruc._dispatch.ranges import checked_times
+from torchfruc._dispatch.tracking import refuse_derivative, transformed
+from torchfruc._utils.limits import check_share, check_size
+from torchfruc._utils.tables import plan_table
 from torchfruc.ops.blocks import upload
-from torchfruc.tables import plan_table
 
 Time = float | Sequence[float] | Tensor
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import check_share
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import cuts as tuning
+from torchfruc._tuning.cuts import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
+from torchfruc._utils.limits import check_share
 from torchfruc.ops.blocks import pick
 from torchfruc.ops.paper.search import unilateral_search
 from torchfruc.ops.pyramid.guide import guide
-from torchfruc.tuning import cuts as tuning
-from torchfruc.tuning.cuts import SKETCH_GAIN, SKETCH_LIMIT, THUMBNAIL_BLOCK
 
 CUT_THRESHOLD = 0.73
 

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchfruc.dispatch.copying import select
-from torchfruc.dispatch.tracking import refuse_derivative
-from torchfruc.tuning.units import FARTHEST
+from torchfruc._dispatch.copying import select
+from torchfruc._dispatch.tracking import refuse_derivative
+from torchfruc._tuning.units import FARTHEST
 
 Size = tuple[int, int]
 Kind = TypeVar("Kind")

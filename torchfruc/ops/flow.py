@@ -4,14 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.dispatch.tracking import refuse_derivative, tracked
-from torchfruc.limits import check_size
+from torchfruc._dispatch.tracking import refuse_derivative, tracked
+from torchfruc._tuning import flow as tuning
+from torchfruc._tuning.units import FARTHEST
+from torchfruc._utils.limits import check_size
 from torchfruc.ops.blocks import neighbours, per_pixel, pick
 from torchfruc.ops.checks import is_mask
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import working_dtype
-from torchfruc.tuning import flow as tuning
-from torchfruc.tuning.units import FARTHEST
 
 _PICTURES = (torch.uint8, torch.uint16)
 

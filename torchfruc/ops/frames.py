@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
 from torchfruc.ops.checks import check_pair
 
 Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha

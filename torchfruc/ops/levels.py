@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import guide as tuning
 from torchfruc.ops.blocks import pad
 from torchfruc.ops.frames import HUGE, as_float
-from torchfruc.tuning import guide as tuning
 
 
 def levels(frame0: Tensor, frame1: Tensor, *, centred: bool = False) -> tuple[Tensor, Tensor]:

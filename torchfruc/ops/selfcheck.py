@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchfruc.dispatch import trials
-from torchfruc.dispatch.backend import use_backend
+from torchfruc._dispatch import trials
+from torchfruc._dispatch.backend import use_backend
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence, detect_cuts
 from torchfruc.ops.frames import luma
 from torchfruc.ops.paper.fusion import bilateral_weights

@@ -12,19 +12,19 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchfruc.calls.modules import accepted, inherits
-from torchfruc.dispatch.copying import runs, select
+from torchfruc._dispatch.copying import runs, select
+from torchfruc._tuning.cuts import NO_CUT, SURE
+from torchfruc._utils.modules import accepted, inherits
+from torchfruc._utils.tables import plan_table
+from torchfruc._utils.torch_internals import has_hooks
 from torchfruc.methods import Interpolator
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import mark_in_range
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.field import select_samples
 from torchfruc.ops.frames import Planes, working_dtype
-from torchfruc.private import has_hooks
 from torchfruc.rate.timeline import Interval
 from torchfruc.stages import SceneCutDetector
-from torchfruc.tables import plan_table
-from torchfruc.tuning.cuts import NO_CUT, SURE
 
 SceneCuts = bool | nn.Module
 

@@ -8,11 +8,13 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchfruc.calls.containers import Frames, unpack_clip
-from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
-from torchfruc.dispatch.copying import reshaped, runs
-from torchfruc.dispatch.tracking import refuse_derivative
-from torchfruc.limits import MAX_SHUTTER, check_number
+from torchfruc._dispatch.copying import reshaped, runs
+from torchfruc._dispatch.tracking import refuse_derivative
+from torchfruc._inputs.containers import Frames, unpack_clip
+from torchfruc._tuning.flow import SAMPLES_PER_INTERVAL
+from torchfruc._utils.limits import MAX_SHUTTER, check_number
+from torchfruc._utils.tables import plan_table
+from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import refuse_mask
 from torchfruc.ops.frames import as_float, working_dtype
@@ -20,8 +22,6 @@ from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.schedule import Cuts, render_in_turn
 from torchfruc.rate.settings import Settings, check_settings, outside_graphs
 from torchfruc.rate.timeline import Number, as_fraction
-from torchfruc.tables import plan_table
-from torchfruc.tuning.flow import SAMPLES_PER_INTERVAL
 
 _GAMMAS = 0.25, 4.0  # beyond these, uint16 would leave the range of float32
 _MOST_UNDERSHOOT = 0.2  # of white. A bicubic resize rings below black, but by less than this.

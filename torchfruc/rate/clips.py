@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from torchfruc import _migrations
-from torchfruc.calls.containers import Frames, FrameStack, open_clip
-from torchfruc.calls.layouts import channel_dim
-from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
-from torchfruc.dispatch.tracking import refuse_derivative, tracked
+from torchfruc._dispatch.tracking import refuse_derivative, tracked
+from torchfruc._inputs.containers import Frames, FrameStack, open_clip
+from torchfruc._inputs.layouts import channel_dim
+from torchfruc._utils.torch_internals import for_any_size
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.ops.checks import refuse_mask
-from torchfruc.private import for_any_size
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
 from torchfruc.rate.schedule import render_clip

@@ -10,11 +10,11 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from torchfruc.calls.modules import accepted
-from torchfruc.dispatch.ranges import checked_times
+from torchfruc._dispatch.ranges import checked_times
+from torchfruc._utils.modules import accepted
+from torchfruc._utils.torch_internals import constant_result
 from torchfruc.ops.blocks import upload
 from torchfruc.ops.frames import working_dtype
-from torchfruc.private import constant_result
 from torchfruc.rate.batches import detector_evidence, judge_cuts, reach, respect_cuts
 from torchfruc.rate.settings import Settings
 from torchfruc.rate.timeline import Number, as_factor, frame_count

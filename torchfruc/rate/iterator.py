@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfruc.calls.containers import Frames, open_frames
-from torchfruc.calls.layouts import FRAME_LAYOUTS, channel_dim, check_default_layout
-from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
-from torchfruc.dispatch.copying import concatenate, reshaped
+from torchfruc._dispatch.copying import concatenate, reshaped
+from torchfruc._inputs.containers import Frames, open_frames
+from torchfruc._inputs.layouts import FRAME_LAYOUTS, channel_dim, check_default_layout
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import check_alike, check_shape, refuse_mask
 from torchfruc.rate.batches import SceneCuts, as_detector

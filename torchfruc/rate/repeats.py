@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from torchfruc._tuning import repeats as tuning
 from torchfruc.ops.frames import Planes
 from torchfruc.ops.pyramid.guide import guide
 from torchfruc.stages import SceneCutDetector
-from torchfruc.tuning import repeats as tuning
 
 Item = TypeVar("Item")
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchfruc.calls.containers import FrameStack, Rows, TensorStack
-from torchfruc.calls.memory import pairs_at_once
-from torchfruc.dispatch.copying import allocate, copy_rows, place, reshaped, take
+from torchfruc._dispatch.copying import allocate, copy_rows, place, reshaped, take
+from torchfruc._inputs.containers import FrameStack, Rows, TensorStack
+from torchfruc.methods.memory import pairs_at_once
 from torchfruc.rate.batches import Batch, Rendered, reach, render_batches
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.settings import Settings

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import nn
 
-from torchfruc.calls.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods import Interpolator
+from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.stages import SceneCutDetector

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
-from torchfruc.calls.memory import DEFAULT_MEMORY, pairs_at_once
-from torchfruc.dispatch.copying import concatenate
+from torchfruc._dispatch.copying import concatenate
+from torchfruc.methods.memory import DEFAULT_MEMORY, pairs_at_once
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.frames import Planes
 from torchfruc.rate.batches import Batch, Rendered, SceneCuts, as_detector, render_batches

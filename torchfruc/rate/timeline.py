@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, Generic, TypeVar
 
-from torchfruc.limits import MAX_FACTOR, MAX_FPS
+from torchfruc._utils.limits import MAX_FACTOR, MAX_FPS
 
 Number = int | float | str | Fraction
 Exact = int | Fraction

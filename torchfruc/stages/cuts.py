@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.limits import check_share
+from torchfruc._utils.limits import check_share
 from torchfruc.ops.cuts import CUT_THRESHOLD
 from torchfruc.stages.base import Stage
 

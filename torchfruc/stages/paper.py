@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchfruc import ops
-from torchfruc.limits import check_share
+from torchfruc._utils.limits import check_share
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time
 from torchfruc.ops.paper.median import check_median_size

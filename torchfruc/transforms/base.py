@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.utils.data import get_worker_info
 from torchvision.transforms import v2
 
-from torchfruc.calls.containers import Restore, unpack_clip
-from torchfruc.calls.layouts import channel_dim
-from torchfruc.calls.memory import check_memory
+from torchfruc._inputs.containers import Restore, unpack_clip
+from torchfruc._inputs.layouts import channel_dim
+from torchfruc.methods.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.schedule import Cuts

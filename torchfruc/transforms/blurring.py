@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchfruc.calls.memory import DEFAULT_MEMORY
+from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.blur import as_gamma, as_shutter, blurred

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfruc.calls.containers import TensorStack
-from torchfruc.calls.memory import DEFAULT_MEMORY
-from torchfruc.limits import MAX_FACTOR, check_integer
+from torchfruc._inputs.containers import TensorStack
+from torchfruc._utils.limits import MAX_FACTOR, check_integer
+from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.schedule import Cuts, render_clip

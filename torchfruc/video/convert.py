@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 
 from tqdm import tqdm
 
-from torchfruc.destinations import check_destination, staged
-from torchfruc.limits import MAX_FACTOR, MAX_FPS
+from torchfruc._utils.destinations import check_destination, staged
+from torchfruc._utils.limits import MAX_FACTOR, MAX_FPS
 from torchfruc.rate.timeline import as_factor, as_fps
 from torchfruc.video.background import read_ahead, write_behind
 from torchfruc.video.errors import VideoError, warn

@@ -12,8 +12,8 @@ from contextlib import contextmanager
 import av
 import av.logging
 
-from torchfruc.limits import check_size
-from torchfruc.printable import printable
+from torchfruc._utils.limits import check_size
+from torchfruc._utils.printable import printable
 
 Log = list[tuple[int, str, str]]
 """FFmpeg's messages: level, source and text."""

@@ -10,7 +10,7 @@ import threading
 from types import FrameType
 from typing import Any
 
-from torchfruc.destinations import remove_unfinished
+from torchfruc._utils.destinations import remove_unfinished
 
 _ENDING_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")
 

@@ -11,7 +11,7 @@ from tiles import tiles_scene
 
 import torchfruc
 from torchfruc import ops
-from torchfruc.dispatch import backend, derivatives
+from torchfruc._dispatch import backend, derivatives
 
 pytestmark = pytest.mark.usefixtures("kernels")
 

@@ -26,7 +26,7 @@ def gpu():
     """The device that the Triton back end is forced on, with the interpreter under watch."""
     from watchdog import watching
 
-    from torchfruc.kernels.gpu.runtime.launching import INTERPRETED
+    from torchfruc._kernels.gpu.runtime.launching import INTERPRETED
 
     watch = watching() if INTERPRETED else contextlib.nullcontext()
     with watch, warnings.catch_warnings(), torchfruc.use_backend("triton"):

@@ -13,12 +13,12 @@ from pictures import gap, steady
 
 import torchfruc
 from torchfruc import ops
-from torchfruc.calls.memory import pairs_at_once
-from torchfruc.dispatch import backend, trials
-from torchfruc.kernels.gpu import frames
-from torchfruc.kernels.gpu.paper import median
-from torchfruc.kernels.gpu.pyramid.obmc.painting import Arguments
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._dispatch import backend, trials
+from torchfruc._kernels.gpu import frames
+from torchfruc._kernels.gpu.paper import median
+from torchfruc._kernels.gpu.pyramid.obmc.painting import Arguments
+from torchfruc._kernels.gpu.runtime import launching
+from torchfruc.methods.memory import pairs_at_once
 from torchfruc.ops import selfcheck
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a real GPU")

@@ -21,7 +21,7 @@ from triton.runtime.jit import JITFunction, create_function_from_signature
 from watchdog import hurried
 
 import torchfruc
-from torchfruc.kernels.gpu.runtime.launching import INTERPRETED
+from torchfruc._kernels.gpu.runtime.launching import INTERPRETED
 
 MOST_LAUNCHES = {"paper": 23, "fast": 64, "quality": 83}
 
@@ -131,7 +131,7 @@ def test_no_offset_overflows(monkeypatch):
     launches = {(x.name, *(arg is None for arg in x.args)): x for x in record(work) if x.kernel}
     assert len(launches) > 40
     for name, module in list(sys.modules.items()):
-        if name.startswith("torchfruc.kernels.gpu."):
+        if name.startswith("torchfruc._kernels.gpu."):
             ends = lambda *span: [*range(*span)[:1], *range(*span)[1:][-1:]]  # noqa: E731
             monkeypatch.setattr(module, "range", ends, raising=False)
     with hurried():

@@ -6,9 +6,9 @@ from inputs import DEPTHS, pairs
 from pictures import as_dtype, steady
 
 from torchfruc import ops
+from torchfruc._tuning.cuts import NO_CUT
 from torchfruc.ops.cuts import confirm_cuts, cut_evidence
 from torchfruc.ops.pyramid.guide import guide
-from torchfruc.tuning.cuts import NO_CUT
 
 
 @pytest.mark.parametrize("dtype", [*DEPTHS, torch.float64], ids=str)

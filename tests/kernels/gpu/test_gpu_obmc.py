@@ -5,7 +5,7 @@ import torch
 from inputs import DEPTHS, on_torch_ops
 from tiles import tiles_scene as scene
 
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._kernels.gpu.runtime import launching
 
 FLOATS = [dtype for dtype in DEPTHS if dtype.is_floating_point]
 

@@ -11,7 +11,7 @@ from thresholds import SWEEPS
 
 import torchfruc
 from torchfruc import ops
-from torchfruc.kernels.gpu.runtime import launching
+from torchfruc._kernels.gpu.runtime import launching
 
 SCENE = {"find_picture", "measure_light", "relight", "held_pixels"}
 

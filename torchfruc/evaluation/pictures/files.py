@@ -6,7 +6,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from torchfruc.destinations import check_destination, staged
+from torchfruc._utils.destinations import check_destination, staged
 
 _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".pdf": "PDF"}
 

@@ -8,10 +8,10 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 from torchvision.utils import flow_to_image
 
+from torchfruc._utils.limits import check_integer
 from torchfruc.evaluation.images import to_image, to_uint8
 from torchfruc.evaluation.metrics import psnr
 from torchfruc.evaluation.pictures.drawing import INK, Panel, resized, sheet
-from torchfruc.limits import check_integer
 from torchfruc.methods import PyramidFRUC, TripleFRUC
 from torchfruc.methods.pyramid import PyramidAnalysis
 from torchfruc.methods.registry import Method, resolve

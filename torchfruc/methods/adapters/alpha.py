@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from torchfruc.dispatch.backend import cpu_shortcut
-from torchfruc.dispatch.copying import concatenate
+from torchfruc._dispatch.backend import cpu_shortcut
+from torchfruc._dispatch.copying import concatenate
 from torchfruc.methods.adapters.wrappers import CalledMethod, Delegating
 from torchfruc.methods.baselines import Blend
 from torchfruc.methods.pyramid import PyramidFRUC

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchfruc.calls.modules import accepted, is_stock, names_argument, uncompiled
+from torchfruc._utils.modules import accepted, is_stock, names_argument, uncompiled
+from torchfruc._utils.torch_internals import has_hooks, has_pre_hooks
 from torchfruc.methods.base import Interpolator, attach_motion
 from torchfruc.ops.checks import Time, as_times, differentiable_times
 from torchfruc.ops.frames import Planes, as_float, settle
-from torchfruc.private import has_hooks, has_pre_hooks
 
 
 class Function(nn.Module):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import check_share
+from torchfruc._dispatch.twins import twin
+from torchfruc._utils.limits import check_share
 from torchfruc.ops.blocks import per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import MotionField, refuse_motion_derivative

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import check_integer
+from torchfruc._dispatch.twins import twin
+from torchfruc._utils.limits import check_integer
 from torchfruc.ops.blocks import neighbours
 
 

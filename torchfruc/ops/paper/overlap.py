@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import MAX_BLOCK_SIZE, check_integer
+from torchfruc._dispatch.twins import twin
+from torchfruc._utils.limits import MAX_BLOCK_SIZE, check_integer
 from torchfruc.ops.blocks import corners, overlap_add, patches
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import MotionField, fixed_point

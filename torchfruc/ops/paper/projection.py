@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.units import NUDGE
 from torchfruc.ops.blocks import corners, per_pixel, pick
 from torchfruc.ops.checks import Time, as_times, check_alike, check_pair
 from torchfruc.ops.field import MotionField, Record, fixed_point, record
 from torchfruc.ops.frames import as_float, mix
 from torchfruc.ops.paper.overlap import empty_mix
-from torchfruc.tuning.units import NUDGE
 
 
 @record

@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.copying import slice_size
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import MAX_BLOCK_SIZE, MAX_SEARCH_RANGE, check_integer
+from torchfruc._dispatch.copying import slice_size
+from torchfruc._dispatch.twins import twin
+from torchfruc._utils.limits import MAX_BLOCK_SIZE, MAX_SEARCH_RANGE, check_integer
 from torchfruc.ops.blocks import corners, pad, patches
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma

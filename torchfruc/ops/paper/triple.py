@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
 from torchfruc.ops.frames import empty_frame, settle
 from torchfruc.ops.paper.fusion import fuse
 from torchfruc.ops.paper.overlap import obmc_spec

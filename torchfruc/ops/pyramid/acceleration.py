@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import trajectories as tuning
+from torchfruc._tuning.trajectories import TRUST
+from torchfruc._tuning.units import PHASES, TICKS
 from torchfruc.ops import blocks
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.pyramid.checks import common_block
@@ -14,9 +17,6 @@ from torchfruc.ops.pyramid.neighbours import (
     outer_motion,
 )
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
-from torchfruc.tuning import trajectories as tuning
-from torchfruc.tuning.trajectories import TRUST
-from torchfruc.tuning.units import PHASES, TICKS
 
 
 def measure_acceleration(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchfruc.limits import MAX_SIDE
+from torchfruc._utils.limits import MAX_SIDE
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.field import MotionField, subsampling
 

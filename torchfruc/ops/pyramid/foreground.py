@@ -5,14 +5,14 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.scene import PATH_REACH, reduction
+from torchfruc._tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
 from torchfruc.ops.blocks import pick
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.pyramid.checks import check_tensor
 from torchfruc.ops.pyramid.scene.objects import Objects, nearest_seeds
 from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
-from torchfruc.tuning.scene import PATH_REACH, reduction
-from torchfruc.tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
 
 
 def trace_objects(paths: Trajectories, objects: Objects, t: Time = 0.5) -> Trajectories:

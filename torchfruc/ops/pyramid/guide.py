@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import guide as tuning
+from torchfruc._tuning.guide import RUN
 from torchfruc.ops.blocks import constant, per_pixel
 from torchfruc.ops.checks import check_pair
 from torchfruc.ops.field import subsampling
 from torchfruc.ops.frames import Planes, empty_luma, grey
 from torchfruc.ops.levels import levels
-from torchfruc.tuning import guide as tuning
-from torchfruc.tuning.guide import RUN
 
 
 def guide(frame0: Tensor | Planes, frame1: Tensor | Planes) -> tuple[Tensor, Tensor]:

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.copying import concatenate
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.copying import concatenate
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.trajectories import FASTEST, LONGEST_GAP, REPEAT_SPEED
+from torchfruc._tuning.units import TICKS
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.field import MotionField, Record, record, refuse_motion_derivative
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import part, quarter_pixels
-from torchfruc.tuning.trajectories import FASTEST, LONGEST_GAP, REPEAT_SPEED
-from torchfruc.tuning.units import TICKS
 
 
 @record

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchfruc._tuning.trajectories import FASTEST
+from torchfruc._tuning.units import TICK_BITS, TICKS
 from torchfruc.ops.blocks import corners, neighbours, pick
 from torchfruc.ops.field import fixed_point
-from torchfruc.tuning.trajectories import FASTEST
-from torchfruc.tuning.units import TICK_BITS, TICKS
 
 
 def quarter_pixels(vectors: Tensor) -> Tensor:

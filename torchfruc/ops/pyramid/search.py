@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.copying import slice_size
-from torchfruc.dispatch.twins import twin
-from torchfruc.limits import check_integer
+from torchfruc._dispatch.copying import slice_size
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import search as tuning
+from torchfruc._tuning.search import COARSE_BLOCK, MATCH, PROBES
+from torchfruc._utils.limits import check_integer
 from torchfruc.ops.blocks import constant, corners, neighbours, pad, pick
 from torchfruc.ops.field import MotionField, grid_size
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds, within
-from torchfruc.tuning import search as tuning
-from torchfruc.tuning.search import COARSE_BLOCK, MATCH, PROBES
 
 _WINDOW = [(x, y) for y in tuning.WIDE_ROWS for x in range(MATCH)]
 _WINDOW += [(x, y) for y in tuning.NARROW_ROWS for x in range(4, 12)]

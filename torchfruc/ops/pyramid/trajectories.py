@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.trajectories import AGREEMENT
+from torchfruc._tuning.units import PHASES, TICK_BITS, TICKS
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import (
@@ -18,8 +20,6 @@ from torchfruc.ops.field import (
 )
 from torchfruc.ops.pyramid.checks import check_grid, check_tensor, common_block
 from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
-from torchfruc.tuning.trajectories import AGREEMENT
-from torchfruc.tuning.units import PHASES, TICK_BITS, TICKS
 
 
 @record

@@ -12,7 +12,7 @@ import av
 from av.container.streams import StreamContainer
 from av.format import Flags
 
-from torchfruc.limits import MAX_PIXELS, MAX_SIDE
+from torchfruc._utils.limits import MAX_PIXELS, MAX_SIDE
 from torchfruc.video.errors import Log, VideoError, check_logged_size, explained
 from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.reading import joins

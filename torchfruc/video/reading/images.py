@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageSequence, TiffImagePlugin
 
-from torchfruc.limits import MAX_PIXELS
+from torchfruc._utils.limits import MAX_PIXELS
 from torchfruc.video.errors import Losses, VideoError, check_frame_size, explained
 from torchfruc.video.pixels import from_planes, layout_of, to_planes
 from torchfruc.video.reading.animations import image_kind, play_count

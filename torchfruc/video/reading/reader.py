@@ -13,8 +13,8 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfruc.limits import MAX_FPS, check_integer
-from torchfruc.printable import printable
+from torchfruc._utils.limits import MAX_FPS, check_integer
+from torchfruc._utils.printable import printable
 from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
 from torchfruc.video.cadence import Cadence, measure

@@ -12,7 +12,7 @@ import av
 from av.container import OutputContainer
 from av.video.stream import VideoStream
 
-from torchfruc.destinations import FRAME_PATTERN
+from torchfruc._utils.destinations import FRAME_PATTERN
 from torchfruc.video.colour import FULL, UNSPECIFIED, Colour
 from torchfruc.video.errors import VideoError, explained
 from torchfruc.video.names import PIPE

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from processes import finish, start
 
-from torchfruc.kernels.cpu.runtime import cache, compiler, internals
+from torchfruc._kernels.cpu.runtime import cache, compiler, internals
 
 
 def double(values):
@@ -164,7 +164,7 @@ def test_a_numba_without_the_private_parts_compiles_each_time(monkeypatch, part)
 def test_an_edit_to_a_kernel_or_a_constant_changes_the_fingerprint(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     seen = []
-    for name in ("kernels/cpu/a/b.py", "video/c.py", "tuning/d.py", "kernels/arguments.py"):
+    for name in ("_kernels/cpu/a/b.py", "video/c.py", "_tuning/d.py", "_kernels/arguments.py"):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text("STEP = 1")
         seen.append(cache.fingerprint.__wrapped__())
@@ -174,7 +174,7 @@ def test_an_edit_to_a_kernel_or_a_constant_changes_the_fingerprint(tmp_path, mon
 # A small kernel that needs no torch, and whether it had to be compiled.
 SCRIPT = """
 import numpy as np
-from torchfruc.kernels.cpu.runtime import compiler, planes
+from torchfruc._kernels.cpu.runtime import compiler, planes
 out, frame = np.zeros((1, 2, 3)), np.ones((1, 2, 3))
 args = out, frame, planes.Box(0, 0, 3, 2)
 compiler.Kernel(planes.copy_box.py_func).entry(args)(*args)

@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from torchfruc.kernels.cpu.runtime import compiler, internals
+from torchfruc._kernels.cpu.runtime import compiler, internals
 
 
 def compiled_helper():

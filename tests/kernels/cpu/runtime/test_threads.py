@@ -4,8 +4,8 @@ import weakref
 import numpy as np
 import pytest
 
-from torchfruc.kernels.cpu.runtime.tasks import kernel, run
-from torchfruc.kernels.cpu.runtime.threads import together
+from torchfruc._kernels.cpu.runtime.tasks import kernel, run
+from torchfruc._kernels.cpu.runtime.threads import together
 
 
 @pytest.fixture(autouse=True)

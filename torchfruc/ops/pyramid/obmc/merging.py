@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchfruc._tuning import rendering as tuning
+from torchfruc._tuning.rendering import CANDIDATES, TILE, TRUST_LEVELS
+from torchfruc._tuning.units import PHASES
 from torchfruc.ops.blocks import constant, corners, pick
 from torchfruc.ops.field import fixed_point
-from torchfruc.tuning import rendering as tuning
-from torchfruc.tuning.rendering import CANDIDATES, TILE, TRUST_LEVELS
-from torchfruc.tuning.units import PHASES
 
 
 def merge_paths(

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.backend import cpu_shortcut
-from torchfruc.dispatch.copying import slice_size
-from torchfruc.dispatch.derivatives import Recomputed
-from torchfruc.dispatch.tracking import clamped
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.backend import cpu_shortcut
+from torchfruc._dispatch.copying import slice_size
+from torchfruc._dispatch.derivatives import Recomputed
+from torchfruc._dispatch.tracking import clamped
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.rendering import FULL_FADE, LANCZOS, LEAD, LIGHT_ROWS, MOST_PATHS, TAPS, TILE
+from torchfruc._tuning.units import PHASES
 from torchfruc.ops.blocks import constant, corners
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import grid_size, subsampling
@@ -22,8 +24,6 @@ from torchfruc.ops.pyramid.obmc.weights import Scene, boxed_patches, covers_of, 
 from torchfruc.ops.pyramid.scene.bars import Box, bounds, outside
 from torchfruc.ops.pyramid.scene.objects import Objects, masks_of
 from torchfruc.ops.pyramid.trajectories import Trajectories, check_paths
-from torchfruc.tuning.rendering import FULL_FADE, LANCZOS, LEAD, LIGHT_ROWS, MOST_PATHS, TAPS, TILE
-from torchfruc.tuning.units import PHASES
 
 
 class SceneInfo(NamedTuple):

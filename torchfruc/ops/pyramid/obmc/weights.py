@@ -9,12 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfruc._tuning import rendering as tuning
+from torchfruc._tuning.rendering import CELL, NODES, SPAN, TILE
+from torchfruc._tuning.trajectories import FASTEST
+from torchfruc._tuning.units import PHASES
 from torchfruc.ops.blocks import constant, corners, pick
 from torchfruc.ops.pyramid.scene.bars import Box
-from torchfruc.tuning import rendering as tuning
-from torchfruc.tuning.rendering import CELL, NODES, SPAN, TILE
-from torchfruc.tuning.trajectories import FASTEST
-from torchfruc.tuning.units import PHASES
 
 _STATIC, _OBJECT = 1, 2
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchfruc._tuning.scene import TILE, TILE_SPREAD, reduction
 from torchfruc.ops.blocks import corners, pick
 from torchfruc.ops.field import fixed_point, grid_size
 from torchfruc.ops.pyramid.scene.bars import Box
-from torchfruc.tuning.scene import TILE, TILE_SPREAD, reduction
 
 
 def background_motion(forward: Tensor, block: int, luma: Tensor, box: Box) -> Tensor:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.frames import luma
-from torchfruc.tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_bar
 
 Box = tuple[Tensor, Tensor]  # from `bounds`
 

@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchfruc.dispatch.backend import uses_numba
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.backend import uses_numba
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import scene as tuning
+from torchfruc._tuning.scene import LIGHT_BLUR, LIGHT_REACH, THUMBNAIL, UNIT_GAIN
 from torchfruc.ops.blocks import constant, corners, pad, per_pixel, pick, window_sums
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds
-from torchfruc.tuning import scene as tuning
-from torchfruc.tuning.scene import LIGHT_BLUR, LIGHT_REACH, THUMBNAIL, UNIT_GAIN
 
 _SHIFTS = [
     (x, y)

@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.dispatch.copying import slice_size
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.copying import slice_size
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import scene as tuning
+from torchfruc._tuning.scene import ERROR_WEIGHT, OBJECT_REACH, SEED, TILE
 from torchfruc.ops.blocks import constant, corners, patches, per_pixel, pick
 from torchfruc.ops.field import MotionField, Record, fixed_point, record
 from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_tensor
 from torchfruc.ops.pyramid.scene.background import background_motion
 from torchfruc.ops.pyramid.scene.bars import bounds, outside
-from torchfruc.tuning import scene as tuning
-from torchfruc.tuning.scene import ERROR_WEIGHT, OBJECT_REACH, SEED, TILE
 
 _MARGIN = OBJECT_REACH + 2 * SEED  # of blank residuals round the reduced frame
 _INDEX_BITS = 18  # of a key that sorts seeds by distance first

@@ -4,7 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from torchfruc.dispatch.twins import twin
+from torchfruc._dispatch.twins import twin
+from torchfruc._tuning import overlays as tuning
+from torchfruc._tuning.overlays import CELL, DETAIL, TEXT_REACH
+from torchfruc._tuning.rendering import FULL_FADE
+from torchfruc._tuning.scene import TILE, reduction
 from torchfruc.ops.blocks import corners, pad, per_pixel, pick, window_sums
 from torchfruc.ops.field import MotionField, fixed_point, grid_size
 from torchfruc.ops.frames import luma
@@ -12,10 +16,6 @@ from torchfruc.ops.pyramid.checks import as_picture, check_fields, check_grid, c
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbours_of
 from torchfruc.ops.pyramid.scene.background import background_motion
 from torchfruc.ops.pyramid.scene.bars import bounds, find_picture, outside, within
-from torchfruc.tuning import overlays as tuning
-from torchfruc.tuning.overlays import CELL, DETAIL, TEXT_REACH
-from torchfruc.tuning.rendering import FULL_FADE
-from torchfruc.tuning.scene import TILE, reduction
 
 Pair = tuple[Tensor, Tensor]
 

@@ -1,0 +1,131 @@
+"""One channel of a tile: the blend of its paths and the cross-fade, and the gradients of that."""
+
+from typing import NamedTuple
+
+import triton
+import triton.language as tl
+
+from torchfruc._kernels.gpu.pyramid.obmc.sampling import Pixels, Plane, ends_of, sample, scatter
+from torchfruc._kernels.gpu.pyramid.obmc.statistics import BLACK, CHANGE, WHITE
+from torchfruc._kernels.gpu.pyramid.obmc.weights import Paths
+from torchfruc._kernels.gpu.runtime import gradients
+from torchfruc._kernels.gpu.runtime.pixels import ROUNDING, settle
+from torchfruc._kernels.gpu.runtime.warps import layer
+
+
+class Tile(NamedTuple):
+    """What all channels of a tile share.
+
+    Attributes:
+        y, x: Each lane's first pixel in the planes.
+        fade: The cross-fade's share of each pixel.
+        still: The pixels whose paths do not count at all.
+    """
+
+    paths: Paths
+    pixels: Pixels
+    y: tl.tensor
+    x: tl.tensor
+    fade: tl.tensor
+    still: tl.tensor
+    t: tl.tensor
+
+
+class Channel(NamedTuple):
+    """One channel of both frames, or of the sums of their gradients.
+
+    Attributes:
+        statistics: A pointer to its own, or to the sums of their gradients.
+        live: Which of the tile's pixels exist.
+    """
+
+    plane0: Plane
+    plane1: Plane
+    statistics: tl.tensor
+    live: tl.tensor
+
+
+@triton.jit
+def under(plane: Plane, tile: Tile) -> tl.tensor:
+    """Pointers to the tile's own pixels."""
+    first = plane.first + (tile.y.to(tl.int64) * plane.down + tile.x.to(tl.int64) * plane.across)
+    return first + tile.pixels.row.to(tl.int64) * plane.down
+
+
+@triton.jit
+def _weighted(samples: tl.tensor, weights: tl.tensor, paths: Paths, k: tl.tensor) -> tl.tensor:
+    """Among several tiles, one that lacks path k adds nothing, even where it reads infinity."""
+    if samples.shape[1] > 1:
+        exists = tl.max(layer(paths.early + paths.late, k), 1, keep_dims=True) > 0
+        samples = tl.where(exists, samples, 0.0)
+    return samples * weights
+
+
+@triton.jit
+def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
+    """The weighted mean of the ends of all paths, each in the light of the tile's time."""
+    change, total = tl.load(channel.statistics + CHANGE), tl.zeros_like(tile.fade)
+    for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
+        early, late = ends_of(tile.paths, k, tile.pixels)
+        first = sample(channel.plane0, early.place, tile.pixels) + change * tile.t
+        total += _weighted(first, early.weights, tile.paths, k)
+        second = sample(channel.plane1, late.place, tile.pixels) - change * (1 - tile.t)
+        total += _weighted(second, late.weights, tile.paths, k)
+    return total
+
+
+@triton.jit
+def _blend(tile: Tile, channel: Channel) -> tl.tuple:
+    """The new pixels before they are clipped, and those of both frames under them."""
+    moved = _compensated(tile, channel)
+    a = tl.load(under(channel.plane0, tile), channel.live, 0)
+    b = tl.load(under(channel.plane1, tile), channel.live, 0)
+    faded = a.to(tl.float32) * (1 - tile.t) + b.to(tl.float32) * tile.t
+    moved = tl.where(tile.fade > 0, moved + (faded - moved) * tile.fade, moved)
+    return tl.where(tile.still, faded, moved), a, b
+
+
+@triton.jit
+def finished(tile: Tile, channel: Channel) -> tl.tensor:
+    """The new pixels, in the dtype of the frames."""
+    frame, a, b = _blend(tile, channel)
+    black, white = tl.load(channel.statistics + BLACK), tl.load(channel.statistics + WHITE)
+    frame = tl.where(frame < black, black, tl.where(frame > white, white, frame))
+    return settle(frame, a, b, tile.t)
+
+
+@triton.jit
+def _pull(statistic: tl.tensor, grad: tl.tensor, wanted: tl.tensor) -> None:
+    """Add to the gradient of one of a plane's statistics, once for each lane."""
+    gradients.add(statistic, tl.sum(tl.where(wanted, grad, 0.0), 0), True)
+
+
+@triton.jit
+def _unclipped(tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor) -> tl.tensor:
+    """Hand the gradient of clipped pixels to black or white, and return that of the others."""
+    frame = _blend(tile, channel)[0]
+    black, white = tl.load(channel.statistics + BLACK), tl.load(channel.statistics + WHITE)
+    between, slack = (tile.t != 0) & (tile.t != 1), (white - black) * ROUNDING
+    below, above = between & (frame < black - slack), between & (frame > white + slack)
+    _pull(sums.statistics + BLACK, grad, below & (black < 0))
+    _pull(sums.statistics + WHITE, grad, above & (white > 1))
+    return tl.where(below | above, 0.0, grad)
+
+
+@triton.jit
+def pull_back(
+    tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor, relit: tl.tensor
+) -> None:
+    """Add what the gradient of `finished` gives both frames and their statistics to `sums`."""
+    grad, t = _unclipped(tile, channel, sums, grad), tile.t
+    faded = tl.where(tile.still | (t == 0) | (t == 1), grad, grad * tile.fade)
+    gradients.add(under(sums.plane0, tile), faded * (1 - t), sums.live)
+    gradients.add(under(sums.plane1, tile), faded * t, sums.live)
+
+    moved, drift = grad - faded, tl.zeros_like(grad)
+    for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
+        early, late = ends_of(tile.paths, k, tile.pixels)
+        drift += early.weights * t - late.weights * (1 - t)
+        scatter(sums.plane0, early.place, tile.pixels, moved * early.weights)
+        scatter(sums.plane1, late.place, tile.pixels, moved * late.weights)
+    _pull(sums.statistics + CHANGE, moved * drift, relit)
