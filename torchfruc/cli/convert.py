@@ -1,14 +1,11 @@
 """``torchfruc convert``: change the frame rate of video files."""
 
 import argparse
-import os
-from pathlib import Path
-from typing import Any
+from dataclasses import fields
 
-from torchfruc.cli.console import MISTAKES, describe, say
 from torchfruc.cli.options import add_input_options, number
-from torchfruc.cli.ranks import rank_device, share
-from torchfruc.cli.spelling import plain_name, plain_options
+from torchfruc.cli.ranks import rank_device
+from torchfruc.cli.spelling import plain_options
 
 _DESCRIPTION = """\
 Write a video at another frame rate, keeping its duration, bit depth, colour tags,
@@ -73,7 +70,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         default="quality",
         help="quality (default), fast, paper, bilateral, unilateral, blend or repeat",
     )
-    add("--device", default="cpu", type=plain_name, help="cpu (default), cuda, cuda:1, mps")
+    add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
     add(
         "--slow-motion",
         action="store_true",
@@ -83,6 +80,12 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "--loop",
         action=argparse.BooleanOptionalAction,
         help="move on from the last frame to the first (default: if IN is a looping animation)",
+    )
+    add(
+        "--no-deinterlace",
+        dest="deinterlace",
+        action="store_false",
+        help="take frames that are marked as interlaced for whole pictures",
     )
     add("--cut-threshold", metavar="T", type=number, help="0 to 1; higher finds fewer scene cuts")
     add("--no-scene-cuts", dest="scene_cuts", action="store_false", help="interpolate across cuts")
@@ -108,79 +111,34 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     )
     add(
         "--format",
-        choices=("mp4", "mkv", "webm", "mov", "y4m", "gif", "webp", "avif", "apng", "png"),
-        type=lambda text: plain_name(text).lstrip("."),
-        help="for a tree: the format of every output (default: each input's own, or mp4)",
+        metavar="NAME",
+        help="for a tree, the format of every output: mp4, mkv, webm, mov, y4m, gif, webp, avif, "
+        "apng or png (default: each input's own)",
     )
     add("--overwrite", action="store_true", help="replace existing outputs")
-    add_input_options(parser, with_rate=True)
+    add_input_options(parser, with_timing=True)
 
 
 def run(args: argparse.Namespace) -> int:
-    """Convert one video or a tree of them."""
-    from torchfruc.video.convert import convert
-    from torchfruc.video.tree import is_tree
-    from torchfruc.video.writing.formats import format_of_suffix
+    """Convert one video or a tree of them, and return the exit status."""
+    from torchfruc.cli.reporter import Reporter
+    from torchfruc.video.jobs import TreeError, run_jobs
+    from torchfruc.video.settings import Settings, exact_factor, exact_fps
 
-    options: dict[str, Any] = plain_options(vars(args)) | {
-        "encoder_options": dict(args.encoder_options or ()),
-        "device": rank_device(args.device),
-        "progress": not args.quiet,
-    }
-    for name in ("run", "exits_on_signals", "source", "destination", "format", "quiet"):
-        del options[name]
-    if not args.source or not args.destination:
-        raise ValueError("IN and OUT must not be empty")
-
-    suffix = os.path.splitext(args.destination)[1]
-    to_one_video = args.destination == "-" or format_of_suffix(suffix)
-    if args.source != "-" and is_tree(Path(args.source)):
-        if to_one_video:
-            raise ValueError(f"{args.source} is a tree of videos, so OUT must be a folder")
-        return _convert_tree(args, options)
-    if args.format:
-        raise ValueError("--format is for a tree of videos; for one video, OUT's name decides")
-    with share([args.source]) as mine:
-        for source in mine:
-            result = convert(source, args.destination, **options)
-            if not args.quiet:
-                say(f"{args.destination}: {result}")
+    # Each option is named as its field of `Settings`.
+    typed = vars(args) | {"progress": not args.quiet}
+    options = plain_options({field.name: typed[field.name] for field in fields(Settings)})
+    options["factor"] = exact_factor(options["factor"])
+    options["fps"] = exact_fps(options["fps"])
+    options["input_fps"] = exact_fps(options["input_fps"])
+    options["encoder_options"] = dict(args.encoder_options or ())
+    options["device"] = rank_device(options["device"])
+    reporter = Reporter(args.destination, quiet=args.quiet)
+    try:
+        run_jobs(args.source, args.destination, Settings(**options), reporter)
+    except TreeError:  # the reporter has listed the videos that failed
+        return 1
     return 0
-
-
-def _convert_tree(args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from torchfruc._utils.destinations import is_taken
-    from torchfruc.video.convert import convert, exact_rates
-    from torchfruc.video.resampler import Resampler
-    from torchfruc.video.tree import plan
-    from torchfruc.video.writing.encoders import Encoding
-
-    # A wrong setting is reported once, not for every file.
-    exact_rates(options["factor"], options["fps"])
-    Encoding(options["codec"], args.quality, args.lossless)
-    Resampler(method=options["method"], device=options["device"], cut_threshold=args.cut_threshold)
-
-    converted, skipped, failed = 0, 0, []
-    with share(plan(Path(args.source), Path(args.destination), args.format)) as jobs:
-        for done, (source, destination) in enumerate(jobs, 1):
-            if is_taken(Path(destination)) and not args.overwrite:
-                skipped += 1
-                continue
-            try:
-                result = convert(source, destination, **options)
-            except Exception as error:
-                kind = "" if isinstance(error, MISTAKES) else f"{type(error).__name__}: "
-                say(f"torchfruc: error: {kind}{describe(error)}")
-                failed.append(source)
-                continue
-            converted += 1
-            if not args.quiet:
-                say(f"[{done}/{len(jobs)}] {destination}: {result}")
-        if failed or not args.quiet:
-            say(f"{converted} converted, {skipped} already done, {len(failed)} failed")
-        for source in failed:
-            say(f"  {source}")
-    return 1 if failed else 0
 
 
 def _key_and_value(text: str) -> tuple[str, str]:

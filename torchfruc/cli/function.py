@@ -5,8 +5,8 @@ import os
 from typing import Any
 
 from torchfruc.cli.spelling import plain_options
-from torchfruc.video.convert import Conversion
 from torchfruc.video.convert import convert as convert_plain
+from torchfruc.video.results import Conversion
 
 
 # It keeps its own `__module__`, so that a process pool can pickle it by name.

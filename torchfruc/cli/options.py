@@ -21,8 +21,8 @@ def whole_factor(text: str) -> int:
     return int(plain_number(text, "factor"))
 
 
-def add_input_options(parser: argparse.ArgumentParser, *, with_rate: bool = False) -> None:
-    """Add ``--size``, ``--pixel-format`` and, `with_rate`, ``--input-fps``."""
+def add_input_options(parser: argparse.ArgumentParser, *, with_timing: bool = False) -> None:
+    """Add the options for raw video and, `with_timing`, those that say when frames are shown."""
     group = parser.add_argument_group("inputs that do not describe themselves")
     group.add_argument(
         "--size", metavar="WxH", help="frame size of raw .yuv (default: a WxH in the file name)"
@@ -30,10 +30,15 @@ def add_input_options(parser: argparse.ArgumentParser, *, with_rate: bool = Fals
     group.add_argument(
         "--pixel-format",
         metavar="NAME",
-        default="yuv420p",
-        help="FFmpeg pixel format of raw .yuv (default: %(default)s)",
+        help="FFmpeg pixel format of raw .yuv (default: the one in the file name, or yuv420p)",
     )
-    if with_rate:
+    if with_timing:
         group.add_argument(
             "--input-fps", metavar="RATE", help="frame rate of raw .yuv, images or a bare stream"
+        )
+        group.add_argument(
+            "--missing-frames",
+            metavar="ACTION",
+            default="error",
+            help="for a gap in the numbers of images: error (default), interpolate or ignore",
         )

@@ -83,6 +83,8 @@ def plain_options(options: Mapping[str, Any]) -> dict[str, Any]:
         "method": plain_name,
         "device": plain_name,
         "codec": plain_codec,
+        "format": lambda value: value and plain_name(value).lstrip("."),
+        "missing_frames": plain_name,
     }
     return {
         name: translators[name](value) if name in translators else value

@@ -5,7 +5,7 @@ It is rounded to a stated or usual rate if that leaves the timestamps no more th
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -62,9 +62,28 @@ def measure(stamps: Sequence[int], tick: Fraction, stated: Fraction | None) -> C
     some = np.unique(np.linspace(0, len(moving), _SAMPLED).astype(int))
     first, second = (some[k] for k in np.triu_indices(len(some), 1))
     pace = np.median((times[second] - times[first]) / (numbers[second] - numbers[first]))
-    rate, run = _rounded(float(pace), times, numbers, stated, field), min(_SEVERAL, len(gaps))
-    fastest = Fraction(run / np.convolve(gaps, np.ones(run), "valid").min()).limit_denominator(1001)
-    return Cadence(rate, max(rate, fastest), field)
+    rate = _rounded(float(pace), times, numbers, stated, field)
+    return Cadence(rate, max(rate, fastest_rate(distinct * float(tick))), field)
+
+
+def fastest_rate(times: Iterable[float]) -> Fraction:
+    """Return the highest rate that rising times keep up for several frames, or else 0.
+
+    Frames that only arrived in a bunch do not count as a fast part.
+
+    Example:
+        >>> fastest_rate([0, 1, 2, *(3 + n / 100 for n in range(9)), 4])
+        Fraction(100, 1)
+    """
+    gaps = np.diff(np.fromiter(times, np.float64))
+    if len(gaps) < _SEVERAL:
+        return Fraction(0)
+    is_at_once = gaps <= _AT_ONCE
+    run_numbers = np.cumsum(~is_at_once)
+    run_lengths = np.bincount(run_numbers, weights=is_at_once)[run_numbers]
+    gaps[is_at_once & (run_lengths < _LARGEST_BUNCH)] = np.inf
+    shortest = np.convolve(gaps, np.ones(_SEVERAL), "valid").min()
+    return Fraction(_SEVERAL / shortest).limit_denominator(1001)
 
 
 def _bunches(gaps: Seconds, counts: NDArray[np.intp]) -> tuple[Seconds, NDArray[np.intp]]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import av
 import numpy as np
 from av.video.codeccontext import VideoCodecContext
+from PIL import Image
 
 from torchfruc.video.errors import VideoError
 from torchfruc.video.pixels import Layout, from_planes, layout_of, to_planes
@@ -124,3 +125,25 @@ def to_rgb(frame: av.VideoFrame, name: str, *, alpha: bool = False) -> av.VideoF
     rgb = from_planes((samples,), target)
     colour.converted(source, target, can_tag=True).apply(rgb)
     return rgb
+
+
+def over_black(frame: av.VideoFrame) -> av.VideoFrame:
+    """Lay a planar frame that has alpha over a black background, in place, and return it.
+
+    Merely dropping the alpha plane would show the colour under the transparent pixels, which can be
+    anything. FFmpeg's ``premultiply`` would resample the chroma of the opaque parts too.
+    """
+    layout = layout_of(frame.format.name)
+    groups = [group.astype(np.float32) for group in to_planes(frame)]
+    opacity = groups[-1][-1] / (2**layout.bits - 1)
+    if layout.is_rgb:
+        groups[0][:3] *= opacity
+    else:
+        luma, chroma, _ = groups
+        black = 0 if frame.color_range == FULL else 16 << (layout.bits - 8)
+        luma[:] = black + (luma - black) * opacity
+        neutral = 2 ** (layout.bits - 1)
+        chroma_opacity = Image.fromarray(opacity).resize(chroma.shape[:0:-1], Image.Resampling.BOX)
+        chroma[:] = neutral + (chroma - neutral) * np.asarray(chroma_opacity)
+    planes = tuple(group.round().astype(np.uint16) for group in groups)
+    return from_planes(planes, layout, out=frame)

@@ -54,9 +54,13 @@ class Losses:
 
     def of_samples(self, message: str) -> None:
         """Report a change to sample values."""
+        self.refuse_if_lossless(message)
+        self.warn(message)
+
+    def refuse_if_lossless(self, message: str) -> None:
+        """Allow a change that loses nothing, unless the samples must stay bit for bit."""
         if self.lossless:
             raise VideoError(f"{self.name}: --lossless cannot be met: {message}")
-        self.warn(message)
 
 
 class _Listener:

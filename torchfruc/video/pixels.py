@@ -29,6 +29,12 @@ class Layout:
         return layout_of(self.name.replace("yuvj", "yuv"))
 
     @property
+    def chroma_samples(self) -> int:
+        """The colour samples in 4x4 pixels: 16 in RGB and 4:4:4, 4 in 4:2:0, and 0 in grey."""
+        block = av.VideoFormat(self.name, 4, 4)
+        return block.chroma_width() * block.chroma_height() if self.has_colour else 0
+
+    @property
     def groups(self) -> list[list[int]]:
         """FFmpeg's plane numbers, grouped as R, G, B(, A) or as Y; U, V; A."""
         if self.is_rgb:
@@ -65,10 +71,10 @@ def to_planes(frame: av.VideoFrame) -> Planes:
     )
 
 
-def from_planes(planes: Planes, layout: Layout) -> av.VideoFrame:
-    """Undo `to_planes`, clamping to the bit depth."""
+def from_planes(planes: Planes, layout: Layout, out: av.VideoFrame | None = None) -> av.VideoFrame:
+    """Undo `to_planes`, clamping to the bit depth. The frame is new, unless `out` is given."""
     _, height, width = planes[0].shape
-    frame = av.VideoFrame(width, height, layout.name)
+    frame = av.VideoFrame(width, height, layout.name) if out is None else out
     views = _views(frame)
     for group, arrays in zip(layout.groups, planes, strict=True):
         for i, array in zip(group, arrays, strict=True):

@@ -29,6 +29,9 @@ class Streams(Protocol):
     def reopened(self) -> "Streams":
         """A second, independent reader of the same file."""
 
+    def reopened_with_all_streams(self) -> "Streams":
+        """Like `reopened`, with the streams that start long after the others as well."""
+
     def close(self) -> None:
         """Release the file."""
 
@@ -43,6 +46,13 @@ class Source:
         pixel_shape: A pixel's width over its height.
         plays: How often it plays, if it is an animation.
         streams: Its file, if that can hold sound and other streams.
+        fps: Its frame rate, if it has one.
+        codec: FFmpeg's name for its codec. Images, Y4M and raw video have none.
+        is_images: Whether it is a folder of images, a TIFF or an animation.
+        is_lossless: Whether it is known to be uncompressed, or compressed without loss.
+        is_transparent: Whether any of its pixels may be less than opaque.
+        icc_profile: The profile that its samples are in, if the output is to get that.
+        container_side_data: The kinds of side data that its container has, such as "SPHERICAL".
     """
 
     name: str
@@ -51,6 +61,13 @@ class Source:
     pixel_shape: Fraction
     plays: int | None
     streams: Streams | None
+    fps: Fraction | None
+    codec: str | None
+    is_images: bool
+    is_lossless: bool
+    is_transparent: bool
+    icc_profile: bytes | None
+    container_side_data: frozenset[str]
 
     @property
     def layout(self) -> Layout:

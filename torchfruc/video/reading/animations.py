@@ -14,6 +14,7 @@ from torchfruc.video.source import FOREVER
 
 DEEP_ALPHA = ("rgba64be", "ya16be")
 
+_LOSSY_SUFFIXES = (".jpg", ".jpeg", ".jp2")
 _HEAD = 2**16
 _GIF_LOOP = re.compile(rb"\x21\xff\x0b(?:NETSCAPE2\.0|ANIMEXTS1\.0)\x03\x01(..)", re.DOTALL)
 
@@ -52,6 +53,16 @@ def play_count(path: str | Path) -> int | None:
     return repeats + 1 if repeats else FOREVER
 
 
+def is_lossless_image(path: str | Path) -> bool:
+    """Return whether an image, or the first frame of an animation, is stored without loss."""
+    kind = image_kind(path)
+    if kind == "webp":
+        first_frame = _chunk(path, 12, "<4sI", b"ANMF", before=b"VP8L") or b""
+        is_still = _chunk(path, 12, "<4sI", b"VP8L", before=b"ANMF") is not None
+        return is_still or first_frame[16:] == b"VP8L"  # after the frame's place and delay
+    return kind not in ("gif", "avif") and Path(path).suffix.lower() not in _LOSSY_SUFFIXES
+
+
 def _chunk(path: str | Path, start: int, header: str, wanted: bytes, before: bytes) -> bytes | None:
     """The first bytes of a PNG (big-endian) or RIFF chunk."""
     is_png = header.startswith(">")
@@ -60,7 +71,7 @@ def _chunk(path: str | Path, start: int, header: str, wanted: bytes, before: byt
         while len(fields := file.read(8)) == 8:
             size, name = struct.unpack(header, fields)[:: 1 if is_png else -1]
             if name in (wanted, before):
-                return file.read(8) if name == wanted else None
+                return file.read(20) if name == wanted else None
             file.seek(size + (4 if is_png else size % 2), os.SEEK_CUR)
     return None
 

@@ -46,17 +46,18 @@ class Conformer:
         return frame
 
     def _repacked(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
-        check_depth(frame, self._losses)
+        check_depth(name, frame, self._losses)
         own, wanted = layout_of(frame.format.name), self.layout
         planar = self._reformatter.reformat(frame, format=own.name, threads=1)
         if own == wanted:
             return planar
         change = f"the pixel format changes from {self._stored_format} to {frame.format.name}"
         loses_alpha = is_transparent(planar) and not wanted.has_alpha
-        if own.bits > wanted.bits or own.has_colour > wanted.has_colour or loses_alpha:
+        loses_colour = own.chroma_samples > wanted.chroma_samples
+        if own.bits > wanted.bits or loses_colour or loses_alpha:
             raise VideoError(f"{name}: {change}; convert the frames to one format first")
         if own.has_colour and not wanted.is_rgb:
-            self._losses.of_samples(f"{change}, and those frames are converted")
+            self._losses.refuse_if_lossless(f"{change}, so those frames must be converted")
         return planar.reformat(
             format=wanted.name,
             dst_colorspace=None if wanted.is_rgb or not own.is_rgb else "itu601",
@@ -65,16 +66,19 @@ class Conformer:
         )
 
 
-def check_depth(frame: av.VideoFrame, losses: Losses) -> None:
-    """Report samples that integers of 16 bits cannot hold."""
+def check_depth(name: str, frame: av.VideoFrame, losses: Losses) -> None:
+    """Refuse samples that are out of range for video, and report floats that are only rounded."""
     if not (kind := _FLOAT.search(frame.format.name)):
         if (bits := frame.format.components[0].bits) > 16:
-            losses.of_samples(f"{bits}-bit samples are reduced to 16 bits")
+            raise VideoError(f"{name}: video cannot hold {bits}-bit samples; scale them to 16 bits")
         return
-    losses.of_samples("floating-point samples are reduced to integers of 16 bits")
     dtype = f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}"
     width = frame.width * len(frame.format.components) // len(frame.planes)
     for plane in frame.planes:
         samples = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, :width]
         if not 0 <= samples.min() <= samples.max() <= 1:
-            losses.of_samples("samples above 1 or below 0 are clipped; tone-map them first")
+            raise VideoError(
+                f"{name}: samples from {samples.min():g} to {samples.max():g} would be clipped, "
+                "as video holds only 0 to 1; scale or tone-map them first"
+            )
+    losses.of_samples("floating-point samples are rounded to integers of 16 bits")

@@ -6,10 +6,9 @@ from itertools import chain, islice
 
 import av
 
-from torchfruc.video.errors import VideoError, check_frame_size, explained, warn
+from torchfruc.video.errors import VideoError, check_frame_size, explained
 from torchfruc.video.reading.animations import DEEP_ALPHA, DeepCanvas
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
-from torchfruc.video.reading.streams import late_streams
 
 _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
@@ -30,9 +29,6 @@ def decode(demuxer: Demuxer) -> Generator[av.VideoFrame, None, None]:
                 delay = (frame.dts or 0) - (demuxer.video.start_time or 0)
             frame.pts = None if frame.dts is None else frame.dts - delay
         yield frame
-    if demuxer.container.format.name in ("mpeg", "mpegts", "flv"):
-        for label in late_streams(demuxer.container):
-            warn(demuxer.name, f"{label} is left out: it starts long after the others")
 
 
 def frame_stamps(demuxer: Demuxer, count: int) -> list[int]:

@@ -16,7 +16,7 @@ from torchfruc._utils.limits import MAX_PIXELS, MAX_SIDE
 from torchfruc.video.errors import Log, VideoError, check_logged_size, explained
 from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.reading import joins
-from torchfruc.video.reading.streams import choose_video, exact
+from torchfruc.video.reading.streams import choose_video, exact, late_streams
 from torchfruc.video.timestamps import browser_delay
 
 DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS + 128 * MAX_SIDE)}  # with room for line padding
@@ -29,6 +29,13 @@ _OF_SOME_FORMATS = {
     "pattern_type": "none",
     "default_fps": "10",  # how browsers play an animated PNG with no delays
     "merge_pmt_versions": "1",  # joined transport streams may number their tracks differently
+}
+# To find every stream, FFmpeg reads the whole file as it opens it, and keeps none of the packets.
+_FULL_SEARCH = {
+    "analyzeduration": str(2**62),
+    "probesize": str(2**62),
+    "scan_all_pmts": "1",
+    "fflags": "+nobuffer+genpts",
 }
 _LENIENT_TAGS: dict[str, Any] = {}  # tags need not be UTF-8; from 19 on PyAV knows that
 if int(av.__version__.split(".")[0]) < 19:
@@ -99,6 +106,10 @@ class Demuxer:
             check_logged_size(self.name, log)
         self.still_until: Fraction | None = None
         self.may_end_still = self._format in (*_STATES_ITS_LENGTH, "ogg")
+        self._options = options
+        if options == _FULL_SEARCH:
+            with explained(self.name, "cannot seek"):
+                self.container.seek(0, unsupported_byte_offset=True)
         self._check_ending()
         self.is_timed = self._is_timed()
         self.can_reopen = not self._pipe and format is None
@@ -106,7 +117,28 @@ class Demuxer:
 
     def reopened(self) -> "Demuxer":
         """A second, independent reader of the same file, if `can_reopen`."""
-        return Demuxer(self.name, stream=self.video.index)
+        return Demuxer(self.name, None, self.video.index, **self._options)
+
+    def reopened_with_all_streams(self) -> "Demuxer":
+        """Like `reopened`, with the streams that start long after the others as well.
+
+        A recording of a broadcast has no list of its streams. FFmpeg takes those of the first
+        seconds, and PyAV skips any that turn up later.
+        """
+        if self._format not in ("mpeg", "mpegts", "flv"):
+            return self.reopened()
+        with closing(self.reopened()) as whole:
+            for _ in whole.packets():
+                pass
+            late = late_streams(whole.container)
+        if not late:
+            return self.reopened()
+        if self._format == "flv":  # whose clock goes wrong on the way back to the start
+            raise VideoError(
+                f"{self.name}: {late[0]} starts too late to be read; first run ffmpeg "
+                "-analyzeduration 100G -probesize 100G -i IN -map 0 -c copy OUT.mkv"
+            )
+        return Demuxer(self.name, None, self.video.index, **_FULL_SEARCH)
 
     def close(self) -> None:
         """Release the file."""
@@ -182,7 +214,10 @@ class Demuxer:
         last_byte, last_second = 0, Fraction(0)
         while True:
             with explained(self.name, "truncated or corrupt") as log:
-                packet = next(packets, None)
+                try:
+                    packet = next(packets, None)
+                except IndexError:  # PyAV, at the end of a file in which a stream has turned up
+                    packet = None
             self._check_log(log)
             if packet is None:
                 break

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from itertools import pairwise
+from itertools import accumulate, pairwise, zip_longest
 from pathlib import Path
+from statistics import median_low
 
 from torchfruc.video.errors import VideoError, warn
 from torchfruc.video.names import IMAGE_SUFFIXES
@@ -72,3 +73,35 @@ def list_frames(folder: Path) -> list[Path]:
                 f"{folder}: {first.name} and {second.name} are the same frame; move one away"
             )
     return [path for _, path in keyed]
+
+
+def frame_positions(frames: list[Path], *, only_if_counted: bool) -> list[int]:
+    """Return where each frame belongs by its number, counting the missing ones as well.
+
+    Args:
+        frames: From `list_frames`.
+        only_if_counted: Whether to see no gaps in numbers that merely give an order, like
+            1, 2, 10. They count frames if most rise by one usual step, or most are there.
+
+    Returns:
+        Rising positions from 0. Without gaps, they are those in the list.
+
+    Example:
+        >>> frame_positions([Path(f"{n}.png") for n in (10, 20, 40, 50)], only_if_counted=True)
+        [0, 1, 3, 4]
+    """
+    in_order = list(range(len(frames)))
+    keys = natural_keys([path.stem for path in frames])
+    varying = [column for column in zip_longest(*keys) if len(set(column)) > 1]
+    if len(varying) != 1 or not all(isinstance(number, Decimal) for number in varying[0]):
+        return in_order
+    steps = [later - earlier for earlier, later in pairwise(varying[0])]
+    usual = median_low(steps)
+    positions = [0, *accumulate(max(1, round(step / usual)) for step in steps)]
+    # Timestamps, such as 33, 67, 100, have steps that are only nearly equal.
+    usual_share = sum(abs(step / usual - 1) < 0.1 for step in steps) / len(steps)
+    is_dense = 2 * len(frames) > positions[-1] + 1 and all(
+        step / usual == round(step / usual) for step in steps
+    )
+    is_counted = usual_share >= 0.75 or is_dense
+    return positions if is_counted or not only_if_counted else in_order

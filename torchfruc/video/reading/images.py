@@ -4,7 +4,7 @@ import mmap
 import os
 import struct
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from fractions import Fraction
 from typing import Any
 
@@ -14,8 +14,10 @@ from numpy.typing import NDArray
 from PIL import Image, ImageSequence, TiffImagePlugin
 
 from torchfruc._utils.limits import MAX_PIXELS
+from torchfruc.video.colour import Colour
 from torchfruc.video.errors import Losses, VideoError, check_frame_size, explained
 from torchfruc.video.pixels import from_planes, layout_of, to_planes
+from torchfruc.video.reading import decoder
 from torchfruc.video.reading.animations import image_kind, play_count
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 from torchfruc.video.timestamps import browser_delay
@@ -65,13 +67,14 @@ def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
     if kind == "tiff":
         yield from _pages(name, losses)
         return
-    tags = _avif_tags(name, losses) if kind == "avif" else {}
+    tags = _avif_tags(name) if kind == "avif" else {}
+    deep_frames = _deep_avif_frames(name) if kind == "avif" else iter(())
     elapsed = 0
     with opened(name) as image:
         for page in ImageSequence.Iterator(image):
             if page.info.get("default_image") and not page.tell():  # not part of the animation
                 continue
-            frame = _frame(page, losses)
+            frame = next(deep_frames, None) or _frame(page, losses)
             frame.pts, frame.duration = elapsed, _delay(page)
             elapsed += frame.duration
             for tag, value in tags.items():
@@ -102,17 +105,48 @@ def _delay(image: Image.Image) -> int:
     return round((delay if delay and image.format == "AVIF" else browser_delay(delay)) / TICK)
 
 
-def _avif_tags(name: str, losses: Losses) -> dict[str, int]:
+def icc_profile(name: str) -> bytes | None:
+    """Return an image's ICC profile, or None if it has none or Pillow cannot read it."""
+    with suppress(VideoError), opened(name) as image:
+        return image.info.get("icc_profile") or None
+    return None
+
+
+def _avif_tags(name: str) -> dict[str, int]:
     with closing(Demuxer(name)) as demuxer:
         context = demuxer.video.codec_context
-        if context.pix_fmt and (bits := layout_of(context.pix_fmt).bits) > 8:
-            losses.of_samples(f"{bits}-bit AVIF with transparency or tiles is read in 8 bits")
         return {"color_primaries": context.color_primaries, "color_trc": context.color_trc}
 
 
+def _deep_avif_frames(name: str) -> Iterator[av.VideoFrame]:
+    """Yield the frames of an AVIF above 8 bits, which Pillow would round, and none of any other.
+
+    FFmpeg presents the colour and the transparency as two streams, which are joined here.
+    """
+    with closing(Demuxer(name)) as colour:
+        layout = layout_of(colour.video.codec_context.pix_fmt or "yuv420p")
+        if layout.bits == 8:
+            return
+        streams = colour.container.streams.video
+        others = [s for s in streams if s.frames == colour.video.frames and s is not colour.video]
+        with_alpha = layout.name.replace("yuv", "yuva")
+        with open(name, "rb") as file:
+            is_premultiplied = b"prem" in file.read(4096).partition(b"mdat")[0]
+        is_plain_alpha = [s.pix_fmt for s in others] == [f"gray{layout.bits}le"]
+        can_join = layout.name != with_alpha and with_alpha in av.video.format.names
+        if is_premultiplied or not (is_plain_alpha and can_join):
+            raise VideoError(
+                f"{name}: this kind of {layout.bits}-bit AVIF could be read only in 8 bits; "
+                "save it as 16-bit PNG first, for example with avifdec"
+            )
+        with closing(Demuxer(name, stream=others[0].index)) as alpha:
+            for picture, opacity in zip(decoder.decode(colour), decoder.decode(alpha), strict=True):
+                joined = from_planes(to_planes(picture) + to_planes(opacity), layout_of(with_alpha))
+                Colour.of(picture).apply(joined)
+                yield joined
+
+
 def _frame(image: Image.Image, losses: Losses) -> av.VideoFrame:
-    if image.info.get("icc_profile"):
-        losses.warn("left out: the ICC profile")
     if image.mode.startswith("I"):
         return _grey(np.asarray(image), losses)
     if image.mode in ("CMYK", "LAB", "YCbCr"):
@@ -125,8 +159,11 @@ def _frame(image: Image.Image, losses: Losses) -> av.VideoFrame:
 
 def _grey(samples: NDArray[Any], losses: Losses) -> av.VideoFrame:
     if samples.min() < 0 or samples.max() > 65535:
-        losses.of_samples("32-bit samples are clipped to the range of 16 bits")
-    return av.VideoFrame.from_ndarray(samples.clip(0, 65535).astype(np.uint16), "gray16le")
+        raise VideoError(
+            f"{losses.name}: 32-bit samples outside 0 to 65535 would be clipped, as video holds "
+            "16 bits; scale them to that range first"
+        )
+    return av.VideoFrame.from_ndarray(samples.astype(np.uint16), "gray16le")
 
 
 def _pages(name: str, losses: Losses) -> Iterator[av.VideoFrame]:
@@ -138,7 +175,9 @@ def _pages(name: str, losses: Losses) -> Iterator[av.VideoFrame]:
             for number in wanted or [0]:
                 image.seek(number)
                 check_frame_size(name, *image.size)
-                if _SIGNED not in pages[number][1].get(_SAMPLE_FORMAT, ()):
+                tags = pages[number][1]
+                # Most programs write 32-bit integers as signed, whatever their range.
+                if _SIGNED not in tags.get(_SAMPLE_FORMAT, ()) or tags.get(_BITS) == (32,):
                     yield _frame(image, losses)
                 elif image.mode == "I":
                     yield _grey(np.asarray(image, np.int64) + _lift(16, losses), losses)
@@ -177,10 +216,10 @@ def _page_by_ffmpeg(name: str, offset: int) -> av.VideoFrame:
     if b"+" in view[2:4] or len(view) >= 2**31:
         raise VideoError(f"{name}: deep colour is not read from BigTIFF, nor from 2 GB or more")
     struct.pack_into("<I" if view[:2] == b"II" else ">I", view, 4, offset)
-    decoder = av.Codec("tiff", "r").create("video")
-    decoder.options = dict(DECODER_OPTIONS)
+    context = av.Codec("tiff", "r").create("video")
+    context.options = dict(DECODER_OPTIONS)
     with explained(name, "truncated or corrupt, or not supported"):
-        (frame,) = decoder.decode(av.Packet(view))
+        (frame,) = context.decode(av.Packet(view))
     return frame
 
 

@@ -117,7 +117,10 @@ def on_one_clock(packets: Iterator[av.Packet], video: VideoStream) -> Iterator[a
             decoded, shown = stamp * tick, (stamp if packet.pts is None else packet.pts) * tick
             if track is None:
                 track = tracks[packet.stream_index] = _Track(shift, decoded + shift, shown + shift)
-            elif _restarts(packet, decoded + track.shift, track, tracks, is_broadcast):
+                if is_broadcast:  # if it is far behind the others, it belongs to a new recording
+                    latest = max(other.decoded for other in tracks.values())
+                    track.decoded = max(track.decoded, latest - _LONGEST_GAP)
+            if _restarts(packet, decoded + track.shift, track, tracks, is_broadcast):
                 is_join = since_break <= _PARSER_DELAY or decoded + track.shift < track.decoded
                 is_first = track.shift == shift  # of the streams, to reach this recording
                 if is_first and (is_join or packet.is_keyframe):

@@ -9,14 +9,17 @@ from torchfruc.video.errors import VideoError, check_frame_size
 from torchfruc.video.reading.demuxer import Demuxer
 
 _SIZE = re.compile(r"(?<!\d)(\d{1,9})[x\u00d7](\d{1,9})(?!\d)", re.IGNORECASE)
+# As test sequences are named: "444", "P444", "yuv422p10", "I420", "10bit", "10b".
+_CHROMA = re.compile(r"(?:yuv|i|p)?(4(?:00|11|20|22|40|44))p?(\d\d?)?")
+_DEPTH = re.compile(r"(?<![a-z\d])(8|9|10|12|14|16)(?:[-_ ]?bits?|b)(?![a-z\d])")
 
 
-def open_raw(path: Path, size: str | None, pixel_format: str) -> Demuxer:
-    """Open raw video of the given "WxH" size, or else of the size in its name."""
+def open_raw(path: Path, size: str | None, pixel_format: str | None) -> Demuxer:
+    """Open raw video of the given "WxH" size and pixel format, or else of those in its name."""
     file_bytes = path.stat().st_size
     width, height = _frame_size(path, size)
     check_frame_size(str(path), width, height)
-    pixel_format = pixel_format.strip().lower()
+    pixel_format = (pixel_format or _pixel_format_in_name(path)).strip().lower()
     if pixel_format not in av.video.format.names or not av.VideoFormat(pixel_format).components:
         raise VideoError(
             f"unknown --pixel-format {pixel_format!r}; "
@@ -44,3 +47,34 @@ def _frame_size(path: Path, size: str | None) -> tuple[int, int]:
         raise VideoError(f"{path}: raw video does not state its frame size; pass --size WxH")
     width, height = sizes.pop()
     return int(width), int(height)
+
+
+def _pixel_format_in_name(path: Path) -> str:
+    """Return the format that a name states, as in ``a_1920x1080_10bit_444.yuv``, or yuv420p."""
+    stem = path.stem.lower()
+    after_size = _SIZE.split(stem)[-1]
+    names = set()  # FFmpeg's own, such as nv12
+    chromas = set()
+    depths = set(_DEPTH.findall(stem))
+    for word in re.findall(r"[a-z\d]+", stem):
+        # Before the size, "422" may be a serial number and "gray" part of a title.
+        if (word.isdecimal() or word.isalpha()) and word not in re.split(r"[\W_]", after_size):
+            continue
+        if word == "yv12":
+            raise VideoError(f"{path}: YV12 has its chroma planes swapped; save it as yuv420p")
+        if found := _CHROMA.fullmatch(word):
+            chromas.add(found[1])
+            depths |= {found[2]} - {None}
+        elif word in av.video.format.names and av.VideoFormat(word).components:
+            names.add(word)
+        elif f"{word}le" in av.video.format.names:
+            names.add(f"{word}le")
+
+    if chromas or not names:
+        for chroma in chromas or ["420"]:
+            family = "gray" if chroma == "400" else f"yuv{chroma}p"
+            names |= {family if bits == "8" else f"{family}{bits}le" for bits in depths or ["8"]}
+    if len(names) > 1 or not names <= av.video.format.names:
+        listed = " or ".join(sorted(names))
+        raise VideoError(f"{path}: the name suggests {listed}; pass --pixel-format")
+    return names.pop()

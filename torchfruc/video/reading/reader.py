@@ -19,18 +19,24 @@ from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
 from torchfruc.video.cadence import Cadence, measure
 from torchfruc.video.colour import to_rgb
-from torchfruc.video.errors import Losses, VideoError, explained, warn
+from torchfruc.video.errors import Losses, VideoError, explained
 from torchfruc.video.filters import upright
 from torchfruc.video.names import PIPE, is_pattern, is_pipe
-from torchfruc.video.pixels import Planes, to_planes
+from torchfruc.video.pixels import Planes, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
-from torchfruc.video.reading.animations import play_count
+from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
+from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_stream
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
-from torchfruc.video.reading.folders import list_frames
+from torchfruc.video.reading.folders import frame_positions, is_image, list_frames
 from torchfruc.video.reading.raw import open_raw
-from torchfruc.video.reading.streams import container_crop, exact
+from torchfruc.video.reading.streams import (
+    container_crop,
+    container_side_data,
+    exact,
+    stream_summary,
+)
 from torchfruc.video.source import Source
 from torchfruc.video.timestamps import exact_times, rounding_error
 
@@ -71,11 +77,15 @@ class VideoReader:
         source: A video file, a raw ``.yuv`` file, a folder of images, or "-" for Y4M on
             standard input. It is never taken as a URL or a pattern.
         size: "WxH" of raw video. By default it is taken from the file's name.
-        pixel_format: FFmpeg's name for the format of raw video.
+        pixel_format: FFmpeg's name for the format of raw video. By default it is taken from
+            the file's name, or else is yuv420p.
         fps: The frame rate, for a source that states none.
         stream: The index of the video stream, as FFmpeg numbers a file's streams.
         lossless: Whether a change to sample values is an error, and not a warning.
         survey: Whether to measure the rate from the timestamps. If not, the header's is taken.
+        missing_frames: What a gap in the numbers of images means. With "ignore" the frames follow
+            each other, with "interpolate" their times have the gap too, and "error" refuses it.
+        keep_profile: Whether images that share an ICC profile stay in it, and not become sRGB.
 
     Attributes:
         width, height: The size of every frame, less what the container crops.
@@ -99,11 +109,13 @@ class VideoReader:
         source: str | os.PathLike[str],
         *,
         size: str | None = None,
-        pixel_format: str = "yuv420p",
+        pixel_format: str | None = None,
         fps: Fraction | float | str | None = None,
         stream: int | None = None,
         lossless: bool = False,
         survey: bool = True,
+        missing_frames: str = "ignore",
+        keep_profile: bool = False,
     ) -> None:
         name, path = os.fspath(source), Path(source)
         _check_exists(name)
@@ -115,9 +127,21 @@ class VideoReader:
         self.duration: Fraction | None = None
         self._pictures: Generator[Picture, None, None] | None = None
         files = list_frames(path) if name != PIPE and path.is_dir() else []
+        self.is_raw = not files and path.suffix.lower() == ".yuv"
+        self._positions = _positions(name, files, missing_frames)
+        self.has_missing_frames = frame_positions(files, only_if_counted=False) != list(
+            range(len(files))
+        )
+        is_image_file = not files and not is_pipe(name) and (is_image(path) or image_kind(name))
+        self._images = [path] if is_image_file else files
+        self._profile = (
+            viewer.shared_profile(self._images) if self._images and keep_profile else None
+        )
+        look = None
         if files:
-            self._frames = self._decode_folder(files, losses)
-        elif path.suffix.lower() == ".yuv":
+            look = viewer.common_look(files, to_srgb=not (lossless or self._profile))
+            self._frames = self._decode_folder(files, look, losses)
+        elif self.is_raw:
             self.demuxer = open_raw(path, size, pixel_format)
             self._frames = decode(self.demuxer)
         else:
@@ -132,11 +156,17 @@ class VideoReader:
         self._file = self.name  # in a folder, the image that is being read
         if (frame := next(self._frames, None)) is None:
             raise VideoError(f"{self.name}: the video has no frames")
+        if self._images and not self._profile and viewer.loses_profile(self._images[0], look):
+            losses.warn("left out: the ICC profile")
         self._set_clock(frame, survey, asked, is_folder=bool(files))
         if files:
-            self.duration = len(files) / self.cadence.rate
-        crop = container_crop(self.demuxer.video) if self.demuxer else None
-        self._conform = Conformer(self.name, frame, crop, losses)
+            self.duration = (self._positions[-1] + 1) / self.cadence.rate
+            self._tick = 1 / self.cadence.rate
+        summary = stream_summary(self.demuxer.video) if self.demuxer else ""
+        self._side_data = container_side_data(summary)
+        if self.demuxer:
+            check_dolby_vision(self.demuxer.name, summary, frame)
+        self._conform = Conformer(self.name, frame, container_crop(summary), losses)
         self.width, self.height = self._conform.size
         self.layout, self.stored_format = self._conform.layout, frame.format.name
         self._origin = (frame.pts or 0) * (self._tick or Fraction(0))
@@ -173,8 +203,30 @@ class VideoReader:
         """What a writer needs to know. An animation's other streams are only stills of it."""
         has_streams = self.demuxer and self.demuxer.can_reopen and self.plays is None
         streams = self.demuxer if has_streams else None
-        frame, start = self.first.frame, self.first.time
-        return Source(self.name, frame, start, self.pixel_shape, self.plays, streams)
+        frame = self.first.frame
+        codec = None
+        if self.demuxer and not self._images:
+            is_lossless = is_lossless_stream(self.demuxer.video, frame)
+            if self.demuxer.container.format.name not in ("rawvideo", "yuv4mpegpipe"):
+                codec = self.demuxer.video.codec_context.codec.canonical_name
+        else:
+            is_lossless = all(map(is_lossless_image, self._images[:1] + self._images[-1:]))
+        return Source(
+            name=self.name,
+            first=frame,
+            start=self.first.time,
+            pixel_shape=self.pixel_shape,
+            plays=self.plays,
+            streams=streams,
+            fps=self.fps,
+            codec=codec,
+            is_images=bool(self._images),
+            is_lossless=is_lossless,
+            # GIF and PNG often have an alpha plane that they do not use. YUV has one on purpose.
+            is_transparent=is_transparent(frame) if self.layout.is_rgb else self.layout.has_alpha,
+            icc_profile=self._profile,
+            container_side_data=self._side_data,
+        )
 
     def times_of(self, stamps: Iterable[int]) -> list[Fraction]:
         """The times that the pictures will have, given all their stored timestamps in order."""
@@ -206,8 +258,7 @@ class VideoReader:
         rate = cadence.rate if cadence else None
         if rate and rate > MAX_FPS:
             raise VideoError(f"{self.name}: {float(rate):g} fps is past the limit of {MAX_FPS}")
-        if rate and asked and rate != asked:
-            warn(self.name, f"the file states {rate} fps, so --input-fps is not used")
+        self.states_rate = rate is not None
         self.fps = rate or asked
         self.cadence = cadence or Cadence(asked or Fraction(1), asked or Fraction(1))
 
@@ -258,12 +309,14 @@ class VideoReader:
                 duration = snap(stored, period, error) or period
         return Picture(frame, time, duration, self.name)
 
-    def _decode_folder(self, paths: list[Path], losses: Losses) -> Frames:
-        look = viewer.common_look(paths, losses)
-        for path in paths:
+    def _decode_folder(self, paths: list[Path], look: viewer.Look | None, losses: Losses) -> Frames:
+        for path, position in zip(paths, self._positions, strict=True):
             self._file = str(path)
             with closing(self._decode_image(path, losses, is_first=path is paths[0])) as frames:
-                yield from [viewer.shown(path, frames, look, losses)] if look else frames
+                for frame in [viewer.shown(path, frames, look, losses)] if look else frames:
+                    frame.pts = position if self._positions[-1] >= len(paths) else None
+                    frame.duration = 0
+                    yield frame
 
     def _decode_image(self, path: Path, losses: Losses, *, is_first: bool) -> Frames:
         demuxer, frames = _open(str(path), None, losses)
@@ -274,6 +327,21 @@ class VideoReader:
             if (first := next(frames, None)) is None:
                 raise VideoError(f"{path}: not an image, or truncated or corrupt")
             yield from chain([first], frames)
+
+
+def _positions(name: str, files: list[Path], missing_frames: str) -> list[int]:
+    """Return where in time each image of a folder belongs, counted in frames."""
+    if missing_frames == "ignore":
+        return list(range(len(files)))
+    positions = frame_positions(files, only_if_counted=missing_frames == "error")
+    for index, position in enumerate(positions):
+        if position != index and missing_frames == "error":
+            raise VideoError(
+                f"{name}: frames are missing between {files[index - 1].name} and "
+                f"{files[index].name}; pass --missing-frames interpolate to fill such gaps, or "
+                "--missing-frames ignore to close them up"
+            )
+    return positions
 
 
 def _check_exists(name: str) -> None:

@@ -16,6 +16,14 @@ from torchfruc.video.source import is_cover
 
 _STILLS = Disposition.still_image | Disposition.timed_thumbnails
 _FEW = 8  # a brief or slow track holds stills if another has this many times its frames
+_SIDE_DATA = {  # how each kind starts its line in FFmpeg's summary
+    "SPHERICAL": "spherical( mapping)?:",
+    "STEREO3D": "stereo ?3d:",
+    "MASTERING_DISPLAY_METADATA": "mastering display metadata",
+    "CONTENT_LIGHT_LEVEL": "content light level metadata",
+    "DOVI_METADATA": "dovi configuration",
+    "CROP": "frame cropping:",
+}
 
 
 class Crop(NamedTuple):
@@ -74,12 +82,24 @@ def _frame_count(stream: VideoStream) -> float:
     return max(seconds * float(stream.average_rate or stream.guessed_rate or 25), 1)
 
 
-def container_crop(video: VideoStream) -> Crop | None:
-    """Matroska's cropping or MP4's clean aperture. PyAV shows them only in its summary."""
-    summary = _summary(video.container)
-    own = re.search(rf"^ +Stream #0:{video.index}\D.*\n(    .*\n)*", summary, re.MULTILINE)
-    found = own and re.search(r"(?im)^ +frame cropping: (\d+)/(\d+)/(\d+)/(\d+)$", own[0])
+def stream_summary(video: VideoStream) -> str:
+    """Return FFmpeg's description of a stream. PyAV shows its side data nowhere else."""
+    own_lines = rf"^ +Stream #0:{video.index}\D.*\n(    .*\n)*"
+    found = re.search(own_lines, _summary(video.container), re.MULTILINE)
+    return found[0] if found else ""
+
+
+def container_crop(summary: str) -> Crop | None:
+    """Return Matroska's cropping or MP4's clean aperture, from a `stream_summary`."""
+    found = re.search(r"(?im)^ +frame cropping: (\d+)/(\d+)/(\d+)/(\d+)$", summary)
     return Crop(*map(int, found.groups())) if found else None
+
+
+def container_side_data(summary: str) -> frozenset[str]:
+    """Return the kinds of side data in a `stream_summary`, as FFmpeg names them in frames."""
+    return frozenset(
+        kind for kind, label in _SIDE_DATA.items() if re.search(rf"(?im)^ {{6}}{label}", summary)
+    )
 
 
 def late_streams(container: InputContainer) -> list[str]:

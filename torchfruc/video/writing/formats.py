@@ -6,6 +6,7 @@ from pathlib import Path
 
 from torchfruc.video.errors import VideoError
 from torchfruc.video.names import IMAGE_SUFFIXES, PIPE, is_pattern
+from torchfruc.video.timestamps import BROWSERS_SHORTEST
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Format:
     lossless_encoders: tuple[str, ...]
     audio_encoder: str | None = None
     subtitle_encoder: str | None = None
-    max_fps: int | None = None  # set by the container's clock
+    max_fps: int | None = None  # set by the container's clock, or by browsers
 
     @property
     def is_animation(self) -> bool:
@@ -29,6 +30,24 @@ class Format:
     def is_matroska(self) -> bool:
         return self.name in ("mkv", "webm")
 
+    @property
+    def holds_tracks(self) -> bool:
+        """Whether it has room for sound, subtitles and chapters."""
+        return self.audio_encoder is not None
+
+    @property
+    def holds_icc_profile(self) -> bool:
+        """Whether an ICC profile can be written to it."""
+        return self.name in ("png", "apng", "webp")
+
+    @property
+    def alpha_is_optional(self) -> bool:
+        """Whether it can hold transparency, but is written in a plainer way if there is none."""
+        return self.name in ("mkv", "mov", "avif")
+
+
+# Browsers stretch a shorter delay to 0.1 s. A GIF counts in steps of 10 ms, so its limit is lower.
+_BROWSERS_FPS = int(1 / BROWSERS_SHORTEST)
 
 H26X = ("libx264", "libx265")
 VP9 = ("libvpx-vp9",)
@@ -39,10 +58,10 @@ FORMATS = {
         Format("mov", "mov", (*H26X, "prores_ks"), (*H26X, "png"), "aac", "mov_text"),
         Format("mkv", "matroska", (*H26X, "ffv1"), ("ffv1", *H26X), "flac", "ass", 1000),
         Format("webm", "webm", VP9, VP9, "libopus", "webvtt", 1000),
-        Format("gif", "gif", ("gif",), (), max_fps=100),
-        Format("apng", "apng", ("apng",), ("apng",), max_fps=1000),
-        Format("webp", "webp", ("libwebp",), ("libwebp",), max_fps=1000),
-        Format("avif", "avif", ("libsvtav1",), (), max_fps=240),
+        Format("gif", "gif", ("gif",), (), max_fps=50),
+        Format("apng", "apng", ("apng",), ("apng",), max_fps=_BROWSERS_FPS),
+        Format("webp", "webp", ("libwebp",), ("libwebp",), max_fps=_BROWSERS_FPS),
+        Format("avif", "avif", ("libsvtav1",), (), max_fps=_BROWSERS_FPS),
         Format("y4m", "yuv4mpegpipe", ("wrapped_avframe",), ("wrapped_avframe",)),
         Format("png", "image2", ("png",), ("png",)),  # a folder of numbered images
     )

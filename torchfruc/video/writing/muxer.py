@@ -10,11 +10,12 @@ from typing import IO, Any
 
 import av
 from av.container import OutputContainer
+from av.stream import Disposition
 from av.video.stream import VideoStream
 
 from torchfruc._utils.destinations import FRAME_PATTERN
 from torchfruc.video.colour import FULL, UNSPECIFIED, Colour
-from torchfruc.video.errors import VideoError, explained
+from torchfruc.video.errors import VideoError, explained, warn
 from torchfruc.video.names import PIPE
 from torchfruc.video.pixels import from_planes, layout_of, to_planes
 from torchfruc.video.source import FOREVER, Source
@@ -24,6 +25,11 @@ from torchfruc.video.writing.plan import OutputPlan
 from torchfruc.video.writing.tracks import Clock, Tracks
 
 _OPACITY = Colour(UNSPECIFIED, FULL, UNSPECIFIED, UNSPECIFIED)
+_FASTEST_TIMECODE = 255  # MP4 and MOV store the rate in a byte
+_DESCRIBES_THE_VIDEO = (
+    *("width", "height", "pix_fmt", "sample_aspect_ratio", "field_order", "framerate"),
+    *("codec_tag", "extradata", "reorder_depth"),
+)
 
 
 class Muxer:
@@ -36,11 +42,19 @@ class Muxer:
         self._plan, self._cleanup, self._count = plan, cleanup, 0
         self._needs_display_size = target.format.is_matroska and plan.pixel_shape != 1
         self._output = self._open()
-        self._stream = stream = self._add_encoder(self._output, plan.colour)
+        if plan.inherited:
+            self._encoder = self._add_detached_encoder(plan.colour)
+            stream = self._add_inheriting_stream(self._encoder)
+        else:
+            self._encoder = stream = self._add_encoder(self._output, plan.colour)
+        self._stream = stream
         stream.set_display_matrix(plan.display_matrix)
         stream.metadata.update(tags.video_tags(source, self._format))
+        self._add_timecode()
         if source.streams:
             stream.disposition = source.streams.video.disposition
+            if len(source.streams.container.streams.video) > 1:  # so that players choose this one
+                stream.disposition |= Disposition.default
         if self._needs_display_size:
             matroska.reserve_room(stream.metadata)
         self._alpha = (
@@ -54,7 +68,7 @@ class Muxer:
         self._count += frame is not None
         if self._alpha:
             frame, opacity = (None, None) if frame is None else self._split(frame)
-        self._mux(self._stream.encode(frame), self._stream)
+        self._mux(self._encoder.encode(frame), self._stream)
         if self._alpha:
             self._mux(self._alpha[0].encode(opacity), self._alpha[1])
 
@@ -97,6 +111,8 @@ class Muxer:
         if self._format.name in ("mp4", "mov"):
             start = "+faststart" if self._format.name == "mp4" else ""
             options = {"movflags": start + tags.mp4_flags(source, self._format) or "0"}
+            if self._plan.inherited:
+                options["strict"] = "unofficial"  # the boxes for 360-degree and stereo video
         if self._needs_display_size:
             options = matroska.MUXER_OPTIONS
         output = av.open(target, "w", format=self._format.muxer, container_options=options)
@@ -108,6 +124,8 @@ class Muxer:
         layout = layout_of(encoder.pixel_format)
         options = dict(encoder.options)
         tags.add_hdr_options(options, encoder.name, self._source.first)
+        if not self._format.is_matroska:
+            tags.add_stereo_option(options, encoder.name, self._source)
         if layout.has_colour and not layout.is_rgb:
             options.setdefault("chroma_sample_location", tags.chroma_location(self._source.first))
         os.environ.setdefault("SVT_LOG", "1")  # or SVT-AV1 prints its settings
@@ -129,12 +147,37 @@ class Muxer:
             raise VideoError(f"{encoder.name} has no option {', '.join(context.options)}")
         return stream
 
+    def _add_detached_encoder(self, colour: Colour) -> VideoStream:
+        """Open an encoder in a scratch container, so that another stream can hold its packets."""
+        muxer = self._format.muxer if self._format.holds_tracks else "mp4"
+        scratch = av.open(io.BytesIO(), "w", format=muxer)
+        self._cleanup.callback(_abandon, scratch)
+        encoder = self._add_encoder(scratch, colour)
+        scratch.start_encoding()
+        return encoder
+
+    def _add_inheriting_stream(self, encoder: VideoStream) -> VideoStream:
+        """Copy the source's stream for its side data, and describe the new video in the copy."""
+        assert self._source.streams is not None
+        stream = self._output.add_stream_from_template(self._source.streams.video, opaque=True)
+        stream.time_base = 1 / self._target.fps
+        for name in _DESCRIBES_THE_VIDEO:
+            setattr(stream.codec_context, name, getattr(encoder.codec_context, name))
+        self._plan.colour.apply(stream.codec_context)
+        return stream
+
+    def _add_timecode(self) -> None:
+        """Tag the video with its start timecode. In MP4 and MOV, FFmpeg makes a track of that."""
+        timecode = tags.timecode(self._source, self._target.fps)
+        if timecode and self._format.holds_tracks:
+            if self._format.is_matroska or 1 <= round(self._target.fps) <= _FASTEST_TIMECODE:
+                self._stream.metadata["timecode"] = timecode
+            else:
+                warn(self._target.name, "left out: the timecode, which cannot count at this rate")
+
     def _add_alpha(self) -> tuple[VideoStream, VideoStream]:
         """AVIF's alpha: one stream encodes it with blank chroma, and a grey one holds it."""
-        aside = av.open(io.BytesIO(), "w", format="mp4")  # SVT-AV1 cannot encode grey
-        self._cleanup.callback(_abandon, aside)
-        encoder = self._add_encoder(aside, _OPACITY)
-        aside.start_encoding()
+        encoder = self._add_detached_encoder(_OPACITY)  # SVT-AV1 cannot encode grey
         stream = self._output.add_stream_from_template(encoder, opaque=True)
         stream.codec_context.pix_fmt = self._plan.encoder.pixel_format.replace("yuv420p", "gray")
         return encoder, stream
@@ -157,14 +200,14 @@ class Muxer:
         self._video_clock = Clock(Fraction(0), Fraction(1))
         if not source.streams:
             return None
+        own = source.streams.reopened_with_all_streams()
+        self._cleanup.callback(own.close)
         zero, streams = source.start, source.streams.container.streams
         if self._format.audio_encoder:
             for stream in (*(streams.audio if stretch == 1 else ()), *streams.subtitles):
                 if stream.start_time is not None and stream.time_base:
                     zero = min(zero, max(Fraction(0), stream.start_time * stream.time_base))
         self._video_clock = Clock((zero - source.start) * stretch, Fraction(1))
-        own = source.streams.reopened()
-        self._cleanup.callback(own.close)
         return Tracks(own, self._output, self._target, Clock(zero, stretch))
 
 

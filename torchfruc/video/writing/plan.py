@@ -1,45 +1,47 @@
-"""How a source's picture is stored in a format, with a warning for all that is lost."""
+"""How a source's picture is stored in a format, with a warning for what the format cannot hold."""
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import compress
 
-import av
-
 from torchfruc.video.colour import FULL, Colour
 from torchfruc.video.errors import Losses, check_frame_size
 from torchfruc.video.filters import PALETTE, Step, conversion, display_matrix, orientation
-from torchfruc.video.pixels import Layout, is_translucent, is_transparent, layout_of
+from torchfruc.video.pixels import Layout, is_translucent, layout_of
 from torchfruc.video.source import FOREVER, Source
-from torchfruc.video.timestamps import BROWSERS_SHORTEST
 from torchfruc.video.writing import tags
-from torchfruc.video.writing.encoders import Encoder, Encoding, Target, choose_encoder
-from torchfruc.video.writing.formats import Format
+from torchfruc.video.writing.encoders import Encoder, Target, lossless_encoder, ordinary_encoder
+from torchfruc.video.writing.formats import H26X, Format
 
-_PLAYABLE = {  # the codec's name, and the most bits that common players take, all in 4:2:0
-    "libx264": ("H.264", 8),
-    "libx264rgb": ("H.264", 8),
-    "libx265": ("HEVC", 10),
-    "libvpx-vp9": ("VP9", 10),
-}
 _TURNS = ("transpose", "cclock_flip"), ("hflip", ""), ("vflip", "")  # as in `orientation`
-_WIDEST_H264 = 4096  # in hardware decoders
 
 
 @dataclass(frozen=True)
 class OutputPlan:
-    """The encoder's settings, and the steps from the source's frames to the ones it takes.
+    """The encoder's settings, and the steps from the source's frames to the ones that it takes.
 
     Attributes:
+        encoder: The encoder, its pixel format and its options.
+        is_lossless: Whether source frames come out bit for bit.
+        size: The width and height that are stored.
+        pixel_shape: A stored pixel's width over its height.
+        display_matrix: The rotation that is written as a tag, if there is one.
+        colour: The output's colour tags.
+        icc_profile: The profile to write, if any.
+        inherited: The kinds of side data that are copied from the source's container.
         via_rgb: Whether frames become RGB before the steps, which cannot undo their matrix.
         keeps_alpha: Whether any transparency is written, be it as a second stream.
+        steps: FFmpeg's filters for each frame.
     """
 
     encoder: Encoder
+    is_lossless: bool
     size: tuple[int, int]
     pixel_shape: Fraction
     display_matrix: list[int] | None
     colour: Colour
+    icc_profile: bytes | None
+    inherited: frozenset[str]
     via_rgb: bool
     keeps_alpha: bool
     steps: list[Step]
@@ -47,113 +49,110 @@ class OutputPlan:
 
 def plan_output(source: Source, output: Target, losses: Losses) -> OutputPlan:
     """Show the picture as the source does: by tags where the format has them, else in pixels."""
-    format, asked = output.format, output.encoding
-    first, size, shape, own = source.first, source.size, source.pixel_shape, source.layout
-    matrix, steps = display_matrix(first), []
-    # Few players honour Matroska's rotation, but turning the pixels would not be bit for bit.
-    if not (format.name in ("mp4", "mov") or (format.name == "mkv" and asked.lossless)):
-        turns = orientation(first)
-        matrix, steps = None, list(compress(_TURNS, turns))
-        if turns[0]:
-            size, shape = (size[1], size[0]), 1 / shape
+    format = output.format
+    exact_encoder = lossless_encoder(source, format, output.encoding)
+    is_lossless = exact_encoder is not None
+    size = source.size
+    pixel_shape = source.pixel_shape
+    matrix = display_matrix(source.first)
+    steps: list[Step] = []
 
-    # GIF and PNG often have an alpha plane that they do not use.
-    transparent = is_transparent(first) if own.is_rgb else own.has_alpha
-    encoder = choose_encoder(output, own, size, transparent=transparent)
-    resample = shape != 1 and format.is_animation and not asked.lossless
-    if resample:
-        size, shape = (2 * max(1, round(size[0] * shape / 2)), size[1]), Fraction(1)
+    # Few players honour Matroska's rotation, but turning the pixels would not be bit for bit.
+    if not (format.name in ("mp4", "mov") or (format.name == "mkv" and is_lossless)):
+        transposes, *mirrors = orientation(source.first)
+        steps += compress(_TURNS, (transposes, *mirrors))
+        matrix = None
+        if transposes:
+            size = size[1], size[0]
+            pixel_shape = 1 / pixel_shape
+    is_turned = bool(steps)
+    encoder = exact_encoder or ordinary_encoder(source, format, output.encoding, size)
+
+    # Browsers ignore an animation's pixel shape.
+    is_resampled = pixel_shape != 1 and format.is_animation and not is_lossless
+    if is_resampled:
+        size = 2 * max(1, round(size[0] * pixel_shape / 2)), size[1]
+        pixel_shape = Fraction(1)
         check_frame_size(losses.name, *size)
         losses.warn(f"resampled to {size[0]}x{size[1]} to make the pixels square")
-    elif shape != 1 and format.is_animation:
-        losses.warn(f"browsers will not show the {shape} pixel shape; .mkv keeps it")
+    elif pixel_shape != 1 and format.is_animation:
+        losses.warn(f"browsers will not show the {pixel_shape} pixel shape; .mkv keeps it")
 
-    pixel_format, target = encoder.pixel_format, layout_of(encoder.pixel_format)
-    tagged = Colour.of(first)
-    colour = tagged.converted(own, target, can_tag=format.name != "y4m")
-    if encoder.name == "libx264" and not own.has_colour:  # it is decoded as YUV
+    layout = layout_of(encoder.pixel_format)
+    source_colour = Colour.of(source.first)
+    colour = source_colour.converted(source.layout, layout, can_tag=format.name != "y4m")
+    if encoder.name in H26X and not source.layout.has_colour:
+        # Untagged grey has the full range, but these codecs would say that it is limited.
         colour = replace(colour, range=colour.range or FULL)
-    if via_rgb := target.is_rgb and bool(tagged.rare_matrix):
-        tagged.check_convertible(source.name)
-    if format.name == "avif" and transparent:
+    via_rgb = layout.is_rgb and bool(source_colour.rare_matrix)
+    if via_rgb:
+        source_colour.check_convertible(source.name)
+
+    pixel_format = encoder.pixel_format
+    if format.name == "avif" and source.is_transparent:  # the muxer splits the alpha off again
         pixel_format = pixel_format.replace("yuv", "yuva")
-    if steps or resample or pixel_format != own.without_range.name:
+    if is_turned or is_resampled or pixel_format != source.layout.without_range.name:
         # To swscale all grey has the full range, so asking for that leaves it as it is.
-        wanted = colour if own.has_colour else replace(colour, range=FULL)
+        wanted = colour if source.layout.has_colour else replace(colour, range=FULL)
         steps += conversion(size, pixel_format, wanted.for_swscale())
-    steps.append(("setsar", f"{shape.numerator}/{shape.denominator}:max=65535"))
+    steps.append(("setsar", f"{pixel_shape.numerator}/{pixel_shape.denominator}:max=65535"))
     if pixel_format == "pal8":
         steps.append(PALETTE)
 
-    keeps_alpha = layout_of(pixel_format).has_alpha
-    plan = OutputPlan(encoder, size, shape, matrix, colour, via_rgb, keeps_alpha, steps)
-    _report_losses(source, format, plan, losses)
-    if cause := _unplayable(format, plan, asked):
-        losses.warn(cause)
-    _report_timing(source, format, output.fps, losses)
+    profile = source.icc_profile
+    profile_fits = profile is not None and (profile[16:20] == b"RGB ") == layout.has_colour
+    plan = OutputPlan(
+        encoder=encoder,
+        is_lossless=is_lossless,
+        size=size,
+        pixel_shape=pixel_shape,
+        display_matrix=matrix,
+        colour=colour,
+        icc_profile=profile if profile_fits else None,
+        inherited=frozenset() if is_turned else tags.inheritable(source, format, encoder.name),
+        via_rgb=via_rgb,
+        keeps_alpha=layout_of(pixel_format).has_alpha,
+        steps=steps,
+    )
+    _report_lost_samples(source, output, plan, losses)
+    _report_lost_tags(source, format, plan, losses)
     return plan
 
 
-def _report_timing(source: Source, format: Format, fps: Fraction, losses: Losses) -> None:
-    """Warn of what will not play as it should."""
-    fastest = 50 if format.name == "gif" else int(1 / BROWSERS_SHORTEST)  # a GIF counts in 10 ms
-    if format.is_animation and fps > fastest:
-        losses.warn(
-            f"browsers play {format.name.upper()}s above {fastest} fps too slowly; "
-            f"consider --fps {fastest}"
-        )
-    if not format.is_animation and source.plays not in (None, 1, FOREVER):
-        losses.warn(f"left out: the loop count; the animation plays {source.plays} times")
-
-
-def _report_losses(source: Source, format: Format, plan: OutputPlan, losses: Losses) -> None:
-    own, target = source.layout, layout_of(plan.encoder.pixel_format)
-    if target.bits < own.bits:
-        losses.warn(f"{own.bits}-bit video is reduced to {target.bits}; .mkv keeps it")
-    if own.has_colour and not target.has_colour:
-        losses.warn(f"the colour is lost: {plan.encoder.name} writes {target.name}")
-    elif own.has_colour and not own.is_rgb and _chroma_share(target) < _chroma_share(own):
-        losses.warn(f"{_chroma(own)} is reduced to {_chroma(target)}; .mkv keeps it")
+def _report_lost_samples(source: Source, output: Target, plan: OutputPlan, losses: Losses) -> None:
+    format = output.format
+    before = source.layout
+    after = layout_of(plan.encoder.pixel_format)
+    is_lossless_file = source.is_lossless and source.codec is not None
+    compresses = format.name not in ("png", "apng", "y4m") and plan.encoder.name != "ffv1"
+    if is_lossless_file and output.encoding.is_default and compresses and not plan.is_lossless:
+        losses.warn(f"{format.name} cannot hold {before.name} frames without loss; .mkv can")
+    if after.bits < before.bits:
+        losses.warn(f"{before.bits}-bit video is reduced to {after.bits}; .mkv keeps it")
+    if before.has_colour and not after.has_colour:
+        losses.warn(f"the colour is lost: {plan.encoder.name} writes {after.name}")
+    elif after.chroma_samples < before.chroma_samples and not (before.is_rgb or source.is_images):
+        remedy = "--lossless to .mkv keeps it"
+        losses.warn(f"{_chroma(before)} chroma is reduced to {_chroma(after)}; {remedy}")
     if format.name == "gif" and is_translucent(source.first):
         losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
-    lost = tags.lost_side_data(source, format, plan.encoder.name)
+    is_widened = not after.is_rgb and after.chroma_samples > before.chroma_samples > 0
+    if plan.encoder.name in H26X and is_widened and (plan.size[0] % 2 or plan.size[1] % 2):
+        losses.warn(f"the odd frame size needs {_chroma(after)} chroma, which some players refuse")
+
+
+def _report_lost_tags(source: Source, format: Format, plan: OutputPlan, losses: Losses) -> None:
+    lost = tags.lost_side_data(source, format, plan.encoder.name, plan.inherited)
+    if source.icc_profile and not plan.icc_profile:
+        lost.append("the ICC profile")
     if format.name in ("y4m", "gif", "webp"):
         lost += plan.colour.needing_tags()
     if lost:
         losses.warn(f"left out: {', '.join(lost)}")
-
-
-def _unplayable(format: Format, plan: OutputPlan, asked: Encoding) -> str:
-    """Why browsers, phones or televisions may refuse the video, if they may."""
-    encoder, (width, height) = plan.encoder, plan.size
-    refused = "which some players refuse"
-    if encoder.name == "ffv1" and format.name in ("mp4", "mov"):
-        return f"the video is FFV1 in {format.name.upper()}, {refused}; .mkv is its usual home"
-    if encoder.name not in _PLAYABLE:
-        return ""
-    (codec, bits), layout = _PLAYABLE[encoder.name], layout_of(encoder.pixel_format)
-    remedy = "" if asked.lossless else "; for those, pass --encoder-option pix_fmt=yuv420p"
-    if "420" not in layout.name:
-        chroma = _chroma(layout)
-        if codec != "VP9" and not layout.is_rgb and layout.has_colour and (width % 2 or height % 2):
-            return f"the odd frame size needs {chroma}, {refused}"
-        return f"the {codec} video has {chroma}, {refused}{remedy}"
-    if layout.bits > bits:
-        remedy = "; for those, pass --codec hevc" if layout.bits == 10 else remedy
-        return f"the {codec} video has {layout.bits} bits, {refused}{remedy}"
-    if codec == "H.264" and "0" in (encoder.options.get("qp"), encoder.options.get("crf")):
-        return f"lossless H.264 needs the High 4:4:4 profile, {refused}"
-    if codec == "H.264" and max(width, height) > _WIDEST_H264:
-        return f"the H.264 video is {width}x{height}, {refused}; for those, pass --codec hevc"
-    return ""
+    if not format.is_animation and source.plays not in (None, 1, FOREVER):
+        losses.warn(f"left out: the loop count; the animation plays {source.plays} times")
 
 
 def _chroma(layout: Layout) -> str:
-    if layout.is_rgb or not layout.has_colour:
-        return "RGB planes" if layout.is_rgb else "no chroma"
-    return f"{':'.join(layout.name.lstrip('yuvaj')[:3])} chroma"
-
-
-def _chroma_share(layout: Layout) -> int:
-    pixels = av.VideoFormat(layout.name, 4, 4)
-    return pixels.chroma_width() * pixels.chroma_height()
+    """Return a YUV format's chroma sampling in the usual notation, such as "4:2:0"."""
+    return ":".join(layout.name.lstrip("yuvaj")[:3])

@@ -109,7 +109,8 @@ class Converter:
         self, source: AudioStream, kinds: set[Kind], output: OutputContainer, target: Target
     ) -> None:
         encoder = target.format.audio_encoder or ""
-        if target.encoding.lossless and encoder == "aac":
+        is_lossless = source.codec.lossless and not source.codec.lossy
+        if encoder == "aac" and (is_lossless or target.encoding.lossless):
             encoder = "flac" if target.format.name == "mp4" else "alac"
         channels, _, layout = max(kinds)
         if encoder != "flac" or "channels" in layout:

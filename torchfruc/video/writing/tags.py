@@ -10,7 +10,7 @@ import av.logging
 from torchfruc.video.errors import listening, warn
 from torchfruc.video.filters import Filters, has_icc_profile, side_data
 from torchfruc.video.source import Source, is_cover
-from torchfruc.video.writing.encoders import add_option
+from torchfruc.video.writing.encoders import ENCODER_OF, add_option
 from torchfruc.video.writing.formats import Format
 
 _STALE = (
@@ -35,8 +35,6 @@ _SIDE_DATA = {
     "CONTENT_LIGHT_LEVEL": "HDR light levels",
     "DYNAMIC_HDR_PLUS": "HDR10+ metadata",
     "DOVI_METADATA": "Dolby Vision metadata",
-    "ICC_PROFILE": "the ICC profile",
-    "A53_CC": "closed captions",
     "SPHERICAL": "the 360-degree projection",
 }
 _STEREO_MODES = {  # Matroska's names, by AVStereo3DType: left eye first, then right eye first
@@ -48,6 +46,7 @@ _STEREO_MODES = {  # Matroska's names, by AVStereo3DType: left eye first, then r
     6: ("row_interleaved_lr", "row_interleaved_rl"),
     7: ("col_interleaved_lr", "col_interleaved_rl"),
 }
+_H264_FRAME_PACKINGS = {"left_right": 3, "top_bottom": 4}
 _WEBM_STEREO_MODES = (*_STEREO_MODES[1], *_STEREO_MODES[2])
 
 
@@ -75,6 +74,53 @@ def video_tags(source: Source, format: Format) -> dict[str, str]:
     if mode and (format.name == "mkv" or (format.name == "webm" and mode in _WEBM_STEREO_MODES)):
         tags["stereo_mode"] = mode
     return tags
+
+
+def timecode(source: Source, fps: Fraction) -> str | None:
+    """Return the source's start timecode, with its last field counted in frames of the new rate."""
+    if not source.streams or not source.fps:
+        return None
+    file = source.streams.container
+    holders = (source.streams.video, file, *file.streams.data)
+    stated = (
+        v for holder in holders for k, v in holder.metadata.items() if k.lower() == "timecode"
+    )
+    found = re.fullmatch(r"(\d+:\d+:\d+)([:;.])(\d+)", next(stated, ""))
+    if not found:
+        return None
+    seconds, separator, frame = found.groups()
+    per_second = max(1, round(fps))
+    new_frame = min(int(frame) * per_second // max(1, round(source.fps)), per_second - 1)
+    # A semicolon marks drop-frame counting, which exists only for multiples of 29.97 fps.
+    drops_frames = separator != ":" and fps.denominator == 1001 and per_second % 30 == 0
+    return f"{seconds}{';' if drops_frames else ':'}{new_frame:02}"
+
+
+def add_stereo_option(options: dict[str, str], encoder: str, source: Source) -> None:
+    """Have x264 state the stereo layout in the stream, for the containers that do not."""
+    if encoder == "libx264" and (packing := _H264_FRAME_PACKINGS.get(_stereo_mode(source) or "")):
+        add_option(options, "x264-params", f"frame-packing={packing}")
+
+
+def inheritable(source: Source, format: Format, encoder: str) -> frozenset[str]:
+    """Return the kinds of the container's side data that the output can take over.
+
+    PyAV copies a stream's side data only all at once, and together with its codec. So the codec
+    must stay the same, and none of the side data may have gone out of date.
+    """
+    is_same_codec = (
+        source.codec is not None and ENCODER_OF.get(source.codec, source.codec) == encoder
+    )
+    is_stale = source.container_side_data & {"CROP", "DOVI_METADATA"}
+    if not is_same_codec or is_stale or not format.holds_tracks:
+        return frozenset()
+    # Only kinds that have no other way into the output are worth it.
+    wanted = set() if encoder in _HDR_PARAMETERS else set(_STATIC_HDR)
+    if format.name != "mov":
+        wanted.add("SPHERICAL")
+    if format.name == "mp4":
+        wanted.add("STEREO3D")
+    return source.container_side_data & wanted
 
 
 def _stereo_mode(source: Source) -> str | None:
@@ -112,11 +158,18 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
         add_option(options, option, f"{light_name}={peak},{average}")
 
 
-def lost_side_data(source: Source, format: Format, encoder: str) -> list[str]:
+def lost_side_data(
+    source: Source, format: Format, encoder: str, inherited: frozenset[str]
+) -> list[str]:
     """Name the picture's metadata that will not reach the output."""
-    kept = _STATIC_HDR if encoder in _HDR_PARAMETERS else ()
-    present = {*side_data(source.first), *["ICC_PROFILE"] * has_icc_profile(source.first)}
+    kept = {*inherited, *(_STATIC_HDR if encoder in _HDR_PARAMETERS else ())}
+    present = side_data(source.first)
     lost = [text for kind, text in _SIDE_DATA.items() if kind in present and kind not in kept]
-    if _stereo_mode(source) and "stereo_mode" not in video_tags(source, format):
-        lost.append("the stereo 3D layout")
+    if not source.is_images and has_icc_profile(source.first):  # the reader sees to those of images
+        lost.append("the ICC profile")
+    if mode := _stereo_mode(source):
+        is_in_stream = encoder == "libx264" and mode in _H264_FRAME_PACKINGS
+        is_in_container = "STEREO3D" in kept or "stereo_mode" in video_tags(source, format)
+        if not (is_in_stream or is_in_container):
+            lost.append("the stereo 3D layout")
     return lost

@@ -9,7 +9,7 @@ import av
 from av.audio.stream import AudioStream
 from av.container import OutputContainer
 from av.packet import Packet
-from av.stream import AttachmentStream, Stream
+from av.stream import AttachmentStream, Discard, Disposition, Stream
 from av.subtitles.stream import SubtitleStream
 
 from torchfruc.video.errors import Losses
@@ -61,6 +61,7 @@ class Tracks:
         self._source, self._output, self._clock = source, output, clock
         self._target, self._format = target, target.format
         self._warn = Losses(source.name, lossless=False).warn
+        self._is_mp4 = "mp4" in source.container.format.name
         self._routes: dict[int, tuple[Stream, Recode]] = {}
         self._last_dts: dict[int, int] = {}
         self._reached: Fraction | None = None
@@ -117,14 +118,14 @@ class Tracks:
     def _add(self, stream: Stream) -> None:
         """Copy a stream, or else convert it, or else say that it is left out."""
         format, label = self._format, _label(stream)
-        if stream.type == "data" and stream.name == "bin_data" and self._output.chapters():
+        if stream.type == "data" and _is_chapter_track(stream):
             return  # MP4's own copy of the chapters
         if stream.type == "audio" and self._clock.stretch != 1:
             return self._warn(f"{label} is left out: slow motion has no sound")
         if stream.type == "video" and not is_cover(stream):
-            return self._warn(f"{label} is left out; --stream {stream.index} converts it instead")
+            return self._add_other_video(stream)
         if stream.type == "data":
-            return self._warn(f"{label} is left out: it does not follow the new frame rate")
+            return self._add_data(stream)
         if format.name == "mkv" and (is_cover(stream) or isinstance(stream, AttachmentStream)):
             return self._attach(stream)
         if stream.codec_context is None and not isinstance(stream, AttachmentStream):
@@ -150,6 +151,32 @@ class Tracks:
         added.metadata.update(lasting_tags(stream.metadata))
         added.disposition = stream.disposition
         self._routes[stream.index] = added, recode
+
+    def _add_other_video(self, stream: Stream) -> None:
+        """Copy a second angle or a track of stills, at its own frame rate."""
+        if not self._target.other_videos:
+            return
+        # Only these containers time every packet. Matroska cannot hide what an edit list trims.
+        is_trimmed = len(stream.index_entries) > 0 and stream.index_entries[0].is_discard
+        is_timed = self._is_mp4 or "matroska" in self._source.container.format.name
+        can_hide = not (is_trimmed and self._format.is_matroska)
+        if not (is_timed and can_hide and _can_copy(stream, self._format)):
+            remedy = f"--stream {stream.index} converts it instead"
+            return self._warn(f"{_label(stream)} is left out; {remedy}")
+        added = self._output.add_stream_from_template(stream, opaque=True)
+        added.metadata.update(lasting_tags(stream.metadata))
+        added.disposition = stream.disposition & ~Disposition.default
+        self._routes[stream.index] = added, lambda packet: [] if packet is None else [packet]
+
+    def _add_data(self, stream: Stream) -> None:
+        """Copy a camera's telemetry. Of the data tracks in MP4, FFmpeg knows only GoPro's."""
+        if "timecode" in stream.metadata and self._format.holds_tracks:
+            return  # the muxer writes a new one
+        if self._format.name not in ("mp4", "mov"):
+            return self._warn(f"{_label(stream)} is left out: {self._format.name} cannot hold it")
+        if not (self._is_mp4 and stream.name == "bin_data"):
+            return self._warn(f"{_label(stream)} is left out: its codec is not known")
+        self._routes[stream.index] = self._output.add_stream_from_template(stream), _copy
 
     def _add_sound(self, stream: AudioStream) -> tuple[Stream, Recode] | None:
         format, fits = self._format, _can_copy(stream, self._format)
@@ -182,6 +209,11 @@ def _label(stream: Stream) -> str:
     codec = stream.codec_context.codec.canonical_name if stream.codec_context else None
     details = ", ".join(filter(None, (codec, stream.language)))
     return f"{kind} stream {stream.index}" + (f" ({details})" if details else "")
+
+
+def _is_chapter_track(stream: Stream) -> bool:
+    """FFmpeg presents MP4's chapter titles as a data stream, which it has marked as not needed."""
+    return stream.name == "bin_data" and stream.discard == Discard.all
 
 
 def _can_copy(stream: Stream, format: Format) -> bool:

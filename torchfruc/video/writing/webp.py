@@ -21,7 +21,7 @@ _OPTIONS = {  # by FFmpeg's name: Pillow's, and the highest value
     "lossless": ("lossless", 1),
     "compression_level": ("method", 6),
 }
-_ANIMATED, _HAS_ALPHA = 0x02, 0x10  # flags of the file
+_ANIMATED, _HAS_ALPHA, _HAS_PROFILE = 0x02, 0x10, 0x20  # flags of the file
 _REPLACES = 0x02  # flag of a frame: it is not blended with the one before
 _LONGEST_SIDE, _LARGEST_FILE = 16383, 2**32 - 2
 
@@ -44,11 +44,13 @@ class WebpFile:
             self._options[_OPTIONS[key][0]] = int(value)
         self._name, self._step, self._count = target.name, 1000 / target.fps, 0
         self._size = _numbers(*(side - 1 for side in plan.size))
-        flags = _ANIMATED | _HAS_ALPHA * plan.keeps_alpha
+        flags = _ANIMATED | _HAS_ALPHA * plan.keeps_alpha | _HAS_PROFILE * bool(plan.icc_profile)
         self._file = open(target.path, "wb")  # noqa: SIM115
         cleanup.callback(self._file.raw.close)  # without flushing, which could fail again
         self._file.write(b"RIFF\0\0\0\0WEBP")
         self._chunk(b"VP8X", struct.pack("<I", flags) + self._size)
+        if plan.icc_profile:
+            self._chunk(b"ICCP", plan.icc_profile)
         self._chunk(b"ANIM", struct.pack("<IH", 0, min(source.plays or FOREVER, 0xFFFF)))
 
     def write(self, frame: av.VideoFrame) -> None:
@@ -74,6 +76,7 @@ class WebpFile:
         if self._file.tell() + len(content) + 8 > _LARGEST_FILE:
             raise VideoError(f"{self._name}: WebP holds at most 4 GB; write .mkv")
         self._file.write(kind + struct.pack("<I", len(content)) + content)
+        self._file.write(bytes(len(content) % 2))  # chunks start at even offsets
 
 
 def _numbers(*values: int) -> bytes:
