@@ -3,6 +3,7 @@
 import json
 import shlex
 import signal
+import struct
 import subprocess
 import sys
 from fractions import Fraction
@@ -53,6 +54,29 @@ def make_ramp(name, stamps_ms, levels, rate=10):
                 packet.pts = packet.dts = stamp
                 output.mux(packet)
     return name
+
+
+def box(kind, *contents):
+    """An MP4 box."""
+    content = b"".join(contents)
+    return struct.pack(">I4s", 8 + len(content), kind) + content
+
+
+def with_box(name, codec_tag, new_box):
+    """The bytes of an MP4 or MOV with one more box in the description of its video."""
+    data = Path(name).read_bytes()
+    at = data.rindex(b"pasp") - 4
+    data = bytearray(data[:at] + new_box + data[at:])  # the index is last, so it can grow
+    for parent in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", codec_tag):
+        start = data.rindex(parent, 0, at) - 4
+        struct.pack_into(">I", data, start, int.from_bytes(data[start : start + 4]) + len(new_box))
+    return data
+
+
+def outputs(folder):
+    """The files under a folder, without the records of how they were made."""
+    files = (p for p in Path(folder).rglob("*") if p.is_file() and p.suffix != ".torchfruc")
+    return sorted(file.relative_to(folder).as_posix() for file in files)
 
 
 def probe(name, options="-show_streams -show_format -show_chapters -count_frames"):

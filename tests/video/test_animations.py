@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from footage import decoded, error, ffmpeg, make
+from footage import decoded, error, ffmpeg, make, outputs
 from PIL import Image, ImageSequence
 
 from torchfruc.video import VideoReader
@@ -67,11 +67,11 @@ def test_short_delays_last_as_long_as_in_browsers(kind, delay):
 
 
 @pytest.mark.parametrize(("kind", "fastest"), [("gif", 50), ("webp", 90)])
-def test_delays_that_browsers_slow_down_are_named(convert, kind, fastest):
+def test_delays_that_browsers_slow_down_are_refused(convert, refused, kind, fastest):
     save("in.gif", map(flat, (100, 140)))
     assert "warning" not in convert("in.gif", f"a.{kind}", f"--fps {fastest}")
     assert min(play(f"a.{kind}")[1]) > 10
-    assert "too slowly" in convert("in.gif", f"b.{kind}", f"--fps {fastest + 10}")
+    assert "too slowly" in refused("in.gif", f"b.{kind}", f"--fps {fastest + 10}")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -112,7 +112,7 @@ def test_animations_are_clips_in_a_tree(convert):
     for name in ("1.png", "2.webp"):
         save(f"in/{name}", map(flat, (100, 140)))
     convert("in", "out")
-    assert [len(play(f"out/{name}")[0]) for name in sorted(os.listdir("out"))] == [4, 4]
+    assert [len(play(f"out/{name}")[0]) for name in outputs("out")] == [4, 4]
 
 
 def pages(frames, **options):

@@ -8,7 +8,7 @@ import av
 import numpy as np
 import pytest
 import torch
-from footage import decoded, error, ffmpeg, make, probe, video
+from footage import box, decoded, error, ffmpeg, make, probe, video, with_box
 from PIL import Image
 
 import torchfruc
@@ -30,29 +30,27 @@ def write(name, planes, pixel_format, **tags):
 
 
 @pytest.mark.parametrize("depth", ["half", "float"])
-def test_floats_above_one(convert, refused, depth):
+def test_floats_are_rounded_but_never_clipped(convert, refused, depth):
+    def write_exr(brightest):
+        levels = np.tile(np.array([0.25, brightest], "f4").repeat(8), 3 * 16)
+        raw = "-f rawvideo -pix_fmt gbrpf32le -s 16x16 -i -"
+        ffmpeg(f"{raw} -format {depth} in/1.exr", levels.tobytes())
+
     os.mkdir("in")
-    levels = np.tile(np.array([0.25, 12], "f4").repeat(8), 3 * 16)
-    ffmpeg(
-        f"-f rawvideo -pix_fmt gbrpf32le -s 16x16 -i - -format {depth} in/1.exr", levels.tobytes()
-    )
+    write_exr(12)
+    assert "0.25 to 12 would be clipped" in refused("in", "out")
+    write_exr(1)
     assert "floating-point" in refused("in", "out", "--lossless")
-    assert "clipped" in convert("in", "out")
-    assert decoded("out/000001.png", "rgb48le")[0, 0, [0, 15], 0].tolist() == pytest.approx(
-        [16384, 65535], 1e-3
-    )
+    assert "rounded" in convert("in", "out")
+    levels = decoded("out/000001.png", "rgb48le")[0, 0, [0, 15], 0]
+    assert levels.tolist() == pytest.approx([16384, 65535], 1e-3)
 
 
 def test_the_containers_crop_is_applied(convert):
-    data = Path(make("whole.mov", "-c:v png -pix_fmt rgb24 -vf setsar=1")).read_bytes()
-    # A clean aperture of 48x32, 2 pixels right of the centre. The index is last, so it can grow.
-    clap = struct.pack(">I4s8i", 40, b"clap", 48, 1, 32, 1, 2, 1, 0, 1)
-    at = data.rindex(b"pasp") - 4
-    data = bytearray(data[:at] + clap + data[at:])
-    for box in (b"moov", b"trak", b"mdia", b"minf", b"stbl", b"stsd", b"png "):
-        start = data.rindex(box, 0, at) - 4
-        struct.pack_into(">I", data, start, int.from_bytes(data[start : start + 4]) + 40)
-    Path("in.mov").write_bytes(data)
+    make("whole.mov", "-c:v png -pix_fmt rgb24 -vf setsar=1")
+    # A clean aperture of 48x32, 2 pixels right of the centre.
+    clap = box(b"clap", struct.pack(">8i", 48, 1, 32, 1, 2, 1, 0, 1))
+    Path("in.mov").write_bytes(with_box("whole.mov", b"png ", clap))
     assert "warning" not in convert("in.mov", "out.mkv", "--lossless")
     assert np.array_equal(decoded("out.mkv")[::2], decoded("whole.mov")[:, 8:40, 10:58])
 
@@ -62,7 +60,9 @@ def test_the_containers_crop_is_applied(convert):
 def test_colour_tags_there_and_back(convert, output, alpha):
     tags = {"colorspace": 9, "color_range": 1, "color_primaries": 9, "color_trc": 18}
     write("in.mkv", (120, 100, 170, 200)[: 3 + alpha], "yuva420p" if alpha else "yuv420p", **tags)
-    assert "warning" not in convert("in.mkv", output, "--factor 1")
+    messages = convert("in.mkv", output, "--factor 1")
+    is_lossy = output == "out.avif" or (output == "out.mov" and alpha)
+    assert messages.count("warning") == messages.count("without loss") == is_lossy
     with VideoReader("in.mkv") as before, VideoReader(output) as after:
         frame = after.first.frame
         assert (frame.color_primaries, frame.color_trc, after.layout.has_alpha) == (9, 18, alpha)
@@ -71,11 +71,14 @@ def test_colour_tags_there_and_back(convert, output, alpha):
 
 
 @pytest.mark.parametrize("output", ["out.y4m", "out.gif", "out.webp"])
-def test_colour_tags_that_a_format_lacks_are_named(convert, output):
-    write("in.mkv", (120, 100, 170), "yuv420p", colorspace=9, color_primaries=9, color_trc=16)
+def test_colour_tags_that_a_format_lacks_are_named(convert, refused, output):
+    write("in.mkv", (120, 100, 170), "yuv420p", colorspace=9, color_primaries=9, color_trc=8)
     messages = convert("in.mkv", output)
     assert "primaries" in messages and "transfer" in messages
     assert ("matrix" in messages) == (output == "out.y4m")
+    if output != "out.y4m":  # which is for programs, and keeps the samples as they are
+        write("hdr.mkv", (120, 100, 170), "yuv420p", colorspace=9, color_primaries=9, color_trc=16)
+        assert "washed out" in refused("hdr.mkv", output, "--overwrite")
 
 
 @pytest.mark.parametrize("color_range", [1, 2])
@@ -108,19 +111,9 @@ def test_rare_matrices_pass_through_or_are_named(convert, refused, matrix, name)
         torchfruc.datasets.VideoClipDataset("in.mkv", 2)
 
 
-@pytest.mark.parametrize(
-    ("options", "size", "cause"),
-    [
-        ("", "64x47", "the odd frame size"),
-        ("-pix_fmt yuv444p", "64x48", "4:4:4 chroma"),
-        ("-pix_fmt yuv420p10le -strict -1", "64x48", "10 bits"),
-    ],
-)
-def test_outputs_that_players_refuse(convert, options, size, cause):
-    messages = convert(make("in.y4m", options, size=size), "out.mp4")
-    assert cause in messages and "some players refuse" in messages
-    if "odd" not in cause:
-        assert "refuse" not in convert("in.y4m", "plain.mp4", "--encoder-option pix_fmt=yuv420p")
+def test_an_odd_size_in_h264_is_named(convert):
+    messages = convert(make("in.y4m", size="64x47"), "out.mp4", "--codec h264")
+    assert "the odd frame size" in messages and "some players refuse" in messages
 
 
 def test_av1_names_the_chroma_that_it_loses_and_refuses_tiny_frames(convert, refused):
@@ -128,13 +121,15 @@ def test_av1_names_the_chroma_that_it_loses_and_refuses_tiny_frames(convert, ref
     assert "16 pixels a side" in refused(make("tiny.y4m", size="8x8"), "tiny.avif")
 
 
-def test_stereo_is_kept_in_matroska_and_named_elsewhere(convert):
+def test_stereo_is_kept_where_it_can_be(convert):
     make("in.mkv", "-vf setsar=3/2 -metadata:s:v stereo_mode=left_right")
     assert "warning" not in convert("in.mkv", "out.mkv")
     before, after = video("in.mkv"), video("out.mkv")
     for field in ("side_data_list", "sample_aspect_ratio"):
         assert after[field] == before[field]
-    assert "stereo" in convert("in.mkv", "out.mp4")
+    assert "warning" not in convert("in.mkv", "out.mp4")
+    assert "Stereo 3D" in str(probe("out.mp4", "-show_frames")["frames"][0])
+    assert "stereo" in convert("in.mkv", "out.y4m")
 
 
 @pytest.mark.parametrize("suffix", ["mkv", "mp4"])

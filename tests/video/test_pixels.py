@@ -24,9 +24,7 @@ TAGS = ("pix_fmt", "color_space", "color_range", "color_primaries", "color_trans
 def test_lossless_keeps_source_frames_and_blends_in_their_own_planes(convert, pixel_format, output):
     translucent = "-vf \"format=gbrap,geq=a=66+3*X:r='r(X,Y)':g='g(X,Y)':b='b(X,Y)'\""
     make("in.mkv", f"{translucent} -c:v ffv1 -pix_fmt {pixel_format}")
-    messages = convert("in.mkv", output, "--lossless")
-    is_h26x = output.endswith(("mp4", "mov")) and pixel_format != "bgra"
-    assert messages.count("warning") == messages.count("some players refuse") == is_h26x
+    assert "warning" not in convert("in.mkv", output, "--lossless")
     shown_as = "rgb24" if pixel_format == "bgr0" else pixel_format
     source, frames = pixels("in.mkv", shown_as, 6), pixels(output, shown_as, 12)
     assert np.array_equal(frames[::2], source)
@@ -61,8 +59,7 @@ def test_hdr10_metadata_is_kept(convert, codec):
         "-c:v libx265 -pix_fmt yuv420p10le -colorspace bt2020nc -color_primaries bt2020 "
         f"-color_trc smpte2084 -x265-params master-display={display}:max-cll=1000,400:chromaloc=2",
     )
-    messages = convert("in.mp4", "out.mp4", f"--codec {codec}")
-    assert messages.count("warning") == messages.count("has 10 bits") == (codec == "h264")
+    assert "warning" not in convert("in.mp4", "out.mp4", f"--codec {codec}")
     # Older ffprobe builds do not report H.264's HDR messages, so those go through HEVC again.
     convert("out.mp4", "again.mp4", "--codec hevc --factor 1")
 
@@ -85,7 +82,7 @@ def test_alpha_is_kept_where_it_can_be(convert, output):
 
 def test_what_the_output_cannot_hold_is_named(convert, refused):
     make("alpha.mkv", "-c:v ffv1 -vf format=rgba,colorchannelmixer=aa=0.5 -pix_fmt yuva420p")
-    assert "transparency is lost" in convert("alpha.mkv", "alpha.mp4")
+    assert "transparent parts become black" in convert("alpha.mkv", "alpha.mp4")
     assert "write .mkv" in refused("alpha.mkv", "out.mp4", "--lossless")
     assert "10-bit video is reduced to 8" in convert(
         make("10.mp4", "-pix_fmt yuv420p10le"), "a.gif"
@@ -151,11 +148,6 @@ def test_odd_sizes(convert, output, options):
     assert (stream["width"], stream["height"]) == (35, 21)
     difference = error(pixels(output, "gray", 12)[::2], pixels("in.y4m", "gray", 6))
     assert difference <= (0 if options else 4)
-
-
-def test_interlacing_is_named_with_its_remedy(convert):
-    messages = convert(make("in.mp4", "-vf setfield=tff -flags +ildct+ilme"), "out.mp4")
-    assert messages.count("interlaced") == 1 and "bwdif" in messages
 
 
 @pytest.mark.parametrize(

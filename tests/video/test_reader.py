@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from footage import error, ffmpeg, make, pixels
 
-from torchfruc.video import VideoError, VideoReader, VideoWarning
+from torchfruc.video import VideoError, VideoReader
 from torchfruc.video.timestamps import increasing
 
 
@@ -85,11 +85,9 @@ def test_without_a_rate_times_count_frames():
             iter(reader)
 
 
-def test_a_stated_rate_wins_with_a_warning():
-    with pytest.warns(VideoWarning, match="states 10 fps"):
-        reader = VideoReader(make("in.mp4"), fps=30)
-    assert reader.fps == 10
-    reader.close()
+def test_a_given_rate_is_only_for_a_source_that_states_none():
+    with VideoReader(make("in.mp4"), fps=30) as reader:
+        assert reader.fps == 10
 
 
 @pytest.mark.parametrize(

@@ -114,10 +114,10 @@ def test_a_header_that_disagrees_with_the_timestamps(convert):
     assert "6 -> 12 frames, 10 -> 20 fps" in convert("in.mkv", "out.y4m")
 
 
-def test_frames_that_a_factor_skips_are_named(convert):
+def test_a_factor_that_would_drop_frames_is_refused(convert, refused):
     stamps = [*range(0, 4000, 100), *range(4000, 4200, 20)]
     make_ramp("in.mkv", stamps, [0] * len(stamps))
-    assert "parts run at 50 fps" in convert("in.mkv", "out.y4m")
+    assert "parts run at 50 fps" in refused("in.mkv", "out.y4m")
 
 
 def test_any_video_loops_on_request(convert):

@@ -103,7 +103,11 @@ def test_a_format_without_tracks_names_each_one(convert):
 
 @pytest.mark.parametrize(
     ("source", "codec", "output", "new_codec"),
-    [("in.mov", "pcm_s16le", "out.mp4", "aac"), ("in.wmv", "wmav2", "out.mkv", "flac")],
+    [
+        ("in.mov", "pcm_s16le", "out.mp4", "flac"),
+        ("in.wmv", "wmav2", "out.mp4", "aac"),
+        ("in.wmv", "wmav2", "out.mkv", "flac"),
+    ],
 )
 def test_sound_that_does_not_fit_is_converted(convert, source, codec, output, new_codec):
     make(source, f"-c:a {codec}", frames=10, inputs="-f lavfi -i sine=d=1")

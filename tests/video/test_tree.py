@@ -1,14 +1,15 @@
 import os
+import pickle
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-from footage import make, video
+import pytest
+from footage import make, outputs, video
 
-
-def outputs(folder):
-    return sorted(p.relative_to(folder).as_posix() for p in Path(folder).rglob("*") if p.is_file())
+import torchfruc
+from torchfruc.video import VideoError
 
 
 def test_one_bad_file_stops_nothing_and_a_rerun_does_only_what_is_left(cli):
@@ -51,6 +52,38 @@ def test_an_output_inside_the_tree_is_not_read_again(convert, refused):
     assert "the input" in refused("in", "in", "--overwrite")
     assert "must be a folder" in refused("in", "out.mp4")
     assert "nope" in refused("in", "out", "--method nope")
+
+
+def test_python_does_the_same_and_its_error_has_the_result():
+    os.makedirs("in/run")
+    make("in/run/a.mp4")
+    result = torchfruc.convert("in", "out", factor=2, method="blend", format=".MKV")
+    assert list(result.converted) == [Path("in/run/a.mp4")] and result.frames == 12
+    assert outputs("out") == ["run/a.mkv"]
+
+    Path("in/a\nb.mp4").write_text("not a video")
+    os.symlink("../other_disk/validation", "in/validation")
+    with pytest.raises(VideoError, match=r"(?s)2 failed.*a\\nb.mp4: .*validation: the link") as got:
+        torchfruc.convert("in", "out", factor=2, method="blend", format="mkv")
+    result = pickle.loads(pickle.dumps(got.value)).result
+    assert result.already_done == [Path("in/run/a.mp4")]
+    assert list(result.failed) == [Path("in/a\nb.mp4"), Path("in/validation")]
+
+
+def test_a_lossless_video_that_must_change_its_format_stays_lossless(convert):
+    os.mkdir("in")
+    make("in/a.avi", "-c:v ffvhuff")
+    convert("in", "out")
+    assert video("out/a.mkv")["codec_name"] == "ffv1"
+
+
+def test_a_video_beside_its_thumbnails_is_not_ignored(cli, refused):
+    os.makedirs("in/day")
+    make("in/day/thumbnail%d.png", frames=2)
+    make("in/day/film.mp4")
+    assert "both 2 images and the video film.mp4" in refused("in/day", "out")
+    status, messages = cli("in", "out")
+    assert status == 1 and "both 2 images" in messages and outputs("out") == ["day/film.mp4"]
 
 
 def test_torchrun_ranks_share_the_files_and_outlive_a_failure():

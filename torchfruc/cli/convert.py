@@ -68,7 +68,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "--method",
         metavar="NAME",
         default="quality",
-        help="quality (default), fast, paper, bilateral, unilateral, blend or repeat",
+        help="quality (default), fast, paper, bilateral, unilateral, blend, repeat or nearest",
     )
     add("--device", default="cpu", help="cpu (default), cuda, cuda:1, mps")
     add(
@@ -123,19 +123,15 @@ def run(args: argparse.Namespace) -> int:
     """Convert one video or a tree of them, and return the exit status."""
     from torchfruc.cli.reporter import Reporter
     from torchfruc.video.jobs import TreeError, run_jobs
-    from torchfruc.video.settings import Settings, exact_factor, exact_fps
+    from torchfruc.video.settings import Settings
 
     # Each option is named as its field of `Settings`.
     typed = vars(args) | {"progress": not args.quiet}
     options = plain_options({field.name: typed[field.name] for field in fields(Settings)})
-    options["factor"] = exact_factor(options["factor"])
-    options["fps"] = exact_fps(options["fps"])
-    options["input_fps"] = exact_fps(options["input_fps"])
-    options["encoder_options"] = dict(args.encoder_options or ())
     options["device"] = rank_device(options["device"])
     reporter = Reporter(args.destination, quiet=args.quiet)
     try:
-        run_jobs(args.source, args.destination, Settings(**options), reporter)
+        run_jobs(args.source, args.destination, Settings.of(**options), reporter)
     except TreeError:  # the reporter has listed the videos that failed
         return 1
     return 0

@@ -10,8 +10,19 @@ from PIL import Image
 from torchfruc.video.errors import VideoError
 from torchfruc.video.pixels import Layout, from_planes, layout_of, to_planes
 
-RGB, BT709, UNSPECIFIED, BT601, YCGCO, BT2020 = 0, 1, 2, 6, 8, 9  # code points of ITU-T H.273
-LIMITED, FULL = 1, 2
+# Code points of ITU-T H.273, which FFmpeg uses for matrices, primaries and transfer curves.
+RGB = 0
+BT709 = 1
+UNSPECIFIED = 2
+BT601 = 6
+YCGCO = 8
+BT2020 = 9
+PQ = 16
+HLG = 18
+
+# FFmpeg's codes for the range of the samples.
+LIMITED = 1
+FULL = 2
 
 _ORDINARY_PRIMARIES = (BT709, UNSPECIFIED, 5, BT601, 7)  # all but equal
 _ORDINARY_TRANSFERS = (BT709, UNSPECIFIED, 4, BT601, 13, 14, 15)  # with gamma 2.2 and sRGB
@@ -41,7 +52,7 @@ class Colour:
 
     @classmethod
     def of(cls, frame: av.VideoFrame) -> "Colour":
-        """A planar frame's tags, with those that its format implies."""
+        """Return a planar frame's tags, with those that its format implies."""
         is_rgb = layout_of(frame.format.name).is_rgb
         full = is_rgb or frame.format.name.startswith("yuvj")
         return cls(
@@ -52,7 +63,10 @@ class Colour:
         )
 
     def converted(self, source: Layout, target: Layout, *, can_tag: bool) -> "Colour":
-        """The tags after a change of layout. Untagged YUV is read as BT.601."""
+        """Return the tags after a change of layout.
+
+        Without `can_tag`, RGB becomes BT.601, since that is how untagged YUV is read.
+        """
         if target.is_rgb:
             return replace(self, matrix=RGB, range=FULL)
         if source.is_rgb:
@@ -77,7 +91,7 @@ class Colour:
         return "YCgCo" if self.matrix == YCGCO else _BEYOND_SWSCALE.get(self.matrix)
 
     def for_swscale(self) -> "Colour":
-        """The tags without a matrix that swscale refuses even where it need not apply it."""
+        """Return the tags without a matrix that swscale refuses even where it need not apply it."""
         return replace(self, matrix=UNSPECIFIED) if self.rare_matrix else self
 
     def check_convertible(self, name: str) -> None:
@@ -90,8 +104,10 @@ class Colour:
 
     def apply(self, target: av.VideoFrame | VideoCodecContext) -> None:
         """Tag a frame or an encoder."""
-        target.colorspace, target.color_range = self.matrix, self.range
-        target.color_primaries, target.color_trc = self.primaries, self.transfer
+        target.colorspace = self.matrix
+        target.color_range = self.range
+        target.color_primaries = self.primaries
+        target.color_trc = self.transfer
 
 
 def _known(code: int) -> int:
@@ -99,28 +115,44 @@ def _known(code: int) -> int:
 
 
 def rgb_layout(source: Layout, *, alpha: bool) -> Layout:
-    """The layout that `to_rgb` gives."""
-    return layout_of(f"gbr{'a' * alpha}p{'16le' * (source.bits > 8)}")
+    """Return the layout that `to_rgb` gives."""
+    family = "gbrap" if alpha else "gbrp"
+    return layout_of(f"{family}16le" if source.bits > 8 else family)
 
 
 def to_rgb(frame: av.VideoFrame, name: str, *, alpha: bool = False) -> av.VideoFrame:
-    """A planar frame as full-range planar RGB, of 8 bits or else 16."""
-    colour, source = Colour.of(frame), layout_of(frame.format.name)
+    """Convert a planar frame to full-range planar RGB, of 8 bits or else 16.
+
+    Args:
+        frame: The frame, whose tags give the matrix and the range.
+        name: Its file, for error messages.
+        alpha: Whether the result has an alpha plane.
+    """
+    colour = Colour.of(frame)
+    source = layout_of(frame.format.name)
     colour.check_convertible(name)
     target = rgb_layout(source, alpha=alpha)
     if source.name == "gbrap16le" and not alpha:  # FFmpeg would copy only half of each row
         return from_planes((to_planes(frame)[0][:3],), target)
-    if colour.matrix != YCGCO or not source.has_colour:
-        return frame.reformat(format=target.name, interpolation=ACCURATE, threads=1)
+    if colour.matrix == YCGCO and source.has_colour:
+        return _ycgco_to_rgb(frame, target)
+    return frame.reformat(format=target.name, interpolation=ACCURATE, threads=1)
 
+
+def _ycgco_to_rgb(frame: av.VideoFrame, target: Layout) -> av.VideoFrame:
+    colour = Colour.of(frame)
+    source = layout_of(frame.format.name)
     # Tagged as limited, the samples are only shifted to 16 bits while the chroma is enlarged.
     plain = from_planes(to_planes(frame), source.without_range)
     wide = plain.reformat(format="yuva444p16le", interpolation=ACCURATE, threads=1)
     (y,), chroma, (opacity,) = (group.astype(np.float32) for group in to_planes(wide))
     white = 2**16 - 2 ** (16 - source.bits)
     black, span = (0, white) if colour.range == FULL else (16 * 256, 219 * 256)
-    y, (green, orange) = (y - black) / span, (chroma - 2**15) / span
-    channels = [y - green + orange, y + green, y - green - orange, opacity / 65535][: 3 + alpha]
+    y = (y - black) / span
+    green, orange = (chroma - 2**15) / span
+    channels = [y - green + orange, y + green, y - green - orange]
+    if target.has_alpha:
+        channels.append(opacity / 65535)
     samples = (np.stack(channels).clip(0, 1) * (2**target.bits - 1)).round().astype(np.uint16)
     rgb = from_planes((samples,), target)
     colour.converted(source, target, can_tag=True).apply(rgb)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torchfruc.video.jobs import Supervisor, run_jobs
 from torchfruc.video.results import Conversion
-from torchfruc.video.settings import Rate, Settings, exact_factor, exact_fps
+from torchfruc.video.settings import Rate, Settings
 
 if TYPE_CHECKING:
     import torch
@@ -93,9 +93,9 @@ def convert(
 
         torchfruc.convert("videos/", "videos_2x/", factor=2)
     """
-    settings = Settings(
-        factor=exact_factor(factor),
-        fps=exact_fps(fps),
+    settings = Settings.of(
+        factor=factor,
+        fps=fps,
         method=method,
         device=device,
         scene_cuts=scene_cuts,
@@ -108,11 +108,11 @@ def convert(
         codec=codec,
         quality=quality,
         lossless=lossless,
-        encoder_options=dict(encoder_options or {}),
+        encoder_options=encoder_options,
         format=format,
         size=size,
         pixel_format=pixel_format,
-        input_fps=exact_fps(input_fps),
+        input_fps=input_fps,
         missing_frames=missing_frames,
         overwrite=overwrite,
         progress=progress,

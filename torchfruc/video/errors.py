@@ -43,7 +43,8 @@ class Losses:
     """Names each loss in a file once. With `lossless`, a loss of sample values is an error."""
 
     def __init__(self, name: str, *, lossless: bool) -> None:
-        self.name, self.lossless = name, lossless
+        self.name = name
+        self.lossless = lossless
         self._named: set[str] = set()
 
     def warn(self, message: str) -> None:
@@ -71,14 +72,16 @@ class _Listener:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._levels: list[int] = []
-        self._callers: tuple[int | None, bool] = None, True
+        self._levels: list[int] = []  # one for each block that is listening
+        self._original_level: int | None = None
+        self._original_skip_repeated = True
 
     @contextmanager
     def __call__(self, level: int = av.logging.WARNING) -> Iterator[Log]:
         with self._lock:
             if not self._levels:
-                self._callers = av.logging.get_level(), av.logging.get_skip_repeated()
+                self._original_level = av.logging.get_level()
+                self._original_skip_repeated = av.logging.get_skip_repeated()
             self._levels.append(level)
             self._apply()
         try:
@@ -90,11 +93,15 @@ class _Listener:
                 self._apply()
 
     def _apply(self) -> None:
-        level, skip_repeated = self._callers
-        av.logging.set_level(max(level or 0, *self._levels) if self._levels else level)
-        av.logging.set_skip_repeated(skip_repeated and not self._levels)
+        if self._levels:
+            av.logging.set_level(max(self._original_level or 0, *self._levels))
+            av.logging.set_skip_repeated(False)
+        else:
+            av.logging.set_level(self._original_level)
+            av.logging.set_skip_repeated(self._original_skip_repeated)
 
     def after_fork(self) -> None:
+        """Replace the lock, which a thread that does not exist in the child may be holding."""
         self._lock = threading.Lock()
 
 
@@ -105,7 +112,11 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def explained(name: object, problem: str) -> Iterator[Log]:
-    """Turn FFmpeg's and the disk's errors into `VideoError`. Gives this thread's log."""
+    """Turn FFmpeg's and the disk's errors into a `VideoError`: "name: problem (cause)".
+
+    Yields:
+        The list that collects FFmpeg's messages from this thread.
+    """
     with listening() as log:
         try:
             yield log

@@ -16,11 +16,13 @@ Step = tuple[str, str]
 PALETTE: Step = "paletteuse", "new=1:dither=bayer:bayer_scale=4"
 """A last step that reduces each frame to its own best 256 colours."""
 
-_ICC_PROFILE, _UNNAMED = 15, range(28, 32)  # of AVFrameSideDataType
+# Values of FFmpeg's AVFrameSideDataType.
+_ICC_PROFILE = 15
+_UNKNOWN_TO_OLD_PYAV = range(28, 32)
 
 
 def conversion(size: tuple[int, int], pixel_format: str, colour: Colour) -> list[Step]:
-    """Steps to a size, a pixel format and its colour matrix and range."""
+    """Return the steps to a size, a pixel format, and its colour matrix and range."""
     matrix = f":out_color_matrix={colour.matrix}" if colour.matrix else ""
     flags = "bicubic+accurate_rnd+full_chroma_int"
     return [
@@ -49,7 +51,8 @@ class Filters:
         return ready
 
     def _build(self, first: av.VideoFrame) -> av.filter.Graph:
-        graph, colour = av.filter.Graph(), Colour.of(first)
+        colour = Colour.of(first)
+        graph = av.filter.Graph()
         graph.threads = 1
         source = graph.add(
             "buffer",
@@ -61,21 +64,24 @@ class Filters:
         )
         chain = [source, *(graph.add(name, arguments or None) for name, arguments in self._steps)]
         if PALETTE in self._steps:  # its second input is the palette, made from a copy of the frame
-            split, choose = graph.add("split"), graph.add("palettegen", stats_mode="single")
-            split.link_to(choose, 1, 0)
-            choose.link_to(chain[-1], 0, 1)
+            split = graph.add("split")
+            make_palette = graph.add("palettegen", stats_mode="single")
+            split.link_to(make_palette, 1, 0)
+            make_palette.link_to(chain[-1], 0, 1)
             chain.insert(-1, split)
         graph.link_nodes(*chain, graph.add("buffersink")).configure()
         return graph
 
 
 def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
-    """A frame's side data by kind, but for its ICC profile. Never read `frame.side_data` itself.
+    """Return a frame's side data by kind, but for its ICC profile.
 
+    Use this, and never ``frame.side_data``, which can crash.
     PyAV frees an entry's metadata, which FFmpeg then frees again, and a PNG's profile has some: its
     name. Before 18.1, PyAV also fails on kinds that it has no name for, such as EXIF.
     """
-    deletions = (("sidedata", f"mode=delete:type={kind}") for kind in (_ICC_PROFILE, *_UNNAMED))
+    unsafe = (_ICC_PROFILE, *_UNKNOWN_TO_OLD_PYAV)
+    deletions = (("sidedata", f"mode=delete:type={kind}") for kind in unsafe)
     (copy,) = Filters(*deletions)(frame)
     found: dict[str, bytes] = {}
     with suppress(IndexError):  # its length counts kinds, not entries
@@ -85,24 +91,26 @@ def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
 
 
 def has_icc_profile(frame: av.VideoFrame) -> bool:
-    """Whether a frame's side data holds an ICC profile."""
+    """Return whether a frame's side data holds an ICC profile."""
     return bool(Filters(("sidedata", f"mode=select:type={_ICC_PROFILE}"))(frame))
 
 
 def display_matrix(frame: av.VideoFrame) -> list[int] | None:
-    """The 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
+    """Return the 3x3 matrix, in FFmpeg's fixed point, by which a player turns the frame."""
     data = side_data(frame).get("DISPLAYMATRIX")
     return None if data is None else np.frombuffer(data, np.int32).tolist()
 
 
 def orientation(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
-    """Whether a player transposes the frame, then mirrors it left to right, and top to bottom."""
+    """Return whether a player transposes the frame, then flips it left to right, and top down."""
     a, b, _, c, d, *_ = display_matrix(frame) or (1, 0, 0, 0, 1)
-    return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
+    if abs(b) > abs(a):  # nearer to a quarter turn than to none
+        return True, c < 0, b < 0
+    return False, a < 0, d < 0
 
 
 def upright(planes: NDArray[Any], frame: av.VideoFrame) -> NDArray[Any]:
-    """A view of a frame's (C, H, W) pixels, turned as a player shows them."""
+    """Return a view of a frame's (C, H, W) pixels, turned as a player shows them."""
     transpose, flip_x, flip_y = orientation(frame)
     planes = planes.swapaxes(1, 2) if transpose else planes
     return planes[:, :: -1 if flip_y else 1, :: -1 if flip_x else 1]

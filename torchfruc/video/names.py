@@ -11,10 +11,10 @@ IMAGE_SUFFIXES = (
 
 
 def is_pipe(name: str) -> bool:
-    """Whether the input can be read only once."""
+    """Return whether the input can be read only once."""
     return name == PIPE or Path(name).is_fifo() or Path(name).is_char_device()
 
 
 def is_pattern(name: str) -> bool:
-    """Whether the name looks like one that other tools expand to numbered frames."""
+    """Return whether the name looks like one that other tools expand to numbered frames."""
     return re.search(r"%\d*d|\*|##", Path(name).name) is not None

@@ -36,7 +36,7 @@ from torchfruc.video.writing.writer import VideoWriter
 _LONGEST_FRAME = 1_000_000  # in frame periods
 _PACE_BLOCK = 1000  # frames whose pace is checked together
 _PACE_OVERLAP = 64  # frames that each block shares with the last, so that no burst is split
-_JITTER = 1.1  # how much faster than the output an uneven clock can make a source seem
+_JITTER = 1.2  # how much faster than the output an uneven clock can make a source seem
 
 
 class _ProgressBar(tqdm):
@@ -263,7 +263,7 @@ def _unused_settings(
         "size": reader.is_raw,
         "pixel_format": reader.is_raw,
         "input_fps": not reader.states_rate and _needs_source_rate(format, settings),
-        "missing_frames": reader.has_missing_frames,
+        "missing_frames": reader.sequence is not None and reader.sequence.has_missing_frames(),
         "deinterlace": deinterlacer.saw_interlacing,
     }
     return [name for name in is_used if not is_used[name]]

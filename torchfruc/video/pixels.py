@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Planes = tuple[NDArray[np.uint8 | np.uint16], ...]
+"""A frame's samples, as arrays shaped (C, h, w) that are grouped as in `Layout.groups`."""
 
 _PLANAR = re.compile(r"(gray|gbra?p|yuv[aj]?4[1-4][0-4]p)(\d+le)?")
 
@@ -38,16 +39,19 @@ class Layout:
     def groups(self) -> list[list[int]]:
         """FFmpeg's plane numbers, grouped as R, G, B(, A) or as Y; U, V; A."""
         if self.is_rgb:
-            return [[2, 0, 1, 3][: 3 + self.has_alpha]]
-        return [[0], [1, 2], [3]][: 1 + self.has_colour + self.has_alpha]
+            return [[2, 0, 1, 3]] if self.has_alpha else [[2, 0, 1]]  # FFmpeg stores G, B, R
+        if not self.has_colour:
+            return [[0]]
+        return [[0], [1, 2], [3]] if self.has_alpha else [[0], [1, 2]]
 
 
 @cache
 def layout_of(pixel_format: str) -> Layout:
-    """The planar format with the samples of `pixel_format`: nv12 gives yuv420p, rgb24 gbrp."""
+    """Return the planar format with the same samples: nv12 gives yuv420p, and rgb24 gbrp."""
     source = av.VideoFormat(pixel_format, 4, 4)
     count = len(source.components)
     alpha = source.has_palette or count in (2, 4)
+    # FFmpeg has no planar format for grey with alpha, so that becomes RGBA.
     rgb = source.is_rgb or source.has_palette or count == 2 or pixel_format.startswith("xyz")
     bits = min(16, max(8, *(component.bits for component in source.components)))
     if _PLANAR.fullmatch(pixel_format) and source.components[0].bits <= 16:
@@ -57,9 +61,10 @@ def layout_of(pixel_format: str) -> Layout:
     elif count == 1:
         family = "gray"
     else:
-        across = source.chroma_width()
-        down = across if source.chroma_height() == 4 else 0
-        family = f"yuv{'a' * alpha}4{across}{down}p"
+        # As in "4:2:0": the chroma samples in a row of four pixels, then those in the next row.
+        first_row = source.chroma_width()
+        second_row = first_row if source.chroma_height() == 4 else 0
+        family = f"{'yuva' if alpha else 'yuv'}4{first_row}{second_row}p"
     return layout_of(family if bits == 8 else f"{family}{bits}le")
 
 
@@ -86,19 +91,19 @@ def from_planes(planes: Planes, layout: Layout, out: av.VideoFrame | None = None
 
 
 def is_transparent(frame: av.VideoFrame) -> bool:
-    """Whether any pixel of a planar frame is less than opaque."""
+    """Return whether any pixel of a planar frame is less than opaque."""
     layout = layout_of(frame.format.name)
     return layout.has_alpha and int(_views(frame)[3].min()) < 2**layout.bits - 1
 
 
 def is_translucent(frame: av.VideoFrame) -> bool:
-    """Whether any pixel of a planar frame is neither clear nor opaque."""
+    """Return whether any pixel of a planar frame is neither clear nor opaque."""
     layout = layout_of(frame.format.name)
     return layout.has_alpha and bool((_views(frame)[3] % (2**layout.bits - 1)).any())
 
 
 def _views(frame: av.VideoFrame) -> list[NDArray[np.uint8 | np.uint16]]:
-    """Each plane's memory, less its line padding. A negative line size means bottom row first."""
+    """Return each plane's memory without its padding. A negative line size means bottom up."""
     dtype = np.dtype("u1" if layout_of(frame.format.name).bits == 8 else "<u2")
     views = []
     for plane in frame.planes:

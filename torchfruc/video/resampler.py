@@ -25,7 +25,17 @@ from torchfruc.video.timestamps import stretches
 def frames_at(
     frames: Iterable[Frame], times: Iterable[Fraction], period: Fraction, **options: Any
 ) -> Iterator[Frame]:
-    """`retime` for a video that usually moves every `period`, and stands still in its pauses."""
+    """Interpolate a video at other times, as `retime` does, but hold the picture in its pauses.
+
+    Args:
+        frames: The source frames, with rising times.
+        times: The rising times that are wanted.
+        period: The usual time from one source frame to the next.
+        options: The keyword arguments of `retime`.
+
+    Yields:
+        A frame for each of `times`, up to the time of the last source frame.
+    """
     times = iter(times)
     for stretch in stretches(frames, period):
         times, ahead = tee(times)  # `retime` looks past the stretch
@@ -44,27 +54,29 @@ class _RgbRoundTrip:
     """Converts to RGB and back, for methods that cannot work in a video's own planes."""
 
     def __init__(self, first: Picture) -> None:
-        own, colour = layout_of(first.frame.format.name).without_range, Colour.of(first.frame)
+        own = layout_of(first.frame.format.name).without_range
+        colour = Colour.of(first.frame)
         if colour.rare_matrix:
             raise VideoError(
                 f"{first.source}: the method needs RGB, but the {colour.rare_matrix} colour "
                 "matrix cannot be converted both ways; choose another method"
             )
-        self._name, self._layout = first.source, rgb_layout(own, alpha=own.has_alpha)
+        self._name = first.source
+        self._layout = rgb_layout(own, alpha=own.has_alpha)
         self._colour = colour.converted(own, self._layout, can_tag=True)
         size = first.frame.width, first.frame.height
         wanted = colour if own.has_colour else replace(colour, range=FULL)
         self._back = Filters(*conversion(size, own.name, wanted))
 
-    def there(self, picture: Picture, device: torch.device) -> _InRgb:
-        """One group of R, G, B and perhaps A, filling the range of its dtype."""
+    def to_rgb(self, picture: Picture, device: torch.device) -> _InRgb:
+        """Return one group of R, G, B and perhaps A, which fills the range of its dtype."""
         with explained(self._name, "cannot be turned into RGB"):
             (rgb,) = to_planes(to_rgb(picture.frame, self._name, alpha=self._layout.has_alpha))
         planes = _InRgb([torch.from_numpy(rgb).to(device)])
         planes.picture = picture
         return planes
 
-    def back(self, planes: Planes) -> Planes:
+    def from_rgb(self, planes: Planes) -> Planes:
         """Convert a new frame's RGB to the video's own planes."""
         frame = from_planes(planes, self._layout)
         self._colour.apply(frame)
@@ -73,7 +85,13 @@ class _RgbRoundTrip:
 
 
 class Resampler:
-    """Runs `frames_at` over one video and counts what passes. See `convert` for the settings."""
+    """Runs `frames_at` over one video. `convert` describes the arguments.
+
+    Attributes:
+        frames: How many frames have come out so far.
+        cuts: The times of the scene cuts that a new frame fell across.
+        repeats: The times of the repeated frames that were replaced.
+    """
 
     def __init__(
         self,
@@ -94,7 +112,7 @@ class Resampler:
             scene_cuts if cut_threshold is None else SceneCutDetector(threshold=cut_threshold)
         )
         self._replace_repeats = replace_repeats
-        self.source_frames = self.frames = 0
+        self.frames = 0
         self.cuts: list[Fraction] = []
         self.repeats: list[Fraction] = []
 
@@ -105,8 +123,9 @@ class Resampler:
 
         That last picture stays, or with `loop` moves on to the first.
         """
-        self._last = first = next(pictures)
-        self._length: int | None = None
+        first = next(pictures)
+        self._last = first
+        self._length: int | None = None  # in output frames; it is known once all is read
         self._round_trip = _RgbRoundTrip(first) if resolve(self._method).needs_rgb else None
 
         def times() -> Iterator[Fraction]:
@@ -137,25 +156,27 @@ class Resampler:
             yield held
 
     def _tensors(self, pictures: Iterable[Picture], fps: Fraction, loop: bool) -> Iterator[Frame]:
-        opening: list[Picture] = []  # the second as well, which tells how the motion goes on
-        for self._last in pictures:
-            self.source_frames += 1
-            if not opening or (loop and len(opening) < 2):
-                opening.append(self._last)
-            yield Frame(self._planes(self._last), self._last.time)
+        """Yield the pictures as tensors, and then set the output's length."""
+        opening: list[Picture] = []  # a loop needs the second too, to see how the motion goes on
+        for picture in pictures:
+            self._last = picture
+            if len(opening) < (2 if loop else 1):
+                opening.append(picture)
+            yield Frame(self._planes(picture), picture.time)
         elapsed = self._last.time - opening[0].time
         duration = elapsed + self._last.duration
         self._length = max(round(duration * fps), int(elapsed * fps) + 1)
-        for picture in opening if loop else ():
-            yield Frame(self._planes(picture), picture.time + duration)
+        if loop:
+            for picture in opening:
+                yield Frame(self._planes(picture), picture.time + duration)
 
     def _planes(self, picture: Picture) -> tuple[torch.Tensor, ...]:
         if self._round_trip:
-            return self._round_trip.there(picture, self._device)
+            return self._round_trip.to_rgb(picture, self._device)
         return tuple(torch.from_numpy(group).to(self._device) for group in picture.planes())
 
     def _arrays(self, planes: tuple[torch.Tensor, ...]) -> Planes:
         if isinstance(planes, _InRgb):
             return planes.picture.planes()
         arrays = tuple(group.cpu().numpy() for group in planes)
-        return self._round_trip.back(arrays) if self._round_trip else arrays
+        return self._round_trip.from_rgb(arrays) if self._round_trip else arrays

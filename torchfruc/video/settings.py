@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from torchfruc.rate.timeline import as_factor, as_fps
 from torchfruc.video.errors import VideoError
@@ -44,6 +44,15 @@ class Settings:
     overwrite: bool
     progress: bool
 
+    @classmethod
+    def of(cls, **options: Any) -> "Settings":
+        """Make the record from all of `convert`'s options, with their rates as exact fractions."""
+        for name, as_fraction in (("factor", as_factor), ("fps", as_fps), ("input_fps", as_fps)):
+            if options[name] is not None:
+                options[name] = as_fraction(options[name])
+        options["encoder_options"] = dict(options["encoder_options"] or {})
+        return cls(**options)
+
     def __post_init__(self) -> None:
         if (self.factor is None) == (self.fps is None):
             raise VideoError("give either a factor or a frame rate (fps), not both or neither")
@@ -69,13 +78,3 @@ class Settings:
             cut_threshold=self.cut_threshold,
             replace_repeats=self.replace_repeats,
         )
-
-
-def exact_factor(factor: Rate | None) -> Fraction | None:
-    """Return a factor as a checked fraction, or None if it is not given."""
-    return None if factor is None else as_factor(factor)
-
-
-def exact_fps(fps: Rate | None) -> Fraction | None:
-    """Return a frame rate as a checked fraction, or None if it is not given."""
-    return None if fps is None else as_fps(fps)

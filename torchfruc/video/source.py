@@ -24,10 +24,10 @@ class Streams(Protocol):
     video: VideoStream
 
     def packets(self) -> Iterator[av.Packet]:
-        """Every stream's packets in file order, on a clock that is never reset."""
+        """Iterate over every stream's packets in file order, on a clock that is never reset."""
 
     def reopened(self) -> "Streams":
-        """A second, independent reader of the same file."""
+        """Return a second, independent reader of the same file."""
 
     def reopened_with_all_streams(self) -> "Streams":
         """Like `reopened`, with the streams that start long after the others as well."""
@@ -79,5 +79,5 @@ class Source:
 
 
 def is_cover(stream: Stream) -> bool:
-    """Whether the stream is cover art, which FFmpeg presents as a video of one frame."""
+    """Return whether the stream is cover art, which FFmpeg presents as a video of one frame."""
     return bool(stream.disposition & Disposition.attached_pic)

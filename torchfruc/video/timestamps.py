@@ -18,7 +18,7 @@ _MAX_HELD = 8  # frames kept while waiting for the next usable timestamp
 
 
 def browser_delay(delay: Fraction) -> Fraction:
-    """How long a frame of a GIF, PNG or WebP animation is shown."""
+    """Return how long a browser shows a frame of a GIF, PNG or WebP animation."""
     return Fraction(1, 10) if delay < BROWSERS_SHORTEST else delay
 
 
@@ -30,16 +30,24 @@ def rounding_error(tick: Fraction) -> Fraction:
 def exact_times(
     stamped: Iterable[tuple[int | None, T]], cadence: Cadence, tick: Fraction, origin: Fraction
 ) -> Iterator[tuple[Fraction, T]]:
-    """Rising seconds from stored timestamps, without the unevenness that storing them added."""
+    """Turn stored timestamps into rising seconds, without the unevenness that storing them added.
+
+    Args:
+        stamped: Items, such as frames, each after its timestamp or None.
+        cadence: The video's, from `measure`.
+        tick: The timestamps' unit, in seconds.
+        origin: The time of the video's first frame.
+
+    Returns:
+        The same items, each after its time.
+    """
     period = 1 / cadence.rate
     error = rounding_error(tick)
-    timed = increasing(
-        (
-            (None if stamp is None else origin + snap(stamp * tick - origin, period, error), item)
-            for stamp, item in stamped
-        ),
-        period,
-    )
+
+    def seconds(stamp: int | None) -> Fraction | None:
+        return None if stamp is None else origin + snap(stamp * tick - origin, period, error)
+
+    timed = increasing(((seconds(stamp), item) for stamp, item in stamped), period)
     return _without_pulldown(timed, period, cadence.field) if cadence.field else timed
 
 
@@ -59,7 +67,8 @@ def increasing(
         elif time is not None and time > last:
             step = min(period, (time - last) / (len(held) + 1))
             yield from ((last + step * i, late) for i, late in enumerate(held, 1))
-            last, held = time, []
+            held = []
+            last = time
             yield last, item
         else:
             held.append(item)
@@ -77,17 +86,21 @@ def _without_pulldown(
     is_film = 2.02 < period / field < 2.7
     step = period if is_film else field * Fraction(5, 2)
     reach = math.ceil(1 / (step / field - 2)) + 1  # frames from one third field to the next
-    since = 0 if is_film else reach
-    stored: Fraction | None = None
+    since_third_field = 0 if is_film else reach
+    previous: Fraction | None = None
     for time, item in timed:
-        if stored is None:
-            even = time
+        if previous is None:
+            even_time = time
         else:
-            since = 0 if round((time - stored) / field) == 3 else since + 1
-            fits = since <= reach and abs(even + step - time) < step * Fraction(9, 20)
-            even = even + step if fits or time <= even else time
-        stored = time
-        yield even, item
+            had_third_field = round((time - previous) / field) == 3
+            since_third_field = 0 if had_third_field else since_third_field + 1
+            is_close = abs(even_time + step - time) < step * Fraction(9, 20)
+            if (since_third_field <= reach and is_close) or time <= even_time:
+                even_time += step
+            else:
+                even_time = time
+        previous = time
+        yield even_time, item
 
 
 def stretches(
@@ -109,19 +122,23 @@ def stretches(
 def _numbered(
     timed: Iterator[tuple[T, Fraction]], period: Fraction
 ) -> Iterator[tuple[int, tuple[T, Fraction]]]:
-    number, before = 0, period
-    ahead: list[tuple[T, Fraction]] = []
-    last: tuple[T, Fraction] | None = None
-    while entry := ahead.pop() if ahead else next(timed, None):
-        if last:
-            gap = entry[1] - last[1]
+    """Yield each entry with the number of its stretch."""
+    number = 0
+    gap_before = period
+    previous: tuple[T, Fraction] | None = None
+    entry = next(timed, None)
+    while entry:
+        following = None  # it is read early only where it is needed, so that a pipe is not held up
+        if previous:
+            gap = entry[1] - previous[1]
             if gap > 2 * period:
-                ahead = [following] if (following := next(timed, None)) else []
-                after = following[1] - entry[1] if following else period
-                neighbours = max(before, after)
-                if gap > PAUSE * neighbours or gap > max(STILL, PAUSE * period):
+                following = next(timed, None)
+                gap_after = following[1] - entry[1] if following else period
+                neighbour = max(gap_before, gap_after)
+                if gap > PAUSE * neighbour or gap > max(STILL, PAUSE * period):
                     number += 1
-                    yield number, (last[0], entry[1] - min(period, neighbours))
-            before = gap
-        last = entry
+                    yield number, (previous[0], entry[1] - min(period, neighbour))
+            gap_before = gap
         yield number, entry
+        previous = entry
+        entry = following or next(timed, None)

@@ -12,18 +12,31 @@ from torchfruc.video.filters import Filters
 from torchfruc.video.pixels import is_transparent, layout_of
 from torchfruc.video.reading.streams import Crop
 
-_FLOAT = re.compile(r"f(16|32)([bl])e$")
+_FLOAT = re.compile(r"f(?P<bits>16|32)(?P<endian>[bl])e$")
 
 
 class Conformer:
-    """Repacks frames in the layout of the `first`, and reports what that loses."""
+    """Repacks frames in the layout of the first, and refuses those that would lose by it.
+
+    Args:
+        name: The file, for error messages.
+        first: Its first frame.
+        crop: What its container hides at the edges.
+        losses: Where to report changes to the samples.
+
+    Attributes:
+        layout: The planar format of the frames that come out.
+        size: Their width and height.
+    """
 
     def __init__(self, name: str, first: av.VideoFrame, crop: Crop | None, losses: Losses) -> None:
         check_frame_size(name, first.width, first.height)
         self.layout = layout_of(first.format.name)
         self.size = self._stored_size = first.width, first.height
-        self._stored_format, self._range = first.format.name, first.color_range
-        self._losses, self._reformatter = losses, VideoReformatter()
+        self._stored_format = first.format.name
+        self._range = first.color_range
+        self._losses = losses
+        self._reformatter = VideoReformatter()
         self._crop: Filters | None = None
         if crop and any(crop):
             self.size = first.width - crop.left - crop.right, first.height - crop.top - crop.bottom
@@ -32,6 +45,7 @@ class Conformer:
             self._crop = Filters(step)
 
     def __call__(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
+        """Return a frame in `layout` and `size`. In a folder, `name` is the frame's own file."""
         if (frame.width, frame.height) != self._stored_size:
             raise VideoError(
                 f"{name}: the frame size changes from {'x'.join(map(str, self._stored_size))} to "
@@ -47,7 +61,8 @@ class Conformer:
 
     def _repacked(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:
         check_depth(name, frame, self._losses)
-        own, wanted = layout_of(frame.format.name), self.layout
+        own = layout_of(frame.format.name)
+        wanted = self.layout
         planar = self._reformatter.reformat(frame, format=own.name, threads=1)
         if own == wanted:
             return planar
@@ -68,11 +83,14 @@ class Conformer:
 
 def check_depth(name: str, frame: av.VideoFrame, losses: Losses) -> None:
     """Refuse samples that are out of range for video, and report floats that are only rounded."""
-    if not (kind := _FLOAT.search(frame.format.name)):
-        if (bits := frame.format.components[0].bits) > 16:
+    floating = _FLOAT.search(frame.format.name)
+    if not floating:
+        bits = frame.format.components[0].bits
+        if bits > 16:
             raise VideoError(f"{name}: video cannot hold {bits}-bit samples; scale them to 16 bits")
         return
-    dtype = f"{'<' if kind[2] == 'l' else '>'}f{int(kind[1]) // 8}"
+    byte_order = "<" if floating["endian"] == "l" else ">"
+    dtype = f"{byte_order}f{int(floating['bits']) // 8}"
     width = frame.width * len(frame.format.components) // len(frame.planes)
     for plane in frame.planes:
         samples = np.frombuffer(memoryview(plane), dtype).reshape(plane.height, -1)[:, :width]

@@ -15,14 +15,16 @@ _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 def decode(demuxer: Demuxer) -> Generator[av.VideoFrame, None, None]:
     """Decode the main video from the demuxer's position to its end, with the best `pts` known."""
-    is_avi, delay = demuxer.container.format.name == "avi", None
+    is_avi = demuxer.container.format.name == "avi"
+    delay = None
     elapsed = 0
     for frame in _frames(demuxer):
         # PyAV has FFmpeg's choice between the two from 18.1 on.
         known = frame.dts if frame.pts is None else frame.pts
         frame.pts = getattr(frame, "best_effort_timestamp", known)
         if not demuxer.is_timed:  # a bare stream has only durations
-            frame.pts, elapsed = elapsed, elapsed + frame.duration
+            frame.pts = elapsed
+            elapsed += frame.duration
         if is_avi:
             # AVI stores only decoding times, which run late by the frames held for reordering.
             if delay is None:
@@ -32,7 +34,7 @@ def decode(demuxer: Demuxer) -> Generator[av.VideoFrame, None, None]:
 
 
 def frame_stamps(demuxer: Demuxer, count: int) -> list[int]:
-    """The first frames' timestamps, for video whose packets may be fields and not frames."""
+    """Return the first frames' timestamps, for video whose packets may be fields and not frames."""
     stamps: list[int] = []
     with closing(demuxer.reopened()) as other, suppress(VideoError):  # reading will meet it
         stamps.extend(f.pts for f in islice(decode(other), count) if f.pts is not None)
@@ -57,7 +59,8 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
 
     packets: Iterator[av.Packet] = (p for p in demuxer.packets() if p.stream is stream)
     is_deep_apng = decoder.name == "apng" and decoder.pix_fmt in DEEP_ALPHA
-    count, canvas = 0, DeepCanvas() if is_deep_apng else None
+    canvas = DeepCanvas() if is_deep_apng else None
+    count = 0
     for packet in chain(packets, [None]):  # None drains the frames held for reordering
         problem = f"truncated or corrupt after {count} frames"
         with explained(demuxer.name, problem):

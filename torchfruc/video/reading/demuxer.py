@@ -24,8 +24,8 @@ DECODER_OPTIONS = {"max_pixels": str(MAX_PIXELS + 128 * MAX_SIDE)}  # with room 
 _Y4M = "yuv4mpegpipe"
 _STATES_ITS_LENGTH = ("asf", "avi", "flv", "ivf", "mxf")
 _END_MARKERS = {"gif": b"\0;", "apng": b"IEND"}
-_LOCAL_ONLY = {"protocol_whitelist": "file"}  # binds playlists
-_OF_SOME_FORMATS = {
+_LOCAL_ONLY = {"protocol_whitelist": "file"}  # this binds the entries of a playlist too
+_FORMAT_OPTIONS = {  # each is for one format, and the others ignore it
     "pattern_type": "none",
     "default_fps": "10",  # how browsers play an animated PNG with no delays
     "merge_pmt_versions": "1",  # joined transport streams may number their tracks differently
@@ -40,7 +40,8 @@ _FULL_SEARCH = {
 _LENIENT_TAGS: dict[str, Any] = {}  # tags need not be UTF-8; from 19 on PyAV knows that
 if int(av.__version__.split(".")[0]) < 19:
     _LENIENT_TAGS["metadata_errors"] = "replace"
-_SURVEYED_PACKETS, _SURVEYED_BYTES = 10_000, 2**28
+_SURVEYED_PACKETS = 10_000
+_SURVEYED_BYTES = 2**28
 _PEEK = 256  # bytes looked at, at either end of a file
 
 
@@ -50,7 +51,8 @@ class _Pipe:
     def __init__(self, name: str) -> None:
         file = sys.stdin.fileno() if name == PIPE else name
         self._file = open(file, "rb", buffering=0, closefd=name != PIPE)  # noqa: SIM115
-        self.size, self.head = 0, b""
+        self.size = 0
+        self.head = b""
         if self._file.isatty():
             raise VideoError("the input is a terminal; pipe Y4M video into it, or name a file")
 
@@ -76,7 +78,10 @@ class Demuxer:
     Attributes:
         video: The main video stream.
         is_timed: Whether the timestamps are the file's own, and not made up by FFmpeg.
-        still_until: Once all is read, when a last frame ends that does not say so itself.
+        can_reopen: Whether the file can be opened again, which a pipe and raw video cannot.
+        can_seek: Whether the container has an index that makes seeking exact.
+        may_end_still: Whether the format can hold a last frame for longer than that frame says.
+        still_until: The time to which it is held, if it is. This is known once all is read.
     """
 
     def __init__(
@@ -94,7 +99,7 @@ class Demuxer:
                 source,
                 "r",
                 format=_Y4M if self._pipe else format,
-                options=DECODER_OPTIONS | _OF_SOME_FORMATS,
+                options=DECODER_OPTIONS | _FORMAT_OPTIONS,
                 container_options=_LOCAL_ONLY | options,
                 buffer_size=2**20,
                 **_LENIENT_TAGS,
@@ -116,22 +121,24 @@ class Demuxer:
         self.can_seek = bool({"mp4", "matroska"} & set(self._format.split(",")))
 
     def reopened(self) -> "Demuxer":
-        """A second, independent reader of the same file, if `can_reopen`."""
+        """Return a second, independent reader of the same file. This needs `can_reopen`."""
         return Demuxer(self.name, None, self.video.index, **self._options)
 
     def reopened_with_all_streams(self) -> "Demuxer":
         """Like `reopened`, with the streams that start long after the others as well.
 
         A recording of a broadcast has no list of its streams. FFmpeg takes those of the first
-        seconds, and PyAV skips any that turn up later.
+        seconds. PyAV skips any that turn up later, or knows only that they exist.
         """
         if self._format not in ("mpeg", "mpegts", "flv"):
             return self.reopened()
         with closing(self.reopened()) as whole:
+            sound = (stream.codec_context for stream in whole.container.streams.audio)
+            has_unknown_sound = any(codec and not codec.sample_rate for codec in sound)
             for _ in whole.packets():
                 pass
             late = late_streams(whole.container)
-        if not late:
+        if not late and (self._format == "flv" or not has_unknown_sound):
             return self.reopened()
         if self._format == "flv":  # whose clock goes wrong on the way back to the start
             raise VideoError(
@@ -147,21 +154,23 @@ class Demuxer:
             self._pipe.close()
 
     def packets(self) -> Iterator[av.Packet]:
-        """Every stream's packets in file order, on a clock that is never reset."""
+        """Iterate over every stream's packets in file order, on a clock that is never reset."""
         packets = joins.whole_frames(self._joined_packets(), self.video, self._damaged)
         if self._format in ("gif", "apng"):
             return _as_browsers_play(packets)
         return joins.on_one_clock(packets, self.video)
 
     def stated_rate(self) -> Fraction | None:
-        """The frame rate in the headers, or None where FFmpeg would only assume one."""
+        """Return the frame rate in the headers, or None where FFmpeg would only assume one."""
         stream = self.video
         if not self.is_timed:
             return exact(stream.codec_context.framerate)
-        rate, average = exact(stream.guessed_rate), exact(stream.average_rate)
+        rate = exact(stream.guessed_rate)
+        average = exact(stream.average_rate)
         if average and (not rate or rate > 1.9 * average):  # a field rate, or just a fine clock
             rate = average.limit_denominator(1001) or average
-        if rate and (tick := exact(stream.time_base)) and (1 / rate) % tick:
+        tick = exact(stream.time_base)
+        if rate and tick and (1 / rate) % tick:
             # A coarse clock garbles the rate: Matroska turns 60000/1001 into 19001/317.
             for usual in (Fraction(round(rate)), Fraction(round(rate * 1.001) * 1000, 1001)):
                 if abs(usual - rate) < rate / 50_000:
@@ -169,38 +178,45 @@ class Demuxer:
         return rate or None
 
     def survey(self) -> list[int]:
-        """The timestamps of the first minutes, without decoding; none if they can tell nothing."""
+        """Return the timestamps of the first minutes, or none if they cannot show the rate.
+
+        Nothing is decoded.
+        """
         if not self.can_reopen or self._format == _Y4M or not (self.is_timed or self.stated_rate()):
             return []
-        shown, decoded, ends, size = [], [], [0], 0
-        with closing(self.reopened()) as other, suppress(VideoError):  # reading will meet it
+        presentation: list[int | None] = []
+        decoding: list[int | None] = []
+        summed_durations = [0]
+        bytes_read = 0
+        # Damage is not reported here, since reading will meet it.
+        with closing(self.reopened()) as other, suppress(VideoError):
             for packet in other.packets():
                 if packet.stream is other.video and not packet.is_discard:
-                    shown.append(packet.pts)
-                    decoded.append(packet.dts)
-                    ends.append(ends[-1] + (packet.duration or 0))
-                size += packet.size
-                if len(shown) >= _SURVEYED_PACKETS or size > _SURVEYED_BYTES:
+                    presentation.append(packet.pts)
+                    decoding.append(packet.dts)
+                    summed_durations.append(summed_durations[-1] + (packet.duration or 0))
+                bytes_read += packet.size
+                if len(presentation) >= _SURVEYED_PACKETS or bytes_read > _SURVEYED_BYTES:
                     break
         if self._format in ("gif", "apng"):
-            return ends
-        stamps = decoded if None in shown or self._format == "avi" else shown
-        return [stamp for stamp in stamps if stamp is not None] or ends
+            return summed_durations
+        stamps = decoding if None in presentation or self._format == "avi" else presentation
+        return [stamp for stamp in stamps if stamp is not None] or summed_durations
 
     def _joined_packets(self) -> Iterator[av.Packet]:
-        """The packets of each recording in the file. Only Matroska can be opened further on."""
+        """Yield the packets of each recording in the file. Only Matroska can be opened midway."""
         start = yield from self._checked_packets()
         while start is not None:
             if "matroska" not in self._format:
                 raise self._unjoinable("this format cannot be joined so")
-            with closing(
-                Demuxer(self.name, "matroska", None, skip_initial_bytes=str(start))
-            ) as part:
+            part = Demuxer(self.name, "matroska", None, skip_initial_bytes=str(start))
+            with closing(part):
                 if part._codecs() != self._codecs():
                     raise self._unjoinable("it has other tracks or settings")
                 start = yield from part._checked_packets(self.container.streams)
 
     def _codecs(self) -> list[object]:
+        """Return what must be equal in two recordings for one decoder to read both."""
         streams = (s for s in self.container.streams if s.codec_context)
         return [
             (s.name, s.time_base, s.type == "video" and s.codec_context.extradata) for s in streams
@@ -209,9 +225,17 @@ class Demuxer:
     def _checked_packets(
         self, streams: StreamContainer | None = None
     ) -> Generator[av.Packet, None, int | None]:
-        """This recording's packets, as those of `streams`. Returns where another one starts."""
+        """Yield this recording's packets, and check that it is complete.
+
+        Args:
+            streams: The streams of the file's first recording, if this is a later one.
+
+        Returns:
+            The offset at which another recording starts, or None.
+        """
         packets = self.container.demux()
-        last_byte, last_second = 0, Fraction(0)
+        last_byte = 0
+        last_second = Fraction(0)
         while True:
             with explained(self.name, "truncated or corrupt") as log:
                 try:
@@ -236,23 +260,25 @@ class Demuxer:
         size = self._pipe.size if self._pipe else self.container.size
         if self._format == _Y4M and last_byte and last_byte + 2 < size:  # allow a final CR LF
             raise self._damaged("the last frame is incomplete")
-        if (start := joins.unread_recording(self.name, self._format, last_byte)) is not None:
-            return start
-        if self._format in _STATES_ITS_LENGTH:
-            stated = (self.container.duration or 0) / av.time_base
-            if self._format == "avi" and self.video.time_base:  # FFmpeg trims its duration to fit
-                stated = float(self.video.frames * self.video.time_base)
-            if joins.has_its_stated_size(self.name, self._format):
-                if self._format == "avi" or (
-                    last_second < stated - 1 and len(self.container.streams) == 1
-                ):
-                    self.still_until = Fraction(stated).limit_denominator()
-            elif last_second < stated - 1:
-                raise self._damaged(f"it ends at {float(last_second):.2f} s of {stated:.2f} s")
-        return None
+        next_start = joins.unread_recording(self.name, self._format, last_byte)
+        if next_start is None and self._format in _STATES_ITS_LENGTH:
+            self._check_length(last_second)
+        return next_start
+
+    def _check_length(self, last_second: Fraction) -> None:
+        """Explain packets that end before the stated length: as a still ending, or as damage."""
+        stated = (self.container.duration or 0) / av.time_base
+        if self._format == "avi" and self.video.time_base:  # FFmpeg trims its duration to fit
+            stated = float(self.video.frames * self.video.time_base)
+        ends_early = last_second < stated - 1
+        if joins.has_its_stated_size(self.name, self._format):
+            if self._format == "avi" or (ends_early and len(self.container.streams) == 1):
+                self.still_until = Fraction(stated).limit_denominator()
+        elif ends_early:
+            raise self._damaged(f"it ends at {float(last_second):.2f} s of {stated:.2f} s")
 
     def _is_timed(self) -> bool:
-        """Whether the container times its frames. Where it does not, FFmpeg assumes 25 fps."""
+        """Return whether the container times its frames. If not, FFmpeg assumes 25 fps."""
         if self._format == _Y4M:
             head = self._pipe.head if self._pipe else _peek(self.name, 0)
             return re.search(rb" F0*[1-9]\d*:0*[1-9]", head.partition(b"\n")[0]) is not None
@@ -262,7 +288,8 @@ class Demuxer:
 
     def _check_ending(self) -> None:
         """Catch truncation before any work is done, where the format shows it."""
-        if "mp4" in self._format and len(index := self.video.index_entries):
+        index = self.video.index_entries
+        if "mp4" in self._format and len(index):
             last = index[len(index) - 1]
             if last.pos + last.size > os.path.getsize(self.name):
                 raise self._damaged("its index lists frames past the end of the file")
@@ -290,6 +317,7 @@ class Demuxer:
 
 
 def _as_browsers_play(packets: Iterator[av.Packet]) -> Iterator[av.Packet]:
+    """Give an animation's frames the times at which a browser shows them."""
     elapsed = Fraction(0)
     for packet in packets:
         tick = packet.time_base

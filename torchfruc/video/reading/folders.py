@@ -18,17 +18,17 @@ Key = list[str | Decimal]
 
 
 def is_image(path: Path) -> bool:
-    """Whether the name is a picture's. Hidden files, such as macOS's ``._1.png``, are not."""
+    """Return whether the name is a picture's. Hidden files, like macOS's ``._1.png``, are not."""
     return path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
 
 
 def is_numbered(path: Path) -> bool:
-    """Whether the name holds a number."""
+    """Return whether the name holds a number."""
     return re.search(r"\d", path.stem) is not None
 
 
 def natural_keys(names: Sequence[str]) -> list[Key]:
-    """Sort keys that compare the numbers in names by value, and ignore letter case.
+    """Return sort keys that compare the numbers in names by value, and ignore letter case.
 
     The names together show what a mark means. A hyphen is a minus where other names have none,
     or as in ``frame_-3``. A point is decimal unless what follows it counts on from 9 to 10.
@@ -39,27 +39,37 @@ def natural_keys(names: Sequence[str]) -> list[Key]:
         ['t-10', 't-2', 't0.25', 't0.5', 't1']
     """
     names = [name.casefold() for name in names]
-    tails = {tail for name in names for tail in re.findall(r"(?<=\d)\.(\d+)", name)}
-    counts = "10" in tails and ("9" in tails or "1" in tails) and "05" not in tails
-    split = [(_WHOLE if counts else _DECIMAL).split(name) for name in names]  # text, sign, digits
-    places = [(parts, i) for parts in split for i in range(1, len(parts), 3)]
-    signed = {tuple(parts[:i:3]) for parts, i in places if parts[i] != "-"}
+    after_points = {digits for name in names for digits in re.findall(r"(?<=\d)\.(\d+)", name)}
+    point_separates = (  # as in take1.9, take1.10
+        "10" in after_points and bool({"1", "9"} & after_points) and "05" not in after_points
+    )
+    # Each name becomes text, sign, digits, text, sign, digits, ..., text.
+    split_names = [(_WHOLE if point_separates else _DECIMAL).split(name) for name in names]
+    # A number's place is known by the texts before it.
+    places_seen_without_hyphen = {
+        tuple(parts[:i:3])
+        for parts in split_names
+        for i in range(1, len(parts), 3)
+        if parts[i] != "-"
+    }
 
     def key(parts: list[str]) -> Key:
         result: Key = []
         for i in range(1, len(parts), 3):
-            text, sign, digits = parts[i - 1], parts[i] or "", parts[i + 1]
-            if tuple(parts[:i:3]) in signed or (text[-1:] in ("", "_") and digits[0] != "0"):
+            text, sign, digits = parts[i - 1 : i + 2]
+            sign = sign or ""
+            follows_separator = text[-1:] in ("", "_") and digits[0] != "0"
+            if follows_separator or tuple(parts[:i:3]) in places_seen_without_hyphen:
                 result += [text, Decimal(sign + digits)]
             else:
                 result += [text + sign, Decimal(digits)]
         return [*result, parts[-1]]
 
-    return [key(parts) for parts in split]
+    return [key(parts) for parts in split_names]
 
 
 def list_frames(folder: Path) -> list[Path]:
-    """The folder's images in numeric order. Beside numbered ones, the others are strays."""
+    """Return the folder's images in numeric order. Beside numbered ones, the others are strays."""
     images = [path for path in folder.iterdir() if is_image(path) and not path.is_dir()]
     if not images:
         raise VideoError(f"{folder}: the folder has no images ({' '.join(IMAGE_SUFFIXES)})")

@@ -6,10 +6,11 @@ import struct
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import av
 import numpy as np
+from av.video.stream import VideoStream
 from numpy.typing import NDArray
 from PIL import Image, ImageSequence, TiffImagePlugin
 
@@ -23,59 +24,70 @@ from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 from torchfruc.video.timestamps import browser_delay
 
 TICK = Fraction(1, 1000)
+"""The unit of the timestamps of the frames that Pillow reads."""
 
 _FORMATS = ("AVIF", "BMP", "JPEG", "PNG", "TIFF", "WEBP")
 _PIXEL_FORMATS = {"L": "gray", "RGB": "rgb24", "RGBA": "rgba", "F": "grayf32le"}
-_SUBFILE_TYPE, _BITS, _SAMPLE_FORMAT = 254, 258, 339  # TIFF's tags
-_PREVIEW, _SIGNED = 1, 2
+
+# TIFF's tags, and two of their values.
+_SUBFILE_TYPE = 254
+_BITS_PER_SAMPLE = 258
+_SAMPLE_FORMAT = 339
+_PREVIEW = 1
+_SIGNED = 2
 
 
 def needs_pillow(name: str) -> bool:
-    """Whether FFmpeg would miss a file's pages, animation, transparency, tiles or signs."""
+    """Return whether FFmpeg would miss a file's pages, animation, transparency, tiles or signs."""
     kind = image_kind(name)
     if kind == "avif":
-        with closing(Demuxer(name)) as demuxer:  # alpha and tiles are further streams
-            alike = [s for s in demuxer.container.streams.video if s.frames == demuxer.video.frames]
-            return len(alike) > 1 + (demuxer.video.frames == 1 and play_count(name) is not None)
+        with closing(Demuxer(name)) as demuxer:
+            # An animation of one frame comes with a cover, which is as long as the animation.
+            has_cover = demuxer.video.frames == 1 and play_count(name) is not None
+            return len(_companion_streams(demuxer)) > has_cover
     return kind == "tiff" or (kind == "webp" and play_count(name) is not None)
 
 
 def is_readable(name: str) -> bool:
-    """Whether Pillow knows the file as an image."""
-    try:
-        with opened(name):
-            return True
-    except VideoError:
-        return False
+    """Return whether Pillow knows the file as an image."""
+    with suppress(VideoError), opened(name):
+        return True
+    return False
+
+
+def icc_profile(name: str) -> bytes | None:
+    """Return an image's ICC profile, or None if it has none or Pillow cannot read it."""
+    with suppress(VideoError), opened(name) as image:
+        return image.info.get("icc_profile") or None
+    return None
 
 
 def survey(name: str) -> list[int]:
-    """When each frame of an animation starts and the last one ends, in `TICK`; else nothing."""
-    if play_count(name) is None:
-        return []
-    ends = [0]
+    """Return when each frame of an animation starts, and when the last one ends, in `TICK`."""
+    stamps = [0]
     with opened(name) as image:
         for frame in ImageSequence.Iterator(image):
-            frame.load()
-            ends.append(ends[-1] + _delay(frame))
-    return ends
+            frame.load()  # WebP states a frame's delay only then
+            stamps.append(stamps[-1] + _delay(frame))
+    return stamps
 
 
 def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
-    """Every frame or page."""
+    """Yield every frame or page of an image file."""
     kind = image_kind(name)
     if kind == "tiff":
-        yield from _pages(name, losses)
+        yield from _tiff_frames(name, losses)
         return
     tags = _avif_tags(name) if kind == "avif" else {}
-    deep_frames = _deep_avif_frames(name) if kind == "avif" else iter(())
     elapsed = 0
     with opened(name) as image:
+        deep_frames = _deep_avif_frames(name, image.size) if kind == "avif" else iter(())
         for page in ImageSequence.Iterator(image):
-            if page.info.get("default_image") and not page.tell():  # not part of the animation
+            if page.info.get("default_image") and page.tell() == 0:  # not part of the animation
                 continue
-            frame = next(deep_frames, None) or _frame(page, losses)
-            frame.pts, frame.duration = elapsed, _delay(page)
+            frame = next(deep_frames, None) or _to_frame(page, losses)
+            frame.pts = elapsed
+            frame.duration = _delay(page)
             elapsed += frame.duration
             for tag, value in tags.items():
                 setattr(frame, tag, value)
@@ -84,7 +96,7 @@ def decode(name: str, losses: Losses) -> Generator[av.VideoFrame, None, None]:
 
 @contextmanager
 def opened(name: str, *more_formats: str) -> Iterator[Image.Image]:
-    """An image in Pillow. Whatever goes wrong with it is a `VideoError`."""
+    """Open an image in Pillow. Whatever goes wrong with it in the block becomes a `VideoError`."""
     try:
         # Given a name, Pillow maps an uncompressed TIFF, and garbles one that is turned.
         with open(name, "rb") as file, Image.open(file, formats=_FORMATS + more_formats) as image:
@@ -101,15 +113,42 @@ def opened(name: str, *more_formats: str) -> Iterator[Image.Image]:
 
 
 def _delay(image: Image.Image) -> int:
+    """Return how long a browser shows the current frame, in `TICK`."""
     delay = Fraction(image.info.get("duration") or 0) * TICK
-    return round((delay if delay and image.format == "AVIF" else browser_delay(delay)) / TICK)
+    if not (delay and image.format == "AVIF"):
+        delay = browser_delay(delay)
+    return round(delay / TICK)
 
 
-def icc_profile(name: str) -> bytes | None:
-    """Return an image's ICC profile, or None if it has none or Pillow cannot read it."""
-    with suppress(VideoError), opened(name) as image:
-        return image.info.get("icc_profile") or None
-    return None
+def _to_frame(image: Image.Image, losses: Losses) -> av.VideoFrame:
+    if image.mode.startswith("I"):
+        return _deep_grey_frame(np.asarray(image), losses.name)
+    if image.mode in ("CMYK", "LAB", "YCbCr"):
+        losses.of_samples(f"{image.mode} colour is converted to RGB")
+    if image.has_transparency_data:
+        image = image.convert("RGBA")
+    elif image.mode not in _PIXEL_FORMATS:
+        image = image.convert("L" if image.mode == "1" else "RGB")
+    return av.VideoFrame.from_ndarray(np.asarray(image), _PIXEL_FORMATS[image.mode])
+
+
+def _deep_grey_frame(samples: NDArray[Any], name: str) -> av.VideoFrame:
+    if samples.min() < 0 or samples.max() > 65535:
+        raise VideoError(
+            f"{name}: 32-bit samples outside 0 to 65535 would be clipped, as video holds "
+            "16 bits; scale them to that range first"
+        )
+    return av.VideoFrame.from_ndarray(samples.astype(np.uint16), "gray16le")
+
+
+# AVIF
+
+
+def _companion_streams(demuxer: Demuxer) -> list[VideoStream]:
+    """Return an AVIF's alpha or tiles, which FFmpeg presents as further streams of equal length."""
+    main = demuxer.video
+    streams = demuxer.container.streams.video
+    return [stream for stream in streams if stream is not main and stream.frames == main.frames]
 
 
 def _avif_tags(name: str) -> dict[str, int]:
@@ -118,21 +157,22 @@ def _avif_tags(name: str) -> dict[str, int]:
         return {"color_primaries": context.color_primaries, "color_trc": context.color_trc}
 
 
-def _deep_avif_frames(name: str) -> Iterator[av.VideoFrame]:
+def _deep_avif_frames(name: str, size: tuple[int, int]) -> Iterator[av.VideoFrame]:
     """Yield the frames of an AVIF above 8 bits, which Pillow would round, and none of any other.
 
-    FFmpeg presents the colour and the transparency as two streams, which are joined here.
+    FFmpeg decodes the colour and the transparency separately, and they are joined here.
     """
     with closing(Demuxer(name)) as colour:
         layout = layout_of(colour.video.codec_context.pix_fmt or "yuv420p")
         if layout.bits == 8:
             return
-        streams = colour.container.streams.video
-        others = [s for s in streams if s.frames == colour.video.frames and s is not colour.video]
+        others = _companion_streams(colour)
         with_alpha = layout.name.replace("yuv", "yuva")
         with open(name, "rb") as file:
             is_premultiplied = b"prem" in file.read(4096).partition(b"mdat")[0]
-        is_plain_alpha = [s.pix_fmt for s in others] == [f"gray{layout.bits}le"]
+        # Tiles are smaller than the image, and its alpha is not.
+        found = [(s.width, s.height, layout_of(s.pix_fmt or "gray").bits) for s in others]
+        is_plain_alpha = found == [(*size, layout.bits)]
         can_join = layout.name != with_alpha and with_alpha in av.video.format.names
         if is_premultiplied or not (is_plain_alpha and can_join):
             raise VideoError(
@@ -141,81 +181,86 @@ def _deep_avif_frames(name: str) -> Iterator[av.VideoFrame]:
             )
         with closing(Demuxer(name, stream=others[0].index)) as alpha:
             for picture, opacity in zip(decoder.decode(colour), decoder.decode(alpha), strict=True):
-                joined = from_planes(to_planes(picture) + to_planes(opacity), layout_of(with_alpha))
+                planes = (*to_planes(picture), to_planes(opacity)[0])
+                joined = from_planes(planes, layout_of(with_alpha))
                 Colour.of(picture).apply(joined)
                 yield joined
 
 
-def _frame(image: Image.Image, losses: Losses) -> av.VideoFrame:
-    if image.mode.startswith("I"):
-        return _grey(np.asarray(image), losses)
-    if image.mode in ("CMYK", "LAB", "YCbCr"):
-        losses.of_samples(f"{image.mode} colour is converted to RGB")
-    if image.has_transparency_data or image.mode not in _PIXEL_FORMATS:
-        plain = "L" if image.mode == "1" else "RGB"
-        image = image.convert("RGBA" if image.has_transparency_data else plain)
-    return av.VideoFrame.from_ndarray(np.asarray(image), _PIXEL_FORMATS[image.mode])
+# TIFF
 
 
-def _grey(samples: NDArray[Any], losses: Losses) -> av.VideoFrame:
-    if samples.min() < 0 or samples.max() > 65535:
-        raise VideoError(
-            f"{losses.name}: 32-bit samples outside 0 to 65535 would be clipped, as video holds "
-            "16 bits; scale them to that range first"
-        )
-    return av.VideoFrame.from_ndarray(samples.astype(np.uint16), "gray16le")
+class _Page(NamedTuple):
+    """A page of a TIFF. `offset` is where in the file it is described."""
+
+    number: int
+    offset: int
+    bits: tuple[int, ...]
+    is_signed: bool
+    is_preview: bool
 
 
-def _pages(name: str, losses: Losses) -> Iterator[av.VideoFrame]:
-    """A TIFF's pages, less its previews. Pillow would cut deep colour to 8 bits without a word."""
-    pages = _directories(name)
-    wanted = [n for n, (_, tags) in enumerate(pages) if not tags.get(_SUBFILE_TYPE, 0) & _PREVIEW]
-    if all(len(bits := tags.get(_BITS, (1,))) == 1 or bits[0] <= 8 for _, tags in pages):
-        with opened(name) as image:
-            for number in wanted or [0]:
-                image.seek(number)
-                check_frame_size(name, *image.size)
-                tags = pages[number][1]
-                # Most programs write 32-bit integers as signed, whatever their range.
-                if _SIGNED not in tags.get(_SAMPLE_FORMAT, ()) or tags.get(_BITS) == (32,):
-                    yield _frame(image, losses)
-                elif image.mode == "I":
-                    yield _grey(np.asarray(image, np.int64) + _lift(16, losses), losses)
-                else:
-                    yield _unsigned(_frame(image, losses), losses)
+def _tiff_frames(name: str, losses: Losses) -> Iterator[av.VideoFrame]:
+    """Yield a TIFF's pages, less its previews."""
+    all_pages = _list_pages(name)
+    pages = [page for page in all_pages if not page.is_preview] or all_pages[:1]
+
+    # Pillow would cut deep colour to 8 bits without a word.
+    if any(len(page.bits) > 1 and page.bits[0] > 8 for page in all_pages):
+        for page in pages:
+            frame = _decode_with_ffmpeg(name, page)
+            yield _made_unsigned(frame, losses) if page.is_signed else frame
         return
-    for offset, tags in (pages[number] for number in wanted or [0]):
-        frame = _page_by_ffmpeg(name, offset)
-        yield _unsigned(frame, losses) if _SIGNED in tags.get(_SAMPLE_FORMAT, ()) else frame
+
+    with opened(name) as image:
+        for page in pages:
+            image.seek(page.number)
+            check_frame_size(name, *image.size)
+            # Most programs write 32-bit integers as signed, whatever their range.
+            if not page.is_signed or page.bits == (32,):
+                yield _to_frame(image, losses)
+            elif image.mode == "I":  # Pillow has applied the sign
+                samples = np.asarray(image, np.int64) + _sign_offset(16, losses)
+                yield _deep_grey_frame(samples, name)
+            else:
+                yield _made_unsigned(_to_frame(image, losses), losses)
 
 
-def _directories(name: str) -> list[tuple[int, dict[int, Any]]]:
-    """Where each page of a TIFF is described, and the tags that decide how to read it."""
-    pages: dict[int, dict[int, Any]] = {}
+def _list_pages(name: str) -> list[_Page]:
+    """Follow a TIFF's chain of directories. Pillow would take a broken chain for a short file."""
+    pages: dict[int, _Page] = {}
+    file_size = os.path.getsize(name)
     with open(name, "rb") as file:
         head = file.read(16).ljust(16, b"\0")
-        is_big = b"+" in head[2:4]
-        count, entry, link = (8, 20, 8) if is_big else (2, 12, 4)
-        directory = TiffImagePlugin.ImageFileDirectory_v2(head[: 2 * link])
-        while (offset := directory.next) and offset not in pages:
-            file.seek(min(offset, size := os.path.getsize(name)))
-            entries = int.from_bytes(file.read(count), "little" if head[:2] == b"II" else "big")
-            if offset + count + entries * entry + link > size:
+        is_big_tiff = b"+" in head[2:4]
+        byte_order: Literal["little", "big"] = "little" if head[:2] == b"II" else "big"
+        count_size, entry_size, link_size = (8, 20, 8) if is_big_tiff else (2, 12, 4)
+        directory = TiffImagePlugin.ImageFileDirectory_v2(head[: 2 * link_size])
+        while directory.next and directory.next not in pages:
+            offset = directory.next
+            file.seek(min(offset, file_size))
+            entries = int.from_bytes(file.read(count_size), byte_order)
+            if offset + count_size + entries * entry_size + link_size > file_size:
                 raise VideoError(f"{name}: truncated or corrupt (page {len(pages) + 1} is missing)")
             file.seek(offset)
             directory.load(file)
-            needed = {_SUBFILE_TYPE, _BITS, _SAMPLE_FORMAT} & set(directory)
-            pages[offset] = {tag: directory[tag] for tag in needed}
-    return list(pages.items())
+            pages[offset] = _Page(
+                number=len(pages),
+                offset=offset,
+                bits=directory.get(_BITS_PER_SAMPLE, (1,)),
+                is_signed=_SIGNED in directory.get(_SAMPLE_FORMAT, ()),
+                is_preview=bool(directory.get(_SUBFILE_TYPE, 0) & _PREVIEW),
+            )
+    return list(pages.values())
 
 
-def _page_by_ffmpeg(name: str, offset: int) -> av.VideoFrame:
+def _decode_with_ffmpeg(name: str, page: _Page) -> av.VideoFrame:
     """Decode a page by making it the first in a view of the file, as FFmpeg reads no other."""
     with open(name, "rb") as file:
         view: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     if b"+" in view[2:4] or len(view) >= 2**31:
         raise VideoError(f"{name}: deep colour is not read from BigTIFF, nor from 2 GB or more")
-    struct.pack_into("<I" if view[:2] == b"II" else ">I", view, 4, offset)
+    struct.pack_into("<I" if view[:2] == b"II" else ">I", view, 4, page.offset)
     context = av.Codec("tiff", "r").create("video")
     context.options = dict(DECODER_OPTIONS)
     with explained(name, "truncated or corrupt, or not supported"):
@@ -223,15 +268,16 @@ def _page_by_ffmpeg(name: str, offset: int) -> av.VideoFrame:
     return frame
 
 
-def _lift(bits: int, losses: Losses) -> int:
+def _sign_offset(bits: int, losses: Losses) -> int:
+    """Return what must be added to make signed samples unsigned, and report that it is."""
     middle = 2 ** (bits - 1)
     losses.of_samples(f"video has no signed samples, so {middle} is added to each")
     return middle
 
 
-def _unsigned(frame: av.VideoFrame, losses: Losses) -> av.VideoFrame:
-    """Lift two's complement samples that were read as unsigned."""
+def _made_unsigned(frame: av.VideoFrame, losses: Losses) -> av.VideoFrame:
+    """Lift two's complement samples that were read as unsigned, by flipping their top bit."""
     layout = layout_of(frame.format.name)
-    middle = _lift(layout.bits, losses)
+    middle = _sign_offset(layout.bits, losses)
     planes = to_planes(frame.reformat(format=layout.name))
     return from_planes(tuple(group ^ group.dtype.type(middle) for group in planes), layout)

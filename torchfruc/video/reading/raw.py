@@ -40,10 +40,12 @@ def open_raw(path: Path, size: str | None, pixel_format: str | None) -> Demuxer:
 
 def _frame_size(path: Path, size: str | None) -> tuple[int, int]:
     if size is not None:
-        if not (match := _SIZE.fullmatch("".join(str(size).split()))):
+        match = _SIZE.fullmatch("".join(str(size).split()))
+        if not match:
             raise VideoError(f"--size must be WIDTHxHEIGHT, such as 352x288, not {size!r}")
         return int(match[1]), int(match[2])
-    if len(sizes := set(_SIZE.findall(path.stem))) != 1:
+    sizes = set(_SIZE.findall(path.stem))
+    if len(sizes) != 1:
         raise VideoError(f"{path}: raw video does not state its frame size; pass --size WxH")
     width, height = sizes.pop()
     return int(width), int(height)

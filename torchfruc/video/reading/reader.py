@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import chain, pairwise
@@ -14,14 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torchfruc._utils.limits import MAX_FPS, check_integer
-from torchfruc._utils.printable import printable
 from torchfruc.rate.clocks import snap
 from torchfruc.rate.timeline import as_fps
 from torchfruc.video.cadence import Cadence, measure
 from torchfruc.video.colour import to_rgb
 from torchfruc.video.errors import Losses, VideoError, explained
 from torchfruc.video.filters import upright
-from torchfruc.video.names import PIPE, is_pattern, is_pipe
+from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.pixels import Planes, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
@@ -29,8 +27,10 @@ from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_strea
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
-from torchfruc.video.reading.folders import frame_positions, is_image, list_frames
+from torchfruc.video.reading.folders import is_image
+from torchfruc.video.reading.opening import check_exists, open_file
 from torchfruc.video.reading.raw import open_raw
+from torchfruc.video.reading.sequence import ImageSequence
 from torchfruc.video.reading.streams import (
     container_crop,
     container_side_data,
@@ -43,12 +43,18 @@ from torchfruc.video.timestamps import exact_times, rounding_error
 _SURVEYED_FRAMES = 24
 
 T = TypeVar("T")
-Frames = Generator[av.VideoFrame, None, None]
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A decoded frame. `time` and `duration` are seconds on the clock of the file `source`."""
+    """A decoded frame and its place in time.
+
+    Attributes:
+        frame: The pixels, in a planar format.
+        time: When it is shown, in seconds on its file's clock.
+        duration: How long it is shown, in seconds.
+        source: The name of its file, for error messages.
+    """
 
     frame: av.VideoFrame
     time: Fraction
@@ -56,15 +62,20 @@ class Picture:
     source: str = "video"
 
     def planes(self) -> Planes:
-        """The stored samples as uint8 or uint16 arrays shaped (C, h, w).
+        """Return the samples as they are stored.
 
-        YUV gives luma (1, H, W), then chroma (2, h, w) and alpha (1, H, W) if the video has
-        them. RGB gives one array of R, G, B and perhaps A.
+        Returns:
+            Arrays of uint8 or uint16. YUV gives luma (1, H, W), then chroma (2, h, w) and alpha
+            (1, H, W) if the video has them. RGB gives one array, (3, H, W) or (4, H, W).
         """
         return to_planes(self.frame)
 
     def rgb(self) -> NDArray[np.uint8 | np.uint16]:
-        """Full-range RGB, (3, H, W), turned as a player shows it; uint16 above 8 bits."""
+        """Return the picture in full-range RGB, turned as a player shows it.
+
+        Returns:
+            An array (3, H, W). It is uint16 for video above 8 bits, and otherwise uint8.
+        """
         with explained(self.source, "cannot be turned into RGB"):
             (rgb,) = to_planes(to_rgb(self.frame, self.source))
         return upright(rgb, self.frame).copy()
@@ -88,14 +99,16 @@ class VideoReader:
         keep_profile: Whether images that share an ICC profile stay in it, and not become sRGB.
 
     Attributes:
-        width, height: The size of every frame, less what the container crops.
+        width: The width of every frame, less what the container crops.
+        height: The height of every frame, likewise.
         layout: The format of `Picture.planes`, with its bit depth in ``layout.bits``.
         stored_format: FFmpeg's name for the pixel format before it is made planar.
         pixel_shape: A pixel's width over its height.
         fps: The rate at which the picture moves. If it is unknown (None), times count frames.
+        states_rate: Whether that rate comes from the source, and not from the argument.
         cadence: That rate, and what else the timestamps show.
-        plays: How often an animation plays, 0 being for ever; None for other videos.
-        duration: The length in seconds that the header states, if any. An estimate.
+        plays: How often an animation plays, 0 being for ever. It is None for other videos.
+        duration: An estimate of the length in seconds, if the source states one.
         first: The first picture.
 
     Example::
@@ -117,60 +130,49 @@ class VideoReader:
         missing_frames: str = "ignore",
         keep_profile: bool = False,
     ) -> None:
-        name, path = os.fspath(source), Path(source)
-        _check_exists(name)
-        asked = None if fps is None else as_fps(fps)
-        stream = None if stream is None else check_integer("stream", stream, 0, 2**16)
-        losses = Losses(name, lossless=lossless)
-        self.name, self.plays, self.pixel_shape = name, None, Fraction(1)
-        self.demuxer: Demuxer | None = None
-        self.duration: Fraction | None = None
+        self.name = os.fspath(source)
+        check_exists(self.name)
+        assumed_fps = None if fps is None else as_fps(fps)
+        if stream is not None:
+            stream = check_integer("stream", stream, 0, 2**16)
+        losses = Losses(self.name, lossless=lossless)
+
+        self.demuxer: Demuxer | None = None  # None where Pillow reads, and for a folder
+        self.sequence: ImageSequence | None = None  # only for a folder
+        self.is_raw = False
+        self.plays: int | None = None
+        self._image_files: list[Path] = []
+        self._icc_profile: bytes | None = None
         self._pictures: Generator[Picture, None, None] | None = None
-        files = list_frames(path) if name != PIPE and path.is_dir() else []
-        self.is_raw = not files and path.suffix.lower() == ".yuv"
-        self._positions = _positions(name, files, missing_frames)
-        self.has_missing_frames = frame_positions(files, only_if_counted=False) != list(
-            range(len(files))
-        )
-        is_image_file = not files and not is_pipe(name) and (is_image(path) or image_kind(name))
-        self._images = [path] if is_image_file else files
-        self._profile = (
-            viewer.shared_profile(self._images) if self._images and keep_profile else None
-        )
-        look = None
-        if files:
-            look = viewer.common_look(files, to_srgb=not (lossless or self._profile))
-            self._frames = self._decode_folder(files, look, losses)
-        elif self.is_raw:
+        path = Path(source)
+        if self.name != PIPE and path.is_dir():
+            self.sequence = ImageSequence(
+                path, losses, missing_frames=missing_frames, keep_profile=keep_profile
+            )
+            self._frames = self.sequence.frames()
+            self._image_files = self.sequence.files
+            self._icc_profile = self.sequence.icc_profile
+        elif path.suffix.lower() == ".yuv":
+            self.is_raw = True
             self.demuxer = open_raw(path, size, pixel_format)
             self._frames = decode(self.demuxer)
         else:
-            self.demuxer, self._frames = _open(name, stream, losses)
-            self.plays = None if is_pipe(name) else play_count(name)
+            self.demuxer, self._frames = open_file(self.name, stream, losses)
+            if not is_pipe(self.name) and (is_image(path) or image_kind(path)):
+                self.plays = play_count(path)
+                self._image_files = [path]
+                self._icc_profile = viewer.shared_profile([path]) if keep_profile else None
         if self.demuxer:
             self.name = self.demuxer.name
-            self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
         elif stream:
-            raise VideoError(f"{name}: --stream is for a file of several video streams")
+            raise VideoError(f"{self.name}: --stream is for a file of several video streams")
 
-        self._file = self.name  # in a folder, the image that is being read
-        if (frame := next(self._frames, None)) is None:
+        frame = next(self._frames, None)
+        if frame is None:
             raise VideoError(f"{self.name}: the video has no frames")
-        if self._images and not self._profile and viewer.loses_profile(self._images[0], look):
-            losses.warn("left out: the ICC profile")
-        self._set_clock(frame, survey, asked, is_folder=bool(files))
-        if files:
-            self.duration = (self._positions[-1] + 1) / self.cadence.rate
-            self._tick = 1 / self.cadence.rate
-        summary = stream_summary(self.demuxer.video) if self.demuxer else ""
-        self._side_data = container_side_data(summary)
-        if self.demuxer:
-            check_dolby_vision(self.demuxer.name, summary, frame)
-        self._conform = Conformer(self.name, frame, container_crop(summary), losses)
-        self.width, self.height = self._conform.size
-        self.layout, self.stored_format = self._conform.layout, frame.format.name
-        self._origin = (frame.pts or 0) * (self._tick or Fraction(0))
-        self.first = self._picture(self._conform(self._file, frame), self._origin)
+        self._set_clock(frame, survey, assumed_fps)
+        self._set_format(frame, losses)
+        self.first = self._picture(self._conformed(frame), self._origin)
 
     def __enter__(self) -> "VideoReader":
         return self
@@ -182,7 +184,15 @@ class VideoReader:
         return self.pictures()
 
     def pictures(self, *, start: Fraction | None = None) -> Iterator[Picture]:
-        """Iterate over the pictures whose time is `start` or later, seeking where that is exact."""
+        """Iterate over the pictures. This can be called only once.
+
+        Args:
+            start: The time of the first picture that is wanted. The reader seeks to it in MP4 and
+                Matroska, where that is exact. Other files are decoded from their beginning.
+
+        Returns:
+            The pictures whose time is `start` or later.
+        """
         if self._pictures is not None:
             raise VideoError(f"{self.name}: a VideoReader is read once; open another")
         self._pictures = self._read(self._origin if start is None else start)
@@ -200,87 +210,123 @@ class VideoReader:
             self.demuxer.close()
 
     def as_source(self) -> Source:
-        """What a writer needs to know. An animation's other streams are only stills of it."""
-        has_streams = self.demuxer and self.demuxer.can_reopen and self.plays is None
-        streams = self.demuxer if has_streams else None
+        """Describe the video for a writer."""
         frame = self.first.frame
         codec = None
-        if self.demuxer and not self._images:
+        if self.demuxer and not self._image_files:
             is_lossless = is_lossless_stream(self.demuxer.video, frame)
             if self.demuxer.container.format.name not in ("rawvideo", "yuv4mpegpipe"):
                 codec = self.demuxer.video.codec_context.codec.canonical_name
         else:
-            is_lossless = all(map(is_lossless_image, self._images[:1] + self._images[-1:]))
+            first_and_last = self._image_files[:1] + self._image_files[-1:]
+            is_lossless = all(map(is_lossless_image, first_and_last))
+        # An animation's other streams are only stills of it.
+        has_streams = self.demuxer and self.demuxer.can_reopen and self.plays is None
         return Source(
             name=self.name,
             first=frame,
             start=self.first.time,
             pixel_shape=self.pixel_shape,
             plays=self.plays,
-            streams=streams,
+            streams=self.demuxer if has_streams else None,
             fps=self.fps,
             codec=codec,
-            is_images=bool(self._images),
+            is_images=bool(self._image_files),
             is_lossless=is_lossless,
             # GIF and PNG often have an alpha plane that they do not use. YUV has one on purpose.
             is_transparent=is_transparent(frame) if self.layout.is_rgb else self.layout.has_alpha,
-            icc_profile=self._profile,
-            container_side_data=self._side_data,
+            icc_profile=self._icc_profile,
+            container_side_data=self._container_side_data,
         )
 
     def times_of(self, stamps: Iterable[int]) -> list[Fraction]:
-        """The times that the pictures will have, given all their stored timestamps in order."""
+        """Return the times that the pictures will have, given their stored timestamps in order."""
         return [time for time, _ in self._timed((stamp, None) for stamp in stamps)]
 
-    def _set_clock(
-        self, first: av.VideoFrame, survey: bool, asked: Fraction | None, is_folder: bool
-    ) -> None:
-        """Find the cadence. `_tick` is None where frames are counted, not timed."""
-        cadence, self._tick, self._stated = None, None, None
+    def _set_format(self, first: av.VideoFrame, losses: Losses) -> None:
+        """Take the size and the pixel format of all frames from the first, and from the header."""
+        summary = ""
+        self.pixel_shape = self.sequence.pixel_shape if self.sequence else Fraction(1)
         if self.demuxer:
-            self._stated, tick = self.demuxer.stated_rate(), exact(self.demuxer.video.time_base)
-            if self._stated or self.demuxer.is_timed:
-                stamps = self.demuxer.survey() if survey else []
-                if stamps and first.interlaced_frame and self.demuxer.video.name == "h264":
-                    stamps = frame_stamps(self.demuxer, _SURVEYED_FRAMES)
-                cadence = measure(stamps, tick or Fraction(1), self._stated)
-            if self.demuxer.is_timed:
-                self._tick = tick
-                self.duration = Fraction(self.demuxer.container.duration or 0, av.time_base) or None
-            elif cadence and cadence.field:  # a bare stream whose flags repeat fields
-                self._tick = tick
-            elif self._stated:
-                cadence = Cadence(self._stated, self._stated)
-        elif not is_folder and self.plays is not None:
+            summary = stream_summary(self.demuxer.video)
+            check_dolby_vision(self.name, summary, first)
+            self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
+        if self._image_files and not self._icc_profile:
+            common_type = self.sequence.common_type if self.sequence else None
+            if viewer.loses_profile(self._image_files[0], common_type):
+                losses.warn("left out: the ICC profile")
+        self._container_side_data = container_side_data(summary)
+        self._conform = Conformer(self.name, first, container_crop(summary), losses)
+        self.width, self.height = self._conform.size
+        self.layout = self._conform.layout
+        self.stored_format = first.format.name
+
+    def _set_clock(self, first: av.VideoFrame, survey: bool, assumed_fps: Fraction | None) -> None:
+        """Find the frame rate, and how timestamps become seconds."""
+        self.duration: Fraction | None = None
+        self._tick: Fraction | None = None  # a timestamp's unit; None if frames are only counted
+        self._header_fps: Fraction | None = None
+        cadence = None
+        if self.demuxer:
+            cadence = self._read_demuxers_clock(self.demuxer, first, survey)
+        elif self.plays is not None:  # an animation that Pillow reads
             self._tick = images.TICK
             cadence = measure(images.survey(self.name) if survey else [], images.TICK, None)
+        if cadence and cadence.rate > MAX_FPS:
+            raise VideoError(
+                f"{self.name}: {float(cadence.rate):g} fps is past the limit of {MAX_FPS}"
+            )
 
-        rate = cadence.rate if cadence else None
-        if rate and rate > MAX_FPS:
-            raise VideoError(f"{self.name}: {float(rate):g} fps is past the limit of {MAX_FPS}")
-        self.states_rate = rate is not None
-        self.fps = rate or asked
-        self.cadence = cadence or Cadence(asked or Fraction(1), asked or Fraction(1))
+        self.states_rate = cadence is not None
+        self.fps = cadence.rate if cadence else assumed_fps
+        rate = self.fps or Fraction(1)
+        self.cadence = cadence or Cadence(rate, rate)
+        if self.sequence:
+            self._tick = 1 / rate
+            self.duration = (self.sequence.positions[-1] + 1) / rate
+        self._origin = (first.pts or 0) * (self._tick or Fraction(0))
+
+    def _read_demuxers_clock(
+        self, demuxer: Demuxer, first: av.VideoFrame, survey: bool
+    ) -> Cadence | None:
+        """Set the tick and the duration of a file, and return its cadence if it has one."""
+        self._header_fps = demuxer.stated_rate()
+        if not (self._header_fps or demuxer.is_timed):
+            return None
+        stamps = demuxer.survey() if survey else []
+        if stamps and first.interlaced_frame and demuxer.video.name == "h264":
+            stamps = frame_stamps(demuxer, _SURVEYED_FRAMES)  # its packets may be single fields
+        tick = exact(demuxer.video.time_base)
+        cadence = measure(stamps, tick or Fraction(1), self._header_fps)
+
+        if demuxer.is_timed:
+            self._tick = tick
+            self.duration = Fraction(demuxer.container.duration or 0, av.time_base) or None
+        elif cadence and cadence.field:  # a bare stream whose flags repeat fields
+            self._tick = tick
+        elif self._header_fps:
+            cadence = Cadence(self._header_fps, self._header_fps)
+        return cadence
 
     def _timed(self, stamped: Iterable[tuple[int | None, T]]) -> Iterator[tuple[Fraction, T]]:
-        stamped = stamped if self._tick else ((None, item) for _, item in stamped)
+        if not self._tick:
+            stamped = ((None, item) for _, item in stamped)
         return exact_times(stamped, self.cadence, self._tick or Fraction(1), self._origin)
 
+    def _conformed(self, frame: av.VideoFrame) -> av.VideoFrame:
+        file = str(self.sequence.current_file) if self.sequence else self.name
+        return self._conform(file, frame)
+
     def _read(self, start: Fraction) -> Generator[Picture, None, None]:
-        head = self._seek(start)
-        frames = chain(
-            [self._conform(self._file, head) if head else self.first.frame],
-            (self._conform(self._file, frame) for frame in self._frames),
-        )
+        key_frame = self._seek(start)
+        head = self._conformed(key_frame) if key_frame else self.first.frame
+        frames = chain([head], map(self._conformed, self._frames))
         timed = self._timed((frame.pts, frame) for frame in frames)
         pictures = (self._picture(frame, time) for time, frame in timed if time >= start)
-        if not (self.demuxer and self.demuxer.may_end_still):
+        if self.demuxer and self.demuxer.may_end_still:
+            yield from _with_still_ending(pictures, self.demuxer)
+        else:
             yield from pictures
-            return
-        for picture, following in pairwise(chain(pictures, [None])):
-            assert picture is not None
-            stays = Fraction(0) if following else (self.demuxer.still_until or 0) - picture.time
-            yield replace(picture, duration=stays) if stays >= 2 * picture.duration else picture
 
     def _seek(self, start: Fraction) -> av.VideoFrame | None:
         """Move to a key frame no later than `start` and decode it, if the container is indexed."""
@@ -288,93 +334,39 @@ class VideoReader:
             return None
         if self.cadence.field:  # evening out a pulldown depends on all that came before
             return None
+        # With reordered frames, a seek can land after its target. Then an earlier one is tried.
         for target in (start, max(start - 1, self._origin), self._origin):
             with explained(self.name, "cannot seek"):
                 self.demuxer.container.seek(int(target / self._tick), stream=self.demuxer.video)
             self._frames = decode(self.demuxer)
-            head = next(self._frames, None)
-            if head and head.pts is not None and self.times_of([head.pts])[0] <= start:
-                return head
+            frame = next(self._frames, None)
+            if frame and frame.pts is not None and self.times_of([frame.pts])[0] <= start:
+                return frame
         raise VideoError(f"{self.name}: cannot seek to {float(start):g} s")
 
     def _picture(self, frame: av.VideoFrame, time: Fraction) -> Picture:
-        duration = period = 1 / self.cadence.rate
-        if self._tick and frame.duration > 0 and not self.cadence.field:
-            stored = frame.duration * self._tick
-            error = rounding_error(self._tick)
+        return Picture(frame, time, self._duration_of(frame), self.name)
+
+    def _duration_of(self, frame: av.VideoFrame) -> Fraction:
+        period = 1 / self.cadence.rate
+        if not self._tick or frame.duration <= 0 or self.cadence.field:
+            return period
+        stored = frame.duration * self._tick
+        error = rounding_error(self._tick)
+        if self._header_fps and self.plays is None:
             # A duration may be only a copy of the header's rate, which the timestamps overrule.
-            stated = self._stated and 1 / self._stated
-            is_header = stated and snap(stored, stated, error) == stated
-            if self.plays is not None or not is_header:
-                duration = snap(stored, period, error) or period
-        return Picture(frame, time, duration, self.name)
-
-    def _decode_folder(self, paths: list[Path], look: viewer.Look | None, losses: Losses) -> Frames:
-        for path, position in zip(paths, self._positions, strict=True):
-            self._file = str(path)
-            with closing(self._decode_image(path, losses, is_first=path is paths[0])) as frames:
-                for frame in [viewer.shown(path, frames, look, losses)] if look else frames:
-                    frame.pts = position if self._positions[-1] >= len(paths) else None
-                    frame.duration = 0
-                    yield frame
-
-    def _decode_image(self, path: Path, losses: Losses, *, is_first: bool) -> Frames:
-        demuxer, frames = _open(str(path), None, losses)
-        with closing(demuxer or frames):
-            shape = demuxer and exact(demuxer.video.sample_aspect_ratio)
-            if is_first and shape and abs(shape - 1) > 0.005:  # not a rounded dpi
-                self.pixel_shape = shape
-            if (first := next(frames, None)) is None:
-                raise VideoError(f"{path}: not an image, or truncated or corrupt")
-            yield from chain([first], frames)
+            header_period = 1 / self._header_fps
+            if snap(stored, header_period, error) == header_period:
+                return period
+        return snap(stored, period, error) or period
 
 
-def _positions(name: str, files: list[Path], missing_frames: str) -> list[int]:
-    """Return where in time each image of a folder belongs, counted in frames."""
-    if missing_frames == "ignore":
-        return list(range(len(files)))
-    positions = frame_positions(files, only_if_counted=missing_frames == "error")
-    for index, position in enumerate(positions):
-        if position != index and missing_frames == "error":
-            raise VideoError(
-                f"{name}: frames are missing between {files[index - 1].name} and "
-                f"{files[index].name}; pass --missing-frames interpolate to fill such gaps, or "
-                "--missing-frames ignore to close them up"
-            )
-    return positions
-
-
-def _check_exists(name: str) -> None:
-    if name == PIPE or os.path.exists(name):
-        return
-    if os.path.islink(name):
-        problem = f"the link to {os.readlink(name)} cannot be followed"
-        raise FileNotFoundError(printable(f"{name}: {problem}"))
-    hint = ""
-    if "://" in name:
-        hint = "; only local files are read"
-    elif is_pattern(name):
-        hint = f"; patterns are not expanded, so name the folder: {Path(name).parent}{os.sep}"
-    raise FileNotFoundError(printable(f"{name}: no such file or folder{hint}"))
-
-
-def _open(name: str, stream: int | None, losses: Losses) -> tuple[Demuxer | None, Frames]:
-    """A file's frames by FFmpeg, or by Pillow and with no demuxer."""
-    if is_pipe(name) or stream or not images.needs_pillow(name):
-        demuxer = None
-        try:
-            demuxer = Demuxer(name, stream=stream)
-            frames = decode(demuxer)
-            return demuxer, _resumed(next(frames, None), frames)
-        except VideoError:
-            if demuxer:
-                demuxer.close()
-            if is_pipe(name) or stream or not images.is_readable(name):
-                raise
-    return None, images.decode(name, losses)
-
-
-def _resumed(first: av.VideoFrame | None, rest: Frames) -> Frames:
-    if first:
-        yield first
-        yield from rest
+def _with_still_ending(pictures: Iterable[Picture], demuxer: Demuxer) -> Iterator[Picture]:
+    """Lengthen the last picture to the end of the file, if that is well after its own end."""
+    for picture, following in pairwise(chain(pictures, [None])):
+        assert picture is not None
+        if following is None and demuxer.still_until:
+            shown_for = demuxer.still_until - picture.time
+            if shown_for >= 2 * picture.duration:
+                picture = replace(picture, duration=shown_for)
+        yield picture

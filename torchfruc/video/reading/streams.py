@@ -36,12 +36,12 @@ class Crop(NamedTuple):
 
 
 def exact(ratio: Fraction | None) -> Fraction | None:
-    """One of PyAV's ratios, or None if it is not set. From 19 on they have a type of their own."""
+    """Return one of PyAV's ratios as a `Fraction`, which it is not from 19 on, or None if unset."""
     return Fraction(ratio.numerator, ratio.denominator) if ratio else None
 
 
 def choose_video(name: str, container: InputContainer, index: int | None) -> VideoStream:
-    """The stream of that index, or else one that moves: the default, then the largest."""
+    """Return the stream of that index, or else one that moves: the default, then the largest."""
     videos = [stream for stream in container.streams.video if not is_cover(stream)]
     if not videos or container.format.name == "tty":  # FFmpeg would draw a text file
         raise VideoError(f"{name}: the file has no video stream")
@@ -64,18 +64,25 @@ def _size(stream: VideoStream) -> tuple[int, int]:
 
 
 def _rank(stream: VideoStream, most_frames: float) -> tuple[bool, bool, bool, int]:
-    (width, height), frames = _size(stream), _frame_count(stream)
-    few = 0 < frames < _FEW or (exact(stream.average_rate) or _FEW) <= 1 / STILL
-    is_still = (
-        stream.disposition & _STILLS or 0 < frames < 1.5 or (few and _FEW * frames <= most_frames)
+    """Return a key by which the stream that a player would show sorts last."""
+    width, height = _size(stream)
+    frames = _frame_count(stream)
+    is_brief = 0 < frames < _FEW
+    is_slow = (exact(stream.average_rate) or _FEW) <= 1 / STILL
+    holds_stills = (
+        stream.disposition & _STILLS
+        or 0 < frames < 1.5  # one frame, by a count that may be an estimate
+        or ((is_brief or is_slow) and _FEW * frames <= most_frames)
     )
-    return width > 0, not is_still, bool(stream.disposition & Disposition.default), width * height
+    is_default = bool(stream.disposition & Disposition.default)
+    return width > 0, not holds_stills, is_default, width * height
 
 
 def _frame_count(stream: VideoStream) -> float:
-    """The number of frames, or 0 if unknown. In Matroska it is estimated from a duration tag."""
+    """Return the number of frames, or 0 if unknown. In Matroska, a duration tag gives a guess."""
     tags = (value for key, value in stream.metadata.items() if key.upper().startswith("DURATION"))
-    if stream.frames or not (clock := re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, ""))):
+    clock = re.fullmatch(r"(\d+):(\d+):(\d+\.?\d*)", next(tags, ""))
+    if stream.frames or not clock:
         return stream.frames
     end = 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3])
     seconds = end - float((stream.start_time or 0) * (stream.time_base or 0))

@@ -1,4 +1,4 @@
-"""Reads images as a viewer shows them, where a folder mixes their types or has ICC profiles."""
+"""Reading images as a viewer shows them, where a folder mixes their types or has ICC profiles."""
 
 import functools
 import io
@@ -17,44 +17,37 @@ from torchfruc.video.reading.conform import check_depth
 from torchfruc.video.reading.images import icc_profile, opened
 
 _MORE_FORMATS = ("PPM", "TGA")  # FFmpeg reads these well, unless they must match other images
+_PNG_DEPTH_OFFSET = 24
 
 
-class Look(NamedTuple):
-    """What an image's header says. `profile` is whether it has one that is to be applied."""
+class ImageType(NamedTuple):
+    """What an image's header says about its samples.
 
-    colour: bool
-    alpha: bool
-    deep: bool
+    Attributes:
+        has_colour: Whether it is more than grey.
+        has_alpha: Whether it can be transparent.
+        is_deep: Whether it has more than 8 bits a sample.
+        orientation: EXIF's code for how it is turned.
+        applies_profile: Whether it has an ICC profile, from which it is to be converted to sRGB.
+        jpeg_sampling: Pillow's code for a JPEG's chroma sampling, or -1 for other formats.
+    """
+
+    has_colour: bool
+    has_alpha: bool
+    is_deep: bool
     orientation: int
-    profile: bool
-    jpeg_sampling: int  # -1 for other formats
+    applies_profile: bool
+    jpeg_sampling: int
 
 
-def common_look(paths: list[Path], *, to_srgb: bool) -> Look | None:
-    """The colour type that holds every image, or None if they can be read as they are stored."""
+def common_type(paths: list[Path], *, to_srgb: bool) -> ImageType | None:
+    """Return the type that holds every image, or None if they can be read as they are stored."""
     try:
-        looks = {_look(path, to_srgb) for path in paths}
+        types = {_type_of(path, to_srgb) for path in paths}
     except VideoError:  # a kind that only FFmpeg reads, or damage that reading will name
         return None
-    widest = Look(*map(max, zip(*looks, strict=True)))
-    return widest if len(looks) > 1 or widest.profile else None
-
-
-def _look(path: Path, to_srgb: bool) -> Look:
-    with opened(str(path), *_MORE_FORMATS) as image, path.open("rb") as file:
-        if getattr(image, "is_animated", False) and image.format != "MPO":
-            raise VideoError(f"{path}: several frames")
-        bits = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample, [8])[0]
-        deep = (file.read(25)[24] if image.format == "PNG" else bits) > 8
-        if image.format == "PPM":  # Pillow passes its decoder the highest value, if that is unusual
-            highest = image.tile[0].args[-1]  # type: ignore[attr-defined]
-            deep = image.mode in ("I", "F") or (isinstance(highest, int) and highest > 255)
-        tags = Image.Image.getexif(image)  # PNG's own would decode the pixels
-        profile = to_srgb and not deep and _to_srgb(image) is not None
-        colour = Image.getmodebase(image.mode) != "L" or image.format == "BMP"  # it has a palette
-        turn = tags.get(ExifTags.Base.Orientation, 1)
-        sampling = JpegImagePlugin.get_sampling(image)
-        return Look(colour or profile, image.has_transparency_data, deep, turn, profile, sampling)
+    widest = ImageType(*map(max, zip(*types, strict=True)))
+    return widest if len(types) > 1 or widest.applies_profile else None
 
 
 def shared_profile(paths: list[Path]) -> bytes | None:
@@ -65,50 +58,98 @@ def shared_profile(paths: list[Path]) -> bytes | None:
     return profile if all(icc_profile(str(path)) == profile for path in paths[1:]) else None
 
 
-def loses_profile(path: Path, look: Look | None) -> bool:
+def loses_profile(path: Path, common: ImageType | None) -> bool:
     """Return whether an image has a profile that changes its colours, and that is not applied."""
     with suppress(VideoError), opened(str(path)) as image:
-        is_applied = look is not None and _look(path, to_srgb=look.profile).profile
-        return _to_srgb(image) is not None and not is_applied
+        is_applied = common is not None and _type_of(path, common.applies_profile).applies_profile
+        return _srgb_transform(image) is not None and not is_applied
     return False
 
 
-def _to_srgb(image: Image.Image) -> ImageCms.ImageCmsTransform | None:
-    profile, mode = image.info.get("icc_profile"), Image.getmodebase(image.mode)
-    mode = "CMYK" if image.mode == "CMYK" else mode.replace("P", "RGB")
-    return _transform(profile, mode) if profile else None
+def shown(
+    path: Path, stored_frames: Iterator[av.VideoFrame], common: ImageType, losses: Losses
+) -> av.VideoFrame:
+    """Read an image upright, and convert it to the folder's common type.
+
+    Args:
+        path: The image.
+        stored_frames: The same image from FFmpeg. It is used above 8 bits, which Pillow would cut.
+        common: From `common_type`.
+        losses: Where to report a conversion to sRGB.
+    """
+    own = _type_of(path, to_srgb=common.applies_profile)
+    if own.is_deep:
+        stored = next(stored_frames)
+        check_depth(str(path), stored, losses)
+        planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
+        pixels = upright(planes, stored).transpose(1, 2, 0)
+    else:
+        with opened(str(path), *_MORE_FORMATS) as unturned:
+            transform = _srgb_transform(unturned)
+            image = ImageOps.exif_transpose(unturned)
+        pixels = np.array(image.convert("RGBA"))
+        if transform and own.applies_profile:
+            losses.warn("colours are converted from their ICC profile to sRGB")
+            pixels[..., :3] = transform.apply(image.convert(transform.input_mode))
+        if common.is_deep:
+            pixels = pixels * np.uint16(257)
+
+    if common.has_alpha:
+        pixel_format = "rgba64le" if common.is_deep else "rgba"
+    elif common.has_colour:
+        pixel_format = "rgb48le" if common.is_deep else "rgb24"
+        pixels = pixels[..., :3]
+    else:
+        pixel_format = "gray16le" if common.is_deep else "gray"
+        pixels = pixels[..., 0]
+    return av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), pixel_format)
+
+
+def _type_of(path: Path, to_srgb: bool) -> ImageType:
+    with opened(str(path), *_MORE_FORMATS) as image:
+        if getattr(image, "is_animated", False) and image.format != "MPO":
+            raise VideoError(f"{path}: several frames")
+        is_deep = _is_deep(image, path)
+        applies_profile = to_srgb and not is_deep and _srgb_transform(image) is not None
+        is_grey = Image.getmodebase(image.mode) == "L" and image.format != "BMP"  # it has a palette
+        exif = Image.Image.getexif(image)  # PNG's own method would decode the pixels
+        return ImageType(
+            has_colour=applies_profile or not is_grey,
+            has_alpha=image.has_transparency_data,
+            is_deep=is_deep,
+            orientation=exif.get(ExifTags.Base.Orientation, 1),
+            applies_profile=applies_profile,
+            jpeg_sampling=JpegImagePlugin.get_sampling(image),
+        )
+
+
+def _is_deep(image: Image.Image, path: Path) -> bool:
+    """Return whether a file has more than 8 bits a sample. Pillow's mode does not show that."""
+    if image.format == "PNG":
+        with path.open("rb") as file:
+            return file.read(_PNG_DEPTH_OFFSET + 1)[_PNG_DEPTH_OFFSET] > 8
+    if image.format == "PPM":  # Pillow passes its decoder the highest value, if that is unusual
+        highest = image.tile[0].args[-1]  # type: ignore[attr-defined]
+        return image.mode in ("I", "F") or (isinstance(highest, int) and highest > 255)
+    tiff_tags = getattr(image, "tag_v2", {})
+    return tiff_tags.get(ExifTags.Base.BitsPerSample, [8])[0] > 8
+
+
+def _srgb_transform(image: Image.Image) -> ImageCms.ImageCmsTransform | None:
+    """Return the conversion from an image's profile to sRGB, or None if it needs none."""
+    profile = image.info.get("icc_profile")
+    if not profile:
+        return None
+    mode = "CMYK" if image.mode == "CMYK" else Image.getmodebase(image.mode).replace("P", "RGB")
+    return _build_transform(profile, mode)
 
 
 @functools.lru_cache(maxsize=4)
-def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
-    """None for a profile that is sRGB already, or that a viewer would ignore as damaged."""
+def _build_transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
     try:
         own = ImageCms.ImageCmsProfile(io.BytesIO(profile))
         if "srgb" in (own.profile.profile_description or "").lower():
             return None
         return ImageCms.buildTransform(own, ImageCms.createProfile("sRGB"), mode, "RGB")
-    except (OSError, ImageCms.PyCMSError):
+    except (OSError, ImageCms.PyCMSError):  # a viewer ignores a damaged profile
         return None
-
-
-def shown(path: Path, frames: Iterator[av.VideoFrame], look: Look, losses: Losses) -> av.VideoFrame:
-    """An image, upright and in `look`. Deep ones come from `frames`, as Pillow keeps 8 bits."""
-    own = _look(path, to_srgb=look.profile)
-    with opened(str(path), *_MORE_FORMATS) as source:
-        transform = _to_srgb(source)
-        image = source if own.deep else ImageOps.exif_transpose(source)
-    if own.deep:
-        stored = next(frames)
-        check_depth(str(path), stored, losses)
-        planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
-        pixels = upright(planes, stored).transpose(1, 2, 0)
-    else:
-        pixels = np.array(image.convert("RGBA"))
-        if transform and own.profile:
-            losses.warn("colours are converted from their ICC profile to sRGB")
-            pixels[..., :3] = transform.apply(image.convert(transform.input_mode))
-        pixels = pixels * np.uint16(257) if look.deep else pixels
-    channels = 4 if look.alpha else 3 if look.colour else 1
-    name = {1: ("gray", "gray16le"), 3: ("rgb24", "rgb48le"), 4: ("rgba", "rgba64le")}[channels]
-    kept = pixels[..., 0] if channels == 1 else pixels[..., :channels]
-    return av.VideoFrame.from_ndarray(np.ascontiguousarray(kept), name[look.deep])

@@ -147,7 +147,7 @@ def lossless_encoder(source: Source, format: Format, asked: Encoding) -> Encoder
 def ordinary_encoder(
     source: Source, format: Format, asked: Encoding, size: tuple[int, int]
 ) -> Encoder:
-    """Return the first encoder that keeps the source's depth and transparency, or else the first.
+    """Return the first encoder that keeps the most of the source's transparency and depth.
 
     Args:
         source: The video that is converted.
@@ -163,11 +163,11 @@ def ordinary_encoder(
         for name in names
     ]
 
-    def keeps_enough(choice: tuple[str, str]) -> bool:
+    def kept(choice: tuple[str, str]) -> tuple[bool, int]:
         layout = layout_of(choice[1])
-        return layout.bits >= source.layout.bits and layout.has_alpha >= source.is_transparent
+        return layout.has_alpha and source.is_transparent, min(layout.bits, source.layout.bits)
 
-    name, pixel_format = next(filter(keeps_enough, choices), choices[0])
+    name, pixel_format = max(choices, key=kept)
     if name == "libsvtav1" and min(size) < _SMALLEST_SIDE:
         raise VideoError(
             f"{source.name}: AV1 needs {_SMALLEST_SIDE} pixels a side, not {size[0]}x{size[1]}"
@@ -199,6 +199,10 @@ def _preferred_encoders(
 ) -> tuple[str, ...]:
     """Order the encoders so that the first plays wherever the source did."""
     names = format.encoders
+    # PyAV's VP9 encoder is built for 8 bits, so AV1 stands in for it above that.
+    vp9_or_av1 = (*VP9, "libsvtav1") if min(size) >= _SMALLEST_SIDE else VP9
+    if format.name == "webm" and not asked.options:
+        return vp9_or_av1
     if "libx265" not in names:
         return names
     if _is_too_much_for_h264(source):
@@ -212,12 +216,14 @@ def _preferred_encoders(
         takes_prores = asked.quality is None and (source.codec == "prores" or is_odd)
         return _moved_to_front("prores_ks", names) if takes_prores else names
     if is_odd:  # H.264 and HEVC would need 4:4:4 for that, which most players refuse
-        return (*VP9, *names)
+        return (*vp9_or_av1, *names)
 
     # Some browsers play deep VP9 and AV1, but no HEVC. A projection stays only with its codec.
     is_deep = source.layout.name == "yuv420p10le"
     keeps_codec = is_deep or "SPHERICAL" in source.container_side_data
-    if keeps_codec and source.codec in ("hevc", "vp9", "av1") and min(size) >= _SMALLEST_SIDE:
+    if keeps_codec and source.codec == "vp9":
+        return (*vp9_or_av1, *names)
+    if keeps_codec and source.codec in ("hevc", "av1") and min(size) >= _SMALLEST_SIDE:
         return (ENCODER_OF[source.codec], *names)
     return names
 

@@ -11,7 +11,17 @@ from torchfruc.video.timestamps import BROWSERS_SHORTEST
 
 @dataclass(frozen=True)
 class Format:
-    """A container, with its encoders in order of preference."""
+    """An output format.
+
+    Attributes:
+        name: Its usual suffix. "png" is a folder of numbered images.
+        muxer: FFmpeg's name for it.
+        encoders: The video encoders, in order of preference.
+        lossless_encoders: The same for lossless output.
+        audio_encoder: What encodes sound that cannot be copied, or None if it holds no sound.
+        subtitle_encoder: Likewise for text subtitles.
+        max_fps: The limit that its clock or browsers set, if there is one.
+    """
 
     name: str
     muxer: str
@@ -19,7 +29,7 @@ class Format:
     lossless_encoders: tuple[str, ...]
     audio_encoder: str | None = None
     subtitle_encoder: str | None = None
-    max_fps: int | None = None  # set by the container's clock, or by browsers
+    max_fps: int | None = None
 
     @property
     def is_animation(self) -> bool:
@@ -63,20 +73,20 @@ FORMATS = {
         Format("webp", "webp", ("libwebp",), ("libwebp",), max_fps=_BROWSERS_FPS),
         Format("avif", "avif", ("libsvtav1",), (), max_fps=_BROWSERS_FPS),
         Format("y4m", "yuv4mpegpipe", ("wrapped_avframe",), ("wrapped_avframe",)),
-        Format("png", "image2", ("png",), ("png",)),  # a folder of numbered images
+        Format("png", "image2", ("png",), ("png",)),
     )
 }
 _OTHER_SUFFIXES = {"m4v": "mp4", "png": "apng"}
 
 
 def format_of_suffix(suffix: str) -> Format | None:
-    """The format of a file whose name ends so, such as ".MP4"."""
+    """Return the format of a file whose name ends so, such as ".MP4"."""
     name = suffix.lower()[1:]
     return FORMATS.get(_OTHER_SUFFIXES.get(name, name))
 
 
 def format_of(destination: str) -> Format:
-    """The format that a destination's name asks for."""
+    """Return the format that a destination's name asks for."""
     path = Path(destination)
     if destination == PIPE:
         return FORMATS["y4m"]
@@ -88,7 +98,8 @@ def format_of(destination: str) -> Format:
             f"{destination}: patterns are not expanded; for numbered PNG images, name the "
             f"folder: {folder}{os.sep}"
         )
-    if not (format := format_of_suffix(path.suffix)):
+    format = format_of_suffix(path.suffix)
+    if not format:
         suffixes = ", ".join(f".{name}" for name in FORMATS if name != "png")
         raise VideoError(
             f"{destination}: cannot write {path.suffix.lower()}; use one of {suffixes}, "

@@ -4,6 +4,7 @@ So the video track is written with a padded name, and the padding is exchanged f
 afterwards. Nothing else in the file moves.
 """
 
+import math
 import mmap
 from collections.abc import Iterator
 from fractions import Fraction
@@ -13,8 +14,19 @@ from torchfruc.video.writing.formats import Format
 MUXER_OPTIONS = {"write_crc32": "0"}
 
 _PADDING = " " * 48
-_SEGMENT, _TRACKS, _TRACK, _NAME, _VIDEO, _VOID = 0x18538067, 0x1654AE6B, 0xAE, 0x536E, 0xE0, 0xEC
-_PIXEL_SIZE, _DISPLAY_SIZE, _DISPLAY_UNIT = (0xB0, 0xBA), (0x54B0, 0x54BA), 0x54B2
+
+# The IDs of Matroska's elements.
+_SEGMENT = 0x18538067
+_TRACKS = 0x1654AE6B
+_TRACK = 0xAE
+_NAME = 0x536E
+_VIDEO = 0xE0
+_VOID = 0xEC
+_PIXEL_SIZE = (0xB0, 0xBA)  # width and height
+_DISPLAY_SIZE = (0x54B0, 0x54BA)
+_DISPLAY_UNIT = 0x54B2
+
+_VOID_HEADER_BYTES = 9
 _ASPECT_RATIO = 3  # a display unit; WebM has only the default, pixels
 
 Elements = dict[int, bytes]
@@ -38,7 +50,8 @@ def set_pixel_shape(path: str, shape: Fraction, format: Format) -> None:
             track[_NAME] = name
         track[_VIDEO] = _joined(_shaped(_parsed(track[_VIDEO]), shape, format))
         track.pop(_VOID, None)
-        track[_VOID] = bytes(span.stop - span.start - len(_joined(track)) - 9)
+        spare = span.stop - span.start - len(_joined(track))
+        track[_VOID] = bytes(spare - _VOID_HEADER_BYTES)
         file.seek(span.start)
         file.write(_joined(track))
 
@@ -58,7 +71,10 @@ def _shaped(video: Elements, shape: Fraction, format: Format) -> Elements:
 
 
 def _spans(data: bytes | mmap.mmap, within: slice) -> Iterator[tuple[int, slice]]:
-    """Each EBML element's ID, and where its content is."""
+    """Yield each EBML element's ID, and where its content is.
+
+    An ID and a size each have as many bytes as their first byte has leading zeros, plus one.
+    """
     at = within.start
     while at < within.stop:
         middle = at + 9 - data[at].bit_length()
@@ -76,7 +92,8 @@ def _parsed(data: bytes) -> Elements:
 def _joined(elements: Elements) -> bytes:
     parts = []
     for kind, content in elements.items():
-        length = 8 if kind == _VOID else -(-(len(content) + 1).bit_length() // 7)
+        # Each byte of a size holds 7 bits, and a size of all ones is reserved.
+        length = 8 if kind == _VOID else math.ceil((len(content) + 1).bit_length() / 7)
         size = (2 ** (7 * length) + len(content)).to_bytes(length)
-        parts += [kind.to_bytes(-(-kind.bit_length() // 8)), size, content]
+        parts += [kind.to_bytes(math.ceil(kind.bit_length() / 8)), size, content]
     return b"".join(parts)

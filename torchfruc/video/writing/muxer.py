@@ -33,13 +33,24 @@ _DESCRIBES_THE_VIDEO = (
 
 
 class Muxer:
-    """Call `write`, then `finish`. Whatever it opens is left to `cleanup` to close."""
+    """Writes every format but WebP. Call `write` for each frame, and then `finish`.
+
+    Args:
+        source: The video that is converted.
+        target: The output.
+        plan: How the picture is stored.
+        cleanup: Takes over the closing of whatever is opened here.
+    """
 
     def __init__(
         self, source: Source, target: Target, plan: OutputPlan, cleanup: ExitStack
     ) -> None:
-        self._source, self._target, self._format = source, target, target.format
-        self._plan, self._cleanup, self._count = plan, cleanup, 0
+        self._source = source
+        self._target = target
+        self._format = target.format
+        self._plan = plan
+        self._cleanup = cleanup
+        self._count = 0
         self._needs_display_size = target.format.is_matroska and plan.pixel_shape != 1
         self._output = self._open()
         if plan.inherited:
@@ -57,20 +68,23 @@ class Muxer:
                 stream.disposition |= Disposition.default
         if self._needs_display_size:
             matroska.reserve_room(stream.metadata)
-        self._alpha = (
-            self._add_alpha() if target.format.name == "avif" and plan.keeps_alpha else None
-        )
+        self._alpha = None
+        if target.format.name == "avif" and plan.keeps_alpha:
+            self._alpha = self._add_alpha()
         self._tracks = self._add_tracks()
         self._output.start_encoding()
 
     def write(self, frame: av.VideoFrame | None) -> None:
         """Encode a frame, or with None those that the encoder holds."""
-        self._count += frame is not None
-        if self._alpha:
-            frame, opacity = (None, None) if frame is None else self._split(frame)
+        opacity = None
+        if frame is not None:
+            self._count += 1
+            if self._alpha:
+                frame, opacity = self._split(frame)
         self._mux(self._encoder.encode(frame), self._stream)
         if self._alpha:
-            self._mux(self._alpha[0].encode(opacity), self._alpha[1])
+            alpha_encoder, alpha_stream = self._alpha
+            self._mux(alpha_encoder.encode(opacity), alpha_stream)
 
     def finish(self) -> None:
         """Complete the file."""
@@ -92,8 +106,7 @@ class Muxer:
             self._output.mux(packet)
 
     def _open(self) -> OutputContainer:
-        path, source = self._target.path, self._source
-        plays = FOREVER if source.plays is None else source.plays
+        path = self._target.path
         target: Any = f"file:{path}"
         if self._format.name == "png":
             target = os.path.join(target.replace("%", "%%"), FRAME_PATTERN)
@@ -102,25 +115,36 @@ class Muxer:
             raw = open(file, "wb", buffering=0, closefd=path != PIPE)  # noqa: SIM115
             self._cleanup.enter_context(raw)
             target = _Y4mFile(raw, self._plan.pixel_shape, self._target.name)
-        options = {
-            "y4m": {"strict": "unofficial"},  # depths above 8 bits
-            "gif": {"loop": str(-1 if plays == 1 else min(max(0, plays - 1), 0xFFFF))},  # repeats
-            "apng": {"plays": str(min(plays, 0xFFFF))},
-            "avif": {"loop": str(min(plays, 0xFFFF))},
-        }.get(self._format.name)
-        if self._format.name in ("mp4", "mov"):
-            start = "+faststart" if self._format.name == "mp4" else ""
-            options = {"movflags": start + tags.mp4_flags(source, self._format) or "0"}
-            if self._plan.inherited:
-                options["strict"] = "unofficial"  # the boxes for 360-degree and stereo video
-        if self._needs_display_size:
-            options = matroska.MUXER_OPTIONS
-        output = av.open(target, "w", format=self._format.muxer, container_options=options)
+        output = av.open(target, "w", format=self._format.muxer, container_options=self._options())
         self._cleanup.callback(_abandon, output)
         return output
 
+    def _options(self) -> dict[str, str] | None:
+        """Return FFmpeg's options for the container."""
+        name = self._format.name
+        if self._needs_display_size:
+            return matroska.MUXER_OPTIONS
+        if name in ("mp4", "mov"):
+            flags = "+faststart" if name == "mp4" else ""
+            flags += tags.mp4_flags(self._source, self._format)
+            options = {"movflags": flags or "0"}
+            if self._plan.inherited:
+                options["strict"] = "unofficial"  # the boxes for 360-degree and stereo video
+            return options
+        plays = self._source.plays or FOREVER
+        # A GIF counts the repeats after the first play: -1 is none, and 0 is for ever.
+        repeats = -1 if plays == 1 else max(0, plays - 1)
+        return {
+            "y4m": {"strict": "unofficial"},  # depths above 8 bits
+            "gif": {"loop": str(min(repeats, 0xFFFF))},
+            "apng": {"plays": str(min(plays, 0xFFFF))},
+            "avif": {"loop": str(min(plays, 0xFFFF))},
+        }.get(name)
+
     def _add_encoder(self, output: OutputContainer, colour: Colour) -> VideoStream:
-        encoder, size, fps = self._plan.encoder, self._plan.size, self._target.fps
+        encoder = self._plan.encoder
+        size = self._plan.size
+        fps = self._target.fps
         layout = layout_of(encoder.pixel_format)
         options = dict(encoder.options)
         tags.add_hdr_options(options, encoder.name, self._source.first)
@@ -176,35 +200,39 @@ class Muxer:
                 warn(self._target.name, "left out: the timecode, which cannot count at this rate")
 
     def _add_alpha(self) -> tuple[VideoStream, VideoStream]:
-        """AVIF's alpha: one stream encodes it with blank chroma, and a grey one holds it."""
+        """Return an encoder for AVIF's alpha, given blank chroma, and a grey stream to hold it."""
         encoder = self._add_detached_encoder(_OPACITY)  # SVT-AV1 cannot encode grey
         stream = self._output.add_stream_from_template(encoder, opaque=True)
         stream.codec_context.pix_fmt = self._plan.encoder.pixel_format.replace("yuv420p", "gray")
         return encoder, stream
 
     def _split(self, frame: av.VideoFrame) -> tuple[av.VideoFrame, av.VideoFrame]:
-        """A frame's colour, and its alpha as the luma of another."""
+        """Return a frame's colour, and its alpha as the luma of another."""
         layout = layout_of(self._plan.encoder.pixel_format)
         luma, chroma, alpha = to_planes(frame)
         colour = from_planes((luma, chroma), layout)
         chroma[:] = 2 ** (layout.bits - 1)
         opacity = from_planes((alpha, chroma), layout)
         for part, tagged in ((colour, self._plan.colour), (opacity, _OPACITY)):
-            part.pts, part.time_base = frame.pts, frame.time_base
+            part.pts = frame.pts
+            part.time_base = frame.time_base
             tagged.apply(part)
         return colour, opacity
 
     def _add_tracks(self) -> Tracks | None:
         """Add the other streams. The earliest starts at zero, and all keep their offsets."""
-        source, stretch = self._source, self._target.stretch
+        source = self._source
+        stretch = self._target.stretch
         self._video_clock = Clock(Fraction(0), Fraction(1))
         if not source.streams:
             return None
         own = source.streams.reopened_with_all_streams()
         self._cleanup.callback(own.close)
-        zero, streams = source.start, source.streams.container.streams
-        if self._format.audio_encoder:
-            for stream in (*(streams.audio if stretch == 1 else ()), *streams.subtitles):
+        zero = source.start
+        if self._format.holds_tracks:
+            streams = source.streams.container.streams
+            sound = streams.audio if stretch == 1 else ()  # slow motion has none
+            for stream in (*sound, *streams.subtitles):
                 if stream.start_time is not None and stream.time_base:
                     zero = min(zero, max(Fraction(0), stream.start_time * stream.time_base))
         self._video_clock = Clock((zero - source.start) * stretch, Fraction(1))
@@ -215,7 +243,8 @@ class _Y4mFile:
     """Puts the pixel shape in a Y4M header: the muxer reads it from a field PyAV cannot set."""
 
     def __init__(self, file: IO[bytes], shape: Fraction, name: str) -> None:
-        self._file, self._name = file, name
+        self._file = file
+        self._name = name
         self._field = b" A%d:%d " % (shape.numerator, shape.denominator)
 
     def write(self, data: bytes) -> None:

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from itertools import compress
 
-from torchfruc.video.colour import FULL, Colour
-from torchfruc.video.errors import Losses, check_frame_size
+from torchfruc.video.colour import FULL, HLG, PQ, Colour
+from torchfruc.video.errors import Losses, VideoError, check_frame_size
 from torchfruc.video.filters import PALETTE, Step, conversion, display_matrix, orientation
 from torchfruc.video.pixels import Layout, is_translucent, layout_of
 from torchfruc.video.source import FOREVER, Source
@@ -50,6 +50,12 @@ class OutputPlan:
 def plan_output(source: Source, output: Target, losses: Losses) -> OutputPlan:
     """Show the picture as the source does: by tags where the format has them, else in pixels."""
     format = output.format
+    source_colour = Colour.of(source.first)
+    if format.name in ("gif", "webp") and source_colour.transfer in (PQ, HLG):
+        raise VideoError(
+            f"{source.name}: HDR video would look washed out as {format.name.upper()}; write "
+            ".avif or a video such as .mp4, or tone-map it first"
+        )
     exact_encoder = lossless_encoder(source, format, output.encoding)
     is_lossless = exact_encoder is not None
     size = source.size
@@ -79,7 +85,6 @@ def plan_output(source: Source, output: Target, losses: Losses) -> OutputPlan:
         losses.warn(f"browsers will not show the {pixel_shape} pixel shape; .mkv keeps it")
 
     layout = layout_of(encoder.pixel_format)
-    source_colour = Colour.of(source.first)
     colour = source_colour.converted(source.layout, layout, can_tag=format.name != "y4m")
     if encoder.name in H26X and not source.layout.has_colour:
         # Untagged grey has the full range, but these codecs would say that it is limited.
@@ -124,8 +129,8 @@ def _report_lost_samples(source: Source, output: Target, plan: OutputPlan, losse
     before = source.layout
     after = layout_of(plan.encoder.pixel_format)
     is_lossless_file = source.is_lossless and source.codec is not None
-    compresses = format.name not in ("png", "apng", "y4m") and plan.encoder.name != "ffv1"
-    if is_lossless_file and output.encoding.is_default and compresses and not plan.is_lossless:
+    is_lossy = format.name not in ("png", "apng", "y4m") and plan.encoder.name != "ffv1"
+    if is_lossless_file and output.encoding.is_default and is_lossy and not plan.is_lossless:
         losses.warn(f"{format.name} cannot hold {before.name} frames without loss; .mkv can")
     if after.bits < before.bits:
         losses.warn(f"{before.bits}-bit video is reduced to {after.bits}; .mkv keeps it")

@@ -29,11 +29,12 @@ class Kind(NamedTuple):
 
 
 def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
-    """The kinds of sound in a track, as far as they matter. Broadcasts switch between them.
+    """Return the kinds of sound in a track, as far as they matter. Broadcasts switch between them.
 
     A copy keeps the changes, except in AAC, whose packets lose the headers that announce them.
     """
-    codec, found = stream.codec_context.codec.canonical_name, set()
+    codec = stream.codec_context.codec.canonical_name
+    found = set()
     is_known = stream.codec_context.sample_rate and stream.codec_context.channels
     if _is_adts(stream) or not is_known or (codec in _CAN_CHANGE and not copying):
         with closing(source.reopened()) as other:
@@ -43,7 +44,9 @@ def kinds(source: Streams, stream: AudioStream, *, copying: bool) -> set[Kind]:
                 if packet.stream_index == stream.index:
                     with suppress(av.FFmpegError):  # a recording may start within a packet
                         found |= {_kind(frame) for frame in decoder.decode(packet)}
-    return found or ({_kind(stream.codec_context)} if is_known else set())
+    if is_known and not found:
+        found.add(_kind(stream.codec_context))
+    return found
 
 
 def _kind(sound: av.AudioFrame | AudioCodecContext) -> Kind:
@@ -58,12 +61,14 @@ def _has_adts_header(data: bytes) -> bool:
     """Noise may begin with the sync word too, so the rate and the block count are checked."""
     if len(data) < 8 or int.from_bytes(data[:2]) & 0xFFF6 != 0xFFF0:
         return False
-    has_crc, rate_index, more_blocks = not data[1] & 1, data[2] >> 2 & 15, data[6] & 3
+    has_crc = not data[1] & 1
+    rate_index = data[2] >> 2 & 15
+    more_blocks = data[6] & 3
     return rate_index < 13 and not (has_crc and more_blocks)
 
 
 def _has_ac3_headers(data: bytes) -> bool:
-    """Whether a packet starts with a header and, in E-AC-3, has one for each further frame."""
+    """Return whether a packet starts with a header and, in E-AC-3, has one for each frame."""
     while data.startswith(b"\x0b\x77") and len(data) > 6:
         if data[5] >> 3 <= 10:  # the version of plain AC-3
             return True
@@ -97,7 +102,8 @@ class Trimmer:
             if self._hidden is not None:
                 self._hidden = [*self._hidden[-_PRIMING:], packet]
             return []
-        hidden, self._hidden = self._hidden or [], None
+        hidden = self._hidden or []
+        self._hidden = None  # what is trimmed after the start is simply left out
         stay_hidden = self._can_hide and (packet.pts or 0) <= 0
         return [*hidden, packet] if stay_hidden or len(hidden) <= _PRIMING else [packet]
 
@@ -119,27 +125,34 @@ class Converter:
         rate = rate if rate in (av.Codec(encoder, "w").audio_rates or [rate]) else 48000
         stream = output.add_stream(encoder, rate, layout=layout)
         assert isinstance(stream, AudioStream)
-        context, self._decoder = stream.codec_context, source.codec_context
+        context = stream.codec_context
+        self._decoder = source.codec_context
         if encoder in ("flac", "alac"):
-            depth = "s16" if self._decoder.format.bits <= 16 else "s32"
-            context.format = av.AudioFormat(depth + "p" * (encoder == "alac"))
+            is_shallow = self._decoder.format and self._decoder.format.bits <= 16
+            depth = "s16" if is_shallow else "s32"
+            context.format = av.AudioFormat(f"{depth}p" if encoder == "alac" else depth)
         else:
             context.bit_rate = 96_000 * context.channels
-        self.stream, self._target = stream, (context.format, context.layout, rate)
+        self.stream = stream
+        self._output_kind = context.format, context.layout, rate
         self._resampler: av.AudioResampler | None = None
-        self._current: tuple[Kind, str] | None = None
+        self._input_kind: tuple[Kind, str] | None = None
         self._end = Fraction(0)
 
     def __call__(self, packet: Packet | None) -> list[Packet]:
         packets = []
         for frame in self._decoder.decode(packet):
-            if (current := (_kind(frame), frame.format.name)) != self._current:
+            input_kind = _kind(frame), frame.format.name
+            if input_kind != self._input_kind:  # a resampler takes only one kind
                 packets += self._encode(None)
-                self._resampler, self._current = av.AudioResampler(*self._target), current
+                self._resampler = av.AudioResampler(*self._output_kind)
+                self._input_kind = input_kind
+                # CUT = av.AudioResampler(*self._target), current
             tick = Fraction(1, frame.rate)
             # The samples that WMA holds back have no time.
             start = self._end if frame.pts is None else frame.pts * (frame.time_base or tick)
-            frame.pts, frame.time_base = round(start / tick), tick
+            frame.pts = round(start / tick)
+            frame.time_base = tick
             self._end = start + frame.samples * tick
             packets += self._encode(frame)
         if packet is None:

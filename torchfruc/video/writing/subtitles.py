@@ -18,15 +18,20 @@ class Converter:
         stream: Any = output.add_stream(encoder, time_base=Fraction(1, 1000))
         stream.codec_context.subtitle_header = self._decoder.subtitle_header
         self.stream = stream
-        self._one_at_a_time, self._now = encoder == "mov_text", 0
+        self._one_at_a_time = encoder == "mov_text"
+        self._now = 0  # cues have been written up to this timestamp
         self._showing: list[tuple[int, bytes]] = []  # each cue's end and its data
 
     def __call__(self, packet: Packet | None) -> list[Packet]:
         if packet is None:
             return self._until(max((end for end, _ in self._showing), default=0))
-        if packet.pts is None or not (cue := self._decoder.decode2(packet)):
+        if packet.pts is None:
             return []
-        data, length = bytes(self.stream.codec_context.encode_subtitle(cue)), packet.duration or 0
+        cue = self._decoder.decode2(packet)
+        if not cue:
+            return []
+        data = bytes(self.stream.codec_context.encode_subtitle(cue))
+        length = packet.duration or 0
         if not self._one_at_a_time:
             return [self._packet(data, packet.pts, length)]
         due = self._until(packet.pts)
@@ -34,9 +39,11 @@ class Converter:
         return due
 
     def _until(self, time: int) -> list[Packet]:
+        """Return a cue for each span up to `time` in which the same texts are shown."""
         packets = []
         while showing := [cue for cue in self._showing if cue[0] > self._now]:
-            if (stop := min(time, *(end for end, _ in showing))) <= self._now:
+            stop = min(time, *(end for end, _ in showing))
+            if stop <= self._now:
                 break
             # A cue is the length of its text, the text, and then styles, which a join leaves out.
             texts = (data[2 : 2 + int.from_bytes(data[:2])] for _, data in showing)
@@ -44,12 +51,15 @@ class Converter:
             data = showing[0][1] if len(showing) == 1 else len(text).to_bytes(2) + text
             packets.append(self._packet(data, self._now, stop - self._now))
             self._now = stop
-        self._showing, self._now = showing, max(self._now, time)
+        self._showing = showing
+        self._now = max(self._now, time)
         return packets
 
     def _packet(self, data: bytes, start: int, length: int) -> Packet:
         packet = Packet(len(data))  # with the padding that FFmpeg expects
         packet.update(data)
-        packet.pts, packet.dts, packet.duration = start, start, length
-        packet.time_base, packet.is_keyframe = self._tick or Fraction(1), True
+        packet.pts = packet.dts = start
+        packet.duration = length
+        packet.time_base = self._tick or Fraction(1)
+        packet.is_keyframe = True
         return packet

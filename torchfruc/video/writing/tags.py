@@ -13,7 +13,7 @@ from torchfruc.video.source import Source, is_cover
 from torchfruc.video.writing.encoders import ENCODER_OF, add_option
 from torchfruc.video.writing.formats import Format
 
-_STALE = (
+_STALE = (  # how the names of tags begin that describe the old encoding, or are written anew
     *("major_brand", "minor_version", "compatible_brands", "encoder", "vendor_id", "timecode"),
     *("duration", "bps", "number_of_", "_statistics", "alpha_mode", "rotate", "stereo_mode"),
 )
@@ -51,7 +51,7 @@ _WEBM_STEREO_MODES = (*_STEREO_MODES[1], *_STEREO_MODES[2])
 
 
 def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
-    """The text tags that still hold after conversion."""
+    """Return the text tags that still hold after conversion."""
     return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE)}
 
 
@@ -59,7 +59,8 @@ def mp4_flags(source: Source, format: Format) -> str:
     """Ask for a list of keys if some tags have no box. That list leaves no room for cover art."""
     if not source.streams:
         return ""
-    file, boxed = source.streams.container, _IN_MP4 if format.name == "mp4" else _IN_MOV
+    file = source.streams.container
+    boxed = _IN_MP4 if format.name == "mp4" else _IN_MOV
     others = [key for key in lasting_tags(file.metadata) if key.lower() not in boxed]
     if others and format.name == "mp4" and any(map(is_cover, file.streams)):
         warn(source.name, f"left out, to keep the cover art: the tags {', '.join(others)}")
@@ -68,7 +69,7 @@ def mp4_flags(source: Source, format: Format) -> str:
 
 
 def video_tags(source: Source, format: Format) -> dict[str, str]:
-    """The text tags of the output's video stream."""
+    """Return the text tags of the output's video stream."""
     tags = lasting_tags(source.streams.video.metadata) if source.streams else {}
     mode = _stereo_mode(source)
     if mode and (format.name == "mkv" or (format.name == "webm" and mode in _WEBM_STEREO_MODES)):
@@ -98,7 +99,8 @@ def timecode(source: Source, fps: Fraction) -> str | None:
 
 def add_stereo_option(options: dict[str, str], encoder: str, source: Source) -> None:
     """Have x264 state the stereo layout in the stream, for the containers that do not."""
-    if encoder == "libx264" and (packing := _H264_FRAME_PACKINGS.get(_stereo_mode(source) or "")):
+    packing = _H264_FRAME_PACKINGS.get(_stereo_mode(source) or "")
+    if packing and encoder == "libx264":
         add_option(options, "x264-params", f"frame-packing={packing}")
 
 
@@ -124,15 +126,19 @@ def inheritable(source: Source, format: Format, encoder: str) -> frozenset[str]:
 
 
 def _stereo_mode(source: Source) -> str | None:
+    """Return Matroska's name for the source's stereo layout, or None if it is not stereo."""
     stated = source.streams.video.metadata.get("stereo_mode") if source.streams else None
-    if not stated and (data := side_data(source.first).get("STEREO3D")) is not None:
-        kind, flags = struct.unpack_from("2i", data)
-        return _STEREO_MODES[kind][flags & 1] if kind in _STEREO_MODES else None
-    return None if stated == "mono" else stated
+    if stated:
+        return None if stated == "mono" else stated
+    data = side_data(source.first).get("STEREO3D")
+    if data is None:
+        return None
+    kind, flags = struct.unpack_from("2i", data)
+    return _STEREO_MODES[kind][flags & 1] if kind in _STEREO_MODES else None
 
 
 def chroma_location(frame: av.VideoFrame) -> str:
-    """Where the chroma samples sit, such as "left". PyAV shows this only in a filter's log."""
+    """Return where the chroma samples sit, such as "left". Only a filter's log shows this."""
     with listening(av.logging.INFO) as log:
         Filters(("showinfo", "checksum=0"))(frame)
     found = re.search(r" cl:(\w+)", "".join(text for _, _, text in log))

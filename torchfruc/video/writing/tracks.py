@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -39,14 +40,20 @@ class Clock:
 
     def move(self, packet: Packet, stream: Stream) -> None:
         """Give a packet to a stream, once the header has fixed that stream's time base."""
-        old, new = packet.time_base, stream.time_base
-        assert new is not None
-        pts, dts = packet.pts, packet.dts
-        packet.pts = None if pts is None else round(self(pts * old) / new)
-        packet.dts = None if dts is None else round(self(dts * old) / new)
-        if pts is not None and packet.pts is not None and packet.duration:
-            packet.duration = round(self((pts + packet.duration) * old) / new) - packet.pts
-        packet.time_base, packet.stream = new, stream
+        new_tick = stream.time_base
+        assert new_tick is not None
+
+        def moved(stamp: int) -> int:
+            return round(self(stamp * packet.time_base) / new_tick)
+
+        if packet.pts is not None:
+            if packet.duration:  # from the moved end, so that rounding leaves no gaps
+                packet.duration = moved(packet.pts + packet.duration) - moved(packet.pts)
+            packet.pts = moved(packet.pts)
+        if packet.dts is not None:
+            packet.dts = moved(packet.dts)
+        packet.time_base = new_tick
+        packet.stream = stream
 
 
 class Tracks:
@@ -58,10 +65,14 @@ class Tracks:
     def __init__(
         self, source: Streams, output: OutputContainer, target: Target, clock: Clock
     ) -> None:
-        self._source, self._output, self._clock = source, output, clock
-        self._target, self._format = target, target.format
+        self._source = source
+        self._output = output
+        self._target = target
+        self._format = target.format
+        self._clock = clock
         self._warn = Losses(source.name, lossless=False).warn
         self._is_mp4 = "mp4" in source.container.format.name
+        # For the index of each source stream: the output's stream, and how packets get there.
         self._routes: dict[int, tuple[Stream, Recode]] = {}
         self._last_dts: dict[int, int] = {}
         self._reached: Fraction | None = None
@@ -75,7 +86,8 @@ class Tracks:
     def write_until(self, time: Fraction | None) -> None:
         """Write packets up to a time on the output's clock, or all that are left."""
         while time is None or self._reached is None or self._reached <= time:
-            if (routed := next(self._packets, None)) is None:
+            routed = next(self._packets, None)
+            if routed is None:
                 return
             stream, packet = routed
             if packet.duration == _NO_END and not self._format.is_matroska:
@@ -86,7 +98,7 @@ class Tracks:
                 # more packets than its clock has ticks.
                 last = self._last_dts.get(stream.index)
                 if last is not None and packet.dts <= last and stream.type == "audio":
-                    packet.pts = packet.dts = last + (not self._format.is_matroska)
+                    packet.pts = packet.dts = last if self._format.is_matroska else last + 1
                 self._last_dts[stream.index] = packet.dts
                 self._reached = packet.dts * packet.time_base
             self._output.mux(packet)
@@ -107,7 +119,7 @@ class Tracks:
 
     def _add_chapters(self) -> None:
         chapters = self._source.container.chapters()
-        if chapters and not self._format.audio_encoder:
+        if chapters and not self._format.holds_tracks:
             return self._warn(f"the chapters are left out: {self._format.name} cannot hold them")
         for chapter in chapters:
             tick = chapter["time_base"] or Fraction(1)
@@ -117,7 +129,8 @@ class Tracks:
 
     def _add(self, stream: Stream) -> None:
         """Copy a stream, or else convert it, or else say that it is left out."""
-        format, label = self._format, _label(stream)
+        format = self._format
+        label = _label(stream)
         if stream.type == "data" and _is_chapter_track(stream):
             return  # MP4's own copy of the chapters
         if stream.type == "audio" and self._clock.stretch != 1:
@@ -133,8 +146,9 @@ class Tracks:
 
         added: Stream
         recode: Recode
-        if isinstance(stream, AudioStream) and format.audio_encoder:
-            if (route := self._add_sound(stream)) is None:
+        if isinstance(stream, AudioStream) and format.holds_tracks:
+            route = self._add_sound(stream)
+            if route is None:
                 return self._warn(f"{label} is left out: it is empty")
             added, recode = route
         elif _can_copy(stream, format):
@@ -144,7 +158,8 @@ class Tracks:
             isinstance(stream, SubtitleStream) and stream.codec.text_sub and format.subtitle_encoder
         ):
             converter = subtitles.Converter(stream, self._output, format.subtitle_encoder)
-            added, recode = converter.stream, converter
+            added = converter.stream
+            recode = converter
             self._warn(f"{label} is converted to {added.name} to fit {format.name}")
         else:
             return self._warn(f"{label} is left out: {format.name} cannot hold it")
@@ -179,7 +194,9 @@ class Tracks:
         self._routes[stream.index] = self._output.add_stream_from_template(stream), _copy
 
     def _add_sound(self, stream: AudioStream) -> tuple[Stream, Recode] | None:
-        format, fits = self._format, _can_copy(stream, self._format)
+        """Add a stream that copies or converts a sound track, unless the track is empty."""
+        format = self._format
+        fits = _can_copy(stream, format)
         kinds = sound.kinds(self._source, stream, copying=fits)
         if not kinds:
             return None
@@ -194,13 +211,15 @@ class Tracks:
     def _attach(self, stream: Stream) -> None:
         """Matroska keeps cover art as it keeps fonts, as an attached file."""
         if isinstance(stream, AttachmentStream):
-            name, mimetype, data = stream.name, stream.mimetype, stream.data
+            name = stream.name
+            mimetype = stream.mimetype
+            data = stream.data
         else:
             kind = "jpeg" if stream.name == "mjpeg" else stream.name
-            name, mimetype = stream.metadata.get("filename", f"cover.{kind}"), f"image/{kind}"
-            cover = self._source.reopened()
-            data = bytes(next(p for p in cover.packets() if p.stream_index == stream.index))
-            cover.close()
+            name = stream.metadata.get("filename", f"cover.{kind}")
+            mimetype = f"image/{kind}"
+            with closing(self._source.reopened()) as file:
+                data = bytes(next(p for p in file.packets() if p.stream_index == stream.index))
         self._output.add_attachment(name or "file", mimetype or "application/octet-stream", data)
 
 
@@ -217,8 +236,8 @@ def _is_chapter_track(stream: Stream) -> bool:
 
 
 def _can_copy(stream: Stream, format: Format) -> bool:
-    """Whether the format holds the stream as it is. Only writing a trial header shows that."""
-    if not format.audio_encoder or stream.codec_context is None:
+    """Return whether the format holds the stream as it is. Only a trial header shows that."""
+    if not format.holds_tracks or stream.codec_context is None:
         return False
     codec = stream.codec_context.codec.canonical_name
     if is_cover(stream):

@@ -21,9 +21,14 @@ _OPTIONS = {  # by FFmpeg's name: Pillow's, and the highest value
     "lossless": ("lossless", 1),
     "compression_level": ("method", 6),
 }
-_ANIMATED, _HAS_ALPHA, _HAS_PROFILE = 0x02, 0x10, 0x20  # flags of the file
+# Flags of the file.
+_ANIMATED = 0x02
+_HAS_ALPHA = 0x10
+_HAS_PROFILE = 0x20
+
 _REPLACES = 0x02  # flag of a frame: it is not blended with the one before
-_LONGEST_SIDE, _LARGEST_FILE = 16383, 2**32 - 2
+_LONGEST_SIDE = 16383
+_LARGEST_FILE = 2**32 - 2
 
 
 class WebpFile:
@@ -42,7 +47,9 @@ class WebpFile:
                     "it takes quality (0 to 100) and compression_level (0 to 6)"
                 )
             self._options[_OPTIONS[key][0]] = int(value)
-        self._name, self._step, self._count = target.name, 1000 / target.fps, 0
+        self._name = target.name
+        self._milliseconds_per_frame = 1000 / target.fps
+        self._count = 0
         self._size = _numbers(*(side - 1 for side in plan.size))
         flags = _ANIMATED | _HAS_ALPHA * plan.keeps_alpha | _HAS_PROFILE * bool(plan.icc_profile)
         self._file = open(target.path, "wb")  # noqa: SIM115
@@ -58,9 +65,11 @@ class WebpFile:
         still = io.BytesIO()
         exact = bool(self._options.get("lossless"))  # keeps the colour of transparent pixels
         Image.fromarray(frame.to_ndarray()).save(still, "WEBP", exact=exact, **self._options)
+        # A frame is a still's chunks, without its RIFF header and its chunk of flags.
         chunks = still.getvalue()[12:]
         chunks = chunks[18:] if chunks.startswith(b"VP8X") else chunks
-        start, end = (round(n * self._step) for n in (self._count, self._count + 1))
+        start = round(self._count * self._milliseconds_per_frame)
+        end = round((self._count + 1) * self._milliseconds_per_frame)
         place = _numbers(0, 0) + self._size + _numbers(min(end - start, 2**24 - 1))
         self._chunk(b"ANMF", place + bytes([_REPLACES]) + chunks)
         self._count += 1
@@ -80,4 +89,5 @@ class WebpFile:
 
 
 def _numbers(*values: int) -> bytes:
+    """Pack WebP's 24-bit integers."""
     return b"".join(value.to_bytes(3, "little") for value in values)

@@ -24,13 +24,17 @@ class VideoWriter:
     """Encode planes laid out as `source`'s. Leaving the ``with`` block completes the file."""
 
     def __init__(self, source: Source, target: Target) -> None:
-        self._name, self._fps, self._count = target.name, target.fps, 0
+        self._name = target.name
+        self._fps = target.fps
+        self._count = 0
         self._losses = Losses(target.name, lossless=target.encoding.lossless)
         self._plan = plan = plan_output(source, target, self._losses)
-        self._layout, colour = source.layout.without_range, Colour.of(source.first)
+        self.is_lossless = plan.is_lossless
+        self._layout = source.layout.without_range
+        colour = Colour.of(source.first)
         self._colour = colour if plan.via_rgb else colour.for_swscale()
         self._filters = Filters(*plan.steps)
-        self.is_lossless = plan.is_lossless
+
         self._start = source.start
         self._sampled_fps = target.fps * target.stretch
         self._captions = CaptionQueue() if source.codec in _MAY_HAVE_CAPTIONS else None
@@ -41,6 +45,7 @@ class VideoWriter:
         if plan.icc_profile and target.format.name != "webp":  # that has a chunk for it
             self._profile_carrier = profile_carrier(plan.icc_profile)
         self._enlarge = CarrierEnlarger(source.size, self._layout)
+
         with ExitStack() as cleanup, explained(target.name, "cannot write"):
             file_type = WebpFile if target.format.name == "webp" else Muxer
             self._file = file_type(source, target, plan, cleanup)
@@ -73,10 +78,8 @@ class VideoWriter:
             frame = from_planes(planes, self._layout, out=self._frame_with_side_data())
             self._colour.apply(frame)
             if not self._plan.keeps_alpha and is_transparent(frame):
-                self._losses.of_samples(
-                    "transparent parts become black; --lossless to .mkv or an image folder "
-                    "keeps them"
-                )
+                remedy = ".mkv with its default codec keeps them"
+                self._losses.of_samples(f"transparent parts become black; {remedy}")
                 frame = over_black(frame)
             if self._plan.via_rgb:
                 frame = to_rgb(frame, self._name, alpha=self._layout.has_alpha)

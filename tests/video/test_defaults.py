@@ -1,0 +1,260 @@
+"""With no options, the output loses nothing that it could hold, and plays where its source did."""
+
+import os
+import re
+import struct
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+from footage import box, decoded, error, ffmpeg, greys, make, packet_times, pixels, video, with_box
+from PIL import Image, ImageCms
+
+from torchfruc.video import VideoError, VideoReader
+from torchfruc.video.filters import side_data
+from torchfruc.video.pixels import to_planes
+
+PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+PROFILE = PROFILE.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be"))
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "pixel_format", "output"),
+    [
+        ("in.mkv", "-c:v ffv1", "gray12le", "out.mkv"),
+        ("in.mkv", "-c:v ffv1", "yuv420p", "out.webm"),
+        ("in.mov", "-c:v qtrle", "rgb24", "out.mov"),
+        ("in.mp4", "-c:v libx264 -qp 0", "yuv444p", "out.mp4"),
+        ("in.mp4", "-c:v libx265 -x265-params lossless=1:log-level=none", "yuv420p", "out.mp4"),
+        ("in.y4m", "", "yuv422p", "out.mkv"),
+    ],
+)
+def test_a_lossless_source_stays_lossless(convert, source, options, pixel_format, output):
+    messages = convert(make(source, f"{options} -pix_fmt {pixel_format}"), output)
+    assert "lossless" in messages and "warning" not in messages
+    assert np.array_equal(pixels(output, pixel_format, 12)[::2], pixels(source, pixel_format, 6))
+
+
+def test_a_quality_asks_for_lossy_output(convert):
+    convert(make("in.mkv", "-c:v ffv1"), "out.mkv", "--quality 20")
+    assert video("out.mkv")["codec_name"] == "h264"
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "size", "codec", "pixel_format"),
+    [
+        ("in.y4m", "", "64x48", "h264", "yuv420p"),
+        ("in.y4m", "", "63x47", "vp9", "yuv420p"),
+        ("in.mkv", "-c:v libx265 -pix_fmt yuv420p10le", "64x48", "hevc", "yuv420p10le"),
+        ("in.webm", "-cpu-used 8 -pix_fmt yuv420p10le", "64x48", "av1", "yuv420p10le"),
+        ("in.webm", "-cpu-used 8 -pix_fmt yuv420p10le", "63x47", "av1", "yuv420p10le"),
+        ("in.avi", "-c:v mjpeg -pix_fmt yuvj422p", "64x48", "h264", "yuvj420p"),
+    ],
+)
+def test_an_mp4_is_one_that_players_take(convert, source, options, size, codec, pixel_format):
+    convert(make(source, options, size=size), "out.mp4")
+    stream = video("out.mp4")
+    assert (stream["codec_name"], stream["pix_fmt"]) == (codec, pixel_format)
+    assert f"{stream['width']}x{stream['height']}" == size
+
+
+def test_deep_video_stays_deep_in_webm(convert):
+    assert "warning" not in convert(make("in.mp4", "-pix_fmt yuv420p10le"), "out.webm")
+    assert video("out.webm")["pix_fmt"] == "yuv420p10le"
+
+
+def test_photos_with_full_chroma_make_an_ordinary_mp4(convert):
+    os.mkdir("in")
+    Image.new("RGB", (32, 32), (200, 30, 90)).save("in/1.jpg", subsampling=0)
+    assert "warning" not in convert("in", "out.mp4", "--input-fps 10")
+    assert video("out.mp4")["profile"] == "High"
+    assert error(decoded("out.mp4"), (200, 30, 90)) < 2
+
+
+@pytest.mark.parametrize("order", ["top", "bottom"])
+def test_each_field_becomes_a_frame(convert, refused, order):
+    ramp = "color=s=32x32:r=20:d=0.6,format=yuv420p,geq=lum=40+10*N:cb=128:cr=128"
+    weave = f"tinterlace=interleave_{order} -top {int(order == 'top')}"
+    ffmpeg(f"-f lavfi -i {ramp},{weave} -r 10 -c:v libx264 -crf 1 -flags +ildct+ilme in.mp4")
+    assert "6 -> 12 frames" in convert("in.mp4", "out.y4m")
+    luma = decoded("out.y4m", "yuv420p")[:, 8:24].astype(int)
+    assert luma.mean(axis=(1, 2)).tolist() == pytest.approx(range(40, 160, 10), abs=3)
+    assert np.ptp(luma[1:-1], axis=(1, 2)).max() <= 2  # no combing
+
+    assert "--no-deinterlace" in refused("in.mp4", "out.mkv", "--lossless")
+    convert("in.mp4", "out.mkv", "--lossless --no-deinterlace")
+    assert np.array_equal(decoded("out.mkv", "yuv420p")[::2], decoded("in.mp4", "yuv420p"))
+
+
+@pytest.mark.parametrize("pixel_format", ["bgra", "yuva420p"])
+def test_what_lies_under_transparent_pixels_is_not_shown(convert, pixel_format):
+    frames = np.full((2, 32, 48, 4), (0, 200, 0, 0), np.uint8)
+    frames[:, :, 16:, 3] = 128
+    frames[:, :, 32:, 3] = 255
+    raw = "-f rawvideo -pix_fmt rgba -s 48x32 -i -"
+    ffmpeg(f"{raw} -c:v ffv1 -pix_fmt {pixel_format} in.mkv", frames.tobytes())
+    assert "become black" in convert("in.mkv", "out.mp4")
+    assert error(decoded("out.mp4")[:, 16, 8::16], [(0, 0, 0), (0, 100, 0), (0, 200, 0)]) < 2
+
+
+def test_transparency_that_starts_late_is_kept(convert):
+    opaque, clear = (Image.new("RGBA", (32, 32), (9, 9, 9, alpha)) for alpha in (255, 0))
+    opaque.save("in.png", save_all=True, append_images=[clear], duration=100)
+    assert "warning" not in convert("in.png", "out.mov", "--factor 1 --codec prores")
+    assert decoded("out.mov", "rgba")[:, 0, 0, 3].tolist() == [255, 0]
+
+
+def test_missing_frames_are_not_closed_up_unasked(convert, refused):
+    os.mkdir("in")
+    for number in (1, 2, 3, 5, 6):
+        Image.new("L", (8, 8), 10 * number).save(f"in/{number}.png")
+    assert "missing between 3.png and 5.png" in refused("in", "out")
+    convert("in", "a.mkv", "--input-fps 10 --factor 1 --missing-frames interpolate")
+    convert("in", "b.mkv", "--input-fps 10 --factor 1 --missing-frames ignore")
+    assert greys("a.mkv") == [10, 20, 30, 40, 50, 60] and greys("b.mkv") == [10, 20, 30, 50, 60]
+
+
+@pytest.mark.parametrize("numbers", [(0, 5, 10, 15), (0, 33, 67, 100, 133), (1, 2, 10)])
+def test_numbers_with_an_even_step_or_none_have_no_gaps(convert, numbers):
+    os.mkdir("in")
+    for number in numbers:
+        Image.new("L", (8, 8)).save(f"in/{number}.png")
+    assert f"{len(numbers)} -> {2 * len(numbers)} frames" in convert("in", "out")
+
+
+@pytest.mark.parametrize(
+    ("stem", "pixel_format"),
+    [
+        ("Kimono_16x16_24_10bit_444", "yuv444p10le"),
+        ("a_16x16_yuv422p10le", "yuv422p10le"),
+        ("a_16x16_P422", "yuv422p"),
+        ("a_16x16_nv12", "nv12"),
+        ("a_16x16_10b", "yuv420p10le"),
+        ("gray_whale_422_16x16", "yuv420p"),
+    ],
+)
+def test_raw_video_has_the_format_in_its_name(stem, pixel_format):
+    Path(f"{stem}.yuv").write_bytes(bytes(16 * 16 * 12))
+    with VideoReader(f"{stem}.yuv") as reader:
+        assert reader.stored_format == pixel_format
+
+
+def test_a_name_with_two_formats_is_refused():
+    Path("a_16x16_420_to_444.yuv").write_bytes(bytes(16 * 16 * 12))
+    with pytest.raises(VideoError, match="yuv420p or yuv444p; pass --pixel-format"):
+        VideoReader("a_16x16_420_to_444.yuv")
+
+
+def test_32_bit_integers_are_kept_or_refused(convert, refused):
+    Image.fromarray(np.array([[0, 60000]], np.int32)).save("fits.tif")
+    convert("fits.tif", "out")
+    assert decoded("out/000001.png", "gray16le").ravel().tolist() == [0, 60000]
+    Image.fromarray(np.array([[0, 70000]], np.int32)).save("large.tif")
+    assert "would be clipped" in refused("large.tif", "other")
+
+
+def test_a_deep_avif_with_alpha_keeps_its_depth(convert):
+    convert(make("in.mkv", "-c:v ffv1 -pix_fmt yuva420p10le", frames=2, size="64x64"), "a.avif")
+    with VideoReader("a.avif") as reader, av.open("a.avif") as file:
+        stored = next(file.decode(max(file.streams.video, key=lambda stream: stream.frames)))
+        assert reader.layout.name == "yuva420p10le"
+        assert reader.first.planes()[0].tolist() == to_planes(stored)[0].tolist()
+
+
+@pytest.mark.parametrize(
+    ("mode", "output", "written"),
+    [("I;16", "out/", "out/000002.png"), ("RGB", "out.apng", None), ("RGB", "out.webp", None)],
+)
+def test_the_icc_profile_of_images_is_copied(convert, mode, output, written):
+    profile = PROFILE if mode == "RGB" else PROFILE[:16] + b"GRAY" + PROFILE[20:]
+    os.mkdir("in")
+    Image.new(mode, (16, 16), 99).save("in/1.png", icc_profile=profile)
+    assert "warning" not in convert("in", output, "--input-fps 10")
+    with Image.open(written or output) as image:
+        assert image.info["icc_profile"] == profile
+
+
+@pytest.mark.parametrize(
+    ("source", "rate", "timecode", "output", "expected"),
+    [
+        ("in.mxf", 25, "10:20:30:12", "out.mov", "10:20:30:24"),
+        ("in.mov", "30000/1001", "01:00:00;02", "out.mp4", "01:00:00;04"),
+        ("in.mov", 25, "10:20:30:00", "out.mkv", "10:20:30:00"),
+    ],
+)
+def test_the_timecode_counts_at_the_new_rate(convert, source, rate, timecode, output, expected):
+    assert "warning" not in convert(make(source, f"-timecode {timecode}", rate=rate), output)
+    assert {key.lower(): tag for key, tag in video(output)["tags"].items()}["timecode"] == expected
+
+
+@pytest.mark.parametrize("codec", ["h264", "hevc"])
+def test_closed_captions_stay_with_their_frames(convert, codec):
+    letters = iter(b"abcdef")
+
+    def with_caption(picture):
+        message = b"\xb5\x00\x31GA94\x03\x41\xff\xfc" + bytes([next(letters)] * 2) + b"\xff"
+        return b"\0\0\1\x06\x04" + bytes([len(message)]) + message + b"\x80" + picture[0]
+
+    stream = Path(make("plain.264", "-bf 0 -threads 1 -f h264")).read_bytes()
+    Path("in.264").write_bytes(re.sub(rb"\x00\x00\x01[\x65\x41]", with_caption, stream))
+    assert "warning" not in convert("in.264", "out.mp4", f"--codec {codec}")
+    with av.open("out.mp4") as file:
+        captions = [side_data(frame).get("A53_CC", b"")[-1:] for frame in file.decode(video=0)]
+    assert b",".join(captions) == b"a,,b,,c,,d,,e,,f,"
+    assert error(decoded("out.mp4")[::2], decoded("in.264")) < 6
+    assert "left out: closed captions" in convert("in.264", "out.y4m")
+
+
+@pytest.mark.parametrize("output", ["out.mp4", "out.mkv"])
+def test_a_360_degree_projection_is_kept(convert, output):
+    projection = box(b"proj", box(b"prhd", bytes(16)), box(b"equi", bytes(20)))
+    spherical = box(b"sv3d", box(b"svhd", bytes(5)), projection)
+    Path("in.mp4").write_bytes(with_box(make("flat.mp4"), b"avc1", spherical))
+    assert "warning" not in convert("in.mp4", output)
+    stream = video(output)
+    assert stream["side_data_list"][0]["projection"] == "equirectangular"
+    assert (stream["nb_read_frames"], stream["avg_frame_rate"]) == ("12", "20/1")
+    assert error(decoded(output)[::2], decoded("in.mp4")) < 4
+    assert "360-degree" in convert("in.mp4", "out.y4m")
+
+
+def test_dolby_vision_without_an_ordinary_picture_is_refused(convert, refused):
+    make("plain.mp4", "-c:v libx265 -pix_fmt yuv420p10le -tag:v hvc1")
+    for name, profile, compatibility in (("5.mp4", 5, 0), ("8.mp4", 8, 1)):
+        record = struct.pack(">2BHB19x", 1, 0, profile << 9 | 1 << 3 | 0b101, compatibility << 4)
+        Path(name).write_bytes(with_box("plain.mp4", b"hvc1", box(b"dvcC", record)))
+    assert "profile 5" in refused("5.mp4", "out.mp4")
+    convert("8.mp4", "out.mp4")
+    assert "DOVI" not in str(video("out.mp4"))  # the metadata would describe the old frames
+
+
+def test_a_cameras_telemetry_is_copied(convert):
+    with av.open(make("a.mp4")) as source, av.open("in.mp4", "w") as file:
+        picture = file.add_stream_from_template(source.streams.video[0])
+        telemetry = file.add_data_stream("bin_data")
+        telemetry.time_base = Fraction(1, 10)
+        for packet in filter(lambda packet: packet.size, source.demux()):
+            packet.stream = picture
+            file.mux(packet)
+        for stamp in (0, 3):
+            packet = av.Packet(b"DEVC%d" % stamp)
+            packet.stream, packet.time_base = telemetry, Fraction(1, 10)
+            packet.pts, packet.dts, packet.duration = stamp, stamp, 3
+            file.mux(packet)
+    assert "warning" not in convert("in.mp4", "out.mp4")
+    with av.open("out.mp4") as file:
+        copied = [(p.pts * p.time_base * 10, bytes(p)) for p in file.demux(data=0) if p.size]
+    assert copied == [(0, b"DEVC0"), (3, b"DEVC3")]
+    assert "mkv cannot hold it" in convert("in.mp4", "out.mkv")
+
+
+@pytest.mark.parametrize("source", ["in.mpg", "in.ts"])
+def test_sound_that_starts_late_is_kept(convert, source):
+    late = "-itsoffset 12 -f lavfi -i sine=d=1"
+    make(source, "-c:v mpeg2video -c:a mp2", frames=350, rate=25, size="16x16", inputs=late)
+    assert "warning" not in convert(source, "out.mkv", "--factor 1")
+    delay = packet_times("out.mkv", "a")[0] - packet_times("out.mkv")[0]
+    assert delay == pytest.approx(12, abs=0.05)
+    assert len(ffmpeg("-i out.mkv -ar 1000 -f u8 -")) == pytest.approx(1000, abs=50)
