@@ -28,6 +28,7 @@ PROFILE = PROFILE.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be")
         ("in.mov", "-c:v qtrle", "rgb24", "out.mov"),
         ("in.mp4", "-c:v libx264 -qp 0", "yuv444p", "out.mp4"),
         ("in.mp4", "-c:v libx265 -x265-params lossless=1:log-level=none", "yuv420p", "out.mp4"),
+        ("in.webm", "-lossless 1 -cpu-used 8", "yuv420p", "out.webm"),
         ("in.y4m", "", "yuv422p", "out.mkv"),
     ],
 )
@@ -37,7 +38,8 @@ def test_a_lossless_source_stays_lossless(convert, source, options, pixel_format
     assert np.array_equal(pixels(output, pixel_format, 12)[::2], pixels(source, pixel_format, 6))
 
 
-def test_a_quality_asks_for_lossy_output(convert):
+def test_a_lossy_source_or_a_quality_gives_lossy_output(convert):
+    assert "lossless" not in convert(make("in.webm", "-cpu-used 8"), "out.webm")
     convert(make("in.mkv", "-c:v ffv1"), "out.mkv", "--quality 20")
     assert video("out.mkv")["codec_name"] == "h264"
 

@@ -1,7 +1,9 @@
 """A signal at any moment ends a conversion, and leaves the old output or the new one, whole."""
 
+import contextlib
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -69,6 +71,31 @@ def test_ctrl_c_at_random_moments(ctrl_c, output):
         except KeyboardInterrupt:
             assert contents() in (old, new), moment
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_tree_is_finished_by_a_rerun_after_ctrl_c_at_random_moments(ctrl_c):
+    os.mkdir("in")
+    for name in "ab":
+        make(f"in/{name}.y4m", frames=2, size="16x16")
+
+    def convert():
+        torchfruc.convert("in", "out", factor=2, method="repeat")
+
+    def first_run():
+        shutil.rmtree("out", ignore_errors=True)
+        return convert
+
+    events = min(run_with_ctrl_c(first_run(), moment=None) for _ in range(2))
+    a_done = {".a.y4m.torchfruc", "a.y4m"}
+    all_done = a_done | {".b.y4m.torchfruc", "b.y4m"}
+    for moment in random.Random(0).sample(range(1, events), 25):
+        with contextlib.suppress(KeyboardInterrupt):
+            run_with_ctrl_c(first_run(), moment)
+        left = {path.name for path in Path().glob("out/*")}
+        assert left in (set(), a_done, all_done) and set(os.listdir()) <= {"in", "out"}, moment
+        convert()
+        assert set(os.listdir("out")) == all_done
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")

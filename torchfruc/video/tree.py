@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torchfruc.video.errors import VideoError
 from torchfruc.video.names import PIPE
 from torchfruc.video.reading.animations import play_count
-from torchfruc.video.reading.codecs import is_lossless_stream
+from torchfruc.video.reading.codecs import is_lossless_video
 from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.folders import is_image, is_numbered, natural_keys
 from torchfruc.video.writing.formats import FORMATS, format_of_suffix
@@ -114,7 +114,7 @@ def _default_format(video: Path) -> str:
     is_lossless = video.suffix.lower() == ".yuv"
     if video.suffix.lower() in _MAYBE_LOSSLESS and video.is_file():
         with suppress(VideoError, OSError), closing(Demuxer(str(video))) as demuxer:
-            is_lossless = is_lossless_stream(demuxer.video)
+            is_lossless = is_lossless_video(demuxer)
     return "mkv" if is_lossless else "mp4"
 
 

@@ -1,13 +1,16 @@
 """What a video stream's codec and headers say about its samples."""
 
 import re
+import struct
+from contextlib import closing
 
 import av
-from av.video.stream import VideoStream
 
 from torchfruc.video.colour import FULL, UNSPECIFIED
 from torchfruc.video.errors import VideoError
 from torchfruc.video.filters import side_data
+from torchfruc.video.reading.decoder import decode
+from torchfruc.video.reading.demuxer import Demuxer
 
 # FFmpeg does not tell whether H.264 or HEVC is lossless, but x264 and x265 write their settings
 # into the stream as text.
@@ -15,14 +18,27 @@ _LOSSLESS_SETTINGS = re.compile(rb"x264 - core.* rc=cqp .*\bqp=0\b|x265 \(build.
 _NO_YUV_MATRIX = (UNSPECIFIED, 15)  # 15 is Dolby's IPT-C2
 
 
-def is_lossless_stream(video: VideoStream, first: av.VideoFrame | None = None) -> bool:
-    """Return whether a stream is known to be uncompressed, or compressed without loss."""
-    context = video.codec_context
+def is_lossless_video(demuxer: Demuxer, first: av.VideoFrame | None = None) -> bool:
+    """Return whether a video is known to be uncompressed, or compressed without loss."""
+    context = demuxer.video.codec_context
     codec = context.codec
     if codec.lossless and not codec.lossy:
         return codec.name != "gif"  # whose palette has lost most colours already
+    if codec.canonical_name == "vp9" and demuxer.can_reopen:
+        return _is_lossless_vp9(demuxer)
     message = side_data(first).get("SEI_UNREGISTERED", b"") if first else b""
     return bool(_LOSSLESS_SETTINGS.search((context.extradata or b"") + message))
+
+
+def _is_lossless_vp9(demuxer: Demuxer) -> bool:
+    """VP9 is lossless if every frame's quantizer is 0. An ordinary file soon shows another."""
+    with closing(demuxer.reopened()) as file:
+        for frame in decode(file, export_side_data="venc_params"):
+            parameters = side_data(frame).get("VIDEO_ENC_PARAMS")
+            # The quantizer is the fifth field of AVVideoEncParams.
+            if parameters is None or struct.unpack_from("INNii", parameters)[4] != 0:
+                return False
+    return True
 
 
 def check_dolby_vision(name: str, stream_summary: str, first: av.VideoFrame) -> None:

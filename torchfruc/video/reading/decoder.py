@@ -13,12 +13,15 @@ from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 _VPX_DECODERS = {"vp8": "libvpx", "vp9": "libvpx-vp9"}
 
 
-def decode(demuxer: Demuxer) -> Generator[av.VideoFrame, None, None]:
-    """Decode the main video from the demuxer's position to its end, with the best `pts` known."""
+def decode(demuxer: Demuxer, **options: str) -> Generator[av.VideoFrame, None, None]:
+    """Decode the main video from the demuxer's position to its end, with the best `pts` known.
+
+    The keyword arguments are FFmpeg's options for the decoder.
+    """
     is_avi = demuxer.container.format.name == "avi"
     delay = None
     elapsed = 0
-    for frame in _frames(demuxer):
+    for frame in _frames(demuxer, options):
         # PyAV has FFmpeg's choice between the two from 18.1 on.
         known = frame.dts if frame.pts is None else frame.pts
         frame.pts = getattr(frame, "best_effort_timestamp", known)
@@ -41,7 +44,7 @@ def frame_stamps(demuxer: Demuxer, count: int) -> list[int]:
     return stamps
 
 
-def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
+def _frames(demuxer: Demuxer, options: dict[str, str]) -> Iterator[av.VideoFrame]:
     stream = demuxer.video
     decoder = stream.codec_context
     if decoder.width and decoder.height:
@@ -53,7 +56,7 @@ def _frames(demuxer: Demuxer) -> Iterator[av.VideoFrame]:
         for tag in ("colorspace", "color_range", "color_primaries", "color_trc"):
             setattr(decoder, tag, getattr(stream.codec_context, tag))
     if not decoder.is_open:
-        decoder.options = dict(DECODER_OPTIONS)
+        decoder.options = DECODER_OPTIONS | options
         if decoder.name == "h264":
             decoder.thread_count = 1  # with slice threads it does not mark damaged frames
 

@@ -23,7 +23,7 @@ from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.pixels import Planes, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
-from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_stream
+from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_video
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
@@ -214,7 +214,7 @@ class VideoReader:
         frame = self.first.frame
         codec = None
         if self.demuxer and not self._image_files:
-            is_lossless = is_lossless_stream(self.demuxer.video, frame)
+            is_lossless = is_lossless_video(self.demuxer, frame)
             if self.demuxer.container.format.name not in ("rawvideo", "yuv4mpegpipe"):
                 codec = self.demuxer.video.codec_context.codec.canonical_name
         else:
