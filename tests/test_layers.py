@@ -132,3 +132,8 @@ def test_every_part_has_a_layer():
 
 def test_every_public_name_resolves():
     assert all(hasattr(torchfruc, name) for name in torchfruc.__all__)
+
+
+def test_completion_offers_public_names_only():
+    offered = {name for name in dir(torchfruc) if not name.startswith("__")}
+    assert offered == {*torchfruc.__all__, "convert", "video"}

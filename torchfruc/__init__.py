@@ -3,22 +3,23 @@
 Names load on first use, so that `torchfruc --help` does not wait for torch.
 """
 
-import importlib
-import sys
-from typing import TYPE_CHECKING, Any
+import importlib as _importlib
+import sys as _sys
+import typing as _typing
 
-from torchfruc._migrations import FormerModules
+from torchfruc import _migrations
 
 __version__ = "0.4.0"
 
-sys.meta_path.append(FormerModules())
+_sys.meta_path.append(_migrations.FormerModules())
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from torchfruc import datasets, evaluation, ops, stages, transforms
     from torchfruc import video as video
     from torchfruc._dispatch.backend import use_backend
     from torchfruc.evaluation import evaluate
     from torchfruc.methods import (
+        Decomposition,
         Interpolator,
         NetworkMethod,
         PyramidFRUC,
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from torchfruc.video.convert import convert as convert
 
 _HOMES = {
+    "Decomposition": "methods",
     "Interpolator": "methods",
     "MotionField": "ops",
     "NetworkMethod": "methods",
@@ -58,6 +60,7 @@ _HOMES = {
 _SUBMODULES = ("datasets", "evaluation", "ops", "stages", "transforms", "video")
 
 __all__ = [  # without `convert` and `video`, so that `import *` needs no extra
+    "Decomposition",
     "Interpolator",
     "MotionField",
     "NetworkMethod",
@@ -83,18 +86,22 @@ __all__ = [  # without `convert` and `video`, so that `import *` needs no extra
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> _typing.Any:
     if name in _SUBMODULES:
-        return importlib.import_module(f"{__name__}.{name}")
+        return _importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    value = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
     return value
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__, *_HOMES, *_SUBMODULES})
+    """List the public names alone, for completion in a shell or a notebook."""
+    dunders = (name for name in globals() if name.startswith("__"))
+    return sorted({*dunders, *_HOMES, *_SUBMODULES})
 
 
-if "torch" in sys.modules:  # nothing to save by waiting, and torch.export.load needs the custom ops
-    importlib.import_module(f"{__name__}.methods")
+# With torch loaded, waiting saves nothing, and `torch.export.load` needs the custom ops.
+if "torch" in _sys.modules:
+    _importlib.import_module(f"{__name__}.methods")

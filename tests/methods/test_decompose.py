@@ -29,14 +29,17 @@ def test_the_parts_recombine_to_the_methods_own_frame(method, t, rescale):
 
 @pytest.mark.parametrize("name", MOVING)
 def test_each_part_of_a_pan_is_known(name):
-    clip = steady(5, 2, 0, height=64, width=96, channels=3) / 255
+    def middle(frames):  # beyond the reach of the border's blocks, whose matches leave the frame
+        return inner(frames)[..., 16:-16]
+
+    clip = steady(5, 2, 0, height=64, width=128, channels=3) / 255
     # A little brighter, so that each warped frame shows which source it is from.
     parts = get_method(name).decompose(clip[:1] * 0.9, clip[4:] * 0.9 + 0.01, 0.25)
-    assert gap(inner(parts.warped0), inner(clip[1:2]) * 0.9) < 0.003
-    assert gap(inner(parts.warped1), inner(clip[1:2]) * 0.9 + 0.01) < 0.003
-    assert gap(inner(parts.mask), torch.tensor(0.75)) < 1e-4
+    assert gap(middle(parts.warped0), middle(clip[1:2]) * 0.9) < 0.003
+    assert gap(middle(parts.warped1), middle(clip[1:2]) * 0.9 + 0.01) < 0.003
+    assert gap(middle(parts.mask), torch.tensor(0.75)) < 1e-4
     for source, flow in zip((clip[:1], clip[4:]), parts.flow.split(2, dim=1), strict=True):
-        assert gap(inner(torchfruc.warp(source, flow)), inner(clip[1:2])) < 1e-5
+        assert gap(middle(torchfruc.warp(source, flow)), middle(clip[1:2])) < 1e-5
 
 
 def test_the_mask_chooses_the_source_that_shows_a_border():

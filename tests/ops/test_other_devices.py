@@ -59,8 +59,9 @@ def device(monkeypatch):
     monkeypatch.setattr(tables, "is_gpu", lambda device: device == DEVICE)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
     monkeypatch.setattr(tables, "in_new_thread", lambda function: function())
-    for name, kind in (("_uploaded", dict), ("_captured", dict), ("bypassed", set)):
-        monkeypatch.setattr(tables, name, kind())
+    for name in ("_uploaded", "_plans", "_captured"):
+        monkeypatch.setattr(tables, name, {})
+    monkeypatch.setattr(tables, "bypassed", set())
     return Device()
 
 

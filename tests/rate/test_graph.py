@@ -54,7 +54,7 @@ def test_times_have_derivatives_and_can_be_vmapped():
     assert torch.vmap(shown)(times.view(2, 2)).tolist() == [[6.5, 0], [1.75, 9]]
     with pytest.raises(ValueError, match="from 0 to 3"):
         shown(times + 1)
-    with pytest.warns(UserWarning, match="No derivative"):
+    with pytest.raises(RuntimeError, match="no derivative"):
         resample(ramp(4), times, replace_repeats=True, **CLOCK)
 
 

@@ -1,4 +1,9 @@
-"""The one place that chooses between an op's torch code and its twins."""
+"""The one place that chooses between an op's torch code and its kernels.
+
+An op's kernels are called its twins. They lie at the op's own path under `_kernels/cpu` (Numba) and
+`_kernels/gpu` (Triton), and are imported on first use. Besides the back ends that users can name
+there is `"host"`: the CPU's kernels, run on copies of another device's tensors.
+"""
 
 import contextlib
 import functools
@@ -32,11 +37,16 @@ _refused: set[tuple[str, str]] = set()  # the CPU twins that Numba could not com
 def use_backend(name: str) -> Iterator[None]:
     """Choose the implementation of the ops, in this thread, for the length of a `with` block.
 
+    Every back end gives the same vectors, and pixels within one level.
+
     Args:
         name: `"auto"` runs CUDA and ROCm tensors on the Triton kernels, if those pass a check on
             first use. It runs all others on the CPU's Numba kernels, and returns the results on
             their own device. `"torch"` never uses the kernels. `"numba"` and `"triton"` raise
             where they cannot run.
+
+    Returns:
+        A context manager.
 
     Example:
         >>> import torch, torchfruc
@@ -47,8 +57,10 @@ def use_backend(name: str) -> Iterator[None]:
     """
     if name not in _BACKENDS:
         raise ValueError(f"Unknown back end {name!r}. Choose one of {', '.join(_BACKENDS)}.")
-    if name in _FOLDERS and (problem := (_kernel_problem if name == "numba" else _gpu_problem)()):
-        raise RuntimeError(f"{problem} Fix that, or use the back end 'auto' or 'torch'.")
+    if name in ("numba", "triton"):
+        problem = _kernel_problem() if name == "numba" else _gpu_problem()
+        if problem:
+            raise RuntimeError(f"{problem} Fix that, or use the back end 'auto' or 'torch'.")
     token = _backend.set(name)
     try:
         yield
@@ -57,25 +69,27 @@ def use_backend(name: str) -> Iterator[None]:
 
 
 def current_backend() -> str:
-    """The name that this thread last gave to `use_backend`."""
+    """Return the name that this thread last gave to `use_backend`."""
     return _backend.get()
 
 
 @functools.cache
 def _kernel_problem() -> str | None:
+    """Return why the CPU kernels cannot run, or None if they can."""
     try:
         with no_fork:
             numba = importlib.import_module("numba")
         kernels("runtime.arrays")  # it extends Numba from within
     except Exception as error:  # a later Numba may break in any way
         return f"The CPU kernels need Numba, which failed to load ({error})."
-    return (
-        "The CPU kernels are off: NUMBA_DISABLE_JIT is set." if numba.config.DISABLE_JIT else None
-    )
+    if numba.config.DISABLE_JIT:
+        return "The CPU kernels are off: NUMBA_DISABLE_JIT is set."
+    return None
 
 
 @functools.cache
 def _gpu_problem() -> str | None:
+    """Return why the GPU kernels cannot run, or None if they can."""
     try:
         importlib.import_module("triton")
     except (ImportError, OSError) as error:
@@ -84,7 +98,7 @@ def _gpu_problem() -> str | None:
 
 
 def _chosen(device: torch.device) -> str:
-    """The back end that tensors on `device` go to now. "host" is the CPU's, through copies."""
+    """Return the back end that tensors on `device` go to now."""
     backend = _backend.get()
     if backend == "numba" and device.type != "cpu":
         raise RuntimeError(
@@ -105,29 +119,35 @@ def _chosen(device: torch.device) -> str:
         return _without_triton(device)
     if problem := _kernel_problem():
         warnings.warn(f"{problem} Using the slower torch ops.", RuntimeWarning, stacklevel=1)
-    return "torch" if problem else "numba"
+        return "torch"
+    return "numba"
 
 
 def _without_triton(device: torch.device) -> str:
-    """The torch ops launch so much that the CPU's kernels are quicker, where they can be used."""
-    claimed = device.type == "cuda" and not is_gpu(device)  # by a fake tensor
-    stays = claimed or device.type in _TRACED or capturing(device) or _kernel_problem()
-    return "torch" if stays else "host"
+    """Return the back end for an accelerator that Triton does not serve.
+
+    The torch ops make so many launches that the CPU's kernels are quicker, copies included. But
+    they need real values, and a CUDA graph cannot record them.
+    """
+    is_fake = device.type == "cuda" and not is_gpu(device)
+    if is_fake or device.type in _TRACED or capturing(device) or _kernel_problem():
+        return "torch"
+    return "host"
 
 
 def uses_kernels(device: torch.device) -> bool:
-    """Whether tensors on `device` go to kernels now, Numba's or Triton's."""
+    """Return whether tensors on `device` go to kernels now, Numba's or Triton's."""
     return _chosen(device) != "torch"
 
 
 def uses_triton(device: torch.device) -> bool:
-    """Whether tensors on `device` go to Triton's kernels now."""
+    """Return whether tensors on `device` go to Triton's kernels now."""
     return _chosen(device) == "triton"
 
 
 @functools.cache
 def kernels(module: str, backend: str = "numba") -> ModuleType:
-    """A module of a back end's folder in `torchfruc._kernels`. Its compiler loads on first use."""
+    """Import a module from a back end's folder in `_kernels`. Its compiler loads on first use."""
     with no_fork:
         return importlib.import_module(f"torchfruc._kernels.{_FOLDERS[backend]}.{module}")
 
@@ -139,7 +159,7 @@ def _exists(module: str, backend: str) -> bool:
 
 
 def only_kernels(device: torch.device) -> bool:
-    """Whether no op on `device` will need the memory of its torch code."""
+    """Return whether no op on `device` will need the memory of its torch code."""
     if _backend.get() == "auto" and _refused and not is_gpu(device):
         return False
     if _backend.get() == "auto" and trials.has_failures(device):
@@ -148,16 +168,16 @@ def only_kernels(device: torch.device) -> bool:
 
 
 def kernel_for(module: str, name: str, device: torch.device) -> Callable[..., Any] | None:
-    """The twin of the op `name` in `torchfruc.ops.<module>` that `device` is to run now, if any."""
+    """Return the twin of `torchfruc.ops.<module>.<name>` that `device` is to run now, if any."""
     backend = _chosen(device)
     if backend == "torch" or not _exists(module, backend):
         return None
     if backend == "numba" and (module, name) in _refused and _backend.get() == "auto":
         return None
     if backend == "host":
-        return functools.partial(_elsewhere, module, name)
+        return functools.partial(_run_without_triton, module, name)
     if backend == "triton" and _backend.get() == "auto":
-        return functools.partial(_attempt, module, name)
+        return functools.partial(_try_triton, module, name)
     return getattr(kernels(module, backend), name, None)
 
 
@@ -187,20 +207,23 @@ def _op_name(module: str, name: str) -> str:
     return f"{name}_adjoint" if module.endswith("adjoint") else name
 
 
-def _attempt(module: str, name: str, *args: Any) -> Any:
+def _try_triton(module: str, name: str, *args: Any) -> Any:
     """Run a Triton twin if it passes its check and starts."""
-    op, device = _op_name(module, name), args[0].device
+    op = _op_name(module, name)
+    device = args[0].device
     if trials.trusted(device, op, args[0].dtype):
         try:
             return getattr(kernels(module, "triton"), name)(*args)
-        except kernels("runtime.launching", "triton").LaunchError as error:  # of another variant
+        except kernels("runtime.launching", "triton").LaunchError as error:
+            # The check passed, but these arguments need another build of the kernel.
             trials.note_failure(device, op, error)
-    return _elsewhere(module, name, *args)
+    return _run_without_triton(module, name, *args)
 
 
-def _elsewhere(module: str, name: str, *args: Any) -> Any:
+def _run_without_triton(module: str, name: str, *args: Any) -> Any:
     """Run an op that has no kernels on its device: on the CPU's, or else on its torch code."""
-    op, device = getattr(torch.ops.torchfruc, _op_name(module, name)), args[0].device
+    op = getattr(torch.ops.torchfruc, _op_name(module, name))
+    device = args[0].device
     result = None
     if _without_triton(device) == "host" and (module, name) not in _refused:
         tables.bypassed.add(device)

@@ -8,16 +8,17 @@ from torchfruc._utils.torch_internals import forward_mode_active, transforms_act
 
 
 def transformed() -> bool:
-    """Whether a `torch.func` transform or forward mode is on: a tensor may hide others."""
+    """Return whether a `torch.func` transform or forward mode is on, which wrap tensors."""
     return transforms_active() or forward_mode_active()
 
 
 def tracked(tensor: Tensor) -> bool:
-    """Whether a derivative with respect to `tensor` is being taken, in either mode."""
+    """Return whether a derivative with respect to `tensor` is being taken, in either mode."""
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     if torch.compiler.is_compiling() or not transformed():
         return False
+    # Each transform wraps the tensor once. Any of the layers may carry a derivative.
     inner = torch.func.debug_unwrap(tensor, recurse=False)
     batched = inner.ndim > tensor.ndim
     if not batched and forward_ad.unpack_dual(tensor).tangent is not None:

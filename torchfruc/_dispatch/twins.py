@@ -1,4 +1,4 @@
-"""Joining an op's torch code to its kernels, as one custom op."""
+"""Joining an op's torch code, which is its specification, to its kernels as one custom op."""
 
 import contextlib
 import functools
@@ -42,23 +42,28 @@ def twin(*, fake: Op, renders: bool = False, overlaps: bool = False) -> Callable
         name = spec.__name__.lstrip("_").removesuffix("_spec")
 
         def run(*args: Any, dispatched: bool = False) -> Any:
-            first = args[0]
+            # The custom op calls this function too, with `dispatched` set.
             if not dispatched and not _skips_dispatcher(args, renders):
                 return op(*args)
+            first = args[0]
             if first.numel() == 0:
                 return fake(*args)
             if renders:
-                check_size(*first.shape[2:])  # an exported program has not checked it
+                check_size(*first.shape[2:])  # An exported program has not checked it.
+
             kernel = kernel_for(module, name, first.device)
-            if kernel and not (renders and first.dtype == torch.float64):
+            needs_float64 = renders and first.dtype == torch.float64
+            if kernel and not needs_float64:
                 try:
                     if overlaps and not dispatched and uses_numba(first):
                         return kernel(*args, overlap=True)
                     return kernel(*args)
                 except CompileError as error:
                     give_up(module, name, error)
+
             with _without_autocast(first.device):
                 result = spec(*args)
+            # The results must have the strides that `fake` promises a compiler.
             if isinstance(result, Tensor):
                 return result.contiguous()
             return tuple(part.contiguous() for part in result)
@@ -105,37 +110,54 @@ def define_op(name: str, schema: str, execute: Op, *, fake: Op, by_sample: bool)
 
 def _differentiate(op: Op, spec: Op, fake: Op, module: str, name: str, schema: str) -> None:
     """Define the adjoint and the tangent of a rendering op, and the derivatives of all three."""
-    home = ".".join([*module.split(".")[:-1], "adjoint"])
+    adjoint_module = ".".join([*module.split(".")[:-1], "adjoint"])
 
-    def no_grads(grad: Tensor, frame0: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    def fake_adjoint(grad: Tensor, frame0: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
         return frame0.new_empty(frame0.shape), frame0.new_empty(frame0.shape)
 
-    def no_change(change0: Tensor, change1: Tensor, *args: Any) -> Tensor:
+    def fake_tangent(tangent0: Tensor, tangent1: Tensor, *args: Any) -> Tensor:
         return derivatives.first_output(fake(*args))
 
-    def pull(grad: Tensor, frame0: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+    def run_adjoint(grad: Tensor, frame0: Tensor, *rest: Any) -> tuple[Tensor, ...]:
         if grad.numel() == 0:
-            return no_grads(grad, frame0)
-        if frame0.dtype != torch.float64 and (kernel := kernel_for(home, name, grad.device)):
+            return fake_adjoint(grad, frame0)
+        if frame0.dtype != torch.float64:
+            kernel = kernel_for(adjoint_module, name, grad.device)
             try:
-                return tuple(part.to(frame0.dtype) for part in kernel(grad, frame0, *rest))
+                if kernel:
+                    return tuple(part.to(frame0.dtype) for part in kernel(grad, frame0, *rest))
             except CompileError as error:
-                give_up(home, name, error)
+                give_up(adjoint_module, name, error)
         with _without_autocast(grad.device):
             return derivatives.adjoint_of(spec, grad, frame0, *rest)
 
-    def push(*args: Any) -> Tensor:
+    def run_tangent(*args: Any) -> Tensor:
+        if args[0].numel() == 0:
+            return fake_tangent(*args)
         with _without_autocast(args[0].device):
-            return derivatives.tangent_of(spec, *args) if args[0].numel() else no_change(*args)
+            return derivatives.tangent_of(spec, *args)
 
     inputs = schema[1 : schema.rindex(") ->")]
-    pulls = f"(Tensor grad, {inputs}) -> (Tensor, Tensor)"
-    pushes = f"(Tensor change0, Tensor change1, {inputs}) -> Tensor"
-    adjoint = define_op(f"{name}_adjoint", pulls, pull, fake=no_grads, by_sample=True)
-    tangent = define_op(f"{name}_tangent", pushes, push, fake=no_change, by_sample=True)
-    for each, rule in (
-        (op, (2, 0, tangent, adjoint)),
-        (tangent, (2, 2, tangent, adjoint)),
-        (adjoint, (1, 1, adjoint, tangent)),
-    ):
-        _library.impl(each, derivatives.with_derivatives(each, *rule), "Autograd")
+    adjoint = define_op(
+        f"{name}_adjoint",
+        f"(Tensor grad, {inputs}) -> (Tensor, Tensor)",
+        run_adjoint,
+        fake=fake_adjoint,
+        by_sample=True,
+    )
+    tangent = define_op(
+        f"{name}_tangent",
+        f"(Tensor change0, Tensor change1, {inputs}) -> Tensor",
+        run_tangent,
+        fake=fake_tangent,
+        by_sample=True,
+    )
+    # The tangent and the adjoint are linear, so each is its own derivative and the other's
+    # transpose. That closes the set, and gives derivatives of any order.
+    rules = {
+        op: derivatives.Rule(varying=2, saved_from=0, jvp=tangent, vjp=adjoint),
+        tangent: derivatives.Rule(varying=2, saved_from=2, jvp=tangent, vjp=adjoint),
+        adjoint: derivatives.Rule(varying=1, saved_from=1, jvp=adjoint, vjp=tangent),
+    }
+    for each, rule in rules.items():
+        _library.impl(each, derivatives.with_derivatives(each, rule), "Autograd")

@@ -9,7 +9,7 @@ Result = TypeVar("Result")
 
 
 def in_new_thread(function: Callable[[], Result]) -> Result:
-    """The function's result, or its error. torch keeps its modes for each thread.
+    """Call `function` on a new thread, where none of torch's modes is on, and wait for it.
 
     An executor would not do: it refuses work once the main thread has ended.
     """

@@ -23,7 +23,7 @@ _captured: dict[Any, Tensor] = {}  # tables that a CUDA graph may read at any ti
 
 
 def resident(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Nested sequences of numbers as a tensor on `device`. It is shared, so never write to it."""
+    """Return nested constants as a tensor on `device`. It is shared, so never write to it."""
     key = _frozen(values), device, dtype
     table = _captured.get(key, _uploaded.get(key))
     if capturing(device):
@@ -70,12 +70,12 @@ def _forget_older_half(tables: dict[Any, Any], most: int) -> None:
 
 
 def is_gpu(device: torch.device) -> bool:
-    """Whether this is a CUDA or ROCm device that exists. A fake tensor may only claim one."""
+    """Return whether this is a real CUDA or ROCm device. A fake tensor may only claim one."""
     return device.type == "cuda" and torch.cuda.is_available()
 
 
 def capturing(device: torch.device) -> bool:
-    """Whether work on `device` is being recorded in a CUDA graph."""
+    """Return whether work on `device` is being recorded in a CUDA graph."""
     return is_gpu(device) and torch.cuda.is_current_stream_capturing()
 
 
@@ -84,7 +84,7 @@ def _frozen(values: Any) -> Any:
 
 
 def _spelt_out(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """A table made with no upload, which a graph could not hold: one fill for each number."""
+    """Make a table by one fill for each number, since a CUDA graph cannot record an upload."""
     if not isinstance(values, tuple):
         return torch.full((), values, dtype=dtype, device=device)
     parts = [_spelt_out(value, device, dtype) for value in values]
@@ -92,7 +92,7 @@ def _spelt_out(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
 
 
 def _upload(values: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """The table outlives its caller's modes. The copy is waited for, as any stream may read it."""
+    """Upload a table and wait for it, as any stream may read it. It outlives its caller's modes."""
     place = "cpu" if is_gpu(device) else device
     with torch.inference_mode(False), without_transforms():
         table = torch.tensor(values, dtype=dtype, device=place)

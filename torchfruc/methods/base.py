@@ -80,10 +80,10 @@ class Interpolator(nn.Module):
         elif torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling():
             with for_any_size():
                 frames = self.render(a, b, self.estimate(a, b), times)
-        elif torch.compiler.is_compiling() or len(a) <= (chunk := pairs_at_once(a, budget)):
+        elif torch.compiler.is_compiling() or len(a) <= pairs_at_once(a, budget):
             frames = self.render(a, b, self.estimate(a, b), times)
         else:
-            frames = self._in_chunks(a, b, times, chunk)
+            frames = self._in_chunks(a, b, times, pairs_at_once(a, budget))
         return stored_like(reshaped(frames, frame0.shape), frame0)
 
     def estimate(self, frame0: Tensor, frame1: Tensor) -> Any:
@@ -178,11 +178,28 @@ class Interpolator(nn.Module):
         return motion
 
     def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
-        """Call `render` for each of a video frame's groups of planes, such as Y and UV."""
+        """Call `render` for each of a video frame's groups of planes, such as Y and UV.
+
+        Args:
+            starts: The groups of the earlier frames, each (N, C, h, w).
+            ends: Those of the later frames.
+            motion: From `estimate` or `link`.
+            t: From 0 to 1: a number, or one for each sample.
+
+        Returns:
+            The groups of the new frames.
+        """
         return tuple([self.render(a, b, motion, t) for a, b in zip(starts, ends, strict=True)])
 
     def shown_time(self, t: Tensor) -> Tensor:
-        """Return the time that the frame made for t shows. Its labels are taken at that time."""
+        """Say which time the frame made for t really shows. Its labels are taken at that time.
+
+        Args:
+            t: The times that were asked for. (N,)
+
+        Returns:
+            `t` itself, or 0 and 1 for a method that copies a source frame. (N,)
+        """
         return t
 
     def _decompose(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Tensor) -> Decomposition:

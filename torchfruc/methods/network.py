@@ -15,7 +15,7 @@ from torchfruc.ops.frames import as_float, settle, value_range, working_dtype
 
 
 class NetworkMethod(Interpolator):
-    """A network that expects float RGB in [0, 1], as a method for any frames, clips and files.
+    """Use a network that expects float RGB in [0, 1] as a method for any frames, clips and files.
 
     It is called as `network(frame0, frame1, t)`, with (N, 3, H, W) frames in the dtype of its
     weights and t shaped (N,), and returns the frames between. These are clamped to [0, 1], cropped,
@@ -26,7 +26,8 @@ class NetworkMethod(Interpolator):
     three, passes through the network as a grey RGB picture of its own.
 
     Args:
-        network: It stays in the mode that it is in, so call `.eval()` for inference.
+        network: The network to call. It stays in the mode that it is in, so call `.eval()` for
+            inference.
         multiple: The frames' last rows and columns are repeated until this divides both sides.
 
     Example:
@@ -46,42 +47,48 @@ class NetworkMethod(Interpolator):
             raise TypeError(
                 f"network must be an nn.Module called as (frame0, frame1, t), got {network!r}."
             )
-        self.network, self.multiple = network, check_integer("multiple", multiple, 1, MAX_SIDE)
+        self.network = network
+        self.multiple = check_integer("multiple", multiple, 1, MAX_SIDE)
 
     def extra_repr(self) -> str:
         return f"multiple={self.multiple}"
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         check_pair(frame0, frame1)
-        t, channels = times_for(t, frame0), frame0.shape[1]
+        t = times_for(t, frame0)
+        channels = frame0.shape[1]
+        # The first three channels are one RGB picture, and any other is a grey one.
         sizes = [3] + [1] * (channels - 3) if channels >= 3 else [1] * channels
         pairs = zip(frame0.split(sizes, 1), frame1.split(sizes, 1), strict=True)
-        return settle(torch.cat([self._picture(a, b, t) for a, b in pairs], 1), frame0, frame1, t)
+        pictures = [self._run_network(first, second, t) for first, second in pairs]
+        return settle(torch.cat(pictures, 1), frame0, frame1, t)
 
-    def _picture(self, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
-        """One grey or RGB picture, as unrounded floats on the sources' scale."""
+    def _run_network(self, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
+        """Return one new grey or RGB picture, as unrounded floats on the sources' scale."""
         _, channels, height, width = frame0.shape
-        black, white = _levels(frame0.detach(), frame1.detach())
+        black, white = _black_and_white(frame0.detach(), frame1.detach())
         weights = [weight for weight in self.network.parameters() if weight.is_floating_point()]
         dtype = weights[0].dtype if weights else working_dtype(frame0)
         margins = 0, -width % self.multiple, 0, -height % self.multiple
-        a, b = (
-            F.pad((as_float(frame) - black) / (white - black), margins, mode="replicate")
-            .to(dtype)
-            .repeat(1, 3 // channels, 1, 1)
-            for frame in (frame0, frame1)
-        )
-        frame = call_module(self.network, a, b, t.to(dtype))[..., :height, :width]
+
+        def as_input(frame: Tensor) -> Tensor:
+            scaled = (as_float(frame) - black) / (white - black)
+            padded = F.pad(scaled, margins, mode="replicate")
+            return padded.to(dtype).repeat(1, 3 // channels, 1, 1)
+
+        frame = call_module(self.network, as_input(frame0), as_input(frame1), t.to(dtype))
+        frame = frame[..., :height, :width]
         if channels == 1:
             frame = frame.mean(1, keepdim=True)
         return clamped(frame, 0, 1) * (white - black) + black
 
 
-def _levels(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
-    """Black and white for each pair, both (N, 1, 1, 1)."""
+def _black_and_white(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the values that become 0 and 1 in each pair, both (N, 1, 1, 1)."""
     lowest, highest = value_range(frame0, frame1)
-    black, white = lowest.amin(1, keepdim=True), highest.amax(1, keepdim=True)
-    if frame0.dtype == torch.uint16:
+    black = lowest.amin(1, keepdim=True)
+    white = highest.amax(1, keepdim=True)
+    if frame0.dtype == torch.uint16:  # which may hold 8, 10, 12 or 16 bits
         for below, full in ((255, 1023), (1023, 4095), (4095, 65535)):
             white = torch.where((white > below) & (white < full), full, white)
     return black, white

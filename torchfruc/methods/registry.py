@@ -31,12 +31,34 @@ _SHARED = {name: build() for name, build in _BUILDERS.items()}  # never handed t
 
 
 def list_methods() -> list[str]:
-    """The names that `method` accepts."""
+    """List the built-in methods.
+
+    Returns:
+        The names that every `method` argument accepts.
+
+    Example:
+        >>> list_methods()
+        ['paper', 'bilateral', 'unilateral', 'fast', 'quality', 'blend', 'repeat', 'nearest']
+    """
     return list(_BUILDERS)
 
 
 def get_method(method: Method) -> nn.Module:
-    """A new module for a method's name or a function. A module is returned as it is."""
+    """Build a method as a module.
+
+    Args:
+        method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
+
+    Returns:
+        A new `Interpolator` for a name, which has no parameters or buffers. A function is wrapped
+        in a module, and a module is returned as it is.
+
+    Example:
+        >>> import torch
+        >>> model = get_method("fast")
+        >>> model(torch.rand(2, 3, 48, 64), torch.rand(2, 3, 48, 64), t=0.25).shape
+        torch.Size([2, 3, 48, 64])
+    """
     if isinstance(method, nn.Module):
         return method
     if callable(method) and not isinstance(method, type):
@@ -45,7 +67,7 @@ def get_method(method: Method) -> nn.Module:
 
 
 def resolve(method: Method, *, alpha: bool = False) -> Interpolator:
-    """Any method as an `Interpolator` for clips. It may be shared, so do not modify it."""
+    """Return any method as an `Interpolator` for clips. It may be shared, so do not modify it."""
     model = _SHARED[_known(method)] if isinstance(method, str) else for_clips(get_method(method))
     return Premultiplied(model) if alpha and not model.copies_frames else model
 
@@ -69,16 +91,23 @@ def interpolate(
     alpha: bool = False,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Frames:
-    """The frame at time t between two others, in their container, shape, dtype and device.
+    """Make the frame at time t between two others.
+
+    The pair is taken as it is. `upconvert` and `resample` also look for scene cuts, and use the
+    neighbouring frames, which makes them more accurate.
 
     Args:
-        frame0, frame1: Tensors or NumPy arrays shaped (..., C, H, W), or PIL images.
-        t: From 0 (frame0) to 1 (frame1): a number, or one per sample.
+        frame0: The earlier frames: a tensor or a NumPy array shaped (..., C, H, W), or PIL images.
+        frame1: The later frames, of the same shape, dtype and device.
+        t: From 0 (frame0) to 1 (frame1): a number, or one for each sample.
         method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
         layout: `"HWC"` if the channels come last. The default is `"CHW"`.
-        alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
-            transparent pixels then stays out of the new frame.
-        max_memory: Bytes to spend on temporaries. Larger batches go in chunks.
+        alpha: If true, the fourth channel, or the second of two, is straight alpha. The colour
+            under transparent pixels then stays out of the new frame.
+        max_memory: The bytes to spend on temporaries. Larger batches go in chunks.
+
+    Returns:
+        The new frames, with the container, shape, dtype and device of `frame0`.
 
     Example:
         >>> import torch

@@ -71,74 +71,85 @@ class Rendered(NamedTuple):
 
 
 class BatchAnalysis:
-    """The guides, cut evidence and motion of a batch. Each is computed when it is first needed."""
+    """The guides, cut evidence and motion of a batch. Each is computed when it is first needed.
+
+    Attributes:
+        batch: The pairs.
+        evidence: After `inspect`, each pair's `cut_evidence`, or None if cuts are not looked for.
+    """
 
     def __init__(self, batch: Batch, method: Interpolator, detector: nn.Module | None) -> None:
         self.batch = batch
+        self.evidence: Tensor | None = None
         self._method = method
         self._detector = detector
-        self._guides: tuple[Tensor, Tensor] | None = None
-        self._evidence: Tensor | None = None
+        self._guides: tuple[Tensor, ...] = ()
         self._motion: Any = None
 
-    def guides(self) -> tuple[Tensor, Tensor]:
-        """Return the pictures that motion and cuts are judged on."""
-        if self._guides is None:
-            self._guides = self._method.guides(self.batch.starts, self.batch.ends)
-        return self._guides
-
-    def evidence(self) -> Tensor | None:
-        """Return each pair's `cut_evidence`, or None if cuts are not looked for."""
-        if self._evidence is None and self._detector is not None:
-            self._evidence = detector_evidence(self._detector, *self.guides())
-            if any(self.batch.known_cuts):
-                device = self._evidence.device
-                is_cut = plan_table(self.batch.known_cuts, device, torch.bool)[:, None]
-                self._evidence = torch.where(is_cut, _certain_cut(device), self._evidence)
-        return self._evidence
+    def inspect(self) -> None:
+        """Make the guides, on which motion and cuts are judged, and gather the cut evidence."""
+        if self._guides:
+            return
+        self._guides = self._method.guides(self.batch.starts, self.batch.ends)
+        if self._detector is None:
+            return
+        self.evidence = detector_evidence(self._detector, *self._guides)
+        if any(self.batch.known_cuts):
+            device = self.evidence.device
+            is_cut = plan_table(self.batch.known_cuts, device, torch.bool)[:, None]
+            self.evidence = torch.where(is_cut, _certain_cut(device), self.evidence)
 
     def motion(self, pairs: list[int] | None = None) -> Any:
         """Return the motion of all pairs, which is kept, or else estimate that of some `pairs`."""
         if pairs is None and self._motion is not None:
             return self._motion
-        a, b = self.guides()
+        guide0, guide1 = self._guides
         options = accepted(self._method, "estimate", guided=True)
-        if pairs is not None and len(pairs) < len(a):
-            rows = plan_table(pairs, a.device)
-            return self._method.estimate(select(a, rows), select(b, rows), **options)
-        self._motion = self._method.estimate(a, b, **options)
+        if pairs is not None and len(pairs) < len(guide0):
+            rows = plan_table(pairs, guide0.device)
+            return self._method.estimate(select(guide0, rows), select(guide1, rows), **options)
+        self._motion = self._method.estimate(guide0, guide1, **options)
         return self._motion
 
     def render(
         self, previous: "BatchAnalysis | None", upcoming: "BatchAnalysis | None"
     ) -> Iterator[Rendered]:
         """Yield the batch's new frames, in as few groups as pays. Each is made when it is drawn."""
-        batch, method = self.batch, self._method
+        batch = self.batch
+        method = self._method
         wanted = [number for number, pair in enumerate(batch.pairs) if pair.phases]
         if not wanted:
             return
-        device = batch.starts[0].device
-        gaps = plan_table(_gaps(previous, batch, upcoming), device, torch.float32)
-        # A missing neighbour has a gap of 0, so whatever stands in for it goes unread.
+
+        # 1. Judge the cuts. A missing neighbour has a gap of 0, so its stand-in goes unread.
         before = previous or self
         after = upcoming or self
-        cuts, links = judge_cuts(before.evidence(), self.evidence(), after.evidence(), gaps)
+        for analysis in (before, self, after):
+            analysis.inspect()
+        device = batch.starts[0].device
+        gaps = plan_table(_gaps(previous, batch, upcoming), device, torch.float32)
+        cuts, gaps = judge_cuts(before.evidence, self.evidence, after.evidence, gaps)
 
+        # 2. Estimate the motion, and refine it by that of the neighbouring pairs.
         if method.uses_neighbours:
-            motion = method.link(self.motion(), before.motion()[-1:], after.motion()[:1], links)
-            motion_rows = {number: number for number in wanted}
-            count = len(batch.pairs)
-        else:  # the other pairs are only there as evidence for cuts
+            motion = self.motion()
+            first_after = after.motion()[:1]
+            last_before = previous.motion()[-1:] if previous else first_after
+            motion = method.link(motion, last_before, first_after, gaps)
+            estimated: Sequence[int] = range(len(batch.pairs))
+        else:  # The other pairs are only there as evidence for cuts.
             motion = self.motion(wanted)
-            motion_rows = {number: row for row, number in enumerate(wanted)}
-            count = len(wanted)
+            estimated = wanted
+        motion_row = {pair: row for row, pair in enumerate(estimated)}
 
+        # 3. Render.
         for places in _groups(batch):
             pairs = [pair for pair, _ in places]
             rows = _index(pairs, len(batch.pairs), device)
+            motion_rows = _index([motion_row[pair] for pair in pairs], len(estimated), device)
             starts = tuple([_pick(group, rows) for group in batch.starts])
             ends = tuple([_pick(group, rows) for group in batch.ends])
-            own_motion = _pick(motion, _index([motion_rows[n] for n in pairs], count, device))
+            own_motion = _pick(motion, motion_rows)
             own_cuts = None if cuts is None else _pick(cuts, rows)
             phases = [float(batch.pairs[pair].phases[nth]) for pair, nth in places]
             nearer = [float(phase > 0.5) for phase in phases]
@@ -202,7 +213,12 @@ def detector_evidence(detector: nn.Module, guide0: Tensor, guide1: Tensor) -> Te
 def judge_cuts(
     before: Tensor | None, own: Tensor | None, after: Tensor | None, gaps: Tensor
 ) -> tuple[Tensor | None, Tensor]:
-    """Return what `confirm_cuts` makes of the evidence of three batches in a row."""
+    """Decide which pairs are cuts, from the evidence of three batches in a row.
+
+    Returns:
+        An (N,) flag for each pair of the middle batch, or None if cuts are not looked for; and its
+        `gaps`, set to 0 wherever a neighbour may belong to another shot.
+    """
     if before is None or own is None or after is None:
         return None, gaps
     chain = torch.cat([before[-1:], own, after[:1]])
@@ -226,10 +242,14 @@ def _gaps(
     chain.append(upcoming.batch.pairs[0] if upcoming else None)
     gaps = []
     for before, pair, after in zip(chain, batch.pairs, chain[2:], strict=False):
-        earlier = before.duration if before and before.time + before.duration == pair.time else 0
-        later = after.duration if after and pair.time + pair.duration == after.time else 0
+        earlier = before.duration if before and _adjoin(before, pair) else 0
+        later = after.duration if after and _adjoin(pair, after) else 0
         gaps.append((float(earlier / pair.duration), float(later / pair.duration)))
     return gaps
+
+
+def _adjoin(earlier: Interval[Any], later: Interval[Any]) -> bool:
+    return earlier.time + earlier.duration == later.time
 
 
 def _groups(batch: Batch) -> list[list[tuple[int, int]]]:

@@ -39,19 +39,27 @@ def motion_blur(
     scene_cuts: SceneCuts = True,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Frames:
-    """The clip as a slower shutter would have seen it: T frames, each exposed around its own time.
+    """Blur a clip along its motion, as a slower shutter would have.
 
-    An exposure is the mean, in linear light, of frames that lie about a pixel of motion apart.
-    Unless the clip loops, those at its ends are cut short.
+    Each frame is exposed around its own time. The exposure is the mean, in linear light, of new
+    frames that lie about a pixel of motion apart. Unless the clip loops, the exposures at its two
+    ends are cut short.
 
     Args:
         clip: As in `upconvert`. (..., T, C, H, W)
         shutter: The length of an exposure, in source intervals: a number, or one for each clip. Up
             to 1, no exposure reaches across a cut.
-        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear,
-            or if they are normalised, so that their black is not 0.
-        method, layout, loop, scene_cuts: As in `upconvert`.
-        max_memory: Bytes to spend on temporaries. It orders the sums, so it can change a rounding.
+        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear
+            already, or if they are normalised, so that their black is not 0.
+        method: As in `upconvert`.
+        layout: As in `upconvert`.
+        loop: As in `upconvert`.
+        scene_cuts: As in `upconvert`.
+        max_memory: The bytes to spend on temporaries. It sets the order of the sums, so it can
+            change a rounding.
+
+    Returns:
+        The blurred clip, with the shape, container, dtype and device of `clip`.
 
     Example:
         >>> steps = torch.tensor([0.0, 0, 1]).view(3, 1, 1, 1)
@@ -67,12 +75,12 @@ def motion_blur(
 
 
 def as_gamma(value: float) -> float:
-    """A checked exponent."""
+    """Return a checked exponent of linear light."""
     return check_number("gamma", value, *_GAMMAS)
 
 
 def as_shutter(value: Number) -> Fraction:
-    """A checked length of exposure."""
+    """Return a checked length of exposure."""
     shutter = as_fraction(value, "shutter")
     if not 0 <= shutter <= MAX_SHUTTER:
         raise ValueError(f"shutter must be from 0 to {MAX_SHUTTER} source intervals, got {value}.")
@@ -80,6 +88,7 @@ def as_shutter(value: Number) -> Fraction:
 
 
 def _shutters(shutter: Number | Sequence[Number] | Tensor, count: int) -> list[Fraction]:
+    """Return one checked shutter for all clips, or one for each of the `count`."""
     for part in shutter if isinstance(shutter, (list, tuple)) else [shutter]:
         if isinstance(part, Tensor):
             refuse_derivative("the shutter", part)
@@ -99,22 +108,28 @@ def blurred(
     settings: Settings,
     cuts: Cuts | None = None,
 ) -> Tensor:
-    """`motion_blur` of checked clips. The sums and the rendering each get half of the memory."""
+    """Return `motion_blur` of checked (..., T, C, H, W) clips."""
     if gamma != 1:
         _check_black_level(clips)
-    length, half = clips.shape[-4], settings._replace(max_memory=settings.max_memory // 2 + 1)
-    rows = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
-    out = rows.clone(memory_format=torch.contiguous_format)
-    at_once = pairs_at_once(clips, half.max_memory)
-    for number, shutter in zip(range(len(rows)), itertools.cycle(shutters)):
+    # The sums and the rendering each get half of the memory.
+    settings = settings._replace(max_memory=settings.max_memory // 2 + 1)
+    at_once = pairs_at_once(clips, settings.max_memory)
+    length = clips.shape[-4]
+    batch = clips.reshape(math.prod(clips.shape[:-4]), *clips.shape[-4:])
+    out = batch.clone(memory_format=torch.contiguous_format)
+    for number, shutter in zip(range(len(batch)), itertools.cycle(shutters)):
         if shutter == 0 or length == 1:
             continue
-        densities = _densities(rows[number], half)
-        own = Cuts(*(marks.reshape(-1, length)[number] for marks in cuts)) if cuts else None
+        clip = batch[number]
+        clip_cuts = Cuts(*(flags.reshape(-1, length)[number] for flags in cuts)) if cuts else None
+        densities = _sample_densities(clip, settings)
         for start in range(0, length, at_once):
-            wanted = range(start, min(start + at_once, length))
-            exposures = [list(_samples(k, shutter, densities, settings.loop)) for k in wanted]
-            out[number, start : wanted.stop] = _expose(rows[number], exposures, gamma, half, own)
+            stop = min(start + at_once, length)
+            exposures = [
+                list(_exposure(frame, shutter, densities, settings.loop))
+                for frame in range(start, stop)
+            ]
+            out[number, start:stop] = _expose(clip, exposures, gamma, settings, clip_cuts)
     return reshaped(out, clips.shape)
 
 
@@ -131,57 +146,67 @@ def _check_black_level(clips: Tensor) -> None:
         )
 
 
-def _densities(clip: Tensor, settings: Settings) -> list[int]:
-    """For each pair, how many samples its fastest motion needs. This waits for the device."""
-    clip, model = clip.detach(), resolve("quality")
-    pairs, at_once = len(clip) - (not settings.loop), pairs_at_once(clip, settings.max_memory)
+def _sample_densities(clip: Tensor, settings: Settings) -> list[int]:
+    """Return how many samples each pair's fastest motion needs. This waits for the device."""
+    clip = clip.detach()
+    model = resolve("quality")  # The user's method may have no motion to measure.
+    pair_count = len(clip) if settings.loop else len(clip) - 1
+    at_once = pairs_at_once(clip, settings.max_memory)
     speeds = []
-    for start in range(0, pairs, at_once):
-        stop = min(start + at_once, pairs)
+    for start in range(0, pair_count, at_once):
+        stop = min(start + at_once, pair_count)
         ends = clip[start + 1 : stop + 1]
-        ends = torch.cat([ends, clip[:1]]) if stop == len(clip) else ends
+        if stop == len(clip):  # the pair that closes a loop
+            ends = torch.cat([ends, clip[:1]])
         motion = model.estimate(clip[start:stop], ends)
-        moves = motion.forward.vectors, motion.backward.vectors, motion.objects.seeds[:, 2:] / 2
-        lengths = [vectors.flatten(2).square().sum(1).sqrt() for vectors in moves]
+        object_vectors = motion.objects.seeds[:, 2:] / 2
+        fields = motion.forward.vectors, motion.backward.vectors, object_vectors
+        lengths = [vectors.flatten(2).square().sum(1).sqrt() for vectors in fields]
         speeds += torch.cat(lengths, 1).amax(1).tolist()
     least, most = SAMPLES_PER_INTERVAL
     return [min(max(math.ceil(speed), least), most) for speed in speeds]
 
 
-def _samples(
+def _exposure(
     frame: int, shutter: Fraction, densities: list[int], loop: bool
 ) -> Iterator[tuple[Fraction, float]]:
-    """The times of one exposure, and their weights: the middles of even steps in each pair."""
-    start, end = frame - shutter / 2, frame + shutter / 2
+    """Yield the times of one exposure and their weights: the middles of even steps in each pair."""
+    opens = frame - shutter / 2
+    closes = frame + shutter / 2
     if not loop:
-        start, end = max(start, Fraction(0)), min(end, Fraction(len(densities)))
-    for pair in range(math.floor(start), math.ceil(end)):
-        first, last = max(start, Fraction(pair)), min(end, Fraction(pair + 1))
-        count = math.ceil((last - first) * densities[pair % len(densities)])
-        step = (last - first) / count
+        opens = max(opens, Fraction(0))
+        closes = min(closes, Fraction(len(densities)))
+    for pair in range(math.floor(opens), math.ceil(closes)):
+        start = max(opens, Fraction(pair))
+        end = min(closes, Fraction(pair + 1))
+        count = math.ceil((end - start) * densities[pair % len(densities)])
+        step = (end - start) / count
         for k in range(count):
-            yield first + step * (k + Fraction(1, 2)), float(step / (end - start))
+            yield start + step * (k + Fraction(1, 2)), float(step / (closes - opens))
 
 
 def _expose(
     clip: Tensor, exposures: list[_Exposure], gamma: float, settings: Settings, cuts: Cuts | None
 ) -> Tensor:
-    samples = [(row, *sample) for row, exposure in enumerate(exposures) for sample in exposure]
+    """Return a frame for each exposure: the weighted sum of its samples, in linear light."""
+    owners = [number for number, exposure in enumerate(exposures) for _ in exposure]
+    times, weights = zip(*itertools.chain.from_iterable(exposures), strict=True)
     sums = clip.new_zeros(len(exposures), *clip.shape[1:], dtype=working_dtype(clip))
-    for slots, frames in render_in_turn(clip, [time for _, time, _ in samples], settings, cuts):
-        weights = plan_table([samples[slot][2] for slot in slots], clip.device, sums.dtype)
-        light = _power(as_float(frames), gamma)
-        for part, rows in runs([samples[slot][0] for slot in slots]):
-            sums[rows].addcmul_(light[part], weights[part, None, None, None])
-    values = _power(sums, 1 / gamma)
+    for slots, frames in render_in_turn(clip, times, settings, cuts):
+        light = _signed_power(as_float(frames), gamma)
+        shares = plan_table([weights[slot] for slot in slots], clip.device, sums.dtype)
+        for part, rows in runs([owners[slot] for slot in slots]):
+            sums[rows].addcmul_(light[part], shares[part, None, None, None])
+    values = _signed_power(sums, 1 / gamma)
     return (values if clip.is_floating_point() else values.round()).to(clip.dtype)
 
 
-def _power(values: Tensor, exponent: float) -> Tensor:
-    """A power that keeps the sign. Zero gets no gradient, since a root's is infinite there."""
+def _signed_power(values: Tensor, exponent: float) -> Tensor:
+    """Return a power that keeps the sign. Zero gets no gradient, as a root's is infinite there."""
     if exponent == 1:
         return values
     if not values.requires_grad:
         return values.abs().pow_(exponent).copysign_(values)
-    black = values == 0
-    return torch.where(black, 0, torch.where(black, 1, values.abs()).pow(exponent) * values.sign())
+    is_black = values == 0
+    magnitude = torch.where(is_black, 1, values.abs()).pow(exponent)
+    return torch.where(is_black, 0, magnitude * values.sign())

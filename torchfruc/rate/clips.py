@@ -1,16 +1,18 @@
-"""Changing the frame rate of clips that are whole in memory."""
+"""The public calls that retime a whole clip: `upconvert`, `resample` and `RateConverter`.
 
-import math
+Each checks its arguments and opens the clip's container. `schedule.render_clip` then does the work,
+or `graph` does if a compiler or a derivative has to follow the times.
+"""
+
 from collections.abc import Iterable
 from fractions import Fraction
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchfruc import _migrations
-from torchfruc._dispatch.tracking import refuse_derivative, tracked
+from torchfruc._dispatch.tracking import refuse_derivative
 from torchfruc._inputs.containers import Frames, FrameStack, open_clip
 from torchfruc._inputs.layouts import channel_dim
 from torchfruc._utils.torch_internals import for_any_size
@@ -21,9 +23,8 @@ from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.graph import resample_at_once, upconvert_at_once
 from torchfruc.rate.schedule import render_clip
 from torchfruc.rate.settings import check_settings, outside_graphs
-from torchfruc.rate.timeline import Number, as_factor, as_fraction, even_times, frame_count
-
-Rows = Tensor | list[list[Any]]
+from torchfruc.rate.time_rows import as_rows, exact_times, traced_times
+from torchfruc.rate.timeline import Number, as_factor, even_times, frame_count
 
 
 def upconvert(
@@ -39,29 +40,36 @@ def upconvert(
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Frames:
-    """A clip at `factor` times its frame rate: floor((T - 1) * factor) + 1 frames.
+    """Change the frame rate of a clip by any factor.
 
-    Output frame k is at source time k / factor. One that falls on a source frame is that frame.
+    Output frame k shows source time k / factor. A frame that falls on a source frame is an exact
+    copy of it.
 
     Args:
-        clip: A tensor or a NumPy array, or a list of frames or PIL images. The result has the same
-            form. (..., T, C, H, W)
-        factor: Any positive ratio: 2, 2.5, `Fraction(60, 25)` or `"1001/400"`.
+        clip: A tensor or a NumPy array shaped (..., T, C, H, W), a list of frames or PIL images, or
+            torchcodec's `VideoDecoder`. Any leading dimensions are a batch.
+        factor: The new frame rate over the old one: 2, 2.5, `Fraction(60, 25)` or `"1001/400"`.
         method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
-        layout: The last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without one, the clip
-            must be `"TCHW"` with 1 to 4 channels.
-        loop: Whether the last frame moves on to the first, for ceil(T * factor) frames.
-        hold_last: Whether to repeat the last frame up to round(T * factor), as `convert` does.
-        alpha: Whether the fourth channel, or the second of two, is straight alpha. The colour under
-            transparent pixels then stays out of the new frames.
-        scene_cuts: Whether to show the nearer source frame across a cut. A `SceneCutDetector`
-            sets the threshold.
-        replace_repeats: Whether to interpolate over frames that repeat the one before.
-        max_memory: Bytes to spend on temporaries. It never changes the result.
+        layout: The order of the last four dimensions: `"TCHW"`, `"CTHW"` or `"THWC"`. Without it,
+            the clip must be `"TCHW"` with 1 to 4 channels.
+        loop: If true, the last frame moves on to the first, and there are ceil(T * factor) frames.
+        hold_last: If true, the last frame is repeated until there are round(T * factor) frames, so
+            that the clip keeps its duration.
+        alpha: If true, the fourth channel, or the second of two, is straight alpha. The colour
+            under transparent pixels then stays out of the new frames.
+        scene_cuts: If true, a new frame across a scene cut is the nearer source frame. Pass a
+            `SceneCutDetector` to set the threshold.
+        replace_repeats: If true, frames that only repeat the one before are replaced by new ones.
+        max_memory: The bytes to spend on temporaries. It never changes the result.
+
+    Returns:
+        The retimed clip, with the container, layout, dtype and device of `clip`. By default it has
+        K = floor((T - 1) * factor) + 1 frames. (..., K, C, H, W)
 
     Example:
         >>> upconvert(torch.zeros(5, 3, 32, 32), 2.5).shape
         torch.Size([11, 3, 32, 32])
+        >>> import numpy as np
         >>> upconvert(np.zeros((5, 32, 32, 3), np.uint8), 3, layout="THWC", loop=True).shape
         (15, 32, 32, 3)
     """
@@ -95,13 +103,27 @@ def resample(
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Frames:
-    """The frames that `upconvert` would give at any `times`. No others are computed.
+    """Make the frames of a clip at any times.
+
+    The frames are those that `upconvert` would give. Only the source frames that they need are
+    read, so a few times of a long list, memory map or decoder are cheap.
 
     Args:
-        times: Counted in source frames, from 0 to T - 1, in any order. In a loop, any time will do.
-            Shaped (N, K), they are a row for each clip. A tensor gets derivatives, as `t` does.
-        clip, method, layout, loop, alpha, scene_cuts, replace_repeats, max_memory: As in
-            `upconvert`.
+        clip: As in `upconvert`. (..., T, C, H, W)
+        times: K times counted in source frames, from 0 to T - 1, in any order. With `loop`, any
+            time will do. Pass (N, K) times to give each clip of a batch its own. A tensor that
+            requires a gradient gets one.
+        method: As in `upconvert`.
+        layout: As in `upconvert`.
+        loop: As in `upconvert`.
+        alpha: As in `upconvert`.
+        scene_cuts: As in `upconvert`.
+        replace_repeats: As in `upconvert`.
+        max_memory: As in `upconvert`.
+
+    Returns:
+        A frame for each time, with the container, layout, dtype and device of `clip`.
+        (..., K, C, H, W)
 
     Example:
         >>> ramp = torch.arange(4.0).view(4, 1, 1, 1)
@@ -119,14 +141,15 @@ def resample(
     if not settings.method.copies_frames:
         refuse_mask(clip)
     stack = open_clip(clip, layout)
-    rows = _rows(times, stack.shape[:-4])
+    rows = as_rows(times, stack.shape[:-4])
     last = None if loop else stack.shape[-4] - 1
-    if not replace_repeats and (traced := _traced_times(rows, last)) is not None:
+    traced = None if replace_repeats else traced_times(rows, last)
+    if traced is not None:
         with for_any_size():
             return stack.restore(resample_at_once(stack.whole(), traced, settings))
     if isinstance(rows, Tensor):
         refuse_derivative("the times", rows, "Pass them detached, or leave out replace_repeats.")
-    exact = outside_graphs(_exact)(rows, last)
+    exact = outside_graphs(exact_times)(rows, last)
     return stack.restore(outside_graphs(render_clip)(stack, exact, settings))
 
 
@@ -134,76 +157,29 @@ def times_at_factor(
     clip: FrameStack, factor: Number, loop: bool, hold_last: bool
 ) -> list[Fraction]:
     """Return the times of `upconvert`'s frames, once it is clear that memory can hold them."""
-    ratio, length = as_factor(factor), clip.shape[-4]
+    ratio = as_factor(factor)
+    length = clip.shape[-4]
     clip.reserve(frame_count(length, *ratio.as_integer_ratio(), loop, hold_last))
     return even_times(length, ratio, loop, hold_last)
 
 
-def _rows(times: Any, batch: torch.Size) -> Rows:
-    """The times as one row for all clips, or one for each."""
-    count = math.prod(batch)
-    if isinstance(times, (Tensor, np.ndarray)):
-        if times.ndim == 1 or (times.ndim > 1 and times.shape[:-1] in (batch, (count,))):
-            rows = times[None] if times.ndim == 1 else times.reshape(count, times.shape[-1])
-            return rows if isinstance(rows, Tensor) else rows.tolist()
-    elif _is_row(times):
-        listed = list(times)
-        if not any(_is_row(time) for time in listed):
-            return [listed]
-        if len(listed) == count and all(
-            _is_row(row) and len(row) == len(listed[0]) for row in listed
-        ):
-            return [
-                row.tolist() if isinstance(row, (Tensor, np.ndarray)) else list(row)
-                for row in listed
-            ]
-    raise TypeError(
-        f"times must be one list for all clips, such as [1.5, 2], or {count} lists of one length, "
-        f"one for each clip; got {times!r}."
-    )
-
-
-def _is_row(times: Any) -> bool:
-    listed = isinstance(times, Iterable) and not isinstance(times, str)
-    return listed and getattr(times, "ndim", 1) == 1
-
-
-def _traced_times(rows: Rows, last: int | None) -> Tensor | None:
-    """The times as a tensor, if a graph or a derivative has to follow them."""
-    compiling = torch.compiler.is_compiling()
-    if isinstance(rows, Tensor):
-        if compiling or torch.func.debug_unwrap(rows) is not rows:
-            return rows
-        if tracked(rows):
-            _exact(rows, last)
-            return rows
-    elif compiling and (times := [time for row in rows for time in row]):
-        # Anything else is planned, or refused, outside the graph.
-        numbers = all(isinstance(time, (int, float)) for time in times)
-        if numbers and (last is None or all(0 <= float(time) <= last for time in times)):
-            return torch.tensor(rows, dtype=torch.float64, device="cpu")
-    return None
-
-
-def _exact(rows: Rows, last: int | None) -> list[list[Fraction]]:
-    """Checked times, from 0 to `last` if there is one."""
-    values = rows.tolist() if isinstance(rows, Tensor) else rows
-    exact = [[as_fraction(time, "Each time") for time in row] for row in values]
-    if last is not None and (
-        outside := [time for row in exact for time in row if not 0 <= time <= last]
-    ):
-        raise ValueError(
-            f"times are counted in source frames and must lie from 0 to {last}, got "
-            f"{float(outside[0])}. Multiply seconds by the frame rate, or pass loop=True."
-        )
-    return exact
-
-
 class RateConverter(nn.Module):
-    """`upconvert` as a module. It takes the method first, and then the same options.
+    """Change the frame rate of clips: `upconvert` as a module.
 
     It compiles and exports as one graph for clips of any length, unless it replaces repeats. In a
     graph all pairs are one batch, whatever `max_memory` is.
+
+    Args:
+        method: A name from `list_methods`, or a module or function called as `(frame0, frame1, t)`.
+            It becomes the submodule `method`, so its parameters are this module's.
+        factor: The new frame rate over the old one.
+        layout: As in `upconvert`.
+        loop: As in `upconvert`.
+        hold_last: As in `upconvert`.
+        alpha: As in `upconvert`.
+        scene_cuts: As in `upconvert`.
+        replace_repeats: As in `upconvert`.
+        max_memory: As in `upconvert`.
 
     Example:
         >>> RateConverter("fast", factor=3)(torch.zeros(2, 4, 3, 32, 32)).shape
@@ -228,11 +204,16 @@ class RateConverter(nn.Module):
             raise TypeError(
                 f"RateConverter takes a method first. Write RateConverter(factor={method!r})."
             )
-        channel_dim(layout)
-        self.method, self.detector = get_method(method), as_detector(scene_cuts)
-        self.factor, self.max_memory = as_factor(factor), check_memory(max_memory)
-        self.layout, self.loop, self.alpha = layout, loop, alpha
-        self.hold_last, self.replace_repeats = hold_last, replace_repeats
+        channel_dim(layout)  # refuses an unknown layout now, and not at the first clip
+        self.method = get_method(method)
+        self.detector = as_detector(scene_cuts)
+        self.factor = as_factor(factor)
+        self.layout = layout
+        self.loop = loop
+        self.hold_last = hold_last
+        self.alpha = alpha
+        self.replace_repeats = replace_repeats
+        self.max_memory = check_memory(max_memory)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -242,6 +223,14 @@ class RateConverter(nn.Module):
         return f"factor={self.factor}"
 
     def forward(self, clip: Frames) -> Frames:
+        """Retime a clip.
+
+        Args:
+            clip: As in `upconvert`. (..., T, C, H, W)
+
+        Returns:
+            The clip at `factor` times its frame rate. (..., K, C, H, W)
+        """
         return upconvert(
             clip,
             self.factor,

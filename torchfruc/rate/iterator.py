@@ -33,7 +33,9 @@ def upconvert_stream(
     replace_repeats: bool = False,
     max_memory: int = DEFAULT_MEMORY,
 ) -> Iterator[Any]:
-    """`upconvert` for frames that come one at a time. With a `factor`, the results are identical.
+    """Change the frame rate of frames that come one at a time, in bounded memory.
+
+    With a `factor`, the frames are those that `upconvert` gives for the whole clip.
 
     The stream works on batches of up to 8 pairs and reads one batch ahead, so a frame comes out up
     to 17 source frames after it went in. `max_memory=1` shortens that to 3. `fps` adds one more,
@@ -48,7 +50,11 @@ def upconvert_stream(
             comes from the real timestamps, so the source's rate may vary. A timestamp that misses
             an output time only by rounding, of up to a millisecond, counts as that time.
         layout: `"CHW"` or `"HWC"`. Without one, frames must be `"CHW"` with 1 to 4 channels.
-        method, alpha, scene_cuts, replace_repeats, max_memory: As in `upconvert`.
+        method: As in `upconvert`.
+        alpha: As in `upconvert`.
+        scene_cuts: As in `upconvert`.
+        replace_repeats: As in `upconvert`.
+        max_memory: As in `upconvert`.
 
     Yields:
         Frames, or `(frame, seconds)` pairs with exact `Fraction` times if there were timestamps.
@@ -71,14 +77,16 @@ def upconvert_stream(
         "max_memory": check_memory(max_memory),
         "most_pairs": LIVE_PAIRS,
     }
+    # A clip's layout says as much about each of its frames.
     layout = {"TCHW": "CHW", "THWC": "HWC"}.get(layout or "", layout)
     channel_dim(layout, FRAME_LAYOUTS)
     source = _CheckedStream(frames, layout, takes_masks=model.copies_frames)
-    results = (_by_count if fps is None else _by_clock)(source.read(), rate, options)
-    return source.restore(results)
+    if fps is None:
+        return source.restore(_at_factor(source.read(), rate, options))
+    return source.restore(_at_fps(source.read(), rate, options))
 
 
-_Stamped = Iterator[tuple[Tensor, Fraction | None]]
+_Stamped = Iterator[tuple[Tensor, Fraction | None]]  # frames, with their seconds if they have any
 
 
 class _CheckedStream:
@@ -131,15 +139,19 @@ class _CheckedStream:
         return concatenate([stack.whole()[None]])[0], time
 
 
-def _by_clock(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> _Stamped:
-    for first, start in itertools.islice(source, 1):
-        if start is None:
-            raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")
-        stamped = _with_short_gaps(itertools.chain([(first, start)], source), fps)
-        frames = (Frame((f,), t) for f, t in unrounded(stamped, fps))
-        times = (start + k / fps for k in itertools.count())
-        for (frame,), time in retime(frames, times, **options):
-            yield frame, time
+def _at_fps(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> _Stamped:
+    """Yield frames at a constant rate, counted from the first timestamp."""
+    first = next(source, None)
+    if first is None:
+        return
+    _, start = first
+    if start is None:
+        raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")
+    stamped = _with_short_gaps(itertools.chain([first], source), fps)
+    frames = (Frame((frame,), time) for frame, time in unrounded(stamped, fps))
+    times = (start + k / fps for k in itertools.count())
+    for (frame,), time in retime(frames, times, **options):
+        yield frame, time
 
 
 def _with_short_gaps(source: _Stamped, fps: Fraction) -> Iterator[tuple[Tensor, Fraction]]:
@@ -153,7 +165,9 @@ def _with_short_gaps(source: _Stamped, fps: Fraction) -> Iterator[tuple[Tensor, 
         yield frame, time
 
 
-def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _Stamped:
+def _at_factor(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _Stamped:
+    """Yield frames at even steps of the frame number. Any timestamps are interpolated to match."""
+    # The number and the seconds of each source frame that a later output may still need.
     stamps: collections.deque[tuple[int, Fraction]] = collections.deque()
 
     def numbered() -> Iterator[Frame]:
@@ -169,5 +183,7 @@ def _by_count(source: _Stamped, factor: Fraction, options: dict[str, Any]) -> _S
             continue
         while stamps[0][0] < math.floor(position):
             stamps.popleft()
-        earlier, phase = stamps[0][1], position % 1
-        yield frame, earlier + phase * (stamps[1][1] - earlier) if phase else earlier
+        seconds = stamps[0][1]
+        if phase := position % 1:
+            seconds += phase * (stamps[1][1] - seconds)
+        yield frame, seconds

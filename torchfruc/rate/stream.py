@@ -14,9 +14,13 @@ from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, intervals
 
 CONTEXT = 1  # source frames on each side of a pair that can change its new frames, repeats aside
-# Pairs in a batch; a stream reads up to two batches ahead. Each batch costs milliseconds of Python,
-# so a file takes many small frames at once, while a source that may be live is not kept waiting.
-FILE_PAIRS, LIVE_PAIRS = 32, 8
+
+# The most pairs in a batch. Each batch costs milliseconds of Python, so a file takes many small
+# frames at once. A stream reads up to two batches ahead, so a source that may be live takes few.
+FILE_PAIRS = 32
+LIVE_PAIRS = 8
+
+_MOST_NEW_FRAMES_PER_PAIR = 4  # on average, or else a batch ends early to bound its memory
 
 
 class Frame(NamedTuple):
@@ -39,12 +43,19 @@ def retime(
     on_cut: Callable[[Fraction], None] | None = None,
     on_repeat: Callable[[Fraction], None] | None = None,
 ) -> Iterator[Frame]:
-    """The frame at each of the rising `times`, up to the last source frame's.
+    """Yield the frame at each of the rising `times`, up to the last source frame's.
 
-    `on_cut` is told the time of the first frame after each cut that a new frame falls across,
-    and `on_repeat` that of each repeat that is replaced.
+    The options that are not listed here are those of `upconvert`.
+
+    Args:
+        frames: The source frames, in order of time.
+        times: When the output frames are shown. There may be no end to them.
+        most_pairs: The most pairs in a batch.
+        on_cut: Is told the time of the first frame after each cut that a new frame falls across.
+        on_repeat: Is told the time of each repeat that is replaced.
     """
-    model, detector = resolve(method, alpha=alpha), as_detector(scene_cuts)
+    model = resolve(method, alpha=alpha)
+    detector = as_detector(scene_cuts)
     if replace_repeats:
         dropped = None if on_repeat is None else lambda frame: on_repeat(frame.time)
         frames = drop_repeats(frames, lambda frame: frame.planes, detector, dropped)
@@ -57,17 +68,21 @@ def retime(
 
 
 def _batches(
-    spans: Iterable[Interval[Planes]], max_memory: int, most: int, final: list[Interval[Planes]]
+    spans: Iterable[Interval[Planes]],
+    max_memory: int,
+    most_pairs: int,
+    final: list[Interval[Planes]],
 ) -> Iterator[Batch]:
     """Group pairs so that their new frames fit the budget. The last frame goes to `final`."""
     pairs: list[Interval[Planes]] = []
-    size = 0
+    size = 0  # pairs in a batch, which is known once the first frame is
     for span in spans:
         if not span.duration:
             final.append(span)
             continue
-        size = size or min(pairs_at_once(span.start[0], max_memory), most)
-        if pairs and sum(len(pair.phases) for pair in (*pairs, span)) > 4 * size:
+        size = size or min(pairs_at_once(span.start[0], max_memory), most_pairs)
+        new_frames = sum(len(pair.phases) for pair in (*pairs, span))
+        if pairs and new_frames > _MOST_NEW_FRAMES_PER_PAIR * size:
             yield _stacked(pairs, size)
             pairs = []
         pairs.append(span)
@@ -79,6 +94,7 @@ def _batches(
 
 
 def _stacked(pairs: list[Interval[Planes]], size: int) -> Batch:
+    """Copy consecutive pairs into one clip for each group of planes."""
     groups = zip(pairs[0].start, *(pair.end for pair in pairs), strict=True)
     clips = [concatenate([planes[None] for planes in group]) for group in groups]
     starts = tuple(clip[:-1] for clip in clips)
@@ -93,16 +109,17 @@ def _copies(span: Interval[Planes]) -> Iterator[Frame]:
 def _in_order(
     batch: Batch, rendered: Iterator[Rendered], on_cut: Callable[[Fraction], None] | None
 ) -> Iterator[Frame]:
-    """A batch's output by time. Frames may be rendered out of order, so some must wait."""
-    ready: dict[tuple[int, int], tuple[Rendered, int]] = {}
-    for n, pair in enumerate(batch.pairs):
+    """Yield a batch's output by time. Frames may be rendered out of order, so some must wait."""
+    waiting: dict[tuple[int, int], tuple[Rendered, int]] = {}
+    for number, pair in enumerate(batch.pairs):
         yield from _copies(pair)
         for nth, phase in enumerate(pair.phases):
-            while (n, nth) not in ready:
-                result = next(rendered)
-                for row, place in enumerate(result.places):
-                    ready[place] = result, row
-            result, row = ready.pop((n, nth))
-            if on_cut and nth == 0 and result.cuts is not None and result.cuts[row]:
+            while (number, nth) not in waiting:
+                group = next(rendered)
+                for row, place in enumerate(group.places):
+                    waiting[place] = group, row
+            group, row = waiting.pop((number, nth))
+            if on_cut and nth == 0 and group.cuts is not None and group.cuts[row]:
                 on_cut(Fraction(pair.time + pair.duration))
-            yield Frame(tuple(p[row] for p in result.planes), pair.time + phase * pair.duration)
+            planes = tuple(frames[row] for frames in group.planes)
+            yield Frame(planes, pair.time + phase * pair.duration)

@@ -15,23 +15,30 @@ Exact = int | Fraction
 Source = TypeVar("Source")
 
 _MAX_BETWEEN = 1 << 20  # new frames between two source frames
+# A ratio or a decimal. The digits are bounded, since Fraction("1e999999999") would run for hours.
 _WRITTEN = re.compile(r"[-+]?(\d{1,18}/\d{1,18}|(\d{1,18}\.?\d{0,18}|\.\d{1,18})([eE][-+]?\d\d?)?)")
 
 
 def as_fraction(value: Number, name: str) -> Fraction:
-    """The fraction that `value` stands for: 1/3 for the float 1 / 3, 11/10 for "1.1"."""
-    problem = f"{name} must be a finite number such as 2, 2.5 or 60000/1001, got {value!r}."
+    """Return the fraction that `value` stands for: 1/3 for the float 1 / 3, 11/10 for "1.1"."""
+    if type(value) is Fraction:
+        return value
     if isinstance(value, str):
-        if not _WRITTEN.fullmatch(value.strip()) or re.search(r"/0+$", value.strip()):
-            raise ValueError(problem)
-        return Fraction(value)
+        text = value.strip()
+        if not _WRITTEN.fullmatch(text) or re.search(r"/0+$", text):
+            raise ValueError(_not_a_number(value, name))
+        return Fraction(text)
     if isinstance(value, bool) or not hasattr(type(value), "__float__"):
-        raise TypeError(problem)
+        raise TypeError(_not_a_number(value, name))
     if isinstance(value, numbers.Rational):
         return Fraction(int(value.numerator), int(value.denominator))
     if not math.isfinite(value):
-        raise ValueError(problem)
+        raise ValueError(_not_a_number(value, name))
     return Fraction(float(value)).limit_denominator(10**6)
+
+
+def _not_a_number(value: object, name: str) -> str:
+    return f"{name} must be a finite number such as 2, 2.5 or 60000/1001, got {value!r}."
 
 
 def _positive(value: Number, name: str, highest: int) -> Fraction:
@@ -42,28 +49,30 @@ def _positive(value: Number, name: str, highest: int) -> Fraction:
 
 
 def as_factor(value: Number) -> Fraction:
-    """A checked ratio of frame rates."""
+    """Return a checked ratio of frame rates."""
     return _positive(value, "factor", MAX_FACTOR)
 
 
 def as_fps(value: Number) -> Fraction:
-    """A checked frame rate. Decimals that round an NTSC rate stand for it.
+    """Return a checked frame rate. A decimal that rounds an NTSC rate stands for that rate.
 
     Example:
         >>> as_fps("59.94"), as_fps(23.976), as_fps(12.5)
         (Fraction(60000, 1001), Fraction(24000, 1001), Fraction(25, 2))
     """
     rate = _positive(value, "fps", MAX_FPS)
-    whole = round(rate * Fraction(1001, 1000))
-    ntsc = Fraction(1000 * whole, 1001)
-    decimal = not isinstance(value, numbers.Rational) and "/" not in str(value)
-    return ntsc if decimal and whole >= 12 and abs(rate - ntsc) < Fraction(1, 200) else rate
+    nominal = round(rate * Fraction(1001, 1000))
+    ntsc = Fraction(1000 * nominal, 1001)
+    is_decimal = not isinstance(value, numbers.Rational) and "/" not in str(value)
+    rounds_ntsc = nominal >= 12 and abs(rate - ntsc) < Fraction(1, 200)
+    return ntsc if is_decimal and rounds_ntsc else rate
 
 
 def frame_count(length: int, p: int, q: int, loop: bool, hold_last: bool = False) -> int:
-    """How many frames a clip has at the factor p / q: up to its last, or until a loop repeats.
+    """Return how many frames a clip of `length` has at the factor p / q.
 
-    With `hold_last` it keeps its duration to the nearest frame, as in `convert`.
+    They run up to its last frame, or until a loop repeats. With `hold_last` the clip keeps its
+    duration to the nearest frame, as in `convert`.
     """
     if loop:
         return (length * p + q - 1) // q
@@ -73,11 +82,12 @@ def frame_count(length: int, p: int, q: int, loop: bool, hold_last: bool = False
     if q == 1:
         return length * p
     # `round`, with its ties to even, in the integer arithmetic that a symbolic length allows.
-    return max(count, (2 * length * p + q - 1 + length * p // q % 2) // (2 * q))
+    is_odd = length * p // q % 2
+    return max(count, (2 * length * p + q - 1 + is_odd) // (2 * q))
 
 
 def even_times(length: int, factor: Fraction, loop: bool, hold_last: bool) -> list[Fraction]:
-    """The times of a clip's frames at `factor` times its rate, counted in source frames."""
+    """Return the times of a clip's frames at `factor` times its rate, counted in source frames."""
     p, q = factor.as_integer_ratio()
     times = [Fraction(k * q, p) for k in range(frame_count(length, p, q, loop))]
     held = frame_count(length, p, q, loop, hold_last) - len(times)
@@ -136,13 +146,14 @@ def intervals(
     for source, time in sources:
         if current is not None:
             check_order(current.time, time)
-            current.end, current.duration = source, time - current.time
+            current.end = source
+            current.duration = time - current.time
             while wanted is not None and wanted < time:
                 current.phases.append(Fraction(wanted - current.time, current.duration))
                 wanted = next(upcoming, None)
                 check_gap(current.time, time, len(current.phases))
             yield current
-        current = Interval(source, source, time, 0, 0, [])
+        current = Interval(start=source, end=source, time=time, duration=0, copies=0, phases=[])
         while wanted is not None and wanted <= time:
             current.copies += 1
             wanted = next(upcoming, None)

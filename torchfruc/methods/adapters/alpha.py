@@ -36,7 +36,8 @@ class Premultiplied(Delegating):
     def guides(self, starts: Planes, ends: Planes) -> tuple[Tensor, Tensor]:
         if not all(_known_opaque(starts, ends)):
             opaque = _opaque(starts, ends)
-            starts, ends = _visible(starts, opaque), _visible(ends, opaque)
+            starts = _visible(starts, opaque)
+            ends = _visible(ends, opaque)
         return self.method.guides(starts, ends)
 
     def estimate(self, frame0: Tensor, frame1: Tensor, *, guided: bool = False, **_: Any) -> Any:
@@ -49,49 +50,61 @@ class Premultiplied(Delegating):
         return self.render_groups((frame0,), (frame1,), motion, t)[0]
 
     def render_groups(self, starts: Planes, ends: Planes, motion: Any, t: Time) -> Planes:
-        """`render` for all of a frame's groups of planes at once, since each needs the alpha."""
+        """Render all of a frame's groups of planes at once, since each needs the alpha."""
         known = _known_opaque(starts, ends)
         if all(known):
             return self.method.render_groups(starts, ends, motion, t)
         times = differentiable_times(t, starts[0])
         if split := _split(starts[0], known):
-            parts = []
-            for run in (slice(split), slice(split, None)):
-                first, second = (tuple(p[run] for p in side) for side in (starts, ends))
-                parts.append(self.render_groups(first, second, motion[run], times[run]))
-            return tuple(map(concatenate, zip(*parts, strict=True)))
+            halves = []
+            for rows in (slice(split), slice(split, None)):
+                first = tuple(group[rows] for group in starts)
+                second = tuple(group[rows] for group in ends)
+                halves.append(self.render_groups(first, second, motion[rows], times[rows]))
+            return tuple(map(concatenate, zip(*halves, strict=True)))
+
         opaque = _opaque(starts, ends)
         if len(starts) == 1:
-            at = _alpha_channel(starts[0])
-            return (self._carry(starts[0], ends[0], at, opaque, motion, times),)
-        a, b = (torch.cat([y, alpha], 1) for y, _, alpha in (starts, ends))
-        y, alpha = self._carry(a, b, 1, opaque, motion, times).split(1, dim=1)
-        a, b = (
+            alpha_at = _alpha_channel(starts[0])
+            return (self._render_straight(starts[0], ends[0], alpha_at, opaque, motion, times),)
+
+        # A video file: Y and UV each get the alpha, at their own size, as a last channel.
+        lumas = [torch.cat([y, alpha], 1) for y, _, alpha in (starts, ends)]
+        chromas = [
             torch.cat([uv, _subsampled(as_float(alpha), uv).ceil().to(uv.dtype)], 1)
             for _, uv, alpha in (starts, ends)
-        )
-        return y, self._carry(a, b, 2, opaque, motion, times)[:, :2], alpha
+        ]
+        luma = self._render_straight(lumas[0], lumas[1], 1, opaque, motion, times)
+        chroma = self._render_straight(chromas[0], chromas[1], 2, opaque, motion, times)
+        return luma[:, :1], chroma[:, :2], luma[:, 1:]
 
-    def _carry(
-        self, frame0: Tensor, frame1: Tensor, at: int, opaque: Tensor, motion: Any, t: Tensor
+    def _render_straight(
+        self, frame0: Tensor, frame1: Tensor, alpha_at: int, opaque: Tensor, motion: Any, t: Tensor
     ) -> Tensor:
-        """The new frame, where channel `at` is the alpha of those before it. Two are chroma."""
+        """Premultiply, render and divide again.
+
+        Channel `alpha_at` is the alpha of those before it. If there are two, they are U and V.
+        """
         if _takes_any_dtype(self.method):
             # Floats keep the colour of faint pixels. Dividing by a power of two changes no digit,
             # and leaves room for an edge's colour and alpha to overshoot alike.
             unit = 1 if frame0.is_floating_point() else torch.iinfo(frame0.dtype).max + 1
-            least = (as_float(f[:, at : at + 1]).amin((2, 3), True) for f in (frame0, frame1))
-            scale = unit * (1 + (torch.minimum(*least) < opaque).to(opaque.dtype))
-            a, b = (premultiply(frames, at, opaque, scale) for frames in (frame0, frame1))
-        else:  # a user's method gets the dtype that it would get without this one
+            least0 = as_float(frame0.narrow(1, alpha_at, 1)).amin((2, 3), keepdim=True)
+            least1 = as_float(frame1.narrow(1, alpha_at, 1)).amin((2, 3), keepdim=True)
+            has_edges = torch.minimum(least0, least1) < opaque
+            scale = unit * (1 + has_edges.to(opaque.dtype))
+            first = premultiply(frame0, alpha_at, opaque, scale)
+            second = premultiply(frame1, alpha_at, opaque, scale)
+        else:  # A user's method gets the dtype that it would get without alpha.
             scale = torch.ones_like(opaque)
-            a, b = (over_black(frames, at, opaque) for frames in (frame0, frame1))
-        new = as_float(self.method.render(a, b, motion, t))
-        return unpremultiply(new, frame0, frame1, t, at, opaque, scale, chroma=at == 2)
+            first = over_black(frame0, alpha_at, opaque)
+            second = over_black(frame1, alpha_at, opaque)
+        new = as_float(self.method.render(first, second, motion, t))
+        return unpremultiply(new, frame0, frame1, t, alpha_at, opaque, scale, chroma=alpha_at == 2)
 
 
 def _split(frames: Tensor, known: list[bool]) -> int:
-    """The index at which to split a batch, or 0 to keep it whole.
+    """Return the index at which to split a batch, or 0 to keep it whole.
 
     Opaque pairs go apart from the others, because they are rounded differently and no result may
     depend on its batch. A large batch is halved, so that its float copies fit the memory budget.
@@ -123,15 +136,16 @@ def _alpha(groups: Planes) -> Tensor:
 
 
 def _opaque(starts: Planes, ends: Planes) -> Tensor:
-    """The alpha that counts as opaque in each pair. (N, 1, 1, 1)"""
-    first, second = _alpha(starts).detach(), _alpha(ends).detach()
+    """Return the alpha that counts as opaque in each pair. (N, 1, 1, 1)"""
+    first = _alpha(starts).detach()
+    second = _alpha(ends).detach()
     if first.dtype == torch.uint8:
         return first.new_full((first.shape[0], 1, 1, 1), 255, dtype=torch.float32)
     return value_range(first, second)[1]
 
 
 def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
-    """Which pairs are wholly opaque. It is `[False]` unless they are integers on the CPU."""
+    """Return which pairs are wholly opaque, or `[False]` if that is not cheap to find out."""
     alphas = _alpha(starts), _alpha(ends)
     if alphas[0].is_floating_point() or not alphas[0].numel():
         return [False]
@@ -139,11 +153,12 @@ def _known_opaque(starts: Planes, ends: Planes) -> list[bool]:
 
 
 def _visible(groups: Planes, opaque: Tensor) -> Planes:
-    """The frames over black, in their own dtype and with their alpha."""
+    """Return the frames over black, in their own dtype and with their alpha."""
     if len(groups) == 1:
         return (over_black(groups[0].detach(), _alpha_channel(groups[0]), opaque),)
     y, uv, alpha = groups
-    grey, cover = (opaque + 1) // 2, _subsampled(as_float(alpha), uv) / opaque
+    grey = (opaque + 1) // 2  # the U and V of black
+    cover = _subsampled(as_float(alpha), uv) / opaque
     chroma = (covered(as_float(uv) - grey, cover) + grey).round().to(uv.dtype)
     return over_black(torch.cat([y, alpha], 1), 1, opaque)[:, :1], chroma, alpha
 
