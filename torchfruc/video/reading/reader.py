@@ -252,8 +252,8 @@ class VideoReader:
             check_dolby_vision(self.name, summary, first)
             self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
         if self._image_files and not self._icc_profile:
-            common_type = self.sequence.common_type if self.sequence else None
-            if viewer.loses_profile(self._image_files[0], common_type):
+            common_look = self.sequence.common_look if self.sequence else None
+            if viewer.loses_profile(self._image_files[0], common_look):
                 losses.warn("left out: the ICC profile")
         self._container_side_data = container_side_data(summary)
         self._conform = Conformer(self.name, first, container_crop(summary), losses)

@@ -27,7 +27,7 @@ class ImageSequence:
         files: The images.
         positions: Where in time each image belongs, counted in frames.
         icc_profile: The profile that all the images share, if their samples stay in it.
-        common_type: The type that the images are converted to, or None if they need no converting.
+        common_look: The type that the images are converted to, or None if they need no converting.
         current_file: The image that is being read, for error messages.
         pixel_shape: A pixel's width over its height. It is known once a frame has been read.
     """
@@ -40,7 +40,7 @@ class ImageSequence:
         self.positions = _positions(folder, self.files, missing_frames)
         self.icc_profile = viewer.shared_profile(self.files) if keep_profile else None
         to_srgb = not (losses.lossless or self.icc_profile)
-        self.common_type = viewer.common_type(self.files, to_srgb=to_srgb)
+        self.common_look = viewer.common_look(self.files, to_srgb=to_srgb)
         self.current_file = self.files[0]
         self.pixel_shape = Fraction(1)
 
@@ -60,8 +60,8 @@ class ImageSequence:
 
     def _converted(self, path: Path) -> Frames:
         with closing(self._as_stored(path)) as frames:
-            if self.common_type:
-                yield viewer.shown(path, frames, self.common_type, self._losses)
+            if self.common_look:
+                yield viewer.shown(path, frames, self.common_look, self._losses)
             else:
                 yield from frames
 

@@ -20,34 +20,34 @@ _MORE_FORMATS = ("PPM", "TGA")  # FFmpeg reads these well, unless they must matc
 _PNG_DEPTH_OFFSET = 24
 
 
-class ImageType(NamedTuple):
+class Look(NamedTuple):
     """What an image's header says about its samples.
 
     Attributes:
-        has_colour: Whether it is more than grey.
-        has_alpha: Whether it can be transparent.
-        is_deep: Whether it has more than 8 bits a sample.
+        colour: Whether it is more than grey.
+        alpha: Whether it can be transparent.
+        deep: Whether it has more than 8 bits a sample.
         orientation: EXIF's code for how it is turned.
-        applies_profile: Whether it has an ICC profile, from which it is to be converted to sRGB.
+        profile: Whether it has an ICC profile, from which it is to be converted to sRGB.
         jpeg_sampling: Pillow's code for a JPEG's chroma sampling, or -1 for other formats.
     """
 
-    has_colour: bool
-    has_alpha: bool
-    is_deep: bool
+    colour: bool
+    alpha: bool
+    deep: bool
     orientation: int
-    applies_profile: bool
+    profile: bool
     jpeg_sampling: int
 
 
-def common_type(paths: list[Path], *, to_srgb: bool) -> ImageType | None:
+def common_look(paths: list[Path], *, to_srgb: bool) -> Look | None:
     """Return the type that holds every image, or None if they can be read as they are stored."""
     try:
-        types = {_type_of(path, to_srgb) for path in paths}
+        types = {_look_of(path, to_srgb) for path in paths}
     except VideoError:  # a kind that only FFmpeg reads, or damage that reading will name
         return None
-    widest = ImageType(*map(max, zip(*types, strict=True)))
-    return widest if len(types) > 1 or widest.applies_profile else None
+    widest = Look(*map(max, zip(*types, strict=True)))
+    return widest if len(types) > 1 or widest.profile else None
 
 
 def shared_profile(paths: list[Path]) -> bytes | None:
@@ -58,27 +58,27 @@ def shared_profile(paths: list[Path]) -> bytes | None:
     return profile if all(icc_profile(str(path)) == profile for path in paths[1:]) else None
 
 
-def loses_profile(path: Path, common: ImageType | None) -> bool:
+def loses_profile(path: Path, common: Look | None) -> bool:
     """Return whether an image has a profile that changes its colours, and that is not applied."""
     with suppress(VideoError), opened(str(path)) as image:
-        is_applied = common is not None and _type_of(path, common.applies_profile).applies_profile
+        is_applied = common is not None and _look_of(path, common.profile).profile
         return _srgb_transform(image) is not None and not is_applied
     return False
 
 
 def shown(
-    path: Path, stored_frames: Iterator[av.VideoFrame], common: ImageType, losses: Losses
+    path: Path, stored_frames: Iterator[av.VideoFrame], common: Look, losses: Losses
 ) -> av.VideoFrame:
     """Read an image upright, and convert it to the folder's common type.
 
     Args:
         path: The image.
         stored_frames: The same image from FFmpeg. It is used above 8 bits, which Pillow would cut.
-        common: From `common_type`.
+        common: From `common_look`.
         losses: Where to report a conversion to sRGB.
     """
-    own = _type_of(path, to_srgb=common.applies_profile)
-    if own.is_deep:
+    own = _look_of(path, to_srgb=common.profile)
+    if own.deep:
         stored = next(stored_frames)
         check_depth(str(path), stored, losses)
         planes = stored.to_ndarray(format="rgba64le").transpose(2, 0, 1)
@@ -88,24 +88,24 @@ def shown(
             transform = _srgb_transform(unturned)
             image = ImageOps.exif_transpose(unturned)
         pixels = np.array(image.convert("RGBA"))
-        if transform and own.applies_profile:
+        if transform and own.profile:
             losses.warn("colours are converted from their ICC profile to sRGB")
             pixels[..., :3] = transform.apply(image.convert(transform.input_mode))
-        if common.is_deep:
+        if common.deep:
             pixels = pixels * np.uint16(257)
 
-    if common.has_alpha:
-        pixel_format = "rgba64le" if common.is_deep else "rgba"
-    elif common.has_colour:
-        pixel_format = "rgb48le" if common.is_deep else "rgb24"
+    if common.alpha:
+        pixel_format = "rgba64le" if common.deep else "rgba"
+    elif common.colour:
+        pixel_format = "rgb48le" if common.deep else "rgb24"
         pixels = pixels[..., :3]
     else:
-        pixel_format = "gray16le" if common.is_deep else "gray"
+        pixel_format = "gray16le" if common.deep else "gray"
         pixels = pixels[..., 0]
     return av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), pixel_format)
 
 
-def _type_of(path: Path, to_srgb: bool) -> ImageType:
+def _look_of(path: Path, to_srgb: bool) -> Look:
     with opened(str(path), *_MORE_FORMATS) as image:
         if getattr(image, "is_animated", False) and image.format != "MPO":
             raise VideoError(f"{path}: several frames")
@@ -113,12 +113,12 @@ def _type_of(path: Path, to_srgb: bool) -> ImageType:
         applies_profile = to_srgb and not is_deep and _srgb_transform(image) is not None
         is_grey = Image.getmodebase(image.mode) == "L" and image.format != "BMP"  # it has a palette
         exif = Image.Image.getexif(image)  # PNG's own method would decode the pixels
-        return ImageType(
-            has_colour=applies_profile or not is_grey,
-            has_alpha=image.has_transparency_data,
-            is_deep=is_deep,
+        return Look(
+            colour=applies_profile or not is_grey,
+            alpha=image.has_transparency_data,
+            deep=is_deep,
             orientation=exif.get(ExifTags.Base.Orientation, 1),
-            applies_profile=applies_profile,
+            profile=applies_profile,
             jpeg_sampling=JpegImagePlugin.get_sampling(image),
         )
 
