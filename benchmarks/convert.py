@@ -18,7 +18,9 @@ from reporting import table, write_block
 
 FFMPEG = ["ffmpeg", "-v", "error", "-nostdin", "-y"]
 FPS = 30
-CRF, PRESET = "18", "faster"  # the defaults of torchfruc convert
+# The defaults of torchfruc convert.
+CRF = "18"
+PRESET = "faster"
 X264 = ["-c:v", "libx264", "-crf", CRF, "-preset", PRESET]
 
 
@@ -35,7 +37,7 @@ def measure(command: list[str]) -> Cost:
     _, status, usage = os.wait4(os.posix_spawnp(command[0], command, os.environ), 0)
     if status:
         sys.exit(f"failed: {' '.join(command)}")
-    unit = 1 if sys.platform == "darwin" else 1024
+    unit = 1 if sys.platform == "darwin" else 1024  # Linux counts in kilobytes
     return Cost(time.perf_counter() - started, usage.ru_maxrss * unit)
 
 
@@ -55,23 +57,25 @@ def make_source(path: Path, clips: Path | None, height: int, frames: int) -> Pat
     return path
 
 
-def ours(source: Path, method: str) -> Cost:
+def run_torchfruc(source: Path, method: str) -> Cost:
     """Double a file's rate with torchfruc."""
     command = [sys.executable, "-m", "torchfruc", "convert", str(source), f"{source}.out.mp4"]
     options = f"--factor 2 --method {method} --quality {CRF} --encoder-option preset={PRESET}"
     return measure([*command, *options.split(), "--overwrite", "--quiet"])
 
 
-def minterpolate(source: Path) -> Cost:
+def run_minterpolate(source: Path) -> Cost:
     """Double a file's rate with FFmpeg, at its filter's defaults and the same encoder settings."""
     doubled = ["-vf", f"minterpolate=fps={2 * FPS}"]
     return measure([*FFMPEG, "-i", str(source), *doubled, *X264, f"{source}.out.mp4"])
 
 
 def time_table(source: Path, methods: list[str], frames: int) -> str:
-    """Each method's time beside minterpolate's."""
-    peer = minterpolate(source).seconds
-    times = {"ffmpeg minterpolate": peer} | {f"`{m}`": ours(source, m).seconds for m in methods}
+    """Tabulate each method's time beside minterpolate's."""
+    peer = run_minterpolate(source).seconds
+    times = {"ffmpeg minterpolate": peer}
+    for method in methods:
+        times[f"`{method}`"] = run_torchfruc(source, method).seconds
     rows = [[name, f"{seconds:.1f}", f"{seconds / peer:.2f}"] for name, seconds in times.items()]
     headings = [f"720p, {frames} frames at 2x", "seconds", "of minterpolate's time"]
     note = f"Whole processes, start-up included, both with x264 at CRF {CRF}, preset {PRESET}."
@@ -79,10 +83,10 @@ def time_table(source: Path, methods: list[str], frames: int) -> str:
 
 
 def memory_table(short: Path, long: Path, methods: list[str], frames: int) -> str:
-    """Each method's peak resident memory on a file and on one ten times longer."""
+    """Tabulate each method's peak resident memory, on a file and on one ten times longer."""
     rows = []
     for method in methods:
-        low, high = (ours(source, method).peak_bytes / 1e9 for source in (short, long))
+        low, high = (run_torchfruc(source, method).peak_bytes / 1e9 for source in (short, long))
         rows.append([f"`{method}`", f"{low:.2f} GB", f"{high:.2f} GB", f"{high / low - 1:+.1%}"])
     headings = ["1080p at 2x, peak memory", f"{frames} frames", f"{10 * frames} frames", "growth"]
     return table(headings, rows)
@@ -105,7 +109,7 @@ def main() -> None:
         folder = Path(name)
         warm_up = make_source(folder / "warm_up.mp4", None, 180, 3)
         for method in args.methods:  # compile the kernels, which happens once for an install
-            ours(warm_up, method)
+            run_torchfruc(warm_up, method)
         if args.only != "memory":
             source = make_source(folder / "720.mp4", args.clips, 720, args.time_frames)
             write_block("convert-time", time_table(source, args.methods, args.time_frames))

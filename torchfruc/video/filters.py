@@ -76,9 +76,9 @@ class Filters:
 def side_data(frame: av.VideoFrame) -> dict[str, bytes]:
     """Return a frame's side data by kind, but for its ICC profile.
 
-    Use this, and never ``frame.side_data``, which can crash.
-    PyAV frees an entry's metadata, which FFmpeg then frees again, and a PNG's profile has some: its
-    name. Before 18.1, PyAV also fails on kinds that it has no name for, such as EXIF.
+    Use this, and never ``frame.side_data``, which can crash: PyAV frees an entry's metadata, and
+    FFmpeg then frees it again. A PNG's profile has such metadata, its name. Before 18.1, PyAV also
+    fails on kinds that it has no name for, such as EXIF.
     """
     unsafe = (_ICC_PROFILE, *_UNKNOWN_TO_OLD_PYAV)
     deletions = (("sidedata", f"mode=delete:type={kind}") for kind in unsafe)

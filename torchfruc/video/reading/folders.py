@@ -105,7 +105,8 @@ def frame_positions(frames: list[Path], *, only_if_counted: bool) -> list[int]:
     varying = [column for column in zip_longest(*keys) if len(set(column)) > 1]
     if len(varying) != 1 or not all(isinstance(number, Decimal) for number in varying[0]):
         return in_order
-    steps = [later - earlier for earlier, later in pairwise(varying[0])]
+    numbers = map(Decimal, varying[0])
+    steps = [later - earlier for earlier, later in pairwise(numbers)]
     usual = median_low(steps)
     positions = [0, *accumulate(max(1, round(step / usual)) for step in steps)]
     # Timestamps, such as 33, 67, 100, have steps that are only nearly equal.

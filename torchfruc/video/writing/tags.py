@@ -82,10 +82,9 @@ def timecode(source: Source, fps: Fraction) -> str | None:
     if not source.streams or not source.fps:
         return None
     file = source.streams.container
-    holders = (source.streams.video, file, *file.streams.data)
-    stated = (
-        v for holder in holders for k, v in holder.metadata.items() if k.lower() == "timecode"
-    )
+    all_tags = [source.streams.video.metadata, file.metadata]
+    all_tags += [stream.metadata for stream in file.streams.data]
+    stated = (tags[key] for tags in all_tags for key in tags if key.lower() == "timecode")
     found = re.fullmatch(r"(\d+:\d+:\d+)([:;.])(\d+)", next(stated, ""))
     if not found:
         return None

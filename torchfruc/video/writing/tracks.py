@@ -225,7 +225,7 @@ class Tracks:
 
 def _label(stream: Stream) -> str:
     """Return how messages name a stream, such as "audio stream 1 (aac, eng)"."""
-    kind = "cover art" if is_cover(stream) else stream.type
+    kind: str = "cover art" if is_cover(stream) else stream.type
     if kind == "data" and "timecode" in stream.metadata:
         kind = "timecode"
     codec = stream.codec_context.codec.canonical_name if stream.codec_context else None
