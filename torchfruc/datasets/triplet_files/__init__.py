@@ -1,0 +1,1 @@
+"""Finding and reading the image files behind a `TripletDataset`."""
