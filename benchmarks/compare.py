@@ -29,7 +29,7 @@ from reporting import best_in_bold, best_of, machine, page_of, read_table, say, 
 
 from torchfruc.evaluation import Evaluation, evaluate
 from torchfruc.evaluation.pictures.charts import COLOURS, new_figure, to_image
-from torchfruc.evaluation.protocol import score_frames
+from torchfruc.evaluation.scoring import score_frames
 
 METHODS = ("paper", "fast", "quality")
 SECTIONS = ("speed", "accuracy", "phases", "triplets")
@@ -40,7 +40,7 @@ TIMED = {  # the clip for each size, and how many frames are made from it
 }
 PSNR = "luma PSNR (dB)"
 SOCCER = "extra/soccer_4cif_60fps.mp4"
-RATIOS = (
+RATIOS = (  # each method, and a peer whose time it is set against
     ("paper", "minterpolate"),
     ("paper", COMMAND),
     ("fast", "MVTools"),
@@ -49,8 +49,10 @@ RATIOS = (
     ("quality", "MVUtensils"),
 )
 
-
-GREY, PLANES, RGB = "grey", "4:2:0", "RGB"
+# The kinds of frames that are timed.
+GREY = "grey"
+PLANES = "4:2:0"
+RGB = "RGB"
 
 
 class Case(NamedTuple):
@@ -61,7 +63,8 @@ class Case(NamedTuple):
     threads: int
 
     def __str__(self) -> str:
-        return f"{self.size} {self.kind}, {self.threads} thread{'s' * (self.threads > 1)}"
+        threads = "1 thread" if self.threads == 1 else f"{self.threads} threads"
+        return f"{self.size} {self.kind}, {threads}"
 
 
 @dataclass(frozen=True)
@@ -72,52 +75,43 @@ class Comparison:
     page: Path | None
     ours: list[Contender]
     peers: list[Contender]
-    wanted: list[str]  # of the peers
+    wanted: list[str]  # the peers that were asked for, whether installed or not
 
     def speed(self, sizes: list[str], threads: list[int], rounds: int) -> dict[str, float]:
-        """Time everyone at 2x on the same frames. Gives the first case's seconds for a frame."""
+        """Time everyone at 2x on the same frames.
+
+        Returns:
+            Each contender's seconds for a grey frame of the first size, with the most threads.
+        """
         everyone = self.ours + self.peers
         timings: dict[Case, dict[str, float]] = {}
-        for size, kinds in itertools.product(sizes, ([GREY], [PLANES, RGB])):
-            say(f"timing {size} {' and '.join(kinds)}")
-            (path, pairs), colour = TIMED[size], kinds != [GREY]
-            footage = Footage.read(self.clips / path, range(1, 2 * pairs + 2, 2), colour=colour)
-            warm_up = Footage.read(self.clips / TIMED["CIF"][0], range(3), colour=colour)
-            runs = {
-                (kind, c): c.rgb if kind == RGB and c.rgb else c.run
-                for kind in kinds
-                for c in everyone
-            }
-            trials = {
-                (run, n): partial(_time, run, c.most_pixels, footage, n)
-                for n in threads
-                for (_, c), run in runs.items()
-            }
-            for run, n in trials:
-                run(warm_up, 2, n)
-            best = best_of(rounds, trials)
-            for kind, n in itertools.product(kinds, threads):
-                timings[Case(size, kind, n)] = {c.name: best[runs[kind, c], n] for c in everyone}
+        for size in sizes:
+            timings |= self._time_cases(size, [GREY], threads, rounds)
+            timings |= self._time_cases(size, [PLANES, RGB], threads, rounds)
 
         names = [contender.name for contender in everyone]
-        rows = [[case, *(f"{1000 * row[n]:.2f}" for n in names)] for case, row in timings.items()]
+        rows = [
+            [case, *(f"{1000 * seconds[name]:.2f}" for name in names)]
+            for case, seconds in timings.items()
+        ]
         sources = ", ".join(f"{TIMED[size][1]} of `{Path(TIMED[size][0]).name}`" for size in sizes)
-        method = (
+        description = (
             f"New frames: {sources}; in HD, fewer for minterpolate and DIS. The best of up to "
             f"{rounds} interleaved turns at 2x, on 8-bit frames in memory with scene cuts off. "
             "Decoding and start-up are left out for everyone. minterpolate has no threads."
         )
         if contenders.clock == "process_time":
-            method += " These are times of the processor, not of the clock."
+            description += " These are times of the processor, not of the clock."
         times = table(["ms for each new frame", *map(label, names)], rows)
-        self._write("speed", times, method)
+        self._write("speed", times, description)
         self._write("machine", self._setting(everyone))
 
-        if ratios := [(method, peer) for method, peer in RATIOS if {method, peer} <= {*names}]:
+        ratios = [(method, peer) for method, peer in RATIOS if method in names and peer in names]
+        if ratios:
             headings = ["times as fast", *(f"`{method}` / {peer}" for method, peer in ratios)]
             rows = [
-                [case, *(f"{row[peer] / row[method]:.2f}" for method, peer in ratios)]
-                for case, row in timings.items()
+                [case, *(f"{seconds[peer] / seconds[method]:.2f}" for method, peer in ratios)]
+                for case, seconds in timings.items()
             ]
             note = (
                 "Below 1, the peer is faster. In the 4:2:0 rows everyone has the same planes. In "
@@ -126,13 +120,44 @@ class Comparison:
             self._write("speed-ratios", table(headings, rows), note)
         return timings[Case(sizes[0], GREY, max(threads))]
 
+    def _time_cases(
+        self, size: str, kinds: list[str], threads: list[int], rounds: int
+    ) -> dict[Case, dict[str, float]]:
+        """Time everyone in interleaved turns, on kinds of frames that share their footage."""
+        say(f"timing {size} {' and '.join(kinds)}")
+        everyone = self.ours + self.peers
+        path, pairs = TIMED[size]
+        colour = kinds != [GREY]
+        footage = Footage.read(self.clips / path, range(1, 2 * pairs + 2, 2), colour=colour)
+        warm_up = Footage.read(self.clips / TIMED["CIF"][0], range(3), colour=colour)
+
+        def run_of(contender: Contender, kind: str) -> Callable[..., Run]:
+            return contender.rgb if kind == RGB and contender.rgb else contender.run
+
+        # A peer has no run for RGB, so both of its kinds share one trial.
+        trials = {}
+        for count, kind, contender in itertools.product(threads, kinds, everyone):
+            run = run_of(contender, kind)
+            trials[run, count] = partial(_time, run, contender.most_pixels, footage, count)
+        for run, count in trials:
+            run(warm_up, 2, count)
+        best = best_of(rounds, trials)
+        return {
+            Case(size, kind, count): {
+                contender.name: best[run_of(contender, kind), count] for contender in everyone
+            }
+            for kind, count in itertools.product(kinds, threads)
+        }
+
     def accuracy(self, sequences: int | None) -> None:
         """Score everyone on the paper's sequences under its protocol."""
         paths = sorted((self.clips / "paper").glob("*.mp4"))[:sequences]
-        result = evaluate(paths, ["blend", "unilateral", "bilateral", *METHODS], on_clip=say)
-        alone = evaluate(paths, ["fast", "quality"], pairs_only=True)
-        for clip, other in zip(result.clips, alone.clips, strict=True):
-            clip.scores.update({f"{n} from two frames": s for n, s in other.scores.items()})
+        methods = ["blend", "unilateral", "bilateral", *METHODS]
+        result = evaluate(paths, methods, protocol="paper", on_clip=say)
+        alone = evaluate(paths, ["fast", "quality"], protocol="paper", pairs_only=True)
+        for clip, from_pairs in zip(result.clips, alone.clips, strict=True):
+            for name, scores in from_pairs.scores.items():
+                clip.scores[f"{name} from two frames"] = scores
         _add_peers(result, paths, [peer for peer in self.peers if peer.name != COMMAND])
 
         names = list(result.clips[0].scores)
@@ -144,23 +169,24 @@ class Comparison:
         self._write("psnr", table([PSNR, *map(label, shown)], rows))
 
         def beaten(name: str) -> int:
+            """Count the sequences on which some peer is ahead."""
             rivals = [rival for rival in names if rival in PEERS and rival != name]
             return sum(
                 any(clip.mean(rival).psnr > clip.mean(name).psnr for rival in rivals)
                 for clip in result.clips
             )
 
-        rows = [
-            [label(name), f"{mean.psnr:.2f}", f"{mean.ssim:.4f}", beaten(name)]
-            for name, mean in ((name, result.mean(name)) for name in names)
-        ]
+        rows = []
+        for name in names:
+            mean = result.mean(name)
+            rows.append([label(name), f"{mean.psnr:.2f}", f"{mean.ssim:.4f}", beaten(name)])
         headings = [f"{len(paths)} sequences", PSNR, "SSIM", "sequences where a peer is ahead"]
         self._write("accuracy", table(headings, rows))
 
     def phases(self) -> None:
         """Score each phase at 4x on footage shot at 60 fps."""
         paths = [self.clips / SOCCER]
-        result = evaluate(paths, ["fast", "quality"], factor=4, on_clip=say)
+        result = evaluate(paths, ["fast", "quality"], factor=4, protocol="paper", on_clip=say)
         _add_peers(result, paths, [peer for peer in self.peers if peer.name == "minterpolate"])
         rows = [
             [label(name), *(f"{result.mean(name, phase=k).psnr:.2f}" for k in (1, 2, 3))]
@@ -173,10 +199,10 @@ class Comparison:
     def triplets(self) -> None:
         """Score our methods on RGB triplets with large motion."""
         result = evaluate(self.clips / "triplets", ["blend", *METHODS], on_clip=say)
-        rows = [
-            [label(name), *"{:.2f} {:.4f} {:.2f}".format(*result.mean(name)).split()]
-            for name in result.methods
-        ]
+        rows = []
+        for name in result.methods:
+            mean = result.mean(name)
+            rows.append([label(name), f"{mean.psnr:.2f}", f"{mean.ssim:.4f}", f"{mean.mae:.2f}"])
         title = f"{len(result.clips[0].frames)} triplets"
         self._write(
             "triplets", table([title, "RGB PSNR (dB)", "SSIM", "mean absolute error"], rows)
@@ -185,7 +211,11 @@ class Comparison:
     def plot(self, seconds: dict[str, float], size: str) -> None:
         """Draw the mean PSNR that the manual gives against these times for a grey frame."""
         scores = read_table("accuracy", self.page)
-        points = {n: (1 / seconds[n], float(scores[n][PSNR])) for n in seconds if n in scores}
+        points = {
+            name: (1 / seconds[name], float(scores[name][PSNR]))
+            for name in seconds
+            if name in scores
+        }
         if not points:
             return
         figure = new_figure(720, 400)
@@ -195,7 +225,7 @@ class Comparison:
         axes.margins(0.15)
         axes.grid(alpha=0.3)
         for name, point in points.items():
-            colour = COLOURS[name in PEERS]
+            colour = COLOURS[1] if name in PEERS else COLOURS[0]
             axes.plot(*point, "o", color=colour)
             axes.annotate(name, point, (7, -3), textcoords="offset points", color=colour)
         picture = "images/psnr-against-speed.png"
@@ -209,8 +239,9 @@ class Comparison:
         names = [name for name in self.wanted if all(peer.name != name for peer in self.peers)]
         return f"Not installed, so left out: {', '.join(names)}." if names else ""
 
-    def _setting(self, some: list[Contender]) -> str:
-        versions = dict.fromkeys(c.version for c in some if c.version)
+    def _setting(self, timed: list[Contender]) -> str:
+        """Describe the machine, and the version of each contender that states one."""
+        versions = dict.fromkeys(contender.version for contender in timed if contender.version)
         return f"{machine(*versions)} {self.missing()}".strip()
 
     def _write(self, name: str, *paragraphs: str) -> None:
@@ -218,21 +249,20 @@ class Comparison:
 
 
 def _time(run: Callable[..., Run], most_pixels: int, footage: Footage, threads: int) -> float:
+    """Return the seconds for each new frame. A slow contender gets only `most_pixels` to make."""
     pairs = min(len(footage.clip) - 1, max(most_pixels // footage.planes[0][0].size, 1))
     return run(footage[: pairs + 1], 2, threads).seconds / pairs
 
 
-def _add_peers(result: Evaluation, paths: list[Path], some: list[Contender]) -> None:
+def _add_peers(result: Evaluation, paths: list[Path], added: list[Contender]) -> None:
     """Score peers on exactly the frames that our methods were scored on."""
     for clip, path in zip(result.clips, paths, strict=True):
         say(f"{clip.name}: peers")
         numbers = [int(number) for number in clip.frames]
         first = numbers[0] - 1
-        truth, dropped = (
-            Footage.read(path, range(first, numbers[-1] + 2)),
-            [n - first for n in numbers],
-        )
-        for peer in some:
+        truth = Footage.read(path, range(first, numbers[-1] + 2))
+        dropped = [number - first for number in numbers]
+        for peer in added:
             run = peer.run(truth[:: clip.factor], clip.factor, torch.get_num_threads())
             clip.scores[peer.name] = score_frames(run.clip[dropped], truth.clip[dropped])
 
@@ -270,7 +300,8 @@ def main() -> None:
         parser.error(f"--peers-python: {args.peers_python} is not a program")
 
     if args.cpu_time:
-        contenders.clock, args.threads = "process_time", [1]
+        contenders.clock = "process_time"
+        args.threads = [1]
 
     with peers(args.peers_python, args.peers) as found:
         comparison = Comparison(args.clips, args.page, ours(args.methods), found, args.peers)
@@ -283,7 +314,8 @@ def main() -> None:
         if "triplets" in args.only:
             comparison.triplets()
         if "speed" in args.only:
-            comparison.plot(comparison.speed(args.sizes, args.threads, args.rounds), args.sizes[0])
+            seconds = comparison.speed(args.sizes, args.threads, args.rounds)
+            comparison.plot(seconds, args.sizes[0])
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import subprocess
@@ -11,8 +12,9 @@ from PIL import Image, ImageColor
 from scenes import crowded
 
 import torchfruc
+from torchfruc.cli import main
 from torchfruc.evaluation import evaluate, psnr
-from torchfruc.evaluation.pictures import inspection
+from torchfruc.evaluation.pictures import inspection, showcase
 from torchfruc.evaluation.pictures.charts import COLOURS, psnr_figure, to_image
 
 
@@ -62,9 +64,17 @@ def test_the_table_and_the_json_give_the_functions_figures(command):
     assert data["clips"][0]["frames"] == [1, 2, 4, 5, 7, 8]
 
 
-def test_a_folder_of_videos_is_not_taken_for_frames(error_of, scene, write_y4m):
-    write_y4m("videos/one.y4m", scene[:, :1])
-    assert "name the videos" in error_of("eval videos")
+@pytest.mark.parametrize(
+    ("encoding", "name", "shown"),
+    [("utf-8", "caf\udce9", r"caf\udce9"), ("cp1252", "猫", r"\u732b"), ("utf-8", "a\nb", r"a\nb")],
+)
+def test_no_name_keeps_the_table_from_being_printed(
+    monkeypatch, scene, write_y4m, encoding, name, shown
+):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    assert main(["eval", write_y4m(f"{name}.y4m", scene[:3, :1]), "--method", "blend"]) == 0
+    sys.stdout.seek(0)
+    assert sys.stdout.readlines()[2].split()[:3] == [shown, "0-2", "1"]
 
 
 def test_the_plot_has_a_line_for_each_method(command, scene, write_y4m):
@@ -137,10 +147,26 @@ def test_the_demo_ranks_the_methods_and_leaves_pictures(command):
     status, out, _ = command("demo")
     scores = {name: float(score) for name, score in re.findall(r"(\w+) +([\d.]+) dB", out)}
     assert status == 0 and list(scores) == ["blend", "paper", "fast", "quality"]
-    assert scores["blend"] < scores["paper"] < min(scores["fast"], scores["quality"])
+    assert scores["blend"] < scores["paper"] < scores["fast"] < scores["quality"] - 0.5
     assert Path("demo/comparison.png").stat().st_size < 400_000
     with Image.open("demo/animation.gif") as animation:
-        assert animation.n_frames == 33
+        assert animation.n_frames == 17
+
+
+def test_the_demos_details_are_where_the_methods_differ(monkeypatch):
+    truth = torch.full((7, 3, 200, 400), 100, dtype=torch.uint8)
+    best = truth.clone()
+    best[:, :, 150:160, 300:310] = 120
+    close, far = best.clone(), best.clone()
+    for number, level in (1, 250), (3, 110), (5, 200):  # the last has the median lead
+        close[number, :, 40:50, 50:60] = level
+    far[:, :, 140:150, 100:110] = 0
+    far[:, :, :, :6] = 255  # at the border
+    monkeypatch.setattr(showcase, "sheet", lambda panels, *_, **__: panels)
+    panels = showcase.side_by_side(truth, {"far": far, "close": close, "best": best})
+    assert panels[0].caption.startswith("frame 5")
+    centres = [panel.image.getpixel((120, 75))[0] for panel in panels[4:]]
+    assert centres == [100, 100, 200, 100, 100, 0, 100, 100, 100, 120, 120, 120]
 
 
 def test_the_demo_replaces_only_its_own_files(command, error_of):
@@ -157,6 +183,7 @@ def test_the_demo_replaces_only_its_own_files(command, error_of):
     [
         ("eval clip.y4m absent.mp4 --plot new.png", "absent.mp4: no such file"),
         ("eval clip.y4m --method best", "Unknown method"),
+        ("eval clip.y4m --protocol rife", "--protocol"),
         ("eval clip.y4m --last soon", "'end'"),
         ("eval clip.y4m --factor 16", "too short"),
         ("eval clip.y4m --plot a.png", "--overwrite"),

@@ -63,3 +63,39 @@ def test_volume_ssim_is_that_of_a_three_dimensional_window():
     light = (2 * x * y + 0.01**2) / (x * x + y * y + 0.01**2)
     shape = (2 * (mean(a * b) - x * y) + 0.03**2) / (mean(a * a + b * b) - x * x - y * y + 0.03**2)
     assert ssim(a, b, volume=True).item() == pytest.approx((light * shape).mean().item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("metric", [psnr, ssim, mean_absolute_error])
+@pytest.mark.parametrize(
+    ("rescale", "peak"),
+    [
+        (lambda x: x.float(), 255),
+        (lambda x: x / 127.5 - 1, (-1, 1)),
+        (lambda x: (x.int() * 257).to(torch.uint16), 65535),
+    ],
+)
+def test_other_scales_need_a_peak(scene, metric, rescale, peak):
+    a, b = rescale(scene[:2])
+    with pytest.raises(ValueError, match="peak="):
+        metric(a, b)
+    torch.testing.assert_close(metric(a, b, peak=peak), metric(scene[0], scene[1]))
+
+
+def test_only_ssim_needs_to_know_black(scene):
+    a, b = scene[:2] / 127.5 - 1
+    torch.testing.assert_close(psnr(a, b, peak=2), psnr(scene[0], scene[1]))
+    with pytest.raises(ValueError, match=r"peak=\(-1, 1\)"):
+        ssim(a, b, peak=2)
+
+
+def test_frames_may_overshoot_but_not_be_on_another_scale(scene):
+    truth = scene[0] / 255
+    assert psnr(truth + torch.randn_like(truth), truth) == pytest.approx(0, abs=0.2)
+    with pytest.raises(ValueError, match="larger scale"):
+        psnr(scene[0].float(), truth)
+
+
+def test_a_frame_with_nan_leaves_the_others_scores(scene):
+    truth = scene[:2] / 255
+    truth[0, 0, 0, :2] = torch.tensor([math.nan, math.inf])
+    assert psnr(scene[2:4] / 255, truth)[1] == pytest.approx(psnr(scene[3], scene[1]))

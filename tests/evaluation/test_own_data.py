@@ -1,7 +1,5 @@
 """A user's modules, data sets and scales."""
 
-import warnings
-
 import pytest
 import torch
 from PIL import Image
@@ -62,7 +60,6 @@ SAMPLES = {
     "inputs and truth": lambda x: ([x[0], x[2]], x[1]),
     "named": lambda x: {"img0": x[0], "img1": x[2], "gt": x[1], "index": 3},
     "labelled": lambda x: {"frames": x, "label": 3},
-    "arrays": lambda x: tuple(last(x)),
     "images": lambda x: [Image.fromarray(frame) for frame in last(x)],
 }
 
@@ -91,8 +88,6 @@ def test_streams_and_septuplets(scene):
 
 
 def test_what_is_no_dataset_of_triplets(scene):
-    with pytest.warns(UserWarning, match="order must be"):
-        evaluate(TensorDataset(scene[:4], scene[2:6], scene[1:5]), "blend")
     with pytest.raises(ValueError, match=r"Sample 1 must hold three frames.*\(3, 72, 96\)"):
         evaluate(dataset([scene[:3], scene[:2]]), "blend")
     with pytest.raises(ValueError, match="is empty"):
@@ -105,26 +100,47 @@ def test_what_is_no_dataset_of_triplets(scene):
     ("rescale", "peak"),
     [
         (lambda x: x.float(), 255),
-        (lambda x: x / 127.5 - 1, 2),
+        (lambda x: x / 127.5 - 1, (-1, 1)),
         (lambda x: x * 4.0, 1020),
         (lambda x: (x.int() * 4).to(torch.uint16), 1020),
+        (lambda x: (x.int() * 256).to(torch.uint16), 65280),
     ],
 )
 @pytest.mark.parametrize("hold", [lambda x: x[:3], lambda x: dataset([x[:3]])])
-def test_a_doubtful_peak_is_never_silent(scene, rescale, peak, hold):
-    source, right = hold(rescale(scene)), pytest.approx(psnrs(hold(scene / 255)), abs=0.01)
-    assert psnrs(source, peak=peak) == right
-    with pytest.warns(UserWarning, match="peak="):
-        result = evaluate(source, "blend")
-    assert "peak=" in result.to_json()
-    assert ([result.mean("blend").psnr] == right) == (peak == 255)
+def test_other_scales_need_a_peak_and_then_score_the_same(scene, rescale, peak, hold):
+    source = hold(rescale(scene))
+    with pytest.raises(ValueError, match="peak="):
+        evaluate(source, "blend")
+    right = evaluate(hold(scene / 255), "blend").mean("blend")
+    assert evaluate(source, "blend", peak=peak).mean("blend") == pytest.approx(right, rel=1e-4)
 
 
-def test_a_peak_that_does_not_fit_is_not_silent(scene, write_images):
+def test_a_peak_that_does_not_fit_is_refused(scene, write_images, write_y4m):
     write_images("triplet", scene[:3])
-    for source, peak in [(scene, 1), (scene / 255, 255), ("triplet", 1023)]:
-        with pytest.warns(UserWarning, match="peak="):
+    for source, peak in [
+        (scene, 1),
+        (scene / 255, 255),
+        (dataset([scene[:3] / 255]), 255),
+        (scene / 127.5 - 1, 2),
+        ("triplet", 1023),
+        (write_y4m("clip.y4m", scene[:, :1]), 1023),
+    ]:
+        with pytest.raises(ValueError, match="peak="):
             evaluate(source, "blend", peak=peak)
-    with warnings.catch_warnings(action="error"):
-        for source in (scene // 32, scene / 8192, scene / 230, (scene * 0).to(torch.uint16)):
-            evaluate(source, "blend")
+
+
+def test_dark_and_resized_frames_are_ordinary(scene):
+    resized = nn.functional.interpolate(
+        (scene[:3] / 128).clamp(0, 1), scale_factor=2, mode="bicubic"
+    )
+    assert resized.max() > 1.05
+    for clip in (scene[:3] // 32, scene[:3] / 8192, resized):
+        middle = interpolate(clip[0], clip[2], method="blend")
+        assert psnrs(clip) == [psnr(middle, clip[1])]
+    fade_in = dataset([scene[:3] / 255, scene[:3].float()])
+    assert len(psnrs(fade_in, peak=255)) == 2
+
+
+def test_a_dark_first_sample_does_not_set_the_peak(scene):
+    with pytest.raises(ValueError, match="peak="):
+        evaluate(dataset([scene[:3] / 255, scene[:3].float()]), "blend")

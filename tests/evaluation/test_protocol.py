@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchfruc
-from torchfruc.evaluation import evaluate, protocol, psnr
+from torchfruc.evaluation import evaluate, psnr, scoring
 
 
 def psnrs(result, method="quality"):
@@ -18,21 +18,21 @@ def noise(frames, width=16):
     return torch.randint(256, (frames, 1, 12, width), dtype=torch.uint8)
 
 
-@pytest.mark.parametrize(("factor", "frames"), [(2, [2, 4, 6, 8, 10]), (4, [2, 3, 4, 6, 7, 8])])
+@pytest.mark.parametrize(("factor", "frames"), [(2, [1, 3, 5, 7, 9]), (4, [1, 2, 3, 5, 6, 7])])
 def test_scores_are_those_of_upconvert(scene, factor, frames):
-    rebuilt = torchfruc.upconvert(scene[1::factor], factor, scene_cuts=False)
+    rebuilt = torchfruc.upconvert(scene[::factor], factor, scene_cuts=False)
     result = evaluate(scene, factor=factor)
     assert result.clips[0].frames == frames
-    assert psnrs(result) == psnr(rebuilt[[n - 1 for n in frames]], scene[frames]).tolist()
+    assert psnrs(result) == psnr(rebuilt[frames], scene[frames]).tolist()
     last_phase = psnrs(result)[factor - 2 :: factor - 1]
     mean = result.mean("quality", phase=factor - 1).psnr
     assert mean == pytest.approx(sum(last_phase) / len(last_phase))
 
 
 def test_pairs_only_hides_the_neighbours(scene):
-    middles = torchfruc.interpolate(scene[1:-2:2], scene[3::2])
+    middles = torchfruc.interpolate(scene[:-2:2], scene[2::2])
     alone = psnrs(evaluate(scene, pairs_only=True))
-    assert alone == psnr(middles, scene[2::2]).tolist()
+    assert alone == psnr(middles, scene[1:-1:2]).tolist()
     assert alone != psnrs(evaluate(scene))
 
 
@@ -43,22 +43,25 @@ def test_scene_cuts_are_off(scene):
 
 
 @pytest.mark.parametrize(("factor", "length"), [(2, 13), (2, 30), (3, 44)])
-def test_long_clips_score_the_same_in_stretches(scene, monkeypatch, factor, length):
+def test_long_clips_score_the_same_in_chunks(scene, monkeypatch, factor, length):
     clip = torch.cat([scene, scene.flip(0)] * 2)[:length]
     whole = evaluate(clip, factor=factor, first=0).to_json()
-    monkeypatch.setattr(protocol, "_STRETCH_SAMPLES", 1)
+    monkeypatch.setattr(scoring, "_CHUNK_VALUES", 1)
     assert evaluate(clip, factor=factor, first=0).to_json() == whole
 
 
 @pytest.mark.parametrize(
     ("length", "options", "frames"),
     [
-        (120, {}, range(2, 101, 2)),
-        (120, {"last": "end"}, range(2, 119, 2)),
+        (120, {}, range(1, 119, 2)),
+        (120, {"first": 110}, range(111, 119, 2)),
         (120, {"first": 4, "last": 9}, [5, 7]),
-        (7, {}, [2, 4]),
-        (4, {}, [2]),
-        (3, {}, [1]),
+        (120, {"protocol": "paper"}, range(2, 101, 2)),
+        (120, {"protocol": "paper", "last": "end"}, range(2, 119, 2)),
+        (120, {"protocol": "paper", "first": 0}, range(1, 101, 2)),
+        (7, {"protocol": "paper"}, [2, 4]),
+        (4, {"protocol": "paper"}, [2]),
+        (3, {"protocol": "paper"}, [1]),
     ],
 )
 def test_which_frames_are_rebuilt(length, options, frames):
@@ -75,9 +78,17 @@ def test_which_frames_are_rebuilt(length, options, frames):
     ],
 )
 def test_only_the_papers_stefan_stops_early_and_says_so(write_y4m, name, width, last, count):
-    result = evaluate(write_y4m(name, noise(104, width)), "blend", last=last)
+    result = evaluate(write_y4m(name, noise(104, width)), "blend", protocol="paper", last=last)
     assert len(result.clips[0].frames) == count
     assert ("frame 89" in str(result)) == ("frame 89" in result.to_json()) == (count == 44)
+    assert "Protocol: paper" in str(result)
+
+
+def test_a_name_changes_nothing_without_the_protocol(write_y4m):
+    frames = noise(104, 352)
+    paths = [write_y4m(name, frames) for name in ("stefan.y4m", "other.y4m")]
+    stefan, other = evaluate(paths, "blend").clips
+    assert stefan.scores == other.scores and stefan.frames == list(range(1, 103, 2))
 
 
 def test_each_clip_counts_the_same(scene):
@@ -95,15 +106,6 @@ def test_files_are_scored_on_their_stored_luma(scene, write_y4m, name, bits):
     assert result.clips[0].scores == evaluate(luma, peak=2**bits - 1).clips[0].scores
 
 
-def test_rgb_frames_are_scored_on_luma(scene, write_images):
-    write_images("frames", scene[:5], [f"im{n}" for n in range(1, 6)])
-    luma = (scene[:5] * torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)).sum(1, keepdim=True)
-    result = evaluate("frames", "blend")
-    expected = psnrs(evaluate(luma.round().byte(), "blend"), "blend")
-    assert psnrs(result, "blend") == pytest.approx(expected, abs=0.01)
-    assert "BT.601" in str(result)
-
-
 def test_modules_and_clashing_names_keep_their_own_results(scene, write_y4m):
     class Earlier(nn.Module):
         def forward(self, frame0, frame1, t):
@@ -116,7 +118,7 @@ def test_modules_and_clashing_names_keep_their_own_results(scene, write_y4m):
 
 
 def test_exact_frames_give_valid_json_and_a_note():
-    result = evaluate(noise(1).expand(5, -1, -1, -1))
+    result = evaluate(noise(1).expand(3, -1, -1, -1))
     data = json.loads(result.to_json(), parse_constant=pytest.fail)
     assert float(data["mean"]["quality"]["psnr"]) == math.inf
     assert data["clips"][0]["per_frame"]["quality"] == {
@@ -133,7 +135,7 @@ def test_exact_frames_give_valid_json_and_a_note():
         ([], {}, ValueError, "at least one clip"),
         (noise(5), {"methods": []}, ValueError, "at least one method"),
         (noise(2), {}, ValueError, "frames 0 to 2 are needed, but the clip is too short"),
-        (noise(120), {"first": 110}, ValueError, "raise --last"),
+        (noise(120), {"first": 110, "protocol": "paper"}, ValueError, "raise --last"),
         (noise(5), {"factor": 1}, ValueError, "factor must be"),
         (noise(5), {"factor": 2.5}, TypeError, "whole number"),
         (noise(5), {"first": -1}, ValueError, "first must be"),
@@ -141,7 +143,9 @@ def test_exact_frames_give_valid_json_and_a_note():
         (noise(5), {"device": "abacus"}, ValueError, "cannot be used"),
         (noise(5)[0], {}, ValueError, "T, C, H, W"),
         (3, {}, TypeError, "a path or a tensor"),
-        ([noise(5), "."], {}, ValueError, "each kind alone"),
+        ({"a": noise(5), "b": [tuple(noise(3))]}, {}, ValueError, "each kind alone"),
+        (noise(5), {"protocol": "rife"}, ValueError, "protocol must be"),
+        (".", {}, ValueError, "found no videos"),
     ],
 )
 def test_bad_arguments_are_refused(sources, options, error, message):

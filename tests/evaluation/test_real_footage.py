@@ -32,12 +32,13 @@ def sequences(clips):
 
 @pytest.fixture(scope="module")
 def presets(sequences):
-    return evaluate(sequences, ["fast", "quality"])
+    return evaluate(sequences, ["fast", "quality"], protocol="paper")
 
 
 def test_the_command_reproduces_the_papers_table(sequences, capsys):
     methods = ["unilateral", "bilateral", "paper"]
-    assert main(["eval", *map(str, sequences), "--json", "--method", *methods]) == 0
+    options = ["--protocol", "paper", "--json", "--method", *methods]
+    assert main(["eval", *map(str, sequences), *options]) == 0
     data = json.loads(capsys.readouterr().out)
     means = [data["mean"][method]["psnr"] for method in methods]
     assert means == pytest.approx([31.81, 32.43, 32.89], abs=0.1)
@@ -65,7 +66,7 @@ def test_quality_has_lost_nothing_on_any_clip(presets):
 
 
 def test_quality_from_two_frames(sequences):
-    assert evaluate(sequences, pairs_only=True).mean("quality").psnr >= 34.5
+    assert evaluate(sequences, protocol="paper", pairs_only=True).mean("quality").psnr >= 34.5
 
 
 def test_quality_on_triplets(clips):
@@ -78,7 +79,7 @@ def test_the_presets_beat_minterpolate_at_each_phase_of_4x(clips, benchmarks):
     path, contenders = clips / "extra" / "soccer_4cif_60fps.mp4", benchmarks("contenders")
     truth = contenders.Footage.read(path, range(1, 42))
     rebuilt = contenders.minterpolate(truth[::4], 4, 1).clip
-    result = evaluate(path, ["fast", "quality"], factor=4, last=41)
+    result = evaluate(path, ["fast", "quality"], factor=4, first=1, last=41)
     for phase in (1, 2, 3):
         peer = psnr(rebuilt[phase::4], truth.clip[phase::4]).mean()
         faded = psnr(

@@ -11,6 +11,10 @@ def test_the_scene_depends_on_its_seed_alone(scene):
     assert torch.get_rng_state().equal(state)
 
 
+def test_speed_skips_frames(scene):
+    assert moving_scene(3, 72, 96, speed=4).equal(scene[::4])
+
+
 def test_every_frame_moves_and_none_is_a_cut(scene):
     change = psnr(scene[1:], scene[:-1])
     assert change.min() > 20 and change.max() < 40

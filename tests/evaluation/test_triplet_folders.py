@@ -2,13 +2,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-from PIL import Image
+import torch
+from torchvision.transforms import v2
 
 import torchfruc
+from torchfruc.datasets import TripletDataset
 from torchfruc.evaluation import evaluate, mean_absolute_error, psnr, ssim
-from torchfruc.evaluation.images import read_image
 
 
 def expected(frames):
@@ -42,9 +42,34 @@ def test_middlebury_folders(scene, write_images, truth):
     assert scores("set/other-data") == {"Urban": expected(scene[:3])}
 
 
-def test_sixteen_bit_grey_is_scaled_not_clipped():
-    Image.fromarray(np.array([[0, 257 * 100, 65535]], np.uint16)).save("deep.png")
-    assert read_image(Path("deep.png")).tolist() == [[[0, 100, 255]]] * 3
+def test_a_dataset_of_floats_is_scored_without_rounding(scene, write_images):
+    write_images("set/one", scene[:3])
+    dataset = TripletDataset("set", transform=v2.ToDtype(torch.float32, scale=True))
+    assert scores(dataset)["one"] == pytest.approx(expected(scene[:3] / 255), rel=1e-4)
+    assert scores(dataset)["one"].psnr != pytest.approx(scores("set")["one"].psnr, abs=0.005)
+
+
+def test_a_subclass_is_scored_on_its_own_samples(scene, write_images):
+    class Cropped(TripletDataset):
+        def __getitem__(self, index):
+            return [frame[:, :40] for frame in super().__getitem__(index)]
+
+    write_images("set/one", scene[:3])
+    assert scores(Cropped("set")) == {"0": expected(scene[:3, :, :40])}
+
+
+def test_images_beside_the_triplets_are_named(scene, write_images):
+    write_images("set/one", scene[:3])
+    write_images("set/frames", scene[:4], "0123")
+    assert "not a triplet: frames." in str(evaluate("set", "blend"))
+
+
+def test_videos_beside_the_triplets_are_never_passed_over(scene, write_images, write_y4m, error_of):
+    write_images("set/one", scene[:3])
+    write_y4m("set/clip.y4m", scene[:3, :1])
+    assert "both triplets and videos" in error_of("eval set")
+    Path("set/tri_testlist.txt").write_text("one")
+    assert scores("set") == {"one": expected(scene[:3])}
 
 
 def test_broken_triplets_are_named(scene, write_images, error_of):
@@ -54,6 +79,7 @@ def test_broken_triplets_are_named(scene, write_images, error_of):
     assert "im3.png is 96x40" in error_of("eval sizes")
     write_images("cut", scene[:3])
     assert "do not apply" in error_of("eval cut --factor 4")
+    assert "do not apply" in error_of("eval cut --protocol paper")
     Path("cut/im2.png").write_bytes(Path("cut/im2.png").read_bytes()[:500])
     assert "im2.png: cannot read" in error_of("eval cut")
 
@@ -78,6 +104,7 @@ def test_septuplets_give_their_fourth_frame_from_the_odd_ones(scene, write_image
     wide = psnr(torchfruc.upconvert(scene[:7:2], scene_cuts=False)[3], scene[3]).item()
     assert {name: score.psnr for name, score in scores("set").items()} == {"00001/0266": wide}
     assert scores("set", pairs_only=True) == {"00001/0266": expected(scene[2:5])}
+    assert scores(TripletDataset("set")) == scores("set")
     assert wide != expected(scene[2:5])[0]
     assert list(scores("set/sequences")) == ["00001/0266", "00001/0268"]
 
@@ -113,6 +140,8 @@ def test_snu_film_has_a_row_for_each_level(scene, write_images, error_of, lists,
     assert {clip.name: clip.scores["quality"] for clip in evaluate("snu").clips} == {
         f"snu/{level}": [expected(scene[4 - gap :: gap])] for level, gap in gaps.items()
     }
+    transformed = evaluate(TripletDataset("snu", transform=v2.Identity()))
+    assert [clip.scores for clip in transformed.clips] == [c.scores for c in evaluate("snu").clips]
     assert scores(f"snu/{lists}/test-hard.txt") == {"a b/004.png": expected(scene[1::3])}
     Path(f"snu/{images}/GOPRO_test/a b/008.png").unlink()
     assert "test-extreme.txt, line 1" in error_of("eval snu")
@@ -126,8 +155,8 @@ def test_middlebury_archives_in_folders_of_their_own(scene, write_images):
     assert "frame10i11.png: twoframes/other-data/Army" in str(evaluate("set", "blend"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
-def test_lists_in_any_encoding_and_letter_case(scene, write_images, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_lists_with_any_line_ends_and_letter_case(scene, write_images, encoding):
     write_images("set/Sequences/Café/one", scene[:3], ["IM1", "Im2", "im3"])
     write_images("set/Sequences/Café/two", scene[3:6])
     Path("set/Sequences/Café/one/im3.png").rename("set/Sequences/Café/one/im3.PNG")
@@ -139,12 +168,16 @@ def test_lists_in_any_encoding_and_letter_case(scene, write_images, encoding):
     ("content", "message"),
     [
         (b"\xef\xbb\xbf\r\n", "the list is empty"),
-        (b"one\ncaf\xe9\n", "line 2: not Unicode"),
+        (b"one\ncaf\xe9\n", "save the list as UTF-8"),
+        ("one\n".encode("utf-16"), "save the list as UTF-8"),
+        ("one\n".encode("utf-16-le"), "save the list as UTF-8"),
+        (b"one/im1.png one/im2.png one/im3.png 0.25\n", "three images and nothing else"),
+        (b"one/im1.png one/im3.png one/im2.png\n", "The order must be"),
         (b"one\ntwo\n", "missing from its triplet (tri_testlist.txt, line 2)"),
         (b"one/im1.png one/im2.png\n", "line 1: expected a folder or three images"),
     ],
 )
-def test_broken_lists_name_the_line(scene, write_images, error_of, content, message):
+def test_broken_lists_name_the_cause(scene, write_images, error_of, content, message):
     write_images("one", scene[:3])
     Path("tri_testlist.txt").write_bytes(content)
     assert message in error_of("eval tri_testlist.txt")

@@ -5,8 +5,9 @@ import torch
 from pictures import gap
 
 import torchfruc
+from torchfruc.datasets.triplet_files.images import read_images
 from torchfruc.evaluation import moving_scene
-from torchfruc.evaluation.images import read_images, to_image
+from torchfruc.evaluation.pictures.drawing import to_image
 
 
 @pytest.mark.parametrize(

@@ -12,20 +12,19 @@ from torchfruc.cli.spelling import plain_name
 _DESCRIPTION = """\
 Drop frames, rebuild them, and report PSNR and SSIM for each clip and on average.
 
-The defaults are the paper's protocol: counting from 0, keep frames 1, 3, ... 101,
-rebuild those between with scene cuts off, and compare the stored Y plane. The
-paper's Stefan sequence had 90 frames, so a 352-pixel-wide clip of that name stops
-at frame 89 unless --last is given. Triplets are compared in RGB: give the folder
-of Vimeo90K, UCF101, SNU-FILM or Middlebury as it was unpacked, or a list file.
+In a clip, every second frame is dropped, from its start to its end. In a triplet,
+the middle frame is dropped. For triplets, give the folder of Vimeo90K, UCF101,
+SNU-FILM or Middlebury as it was unpacked, or a list file. Images and RGB videos
+are scored in RGB, and YUV videos on their Y plane.
 """
 
 _EXAMPLES = """\
 examples:
-  torchfruc eval clips/*.mp4 --method unilateral bilateral paper
-  torchfruc eval foreman_352x288.yuv --method paper quality --plot psnr.png
-  torchfruc eval match_60fps.mp4 --factor 4 --first 0 --last end --json
+  torchfruc eval clips/*.mp4 --method fast quality --plot psnr.png
+  torchfruc eval match_60fps.mp4 --factor 4 --json
   torchfruc eval vimeo_triplet/ --method fast quality
   torchfruc eval SNU-FILM/test-hard.txt --volume-ssim
+  torchfruc eval foreman_352x288.yuv --method paper --protocol paper
 """
 
 
@@ -44,7 +43,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         "sources",
         metavar="SOURCE",
         nargs="+",
-        help="a video, raw .yuv, a folder of frames, or a folder or list file of triplets",
+        help="a video, raw .yuv, a folder of frames or of clips, or a folder or list of triplets",
     )
 
     add = parser.add_argument_group("protocol").add_argument
@@ -54,7 +53,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         nargs="+",
         action="extend",
         type=plain_name,
-        help="any of quality (default), fast, paper, bilateral, unilateral, blend and repeat",
+        help="one or more, such as quality (default), fast, paper or blend",
     )
     add(
         "--factor",
@@ -63,8 +62,19 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
         default=2,
         help="keep one frame in N (default: 2)",
     )
-    add("--first", metavar="N", type=int, help="the first frame to keep (default: 1)")
-    add("--last", metavar="N", type=_last, help="the last frame to read, or 'end' (default: 101)")
+    add(
+        "--protocol",
+        choices=["paper"],
+        type=plain_name,
+        help="score only the paper's frames: 1 to 101, or 1 to 89 of its Stefan sequence",
+    )
+    add("--first", metavar="N", type=int, help="the first frame to keep (default: 0)")
+    add(
+        "--last",
+        metavar="N",
+        type=_last_frame,
+        help="the last frame to read, or 'end' (the default)",
+    )
     add("--pairs-only", action="store_true", help="use two frames only, without their neighbours")
     add("--volume-ssim", action="store_true", help="SSIM across the channels, as RIFE reports it")
     add("--device", default="cpu", type=plain_name, help="cpu (default), cuda, cuda:1, mps")
@@ -82,14 +92,17 @@ def run(args: argparse.Namespace) -> int:
     from torchfruc.evaluation.pictures.charts import plot_psnr
     from torchfruc.evaluation.pictures.files import picture_file
 
+    methods = list(dict.fromkeys(args.method or ["quality"]))  # each once, in the order given
     with ExitStack() as stack:
         if args.plot:
-            plot = picture_file(args.plot, args.sources, overwrite=args.overwrite)
-            save = stack.enter_context(plot)
+            # The plot's name is checked first, so that a long run cannot end in that error.
+            plot_file = picture_file(args.plot, args.sources, overwrite=args.overwrite)
+            save_plot = stack.enter_context(plot_file)
         result = evaluate(
             args.sources,
-            list(dict.fromkeys(args.method or ["quality"])),
+            methods,
             factor=args.factor,
+            protocol=args.protocol,
             first=args.first,
             last=args.last,
             pairs_only=args.pairs_only,
@@ -99,13 +112,20 @@ def run(args: argparse.Namespace) -> int:
             volume_ssim=args.volume_ssim,
             on_clip=(lambda name: say(f"scoring {name}")) if sys.stderr.isatty() else None,
         )
-        print(result.to_json() if args.json else result)
+        _print_escaped(result.to_json() if args.json else str(result))
         if args.plot:
-            save(plot_psnr(result))
+            save_plot(plot_psnr(result))
     return 0
 
 
-def _last(text: str) -> int | str:
+def _print_escaped(text: str) -> None:
+    """Print text, escaping what standard output cannot encode, such as a Japanese file name."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _last_frame(text: str) -> int | str:
+    """Parse the value of `--last`."""
     text = plain_name(text)
     if text != "end" and not text.isdecimal():
         raise argparse.ArgumentTypeError(f"expected a frame number or 'end', not {text!r}")

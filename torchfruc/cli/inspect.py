@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
     from torchfruc.evaluation.pictures.files import picture_file
     from torchfruc.evaluation.pictures.inspection import draw_analysis
 
-    inputs = [*args.sources, *filter(None, [args.truth])]
+    inputs = [*args.sources, args.truth] if args.truth else args.sources
     with picture_file(args.output, inputs, overwrite=args.overwrite) as save:
         frames = _from_video(args) if len(args.sources) == 1 else _from_images(args)
         picture = draw_analysis(
@@ -91,27 +91,35 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _from_images(args: argparse.Namespace) -> "Tensor":
-    from torchfruc.evaluation.images import read_images
+    """Read two images, with the truth between them if there is one. (2 or 3, 3, H, W)"""
+    from torchfruc.datasets.triplet_files.images import read_images
 
     if len(args.sources) > 2:
         raise ValueError("give one video or two images; a true middle frame goes after --truth")
     if args.frame is not None or args.after is not None:
         raise ValueError("--frame and --after are for one video, not for two images")
-    names = args.sources[0], args.truth, args.sources[1]
-    return read_images(*(Path(name) for name in names if name is not None))
+    earlier, later = args.sources
+    if args.truth is None:
+        return read_images(earlier, later)
+    return read_images(earlier, args.truth, later)
 
 
 def _from_video(args: argparse.Namespace) -> "Tensor":
-    from torchfruc.evaluation.videos import open_video, read_rgb
+    """Read the pair after `--after`, or `--frame` with its two neighbours. (2 or 3, 3, H, W)"""
+    from torchfruc.evaluation.excerpts import read_rgb
 
     if args.truth:
         raise ValueError("--truth is for two images; in a video, --frame N is the true frame")
-    first, count = args.after, 2
-    if first is None:
-        first, count = (1 if args.frame is None else args.frame) - 1, 3
+    if args.after is not None:
+        first = args.after
+        count = 2
+    else:
+        first = 0 if args.frame is None else args.frame - 1
+        count = 3
         if first < 0:
             raise ValueError("--frame must be 1 or more: the frame before it is needed")
         if args.time != 0.5:
             raise ValueError("a dropped frame is at time 0.5; use --time with --after N")
-    with open_video(args.sources[0], args.size, args.pixel_format) as video:
-        return read_rgb(video, first, count, at_least=count)
+    return read_rgb(
+        args.sources[0], args.size, args.pixel_format, first=first, count=count, at_least=count
+    )

@@ -10,11 +10,13 @@ T = TypeVar("T")
 
 
 def rank_device(device: str) -> str:
-    """Give each local rank its own GPU, unless one is named."""
+    """Turn "cuda" into this process's own GPU under ``torchrun``. Other devices stay as given."""
     if device == "cuda" and _under_torchrun():
         import torch
 
-        return f"cuda:{int(os.environ['LOCAL_RANK']) % max(1, torch.cuda.device_count())}"
+        local_rank = int(os.environ["LOCAL_RANK"])
+        gpu_count = max(1, torch.cuda.device_count())
+        return f"cuda:{local_rank % gpu_count}"  # with more ranks than GPUs, they share
     return device
 
 
@@ -29,6 +31,7 @@ def share(items: list[T]) -> Iterator[list[T]]:
         return
     import torch.distributed as dist
 
+    # The barrier must outlast the slowest rank's share, which can be days of video.
     dist.init_process_group("gloo", timeout=timedelta(days=30))
     try:
         yield items[dist.get_rank() :: dist.get_world_size()]

@@ -15,7 +15,16 @@ _FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP", ".p
 def picture_file(
     path: Path, sources: Iterable[str], *, overwrite: bool
 ) -> Iterator[Callable[[Image.Image], None]]:
-    """Check a destination before the work starts, and give the function that saves to it."""
+    """Check a destination before the work starts, and give the function that saves to it.
+
+    Args:
+        path: The picture's name, whose suffix chooses the format.
+        sources: The command's inputs, none of which may be the destination.
+        overwrite: Whether an existing file may be replaced.
+
+    Yields:
+        A function that saves an image. The file gets its name when the block ends without error.
+    """
     if path.suffix.lower() not in _FORMATS:
         raise ValueError(f"{path}: a picture's name must end in one of {' '.join(_FORMATS)}")
     for source in sources:
