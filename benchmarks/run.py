@@ -33,6 +33,7 @@ FOOTAGE, PEERS = "--clips {clips}", "--clips {clips} --peers-python {peers}"
 STEPS = {  # the longest first, so that the cores finish together
     "accuracy": Step(f"compare.py {PEERS} --only accuracy phases triplets", "--sequences 1", False),
     "varied": Step(f"varied.py {FOOTAGE}", "--count 1", False),
+    "residual": Step(f"residual.py {FOOTAGE}", "--steps 2 --count 2", False),
     "cuts": Step(f"cuts.py {FOOTAGE}", timed=False),
     "gpu": Step("gpu.py", "--quick --targets sm_80", False),
     "arithmetic": Step("arithmetic.py", "--cases training --methods paper", False),

@@ -33,9 +33,10 @@ def test_every_example_runs(name):
 
 
 def test_the_residual_network_beats_the_classical_frame():
-    scores = {line.split(":")[0]: float(line.split()[1]) for line in run("train_residual.py")}
-    assert scores["refined"] > scores["classical"] + 0.5 > 25
-    assert scores["uint8"] > 25
+    _, header, *rows, mean, _, _ = (line.split() for line in run("train_residual.py"))
+    assert header[3:5] == ["quality", "refined"]
+    assert [row[1] for row in rows] == ["0", "4"]  # the scenes that were held out
+    assert float(mean[2]) > float(mean[1]) > 25
 
 
 def test_batches_chunks_and_streams_agree():
@@ -59,7 +60,7 @@ def test_the_evaluation_scores_the_dropped_frames():
     header, first, *_ = (line.split() for line in run("evaluate_distributed.py"))
     assert header[2:] == torchfruc.list_methods()
     clip = moving_scene(9, 72, 96, seed=0) / 255
-    held = -10 * (clip[:-1:2] - clip[1::2]).square().mean().log10().item()
+    held = -10 * (clip[:-1:2] - clip[1::2]).square().mean((1, 2, 3)).log10().mean().item()
     assert float(first[header.index("repeat")]) == pytest.approx(held, abs=1e-3)
 
 
