@@ -1,17 +1,31 @@
-"""Trajectories, and the motion of the neighbouring pairs. Lengths are in quarter pixels."""
+"""Constants for paths, the neighbouring pairs and acceleration. Lengths are in quarter pixels."""
 
-FASTEST = (1 << 14) - 1  # vectors are clamped to this, so that a difference of two fits 16 bits
-AGREEMENT = 16  # forward-backward mismatch at which a trajectory's weight halves
+# Vectors are clamped to this, so that the difference of two fits 16 bits.
+FASTEST = (1 << 14) - 1
+# The mismatch between a path and the fields at its ends at which the path's weight is halved.
+AGREEMENT = 16
 
-LONGEST_GAP = 4  # velocities are comparable only over durations within this factor
-REPEAT_SPEED = 8  # a neighbour that moves so many times less than the pair is a repeated frame
+# A neighbouring pair is ignored if its duration differs from the pair's by more than this factor.
+# Their velocities are then not comparable.
+LONGEST_GAP = 4
+# It is also ignored if it moves this many times less than the pair. It is then a duplicate frame.
+REPEAT_SPEED = 8
 
-# The change of acceleration that ends all trust: so much, plus so many times the speed, since fast
-# motion is measured less exactly. With one neighbour, nothing confirms it, and it must be smaller.
-JERK_ALLOWANCE, LONE_ALLOWANCE = (32, 2), (8, 1)
-MAX_ACCELERATION = 64  # per pair squared; more than this is a wrong vector
-TRUST = 256  # full trust in a measured acceleration
-OVERSHOOT = 64  # in 256ths: a swing bends more in its middle than a parabola through it does
-OVERSHOOT_PER_DOUBT = 4  # it is reached when a quarter of the trust is lost
-OWN_VOTE = 4  # a block's weight beside a neighbour's, along each axis, in the mean acceleration
-FADE_IN = 9  # that mean is halved where the trust is one part in about this many
+# Full trust in a measured acceleration. It is the unit of trust, doubt and gain.
+TRUST = 256
+# The jerk (change of acceleration) at which no trust is left, as (a, b) for a + b * speed. It grows
+# with the speed because fast motion is measured less exactly.
+JERK_ALLOWANCE = (32, 2)
+# The same for a pair with one neighbour. Nothing confirms its measurement, so this is stricter.
+LONE_ALLOWANCE = (8, 1)
+# Accelerations are clamped to this, per squared duration of the pair. More means a wrong vector.
+MAX_ACCELERATION = 64
+# The most that is added to an acceleration's gain, in 256ths. Swinging motion bends more in its
+# middle than a parabola through the same points does.
+OVERSHOOT = 64
+# The added gain for each unit of doubt. `OVERSHOOT` is reached when a 16th of the trust is lost.
+OVERSHOOT_PER_DOUBT = 4
+# Accelerations are smoothed by the kernel (1, OWN_VOTE, 1) along each axis.
+OWN_VOTE = 4
+# The smoothed acceleration fades with the mean trust, and is halved at 1 / (FADE_IN + 2) of `TRUST`.
+FADE_IN = 9

@@ -1,12 +1,18 @@
 """Fixed-point units.
 
-All that decides a vector or a sample position is integer arithmetic, so the back ends agree
-exactly. The pyramid method searches in quarter pixels, samples in `PHASES` steps a pixel, and
-counts time in `TICKS` steps a pair.
+Everything that decides a vector or a sample position is integer arithmetic, so the back ends agree
+exactly. The pyramid method searches in quarter pixels, samples in phases, and counts time in ticks.
 """
 
+# Sub-pixel positions in one pixel at which a frame can be sampled. Each has its own filter taps.
 PHASES = 32
+
+# Ticks from frame0 to frame1. It is a power of two, so that dividing by it is a shift.
 TICK_BITS = 12
 TICKS = 1 << TICK_BITS
-FARTHEST = 1 << 15  # pixels; vectors are clamped to this, which is outside any frame
-NUDGE = 2**-20  # added to t before truncating t * v, so that two thirds of 6 is 4 and not 3
+
+# Pixels. Vectors are clamped to this, which is outside the largest frame that is allowed.
+FARTHEST = 1 << 15
+
+# Added to t before t * v is truncated, so that a t rounded down still gives 2/3 * 6 = 4, and not 3.
+NUDGE = 2**-20
