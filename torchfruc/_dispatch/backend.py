@@ -236,3 +236,8 @@ def is_eager(*args: Any) -> bool:
 def uses_numba(*tensors: Tensor) -> bool:
     """Return whether these are `is_eager` tensors that go to the CPU kernels."""
     return is_eager(*tensors) and tensors[0].is_cpu and _chosen(tensors[0].device) == "numba"
+
+
+def known_all_false(flags: Tensor) -> bool:
+    """Return whether all (N,) flags are False, if they can be read with no wait or graph break."""
+    return uses_numba(flags) and not any(flags.tolist())

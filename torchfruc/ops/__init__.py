@@ -1,11 +1,17 @@
-"""The maths, as functions of tensors. Each has a module of the same job in `torchfruc.stages`.
+"""The steps of the methods, as functions of tensors.
 
-The torch code is the specification: it runs on any device and never waits for one. CPU tensors go
-to Numba twins that give the same vectors, and pixels within one level.
+`torchfruc.stages` wraps these functions in modules, as `torch.nn` does for `torch.nn.functional`.
+
+Frames are (N, C, H, W), and a grid with one value for each block is (..., h, w). Vectors are in
+pixels, with x first. The time t runs from 0 at `frame0` to 1 at `frame1`.
+
+The torch code in this package is the reference implementation. It runs on any device and never
+synchronises with one. A function marked `@twin` is a custom op, which normally runs as a Numba or
+Triton kernel instead. The kernels give the same vectors, and pixels within one 8-bit level.
 """
 
 from torchfruc import _migrations
-from torchfruc.ops import selfcheck  # noqa: F401
+from torchfruc.ops import selfcheck  # noqa: F401 (registers the GPU kernels' first-use check)
 from torchfruc.ops.cuts import detect_cuts
 from torchfruc.ops.field import MotionField
 from torchfruc.ops.frames import luma

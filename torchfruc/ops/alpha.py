@@ -1,7 +1,15 @@
-"""From straight alpha to colour times alpha, and back.
+"""Conversion between straight alpha and premultiplied alpha (colour times alpha).
 
-Channel `at` is the alpha of those before it, and `opaque` (N, 1, 1, 1) its full value. Only integer
-frames go to the twins: floats stay in the open, where every kind of derivative can follow them.
+Frames are interpolated in premultiplied form, so that the colour stored under transparent pixels
+cannot leak into visible ones. The functions share these arguments:
+
+- `at` is the index of the alpha channel. The channels before it are the colour that it applies to,
+  and those after it are passed through.
+- `opaque` is the alpha of a fully opaque pixel, such as 1.0 or 255. (N, 1, 1, 1)
+- `scale` divides every channel of a premultiplied frame. (N, 1, 1, 1)
+
+Only integer frames go through custom ops. Float frames use plain torch ops, which have every kind
+of derivative.
 """
 
 import torch
@@ -14,21 +22,21 @@ from torchfruc.ops.frames import as_float, mix, settle, value_range
 
 
 def covered(colour: Tensor, cover: Tensor) -> Tensor:
-    """`colour` times `cover`. What is hidden need not even be finite."""
+    """Return `colour` times the opacity `cover`. A transparent NaN or infinity becomes 0."""
     return torch.where(cover > 0, colour, 0) * cover
 
 
 def over_black(frames: Tensor, at: int, opaque: Tensor) -> Tensor:
-    """Colour times alpha, in the frames' own dtype."""
+    """Composite (N, C, H, W) frames over black, keeping their dtype and their alpha channel."""
     if frames.is_floating_point():
-        return _weighted(frames, opaque, at).to(frames.dtype)
+        return _colour_times_alpha(frames, opaque, at).to(frames.dtype)
     return _premultiply(frames, opaque, torch.ones_like(opaque), at, True)
 
 
 def premultiply(frames: Tensor, at: int, opaque: Tensor, scale: Tensor) -> Tensor:
-    """Colour times alpha as floats, with every channel divided by `scale` (N, 1, 1, 1)."""
+    """Return (N, C, H, W) frames as premultiplied floats, divided by `scale`."""
     if frames.is_floating_point():
-        return _weighted(frames, opaque, at) / scale
+        return _colour_times_alpha(frames, opaque, at) / scale
     return _premultiply(frames, opaque, scale, at, False)
 
 
@@ -43,41 +51,60 @@ def unpremultiply(
     *,
     chroma: bool = False,
 ) -> Tensor:
-    """A `new` frame, made from the `premultiply` of both sources, finished in their form.
+    """Convert an interpolated frame back to straight alpha.
 
-    Its transparent pixels take a mix of the sources' colours, or grey if these are `chroma`.
+    Args:
+        new: The frame that was interpolated between the `premultiply` of both sources.
+        frame0: The earlier source, with straight alpha. (N, C, H, W)
+        frame1: The later source, likewise.
+        t: The time of `new`. (N,)
+        at: The index of the alpha channel.
+        opaque: The alpha of a fully opaque pixel. (N, 1, 1, 1)
+        scale: What `premultiply` divided by. (N, 1, 1, 1)
+        chroma: Whether the colour channels are U and V. Transparent pixels then become neutral
+            grey. Otherwise they take a cross-fade of the sources' colours.
+
+    Returns:
+        The frame in the dtype and on the scale of the sources. (N, C, H, W)
     """
     if frame0.dtype == torch.uint8:
         highest = opaque.new_full((*frame0.shape[:2], 1, 1), 255)
         lowest = torch.zeros_like(highest)
     else:
-        lowest, highest = value_range(_cleared(frame0, at), _cleared(frame1, at))
-    finish = _straight if frame0.is_floating_point() else _unpremultiply
+        # The colour under transparent pixels may be anything, so it must not widen the range.
+        lowest, highest = value_range(_visible(frame0, at), _visible(frame1, at))
+    finish = _to_straight_alpha if frame0.is_floating_point() else _unpremultiply
     return finish(new, frame0, frame1, t, opaque, scale, lowest, highest, at, chroma)
 
 
-def _weighted(frames: Tensor, opaque: Tensor, at: int) -> Tensor:
+def _colour_times_alpha(frames: Tensor, opaque: Tensor, at: int) -> Tensor:
+    """Multiply the colour channels by the opacity."""
     values = as_float(frames)
-    return torch.cat([covered(values[:, :at], values[:, at : at + 1] / opaque), values[:, at:]], 1)
+    opacity = values[:, at : at + 1] / opaque
+    return torch.cat([covered(values[:, :at], opacity), values[:, at:]], dim=1)
 
 
-def _cleared(frames: Tensor, at: int) -> Tensor:
+def _visible(frames: Tensor, at: int) -> Tensor:
+    """Set the colour of fully transparent pixels to zero."""
     values = as_float(frames.detach())
-    seen = torch.where(values[:, at : at + 1] > 0, values[:, :at], 0)
-    return torch.cat([seen, values[:, at:]], 1).to(frames.dtype)
+    colour = torch.where(values[:, at : at + 1] > 0, values[:, :at], 0)
+    return torch.cat([colour, values[:, at:]], dim=1).to(frames.dtype)
 
 
-def _empty(frames: Tensor, opaque: Tensor, scale: Tensor, at: int, whole: bool) -> Tensor:
+def _fake_premultiply(
+    frames: Tensor, opaque: Tensor, scale: Tensor, at: int, whole: bool
+) -> Tensor:
     return frames.new_empty(frames.shape, dtype=frames.dtype if whole else torch.float32)
 
 
-@twin(fake=_empty)
+@twin(fake=_fake_premultiply)
 def _premultiply(frames: Tensor, opaque: Tensor, scale: Tensor, at: int, whole: bool) -> Tensor:
-    values = _weighted(frames, opaque, at) / scale
+    """Premultiply integer frames. With `whole`, round the result back to their dtype."""
+    values = _colour_times_alpha(frames, opaque, at) / scale
     return values.round().to(frames.dtype) if whole else values
 
 
-def _straight(
+def _to_straight_alpha(
     new: Tensor,
     frame0: Tensor,
     frame1: Tensor,
@@ -89,13 +116,18 @@ def _straight(
     at: int,
     chroma: bool,
 ) -> Tensor:
+    """Divide the colour by the opacity, and round the frame to the sources' dtype."""
     new = new * scale
-    cover = new[:, at : at + 1] / opaque
-    new = torch.cat([new[:, :at] / cover.clamp(min=INVISIBLE), new[:, at:]], 1)
+    opacity = new[:, at : at + 1] / opaque
+    new = torch.cat([new[:, :at] / opacity.clamp(min=INVISIBLE), new[:, at:]], dim=1)
+    # Dividing by a small opacity magnifies the overshoot of the interpolation filter.
     new = clamped(new, lowest, highest)
-    faded = mix(as_float(frame0[:, :at]), as_float(frame1[:, :at]), t)
-    colour = torch.where(cover > INVISIBLE, new[:, :at], (opaque + 1) // 2 if chroma else faded)
-    return settle(torch.cat([colour, new[:, at:]], 1), frame0, frame1, t)
+    if chroma:
+        hidden_colour = (opaque + 1) // 2
+    else:
+        hidden_colour = mix(as_float(frame0[:, :at]), as_float(frame1[:, :at]), t)
+    colour = torch.where(opacity > INVISIBLE, new[:, :at], hidden_colour)
+    return settle(torch.cat([colour, new[:, at:]], dim=1), frame0, frame1, t)
 
 
 @twin(fake=lambda _, frame0, *__: frame0.new_empty(frame0.shape))
@@ -111,4 +143,5 @@ def _unpremultiply(
     at: int,
     chroma: bool,
 ) -> Tensor:
-    return _straight(new, frame0, frame1, t, opaque, scale, lowest, highest, at, chroma)
+    """The custom op of `_to_straight_alpha`, for integer frames."""
+    return _to_straight_alpha(new, frame0, frame1, t, opaque, scale, lowest, highest, at, chroma)

@@ -1,4 +1,8 @@
-"""From the user's pixels to the numbers that the ops work in, and back."""
+"""Conversions between the user's frames and the numbers that the ops work in.
+
+Motion is estimated on 8-bit luma, whatever the frames' dtype. New frames are computed in floats on
+the frames' own scale (0 to 255 for uint8), and are rounded to the frames' dtype once, at the end.
+"""
 
 import torch
 from torch import Tensor
@@ -6,42 +10,46 @@ from torch import Tensor
 from torchfruc._dispatch.twins import twin
 from torchfruc.ops.checks import check_pair
 
-Planes = tuple[Tensor, ...]  # a picture and, for video files, its chroma and alpha
+# A frame as groups of planes, which may differ in size: (RGB,), or a video file's (Y, UV, A).
+Planes = tuple[Tensor, ...]
 
-HUGE = 1e30  # from here on a value counts as infinite, so that differences cannot overflow
+# A value of this magnitude or more counts as infinite, so that differences cannot overflow float32.
+HUGE = 1e30
 
 
 def working_dtype(frames: Tensor) -> torch.dtype:
-    """The dtype that `frames` are mixed in."""
+    """Return the float dtype in which new frames are computed from `frames`."""
     return torch.float64 if frames.dtype == torch.float64 else torch.float32
 
 
 def as_float(frames: Tensor) -> Tensor:
-    """The same values, on the same scale, in the working dtype."""
+    """Convert frames to their working dtype, without rescaling the values."""
     return frames.to(working_dtype(frames))
 
 
 def empty_frame(frame0: Tensor, *_: object) -> Tensor:
-    """A finished frame of the shape that rendering returns."""
+    """The fake implementation of an op that returns a frame like `frame0`."""
     return frame0.new_empty(frame0.shape)
 
 
 def mix(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
-    """(1 - t) a + t b, with one t per sample."""
+    """Return the cross-fade (1 - t) * a + t * b, where `t` is (N,)."""
     t = t.view(-1, *[1] * (a.ndim - 1))
     return a * (1 - t) + b * t
 
 
 def _finite(frames: Tensor) -> Tensor:
+    """Replace NaN and infinite values by zero."""
     return torch.where(frames.abs() < HUGE, frames, 0)
 
 
 def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
-    """Black and white for each channel of each pair, both (N, C, 1, 1).
+    """Return the lowest and highest allowed value of each channel of each pair, as (N, C, 1, 1).
 
-    These are 0 and 1 for floats and 0 and 255 for integers, widened to hold every finite value.
+    The range is 0 to 1 for floats and 0 to 255 for integers, widened to hold every finite value.
     """
-    a, b = _finite(as_float(frame0)), _finite(as_float(frame1))
+    a = _finite(as_float(frame0))
+    b = _finite(as_float(frame1))
     lowest = torch.minimum(a, b).amin((2, 3), keepdim=True)
     highest = torch.maximum(a, b).amax((2, 3), keepdim=True)
     white = 1 if frame0.is_floating_point() else 255
@@ -50,24 +58,39 @@ def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
-    """The 8-bit luma that motion is estimated on: (N, C, H, W) frames to (N, 1, H, W) uint8.
+    """Convert a pair of frames to the 8-bit luma on which motion is estimated.
 
-    Three or more channels start with R, G and B; otherwise the first channel is the picture. The
-    pair's value range becomes 0 to 255, and values that are not finite count as 0. The results
-    may share memory with the frames, or with each other, so copy them before changing them.
+    With three or more channels, the first three are taken as R, G and B, and weighted as in
+    BT.601. Otherwise the first channel is the luma. Floats from 0 to 1 become 0 to 255. If a pair
+    has values outside that range, its whole range is mapped to 0 to 255 instead. Values that are
+    not finite count as 0.
+
+    Args:
+        frame0: The earlier frames. (N, C, H, W)
+        frame1: The later frames, likewise.
+
+    Returns:
+        The luma of `frame0` and of `frame1`, each uint8 (N, 1, H, W). They may share memory with
+        the frames or with each other, so clone them before you modify them.
+
+    Example:
+        >>> black, white = torch.zeros(1, 3, 1, 1), torch.ones(1, 3, 1, 1)
+        >>> [picture.item() for picture in luma(black, white)]
+        [0, 255]
     """
     check_pair(frame0, frame1)
     if frame0.shape[1] == 1 and frame0.dtype == torch.uint8:
         return frame0, frame1
     channels = 3 if frame0.shape[1] >= 3 else 1
-    frame0, frame1 = frame0.detach()[:, :channels], frame1.detach()[:, :channels]
+    frame0 = frame0.detach()[:, :channels]
+    frame1 = frame1.detach()[:, :channels]
     if channels == 1 and frame0.dtype == torch.uint8:
         return frame0, frame1
     return _luma(frame0, frame1)
 
 
 def empty_luma(frame0: Tensor, *_: object) -> tuple[Tensor, Tensor]:
-    """Two pictures of the shape that `luma` returns."""
+    """The fake implementation of an op that returns two uint8 (N, 1, H, W) pictures."""
     shape = frame0.shape[0], 1, *frame0.shape[2:]
     return frame0.new_empty(shape, dtype=torch.uint8), frame0.new_empty(shape, dtype=torch.uint8)
 
@@ -78,31 +101,44 @@ def _luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
         if frame0.dtype == torch.float64:
             frame0, frame1 = frame0.float(), frame1.float()
         lowest, highest = value_range(frame0, frame1)
-        lowest, highest = lowest.amin(1, keepdim=True), highest.amax(1, keepdim=True)
+        # All channels share one range, which keeps the balance of the colours.
+        lowest = lowest.amin(1, keepdim=True)
+        highest = highest.amax(1, keepdim=True)
+        # `255 / x` would multiply by the reciprocal, and so round otherwise than the kernels.
         gain = torch.full_like(highest, 255) / (highest - lowest)
-        frame0, frame1 = ((_finite(f.float()) - lowest) * gain + 0.5 for f in (frame0, frame1))
+        # Adding a half makes `.int()` round to the nearest level.
+        frame0 = (_finite(frame0.float()) - lowest) * gain + 0.5
+        frame1 = (_finite(frame1.float()) - lowest) * gain + 0.5
     return grey(frame0.int()), grey(frame1.int())
 
 
 def grey(levels: Tensor) -> Tensor:
-    """int32 levels of one channel or of R, G and B, as uint8 luma."""
+    """Convert int32 levels from 0 to 255, with one channel or with R, G and B, to uint8 luma."""
     if levels.shape[1] == 3:
         red, green, blue = levels.split(1, dim=1)
-        levels = (77 * red + 150 * green + 29 * blue + 128) >> 8
+        levels = (77 * red + 150 * green + 29 * blue + 128) >> 8  # BT.601, in 256ths
     return levels.to(torch.uint8)
 
 
 def settle(frame: Tensor, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
-    """Round a rendered frame, once, to the dtype of its sources.
+    """Round a rendered float frame to the dtype of its sources. This is the last step of a method.
 
-    t = 0 and t = 1 give the sources themselves. An average of equal floats can miss them by a few
-    bits, so a pixel that is equal in both sources and that close is put back exactly.
+    Args:
+        frame: The new frame, in the working dtype and on the sources' scale. (N, C, H, W)
+        frame0: The earlier source, which is returned exactly where t is 0.
+        frame1: The later source, which is returned exactly where t is 1.
+        t: The time of each new frame. (N,)
     """
-    a, b, t = as_float(frame0), as_float(frame1), t.view(-1, 1, 1, 1)
+    a = as_float(frame0)
+    b = as_float(frame1)
+    t = t.view(-1, 1, 1, 1)
     if frame0.is_floating_point():
-        miss = (a - frame).detach()
-        still = (a == b) & (miss.abs() <= 32 * torch.finfo(a.dtype).eps * a.abs())
-        frame = frame + torch.where(still, miss, 0)
+        # A weighted mean of equal floats can be off by a few bits. Correct that, so that still
+        # areas stay exactly as they are. The correction is detached to leave gradients alone.
+        error = (a - frame).detach()
+        is_still = (a == b) & (error.abs() <= 32 * torch.finfo(a.dtype).eps * a.abs())
+        frame = frame + torch.where(is_still, error, 0)
     else:
         frame = frame.round().clamp(0, torch.iinfo(frame0.dtype).max)
-    return torch.where(t == 0, a, torch.where(t == 1, b, frame)).to(frame0.dtype)
+    frame = torch.where(t == 1, b, frame)
+    return torch.where(t == 0, a, frame).to(frame0.dtype)

@@ -1,4 +1,8 @@
-"""Fusion by an adaptive threshold (eq. 7)."""
+"""Fusion of the bilateral and the unilateral frame by an adaptive threshold (eq. 7).
+
+A bilateral block is *reliable* if its SAD is below the mean SAD of all blocks before it in raster
+order. The bilateral frame gets more weight in reliable blocks than in the others.
+"""
 
 import torch
 from torch import Tensor
@@ -12,19 +16,21 @@ from torchfruc.ops.frames import as_float
 
 
 def reliable_blocks(costs: Tensor) -> Tensor:
-    """Which of the (N, h, w) costs are under the mean of those before them in raster order.
+    """Mark the (N, h, w) costs that are below the mean of those before them in raster order.
 
     Example:
         >>> reliable_blocks(torch.tensor([[[4, 2, 3, 1]]]))
         tensor([[[False,  True, False,  True]]])
     """
     flat = costs.flatten(1).long()
-    earlier = torch.arange(flat.shape[1], device=flat.device)
-    return (flat * earlier < flat.cumsum(1) - flat).view(costs.shape)
+    count_before = torch.arange(flat.shape[1], device=flat.device)
+    sum_before = flat.cumsum(1) - flat
+    # Multiplying out the mean keeps this exact, and makes the first block unreliable.
+    return (flat * count_before < sum_before).view(costs.shape)
 
 
 def bilateral_weights(costs: Tensor, reliable_weight: float, unreliable_weight: float) -> Tensor:
-    """The bilateral frame's share of each block. (N, h, w)"""
+    """Return the bilateral frame's weight in each block, as float32 (N, h, w)."""
     high = check_share("reliable_weight", reliable_weight)
     low = check_share("unreliable_weight", unreliable_weight)
     refuse_motion_derivative(costs)
@@ -45,16 +51,20 @@ def adaptive_fusion(
     reliable_weight: float = 2 / 3,
     unreliable_weight: float = 1 / 2,
 ) -> Tensor:
-    """Mix the two candidate frames, leaning on the bilateral one where its blocks matched well.
+    """Mix the two candidate frames, favouring the bilateral one where its blocks matched well.
+
+    :class:`~torchfruc.stages.AdaptiveFusion` gives the equation.
 
     Args:
-        bilateral, unilateral: (N, C, H, W)
+        bilateral: The frame from `obmc`. (N, C, H, W)
+        unilateral: The frame from `fill_holes`. (N, C, H, W)
         field: The bilateral field, whose costs are the paper's BlockSAD.
-        reliable_weight: The bilateral frame's share of a block under the threshold.
-        unreliable_weight: Its share of any other block.
+        reliable_weight: The bilateral frame's weight in a block whose cost is below the mean of the
+            blocks before it, from 0 to 1.
+        unreliable_weight: Its weight in any other block.
 
     Returns:
-        Unrounded floats on the frames' own scale. (N, C, H, W)
+        The fused frame, as unrounded floats on the scale of the inputs. (N, C, H, W)
     """
     check_pair(bilateral, unilateral)
     weights = bilateral_weights(field.costs, reliable_weight, unreliable_weight)
@@ -62,7 +72,8 @@ def adaptive_fusion(
 
 
 def fuse(bilateral: Tensor, unilateral: Tensor, weights: Tensor, block: list[int]) -> Tensor:
-    """Mix two frames by one weight per block."""
-    bilateral, unilateral = as_float(bilateral), as_float(unilateral)
-    share = per_pixel(weights[:, None].to(bilateral.dtype), block, bilateral)
-    return bilateral * share + unilateral * (1 - share)
+    """Mix two frames, given the bilateral one's (N, h, w) weight in each block."""
+    bilateral = as_float(bilateral)
+    unilateral = as_float(unilateral)
+    weight = per_pixel(weights[:, None].to(bilateral.dtype), block, bilateral)
+    return bilateral * weight + unilateral * (1 - weight)

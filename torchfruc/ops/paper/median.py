@@ -1,4 +1,8 @@
-"""Motion vector smoothing (section II-B)."""
+"""Motion vector smoothing by a vector median filter (section II-B).
+
+Unlike a median of x and y taken separately, the vector median is always one of its inputs. So it
+removes outliers without inventing a motion that no block has.
+"""
 
 import torch
 from torch import Tensor
@@ -9,14 +13,17 @@ from torchfruc.ops.blocks import neighbours
 
 
 def vector_median(vectors: Tensor, *, size: int = 3) -> Tensor:
-    """Replace each vector by the one around it with the least summed distance to the others.
+    """Replace each vector by the vector median of its neighbourhood.
 
-    Distances are Euclidean and the field's edges repeat. A tie goes to the centre, then to the
-    first in raster order.
+    That is the vector with the least summed Euclidean distance to the others. The field's edges
+    repeat. A tie goes to the centre, and then to the first in raster order.
 
     Args:
-        vectors: (N, 2, h, w)
-        size: The side of the neighbourhood, an odd number of blocks.
+        vectors: The `vectors` of a `MotionField`. (N, 2, h, w)
+        size: The side of the neighbourhood in blocks, an odd number up to 15.
+
+    Returns:
+        The smoothed vectors. float32 (N, 2, h, w)
 
     Example:
         >>> vectors = torch.ones(1, 2, 3, 3)
@@ -34,7 +41,7 @@ def vector_median(vectors: Tensor, *, size: int = 3) -> Tensor:
 
 
 def check_median_size(size: int) -> int:
-    """The size of a median, if it is odd and within the limit."""
+    """Return `size` as an int, or raise unless it is odd and within the limit."""
     if check_integer("size", size, 1, 15) % 2 == 0:
         raise ValueError(f"size must be odd, so that it has a centre, got {size}.")
     return int(size)
@@ -42,14 +49,15 @@ def check_median_size(size: int) -> int:
 
 @twin(fake=lambda vectors, size: vectors.new_empty(vectors.shape))
 def _vector_median(vectors: Tensor, size: int) -> Tensor:
-    around = neighbours(vectors, size)
-    # Sums of square roots that are equal on paper differ in their last bits.
-    dtype, slack = (torch.float32, 1e-4) if vectors.is_mps else (torch.float64, 1e-9)
-    exact = around.to(dtype)
-    sums = torch.zeros_like(exact[:, 0])
-    for row in exact.split(size, dim=-1):
-        sums += (exact[..., None] - row[..., None, :]).square().sum(1).sqrt().sum(-1)
-    tied = sums <= sums.amin(-1, keepdim=True) + slack
+    candidates = neighbours(vectors, size)  # (N, 2, h, w, size * size)
+    # Sums of square roots that are mathematically equal can differ in their last bits, so ties
+    # need a tolerance. MPS has no float64.
+    dtype, tolerance = (torch.float32, 1e-4) if vectors.is_mps else (torch.float64, 1e-9)
+    precise = candidates.to(dtype)
+    distances = torch.zeros_like(precise[:, 0])
+    for row in precise.split(size, dim=-1):  # a row at a time, to bound the memory
+        distances += (precise[..., None] - row[..., None, :]).square().sum(1).sqrt().sum(-1)
+    is_best = distances <= distances.amin(-1, keepdim=True) + tolerance
     centre = size * size // 2
-    winner = torch.where(tied[..., centre], centre, tied.byte().argmax(-1))
-    return around.take_along_dim(winner[:, None, ..., None], dim=-1)[..., 0]
+    winner = torch.where(is_best[..., centre], centre, is_best.byte().argmax(-1))
+    return candidates.take_along_dim(winner[:, None, ..., None], dim=-1)[..., 0]

@@ -1,4 +1,8 @@
-"""Bilateral interpolation with overlapped block motion compensation (eq. 2-4)."""
+"""Bilateral interpolation with overlapped block motion compensation, or OBMC (eq. 2-4).
+
+Each block of the new frame is a mix of the two source patches that its vector points to. Blocks are
+enlarged so that they overlap, and are averaged there, which softens the edges between them.
+"""
 
 import torch
 from torch import Tensor
@@ -14,45 +18,51 @@ from torchfruc.ops.frames import as_float, mix, working_dtype
 def obmc(
     frame0: Tensor, frame1: Tensor, field: MotionField, t: Time = 0.5, *, overlap: int = 2
 ) -> Tensor:
-    """The bilateral frame: each pixel is the mean over the enlarged blocks that cover it.
+    """Render the bilateral frame from overlapping blocks.
 
-    A block with vector v contributes (1 - t) frame0(x - 2tv) + t frame1(x + 2(1 - t)v), at whole
-    pixels.
+    Each pixel is the mean over the enlarged blocks that cover it. Positions are rounded to whole
+    pixels. :class:`~torchfruc.stages.OBMC` gives the equation.
 
     Args:
-        frame0, frame1: (N, C, H, W)
-        field: A bilateral field.
-        t: A time in [0, 1], or one per sample.
-        overlap: Pixels added to each side of a block; 2 makes 16x16 into 20x20.
+        frame0: The earlier frames. (N, C, H, W)
+        frame1: The later frames, likewise.
+        field: A field like that of `bilateral_search`, whose vectors are half of the motion.
+        t: From 0 to 1, as a number or one for each sample.
+        overlap: Pixels added to each side of a block. 2 turns 16x16 into 20x20.
 
     Returns:
-        Unrounded floats on the frames' own scale. (N, C, H, W)
+        The new frame, as unrounded floats on the scale of the sources. (N, C, H, W)
     """
     check_pair(frame0, frame1)
-    field, t = field.fitted(frame0), as_times(t, frame0)
+    field = field.fitted(frame0)
+    t = as_times(t, frame0)
     return _obmc(frame0, frame1, field.vectors, t, list(field.block_size), check_overlap(overlap))
 
 
 def check_overlap(overlap: int) -> int:
-    """The overlap of blocks, if it is within the limit."""
+    """Return `overlap` as an int, or raise unless it is within the limit."""
     return check_integer("overlap", overlap, 0, MAX_BLOCK_SIZE // 2)
 
 
 def empty_mix(frame0: Tensor, *_: object) -> Tensor:
-    """An unrounded frame of the shape that rendering returns."""
+    """The fake implementation of an op that returns an unrounded frame."""
     return frame0.new_empty(frame0.shape, dtype=working_dtype(frame0))
 
 
 def obmc_spec(
     frame0: Tensor, frame1: Tensor, vectors: Tensor, t: Tensor, block: list[int], overlap: int
 ) -> Tensor:
-    motion = fixed_point(vectors, 2)
+    """The reference implementation of `obmc`, which `triple_render` shares."""
+    height, width = frame0.shape[2:]
+    motion = fixed_point(vectors, 2)  # twice the vector: whole pixels from frame0 to frame1
     travelled = (t.float().view(-1, 1, 1, 1) * motion).round().long()
-    start = corners(vectors, block) - overlap - travelled
-    size = block[0] + 2 * overlap, block[1] + 2 * overlap
-    a, b = patches(as_float(frame0), start, *size), patches(as_float(frame1), start + motion, *size)
-    mean = overlap_add(mix(a, b, t), block) / overlap_add(torch.ones_like(a[:1, :1]), block)
-    return mean[..., overlap : overlap + frame0.shape[2], overlap : overlap + frame0.shape[3]]
+    corners0 = corners(vectors, block) - overlap - travelled
+    patch_size = block[0] + 2 * overlap, block[1] + 2 * overlap
+    patches0 = patches(as_float(frame0), corners0, *patch_size)
+    patches1 = patches(as_float(frame1), corners0 + motion, *patch_size)
+    coverage = overlap_add(torch.ones_like(patches0[:1, :1]), block)
+    mean = overlap_add(mix(patches0, patches1, t), block) / coverage
+    return mean[..., overlap : overlap + height, overlap : overlap + width]
 
 
 _obmc = twin(fake=empty_mix, renders=True)(obmc_spec)

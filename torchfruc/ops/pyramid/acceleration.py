@@ -1,4 +1,10 @@
-"""How paths bend, from the motion of the neighbouring pairs."""
+"""Acceleration along the paths of a pair, estimated from the neighbouring pairs.
+
+Following a block through four frames gives three velocities: the previous pair's, its own and the
+next pair's. Their two differences are two measurements of the acceleration. If those agree, the
+motion is a parabola and the path is bent to follow it. If they disagree (a large *jerk*), one of
+the vectors is probably wrong, and the path stays straight.
+"""
 
 import torch
 from torch import Tensor
@@ -16,7 +22,14 @@ from torchfruc.ops.pyramid.neighbours import (
     neighbours_of,
     outer_motion,
 )
-from torchfruc.ops.pyramid.positions import at, centres, crossing, length, part, quarter_pixels
+from torchfruc.ops.pyramid.positions import (
+    block_centres,
+    l1_norm,
+    motion_at_time,
+    quarter_pixels,
+    scale_by_ticks,
+    value_at,
+)
 
 
 def measure_acceleration(
@@ -29,26 +42,34 @@ def measure_acceleration(
     one_sided: bool = False,
     neighbours: Neighbours | None = None,
 ) -> Tensor:
-    """The change of velocity along the paths of consecutive pairs, where it is steady.
+    """Estimate the acceleration along the paths of N consecutive pairs.
 
-    Along each path the pair's motion is compared with the previous and the next pair's. The more
-    those two changes differ, the less the path counts in the 3x3 average that is the result.
-    Unless they are equal, the motion swings, and the path is bent up to a quarter more.
+    Each block's velocity is compared with that of the same content in the previous and in the next
+    pair. The result is an average over 3x3 blocks, in which a block counts less the more those two
+    changes of velocity disagree. It fades to zero where no block can be trusted.
 
     Args:
-        forward, backward, before, after, gaps: As in `neighbouring_motion`.
-        one_sided: Whether one neighbour is enough, as at the ends of a shot. The change on the
-            other side then counts as zero, and only a gentle one is followed. Otherwise such
-            a pair's result is zero.
-        neighbours: What `neighbouring_motion` gives for these arguments, if it is at hand.
+        forward: The forward fields of N consecutive pairs, in order of time.
+        backward: Their backward fields.
+        before: The backward vectors of the pair before the first. (1, 2, h, w)
+        after: The forward vectors of the pair after the last. (1, 2, h, w)
+        gaps: The duration of the previous and of the next pair, over each pair's own. It is 1 in an
+            evenly timed clip, and 0 where there is no such pair in the same shot. (N, 2)
+        one_sided: Whether to use a pair that has only one neighbour, as at either end of a shot.
+            The change on the missing side then counts as zero, and only a gentle acceleration is
+            followed. Otherwise the result for such a pair is zero.
+        neighbours: The result of `neighbouring_motion` for these arguments, to save computing it.
 
     Returns:
-        Pixels per pair squared, on the grid of the middle frame. (N, 2, h, w)
+        The acceleration at each block of the middle frame, in pixels per squared duration of the
+        pair. float32 (N, 2, h, w)
     """
-    outer = neighbours or neighbouring_motion(forward, backward, before, after, gaps)
+    if neighbours is None:
+        neighbours = neighbouring_motion(forward, backward, before, after, gaps)
     block = common_block(forward, backward)
     fields = forward.vectors.detach(), backward.vectors.detach()
-    return bend_paths(*fields, *neighbours_of(outer, fields[0]), block, bool(one_sided))
+    earlier, later, scales = neighbours_of(neighbours, fields[0])
+    return bend_paths(*fields, earlier, later, scales, block, bool(one_sided))
 
 
 @twin(fake=lambda forward, *_: forward.new_empty(forward.shape, dtype=torch.float32))
@@ -61,35 +82,53 @@ def bend_paths(
     block: int,
     one_sided: bool,
 ) -> Tensor:
-    """`measure_acceleration`, unchecked."""
-    motion = crossing(quarter_pixels(forward), quarter_pixels(backward), TICKS // 2, block)
-    origin = centres(motion, block) - part(motion, TICKS // 2)
-    outer, known = outer_motion(earlier, later, scales)
-    ends = at(outer, torch.cat([origin, origin + motion]), block)
-    past, future = ((ends - motion.repeat(2, 1, 1, 1)) * known.view(-1, 1, 1, 1)).chunk(2)
+    """The custom op of `measure_acceleration`."""
+    motion = motion_at_time(quarter_pixels(forward), quarter_pixels(backward), TICKS // 2, block)
+    start = block_centres(motion, block) - scale_by_ticks(motion, TICKS // 2)
 
-    both = (scales > 0).all(1).view(-1, 1, 1, 1)
-    paired, lone = (
-        least + per_speed * length(motion)
-        for least, per_speed in (tuning.JERK_ALLOWANCE, tuning.LONE_ALLOWANCE)
+    # The neighbours' velocity at each end of the path, relative to the pair's own.
+    outer, is_usable = outer_motion(earlier, later, scales)
+    at_ends = value_at(outer, torch.cat([start, start + motion]), block)
+    relative = (at_ends - motion.repeat(2, 1, 1, 1)) * is_usable.view(-1, 1, 1, 1)
+    past, future = relative.chunk(2)
+
+    # Under constant acceleration `past` is `-future`. Doubt runs from 0 to TRUST with their sum.
+    has_both = (scales > 0).all(1).view(-1, 1, 1, 1)
+    speed = l1_norm(motion)
+    allowance = torch.where(
+        has_both,
+        tuning.JERK_ALLOWANCE[0] + tuning.JERK_ALLOWANCE[1] * speed,
+        tuning.LONE_ALLOWANCE[0] + tuning.LONE_ALLOWANCE[1] * speed,
     )
-    doubt = (TRUST * length(future + past) // torch.where(both, paired, lone)).clamp(max=TRUST)
+    doubt = (TRUST * l1_norm(future + past) // allowance).clamp(max=TRUST)
+    trust = TRUST - doubt
+
+    # Some jerk means that the motion swings, which bends it more than a parabola would.
     overshoot = (tuning.OVERSHOOT_PER_DOUBT * doubt).clamp(max=tuning.OVERSHOOT)
-    gain = torch.where(both, TRUST + overshoot, (TRUST - doubt) * one_sided)
+    gain = torch.where(has_both, TRUST + overshoot, trust * one_sided)
+
+    # From here on, lengths are in 1 / PHASES of a pixel.
     limit = tuning.MAX_ACCELERATION * PHASES // 4
-    change = part((future - past) * (PHASES // 4), _per_span(scales))
-    change = change.clamp(-limit, limit) * gain // TRUST
-    votes = torch.cat([change * (TRUST - doubt), TRUST - doubt], dim=1)
+    acceleration = scale_by_ticks((future - past) * (PHASES // 4), _inverse_time_span(scales))
+    acceleration = acceleration.clamp(-limit, limit) * gain // TRUST
+    return _smooth(acceleration, trust).float() / PHASES
 
+
+def _inverse_time_span(scales: Tensor) -> Tensor:
+    """Return 1 over the time from the previous pair's middle to the next pair's, in ticks.
+
+    The unit of time is the pair's own duration, which a missing neighbour is taken to have too.
+    """
+    durations = TICKS**2 // torch.where(scales > 0, scales, TICKS).long()
+    return (2 * TICKS**2 // (2 * TICKS + durations.sum(1))).view(-1, 1, 1, 1)
+
+
+def _smooth(acceleration: Tensor, trust: Tensor) -> Tensor:
+    """Average over 3x3 blocks, weighted by their (N, 1, h, w) trust."""
     taps = 1, tuning.OWN_VOTE, 1
-    blur = blocks.constant([y * x for y in taps for x in taps], motion.device)
-    change, trust = (blocks.neighbours(votes) * blur).sum(4).split([2, 1], dim=1)
-    # Nearly a weighted mean, but it fades to zero where nothing is trusted.
-    divisor = sum(taps) ** 2 * TRUST + tuning.FADE_IN * trust
-    return ((tuning.FADE_IN + 1) * change).div(divisor, rounding_mode="trunc").float() / PHASES
-
-
-def _per_span(scales: Tensor) -> Tensor:
-    """One over the time from the previous pair's middle to the next one's, in ticks."""
-    gaps = TICKS**2 // torch.where(scales > 0, scales, TICKS).long()
-    return (2 * TICKS**2 // (2 * TICKS + gaps.sum(1))).view(-1, 1, 1, 1)
+    kernel = blocks.constant([y * x for y in taps for x in taps], trust.device)
+    terms = torch.cat([acceleration * trust, trust], dim=1)
+    weighted_sum, total_trust = (blocks.neighbours(terms) * kernel).sum(4).split([2, 1], dim=1)
+    # With full trust this is the weighted mean. With little, the constant term pulls it to zero.
+    divisor = sum(taps) ** 2 * TRUST + tuning.FADE_IN * total_trust
+    return ((tuning.FADE_IN + 1) * weighted_sum).div(divisor, rounding_mode="trunc")

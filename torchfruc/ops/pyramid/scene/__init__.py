@@ -1,1 +1,1 @@
-"""What a pair shows besides plain motion: bars, light, overlays, small objects and new text."""
+"""Detection of what block motion cannot describe: bars, lighting, overlays and small objects."""

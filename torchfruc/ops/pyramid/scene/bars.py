@@ -1,4 +1,8 @@
-"""Letterbox and pillarbox bars, and the picture between them."""
+"""Letterbox and pillarbox bars, and the *picture*: the box between them.
+
+The edge of a bar is sharp and stands still, so it would hold back the vectors beside it and be
+smeared by those that do move. Later steps therefore treat the picture's edges as the frame's.
+"""
 
 import torch
 from torch import Tensor
@@ -8,20 +12,23 @@ from torchfruc._tuning.scene import BAR_CHANGE, BAR_SPREAD, BUSY_PART, widest_ba
 from torchfruc.ops.blocks import constant
 from torchfruc.ops.frames import luma
 
-Box = tuple[Tensor, Tensor]  # from `bounds`
+# The (x, y) of the first and of the last pixel of each picture, both (N, 2, 1, 1).
+Box = tuple[Tensor, Tensor]
 
 
 def find_picture(frame0: Tensor, frame1: Tensor) -> Tensor:
-    """The part of each pair that lies between its bars. Later steps take it for the whole frame.
+    """Find the box between the letterbox or pillarbox bars of each pair.
 
-    A bar is a run of outer lines that stand still and are mostly of one colour. It must end at an
-    edge that is on the same line in both frames, so blank space that things move through is none.
+    A bar is a run of outer rows or columns that stand still and are mostly of one colour. It must
+    end on the same line in both frames, so blank space that things move through is not a bar.
 
     Args:
-        frame0, frame1: (N, C, H, W)
+        frame0: The earlier frames. (N, C, H, W)
+        frame1: The later frames, likewise.
 
     Returns:
-        Left, top, right and bottom, the last two just past the picture. int32 (N, 4)
+        Boxes as (left, top, right, bottom) in pixels, where right and bottom are exclusive. With no
+        bars a box is (0, 0, W, H). int32 (N, 4)
 
     Example:
         >>> frames = torch.nn.functional.pad(torch.rand(2, 1, 1, 24, 40), (0, 0, 4, 6))
@@ -33,25 +40,34 @@ def find_picture(frame0: Tensor, frame1: Tensor) -> Tensor:
 
 @twin(fake=lambda luma0, _: luma0.new_empty(luma0.shape[0], 4, dtype=torch.int32))
 def _find_picture(luma0: Tensor, luma1: Tensor) -> Tensor:
+    height, width = luma0.shape[2:]
     rows = torch.cat([luma0, luma1], dim=1)
-    columns, (height, width) = rows.transpose(2, 3), rows.shape[2:]
-    sides = _bar(columns), _bar(rows), width - _bar(columns.flip(2)), height - _bar(rows.flip(2))
-    return torch.stack(sides, dim=1).int()
+    columns = rows.transpose(2, 3)
+    left = _bar_thickness(columns)
+    top = _bar_thickness(rows)
+    right = width - _bar_thickness(columns.flip(2))
+    bottom = height - _bar_thickness(rows.flip(2))
+    return torch.stack([left, top, right, bottom], dim=1).int()
 
 
-def _bar(lines: Tensor) -> Tensor:
-    """How many of the first of (N, 2, lines, length) are a bar."""
+def _bar_thickness(lines: Tensor) -> Tensor:
+    """Count the lines of a bar at the start of (N, 2, lines, length) pairs. (N,)"""
     lines = lines[:, :, : widest_bar(lines.shape[2]) + 1].short()
-    busy = BUSY_PART * ((lines - lines[:, :, :1, :1]).abs() > BAR_SPREAD).sum(3) >= lines.shape[3]
-    moves = (lines[:, 0] - lines[:, 1]).abs().amax(2) > BAR_CHANGE
-    end = (busy.any(1) | moves).byte().argmax(1, keepdim=True)
-    return (end * busy.all(1).gather(1, end))[:, 0]
+    bar_level = lines[:, :, :1, :1]
+    off_colour = ((lines - bar_level).abs() > BAR_SPREAD).sum(3)
+    is_content = BUSY_PART * off_colour >= lines.shape[3]  # in each frame: (N, 2, lines)
+    changes = (lines[:, 0] - lines[:, 1]).abs().amax(2) > BAR_CHANGE
+    # `argmax` finds the first line that is not bar. It gives 0 if all are, as in a blank frame.
+    end = (is_content.any(1) | changes).byte().argmax(1, keepdim=True)
+    ends_in_both_frames = is_content.all(1).gather(1, end)
+    return (end * ends_in_both_frames)[:, 0]
 
 
 def bounds(picture: Tensor, planes: Tensor, down: int = 1, across: int = 1) -> Box:
-    """The picture's first and last (x, y) in `planes`, which may be subsampled. 2 x (N, 2, 1, 1)
+    """Convert the (N, 4) result of `find_picture` to a `Box` in the pixels of `planes`.
 
-    Whatever `picture` holds, these are pixels of the planes, and in order.
+    The planes may be subsampled by `down` and `across`. Whatever `picture` holds, the box is inside
+    the planes and is not empty.
     """
     steps = constant([across, down], picture.device).view(2, 1, 1)
     edge = constant([planes.shape[-1] - 1, planes.shape[-2] - 1], picture.device).view(2, 1, 1)
@@ -60,11 +76,11 @@ def bounds(picture: Tensor, planes: Tensor, down: int = 1, across: int = 1) -> B
     return first, within(end - 1, (first, edge))
 
 
-def within(places: Tensor, box: Box) -> Tensor:
-    """(N, 2, h, w) places, each moved to the nearest in the box."""
-    return torch.minimum(torch.maximum(places, box[0]), box[1])
+def within(positions: Tensor, box: Box) -> Tensor:
+    """Clamp (N, 2, h, w) positions to the box."""
+    return torch.minimum(torch.maximum(positions, box[0]), box[1])
 
 
-def outside(places: Tensor, box: Box) -> Tensor:
-    """Which of (N, 2, h, w) places are not in the box. (N, 1, h, w)"""
-    return ((places < box[0]) | (places > box[1])).any(1, keepdim=True)
+def outside(positions: Tensor, box: Box) -> Tensor:
+    """Mark the (N, 2, h, w) positions that are not in the box, as (N, 1, h, w)."""
+    return ((positions < box[0]) | (positions > box[1])).any(1, keepdim=True)

@@ -1,9 +1,21 @@
-"""Bringing the two frames of a pair to the same light, so that they can be compared."""
+"""Brightness matching, so that block matching still works when the lighting changes.
+
+Block matching assumes that things keep their brightness. Fades, flashes and auto-exposure break
+that. The correction is estimated on thumbnails, whose pixels are called *cells*:
+
+1. A gain for each frame gives both the same contrast.
+2. The thumbnails are block-matched on their high-pass detail, which lighting hardly changes.
+3. The brightness difference along that motion is smoothed, trusting good matches most. Half of it
+   is added to one frame, and half is subtracted from the other.
+4. The correction is kept only if the thumbnails then match clearly better.
+
+Gains are in 256ths, and offsets and differences are in sixteenths of a level.
+"""
 
 import torch
 from torch import Tensor
 
-from torchfruc._dispatch.backend import uses_numba
+from torchfruc._dispatch.backend import known_all_false
 from torchfruc._dispatch.twins import twin
 from torchfruc._tuning import scene as tuning
 from torchfruc._tuning.scene import LIGHT_BLUR, LIGHT_REACH, THUMBNAIL, UNIT_GAIN
@@ -12,6 +24,7 @@ from torchfruc.ops.frames import luma
 from torchfruc.ops.pyramid.checks import as_picture
 from torchfruc.ops.pyramid.scene.bars import bounds
 
+_MATCH_SPACING = 4  # cells from one matching window to the next; a window is twice as wide
 _SHIFTS = [
     (x, y)
     for y in range(-LIGHT_REACH, LIGHT_REACH + 1)
@@ -22,19 +35,20 @@ _SHIFTS = [
 def match_light(
     frame0: Tensor, frame1: Tensor, *, picture: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The luma of both frames, each moved halfway to the other's light.
+    """Bring the luma of both frames to the same brightness and contrast, halfway between theirs.
 
-    Thumbnails are matched by their detail alone, which light hardly alters. The proposal is to give
-    them equal contrast, and to take out the smoothed difference along the motion. That covers
-    exposure, flashes, fades, lamps and much of a dissolve. It is kept only if the thumbnails then
-    match clearly better. Other pairs stay as they are.
+    The correction is a gain and a smoothly varying offset. It covers changes of exposure, flashes,
+    fades, lamps and much of a dissolve. A pair is left as it is unless the correction makes it
+    match clearly better. The result is for comparing the frames, and is never rendered.
 
     Args:
-        frame0, frame1: (N, C, H, W)
-        picture: From `find_picture`. (N, 4)
+        frame0: The earlier frames. (N, C, H, W)
+        frame1: The later frames, likewise.
+        picture: The box between any black bars, from `find_picture`. int32 (N, 4)
 
     Returns:
-        Two uint8 (N, 1, H, W) pictures, and whether each pair's light changed (N,).
+        The brightness-matched luma of `frame0` and of `frame1`, each uint8 (N, 1, H, W), and a flag
+        for each pair whose lighting changed, bool (N,).
 
     Example:
         >>> frame = torch.randint(200, (1, 1, 48, 48), dtype=torch.uint8)
@@ -42,87 +56,127 @@ def match_light(
         >>> a.equal(frame + 20), b.equal(a), changed.item()
         (True, True, True)
     """
-    a, b = luma(frame0, frame1)
-    picture = as_picture(picture, a)
-    gains, offsets, changed = _measure_light(a, b, picture)
-    if uses_numba(a, changed) and not any(changed.tolist()):
-        return a, b, changed
-    a, b = _relight(a, b, picture, gains, offsets)
-    return a, b, changed
+    luma0, luma1 = luma(frame0, frame1)
+    picture = as_picture(picture, luma0)
+    gains, offsets, changed = _measure_light(luma0, luma1, picture)
+    if not known_all_false(changed):  # in most footage, `_relight` would only copy the frames
+        luma0, luma1 = _relight(luma0, luma1, picture, gains, offsets)
+    return luma0, luma1, changed
 
 
-def _empty_light(luma0: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
+def _fake_measure(luma0: Tensor, *_: object) -> tuple[Tensor, Tensor, Tensor]:
     gains = luma0.new_empty(luma0.shape[0], 2, dtype=torch.int32)
     offsets = gains.new_empty(luma0.shape[0], 2, THUMBNAIL, THUMBNAIL)
     return gains, offsets, gains.new_empty(luma0.shape[0], dtype=torch.bool)
 
 
-@twin(fake=_empty_light)
+@twin(fake=_fake_measure)
 def _measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Each frame's gain, its offset in each cell, and whether these change anything.
+    """Estimate the correction of each pair.
 
-    Cells count from the picture's corner. Past the last whole one, that one repeats.
+    The thumbnails always have `THUMBNAIL` cells a side, counted from the picture's top left corner.
+    Cells beyond the picture repeat its last whole one.
+
+    Returns:
+        Each frame's gain (N, 2), its offset in each cell (N, 2, THUMBNAIL, THUMBNAIL), and whether
+        the pair needs them (N,). If it does not, they are the identity.
     """
-    bits, (first, last) = tuning.light_cell(*luma0.shape[2:]), bounds(picture, luma0)
+    cell_bits = tuning.light_cell(*luma0.shape[2:])
+    first, last = bounds(picture, luma0)
     grid = corners(luma0.new_empty(THUMBNAIL, THUMBNAIL), (1, 1))
-    final = (((last + 1 - first) >> bits) - 1).clamp(min=0)
-    cells, real = torch.minimum(grid, final), (grid <= final).all(1, keepdim=True)
-    area = real.sum((2, 3), keepdim=True)
+    last_cell = (((last + 1 - first) >> cell_bits) - 1).clamp(min=0)
+    cells = torch.minimum(grid, last_cell)
+    inside = (grid <= last_cell).all(1, keepdim=True)
+    area = inside.sum((2, 3), keepdim=True)
 
-    thumbnails = _thumbnails(torch.cat([luma0, luma1], dim=1), first + (cells << bits), last, bits)
-    detail = pick(25 * thumbnails - window_sums(thumbnails, 5, 5), *cells.unbind(1))
-    means = (thumbnails * real).sum((2, 3), keepdim=True) // area
-    contrast = 4 * (detail.abs() * real).sum((2, 3), keepdim=True) // area + tuning.LEAST_CONTRAST
-    both = contrast.sum(1, keepdim=True)
-    alike = tuning.SAME_CONTRAST * contrast.diff(dim=1).abs() <= both
-    gains = (UNIT_GAIN // 2 * both // contrast).clamp(max=tuning.MAX_GAIN)
-    gains = gains.masked_fill(alike, UNIT_GAIN)
+    def repeat_edge(planes: Tensor) -> Tensor:
+        return pick(planes, *cells.unbind(1))
 
-    motion, mismatch = _match((detail * gains // (25 * UNIT_GAIN)).clamp(-127, 127))
-    followed = pick(thumbnails[:, 1:], *(grid + per_pixel(motion, (4, 4), grid)).unbind(1))
-    matched = torch.cat([thumbnails[:, :1], followed], dim=1)
-    pivots = 16 * means - (means * gains >> 4)  # so that a gain keeps the mean
-    unlit, change = 16 * matched.diff(dim=1), ((matched * gains >> 4) + pivots).diff(dim=1)
+    def sum_inside(planes: Tensor) -> Tensor:
+        return (planes * inside).sum((2, 3), keepdim=True)
 
+    def per_cell(windows: Tensor) -> Tensor:
+        return per_pixel(windows, (_MATCH_SPACING, _MATCH_SPACING), grid)
+
+    # 1. Equalise the contrast. The detail is 25 times a cell's difference from its 5x5 mean.
+    pairs = torch.cat([luma0, luma1], dim=1)
+    thumbnails = _thumbnails(pairs, first + (cells << cell_bits), last, cell_bits)
+    detail = repeat_edge(25 * thumbnails - window_sums(thumbnails, 5, 5))
+    gains = _equalising_gains(4 * sum_inside(detail.abs()) // area + tuning.LEAST_CONTRAST)
+    means = sum_inside(thumbnails) // area
+    gain_offsets = 16 * means - (means * gains >> 4)  # so that a gain keeps the frame's mean
+
+    # 2. Align the second thumbnail with the first.
+    motion, sads = _match((detail * gains // (25 * UNIT_GAIN)).clamp(-127, 127))
+    warped = pick(thumbnails[:, 1:], *(grid + per_cell(motion)).unbind(1))
+    aligned = torch.cat([thumbnails[:, :1], warped], dim=1)
+    raw_difference = 16 * aligned.diff(dim=1)
+    difference = ((aligned * gains >> 4) + gain_offsets).diff(dim=1)
+
+    # 3. Smooth the difference. Where no match nearby is good, it tends to the picture's mean.
     fair = tuning.FAIR_MATCH**2
-    trust = per_pixel(1 + (tuning.FULL_TRUST - 1) * fair // (fair + mismatch**2), (4, 4), grid)
-    terms = pick(torch.cat([change * trust, trust], dim=1), *cells.unbind(1))
-    overall = _quotient(*(terms * real).sum((2, 3), keepdim=True).split(1, dim=1))
-    nearby, trust = window_sums(terms, LIGHT_BLUR, LIGHT_BLUR).split(1, dim=1)
-    half = _quotient(nearby + tuning.GLOBAL_TRUST * overall, 2 * (trust + tuning.GLOBAL_TRUST))
+    trust = per_cell(1 + (tuning.FULL_TRUST - 1) * fair // (fair + sads**2))
+    terms = repeat_edge(torch.cat([difference * trust, trust], dim=1))
+    global_sum, global_trust = sum_inside(terms).split(1, dim=1)
+    local_sum, local_trust = window_sums(terms, LIGHT_BLUR, LIGHT_BLUR).split(1, dim=1)
+    global_mean = _divide(global_sum, global_trust)
+    half = _divide(
+        local_sum + tuning.GLOBAL_TRUST * global_mean, 2 * (local_trust + tuning.GLOBAL_TRUST)
+    )
+    offsets = gain_offsets + repeat_edge(torch.cat([half, -half], dim=1))
 
-    before, after = (x.abs().clamp(max=tuning.MOST_DIFFERENCE) for x in (unlit, change - 2 * half))
-    changed = ((before - after - tuning.LEAST_RELIEF) * real).sum((1, 2, 3)) >= 0
-    offsets = pivots + pick(torch.cat([half, -half], dim=1), *cells.unbind(1))
+    # 4. Keep the correction only if it lowers the mean error enough.
+    error_before = raw_difference.abs().clamp(max=tuning.MOST_DIFFERENCE)
+    error_after = (difference - 2 * half).abs().clamp(max=tuning.MOST_DIFFERENCE)
+    changed = sum_inside(error_before - error_after - tuning.LEAST_RELIEF).flatten() >= 0
     gains = torch.where(changed[:, None], gains.flatten(1), UNIT_GAIN)
     return gains.int(), (offsets * changed.view(-1, 1, 1, 1)).int(), changed
 
 
-def _quotient(dividends: Tensor, divisors: Tensor) -> Tensor:
+def _equalising_gains(contrast: Tensor) -> Tensor:
+    """Return the gains that bring both of a pair's (N, 2, 1, 1) contrasts to their mean."""
+    total = contrast.sum(1, keepdim=True)
+    gains = (UNIT_GAIN // 2 * total // contrast).clamp(max=tuning.MAX_GAIN)
+    nearly_equal = tuning.SAME_CONTRAST * contrast.diff(dim=1).abs() <= total
+    return gains.masked_fill(nearly_equal, UNIT_GAIN)
+
+
+def _divide(dividends: Tensor, divisors: Tensor) -> Tensor:
+    """Divide integers toward zero, so that brightening and darkening round alike."""
     return dividends.div(divisors, rounding_mode="trunc")
 
 
-def _thumbnails(pairs: Tensor, at: Tensor, last: Tensor, bits: int) -> Tensor:
-    """The mean of up to four rows of each cell whose corner is `at`."""
-    side, row_bits = 1 << bits, min(bits, 2)
-    across = torch.arange(side, device=at.device).view(-1, 1, 1)
+def _thumbnails(pairs: Tensor, cell_corners: Tensor, last: Tensor, cell_bits: int) -> Tensor:
+    """Average each cell, reading at most four evenly spaced rows, and no pixel beyond `last`."""
+    side = 1 << cell_bits
+    row_bits = min(cell_bits, 2)
+    across = torch.arange(side, device=pairs.device).view(-1, 1, 1)
     down = across[:: side >> row_bits, None]
-    x, y = at[:, 0, None, None] + across, at[:, 1, None, None] + down
     right, bottom = last[:, :, None, None].unbind(1)
-    sums = pick(pairs, torch.minimum(x, right), torch.minimum(y, bottom)).sum((2, 3))
-    return (sums + (side << row_bits >> 1)) >> (bits + row_bits)
+    x = torch.minimum(cell_corners[:, 0, None, None] + across, right)
+    y = torch.minimum(cell_corners[:, 1, None, None] + down, bottom)
+    count = side << row_bits
+    return (pick(pairs, x, y).sum((2, 3)) + count // 2) >> (cell_bits + row_bits)
 
 
-def _match(sketches: Tensor) -> tuple[Tensor, Tensor]:
-    """For windows of 8x8 cells, 4 apart: the best shift and its SAD."""
-    side, reach = THUMBNAIL + 4, LIGHT_REACH
-    a = pad(sketches[:, 0].short(), 2, side, side)[:, None, None]
-    b = pad(sketches[:, 1].short(), 2 + reach, side + 2 * reach, side + 2 * reach)
-    gaps = (b.unfold(1, side, 1).unfold(2, side, 1) - a).flatten(1, 2).abs()
-    sads = gaps.unfold(2, 8, 4).sum(4, dtype=torch.int16).unfold(3, 8, 4).sum(4)
-    shifts = constant(_SHIFTS, sketches.device)
-    lengths = tuning.LIGHT_LENGTH_COST * shifts.abs().sum(1).view(-1, 1, 1)
-    best = (sads + lengths).argmin(1, keepdim=True)
+def _match(detail: Tensor) -> tuple[Tensor, Tensor]:
+    """Block-match pairs of thumbnails exhaustively, with windows that overlap by half.
+
+    Returns:
+        Each window's best shift in cells (N, 2, h, w), and its SAD (N, 1, h, w).
+    """
+    spacing = _MATCH_SPACING
+    margin = spacing // 2
+    side = THUMBNAIL + 2 * margin
+    search_side = side + 2 * LIGHT_REACH
+    source = pad(detail[:, 0].short(), margin, side, side)[:, None, None]
+    target = pad(detail[:, 1].short(), margin + LIGHT_REACH, search_side, search_side)
+    errors = (target.unfold(1, side, 1).unfold(2, side, 1) - source).flatten(1, 2).abs()
+    column_sums = errors.unfold(2, 2 * spacing, spacing).sum(4, dtype=torch.int16)
+    sads = column_sums.unfold(3, 2 * spacing, spacing).sum(4)  # (N, shifts, h, w)
+    shifts = constant(_SHIFTS, detail.device)
+    length_costs = tuning.LIGHT_LENGTH_COST * shifts.abs().sum(1).view(-1, 1, 1)
+    best = (sads + length_costs).argmin(1, keepdim=True)
     return shifts[best[:, 0]].movedim(3, 1), sads.gather(1, best)
 
 
@@ -130,15 +184,25 @@ def _match(sketches: Tensor) -> tuple[Tensor, Tensor]:
 def _relight(
     luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
-    bits, first = tuning.light_cell(*luma0.shape[2:]), bounds(picture, luma0)[0]
-    for dim in (2, 3):  # linear between the cells' centres
-        lines = torch.arange(luma0.shape[dim], device=luma0.device)
-        at = 2 * ((lines[:, None] if dim == 2 else lines) - first[:, 3 - dim, None]) + 1
-        at = (at - (1 << bits)).clamp(0, (THUMBNAIL - 1) << (bits + 1))
-        cell, part = at >> (bits + 1), (at & ((2 << bits) - 1)).int()
-        before = offsets.take_along_dim(cell, dim)
-        after = offsets.take_along_dim((cell + 1).clamp(max=THUMBNAIL - 1), dim)
-        offsets = before + ((after - before) * part >> (bits + 1))
-    scaled = torch.cat([luma0, luma1], dim=1) * gains[..., None, None] >> 4
-    lit = ((scaled + offsets + 8) >> 4).clamp(0, 255)
-    return lit[:, :1].byte(), lit[:, 1:].byte()
+    """Apply the gains and the offsets of `_measure_light` to the full-size luma."""
+    cell_bits = tuning.light_cell(*luma0.shape[2:])
+    left, top = bounds(picture, luma0)[0][:, :, None].unbind(1)
+    rows = torch.arange(luma0.shape[2], device=luma0.device)[:, None] - top
+    columns = torch.arange(luma0.shape[3], device=luma0.device) - left
+    offsets = _interpolate_cells(offsets, rows, cell_bits, dim=2)
+    offsets = _interpolate_cells(offsets, columns, cell_bits, dim=3)
+    sixteenths = (torch.cat([luma0, luma1], dim=1) * gains[..., None, None] >> 4) + offsets
+    matched = ((sixteenths + 8) >> 4).clamp(0, 255)
+    return matched[:, :1].byte(), matched[:, 1:].byte()
+
+
+def _interpolate_cells(values: Tensor, pixels: Tensor, cell_bits: int, dim: int) -> Tensor:
+    """Interpolate linearly between the cells' centres along `dim`, at these pixel coordinates."""
+    # Count half pixels from the first cell's centre, so that all centres are whole numbers.
+    bits = cell_bits + 1
+    position = (2 * pixels + 1 - (1 << cell_bits)).clamp(0, (THUMBNAIL - 1) << bits)
+    cell = position >> bits
+    fraction = (position & ((1 << bits) - 1)).int()
+    before = values.take_along_dim(cell, dim)
+    after = values.take_along_dim((cell + 1).clamp(max=THUMBNAIL - 1), dim)
+    return before + ((after - before) * fraction >> bits)

@@ -1,4 +1,18 @@
-"""What stands still in front of a moving picture, and text that changes in place."""
+"""Overlays that stand still in front of a moving picture, and text that changes in place.
+
+Both must be cross-faded instead of moved, and both are finer than a block, so they are found for
+each pixel. Evidence is summed in *cells* of 8x8 pixels.
+
+An overlay, such as a logo or a HUD, is found by its *witnesses*. A witness is a pixel with strong
+detail that stays the same, although the motion around it should have changed it. A few arise by
+chance in any texture. Where there are many, all steady pixels nearby belong to the overlay. Lossy
+coding makes overlays flicker a little, so with a neighbouring pair as further evidence, pixels
+need only be nearly the same. In a lone pair they must be exactly equal.
+
+Changed text, such as a new subtitle, is sharp detail that stands still in a neighbouring pair, but
+that changes in this one in a way that no vector explains. Without a cross-fade, the old letters
+would slide into the new ones.
+"""
 
 import torch
 from torch import Tensor
@@ -28,26 +42,35 @@ def static_mask(
     *,
     picture: Tensor | None = None,
 ) -> Tensor:
-    """The bars, and the overlays that two frames prove: those that are exactly equal in both.
+    """Mark the pixels that must not be moved, judging each pair by itself.
 
-    This is `find_overlays` with no neighbours.
+    These are the bars, and overlays that are exactly equal in both frames although the picture
+    around them moves. In a clip, `find_overlays` adds those that lossy coding has altered.
 
     Args:
-        frame0, frame1: (N, C, H, W)
-        forward, backward: Their fields, from `pyramid_search`.
-        picture: All outside it is static. By default, what `find_picture` gives. (N, 4)
+        frame0: The earlier frames. (N, C, H, W)
+        frame1: The later frames, likewise.
+        forward: The field from frame0 to frame1, as from `pyramid_search`.
+        backward: The field from frame1 to frame0.
+        picture: The box outside which all is static. By default `find_picture` finds it.
+            int32 (N, 4)
 
     Returns:
-        True for static pixels. (N, 1, H, W)
+        True for static pixels. bool (N, 1, H, W)
     """
-    a, b = luma(frame0, frame1)
-    block = check_fields(a, forward, backward)
-    picture = find_picture(a, b) if picture is None else as_picture(picture, a)
+    luma0, luma1 = luma(frame0, frame1)
+    block = check_fields(luma0, forward, backward)
+    picture = find_picture(luma0, luma1) if picture is None else as_picture(picture, luma0)
     fields = forward.vectors.detach(), backward.vectors.detach()
-    # With no neighbours, the op reads none of the four frames before and after the pair.
-    unread, no_neighbours = a[:1], neighbours_of(None, fields[0])[2]
-    frames = a, b, unread, unread, unread, unread, a[:, :0]
-    return held_pixels(*frames, *fields, picture, no_neighbours, no_neighbours, block)[0]
+    # This is the op of `find_overlays`. With `scales` and `gaps` of zero, it ignores the frames
+    # before and after the pairs, so any frame can stand in for them.
+    _, _, zeros = neighbours_of(None, fields[0])
+    outer_frames = [luma0[:1]] * 4
+    no_mask = luma0[:, :0]
+    static, _ = held_pixels(
+        luma0, luma1, *outer_frames, no_mask, *fields, picture, zeros, zeros, block
+    )
+    return static
 
 
 def find_overlays(
@@ -62,48 +85,54 @@ def find_overlays(
     picture: Tensor | None = None,
     neighbours: Neighbours | None = None,
 ) -> Pair:
-    """Where a cross-fade is right in each of consecutive pairs, and by how much.
+    """Find overlays and changed text in N consecutive pairs, with the help of their neighbours.
 
-    An overlay, such as a logo or a HUD, is detail that stays through a pair and through one of its
-    neighbours, although the motion around it should have changed it. Near enough such pixels,
-    all that change little for their contrast are kept in place.
-
-    Changed text is detail that has stood still before the pair, or goes on to do so after it, but
-    that the pair's vectors fail to carry. Where it is a large part of all change, the area is
-    cross-faded. Otherwise old letters would slide into new ones.
+    An overlay, such as a logo, is detail that stays in place through a pair and one of its
+    neighbours, although the picture around it moves. Changed text is detail that stands still
+    before or after the pair, but that the pair's vectors fail to explain. Both are cross-faded.
 
     Args:
-        guides: The frames of N pairs in order of time, or their luma. 2 x (N, C, H, W)
-        forward, backward: Their fields, from `pyramid_search`.
-        before, after: Those of the pair before the first, and after the last. 2 x (1, C, H, W)
-        gaps: As for `neighbouring_motion`. (N, 2)
-        static: Pixels that are known to be static. (N, 1, H, W)
-        picture: From `find_picture`. (N, 4)
+        guides: The earlier and the later frames of the pairs, or their luma, in order of time.
+            2 x (N, C, H, W)
+        forward: Their forward fields, as from `pyramid_search`.
+        backward: Their backward fields.
+        before: Both frames of the pair before the first. 2 x (1, C, H, W)
+        after: Both frames of the pair after the last. 2 x (1, C, H, W)
+        gaps: As in `neighbouring_motion`. (N, 2)
+        static: Pixels that are already known to be static. bool (N, 1, H, W)
+        picture: The box between any black bars, from `find_picture`. int32 (N, 4)
         neighbours: From `neighbouring_motion`. Without it, overlays must be exactly equal.
 
     Returns:
-        `static` and `fade`, for `weighted_obmc`.
+        The `static` and `fade` arguments of `weighted_obmc`. The first is True for pixels that are
+        never moved, bool (N, 1, H, W). The second is the cross-fade's weight in each pixel, from 0
+        to 255, uint8 (N, 1, H, W).
     """
-    (a, b), before, after = luma(*guides), luma(*before), luma(*after)
-    block, device = check_fields(a, forward, backward), a.device
-    for name, outer in (("before", before), ("after", after)):
-        check_tensor(f"The luma of {name}", outer[0], (1, *a.shape[1:]), torch.uint8, device)
-    check_grid("gaps", gaps, (a.shape[0], 2), forward)
-    known = (
-        a[:, :0] if static is None else check_tensor("static", static, a.shape, torch.bool, device)
-    )
+    luma0, luma1 = luma(*guides)
+    before = luma(*before)
+    after = luma(*after)
+    device = luma0.device
+    block = check_fields(luma0, forward, backward)
+    for name, pair in (("before", before), ("after", after)):
+        check_tensor(f"The luma of {name}", pair[0], (1, *luma0.shape[1:]), torch.uint8, device)
+    check_grid("gaps", gaps, (luma0.shape[0], 2), forward)
+    if static is None:
+        static = luma0[:, :0]
+    else:
+        check_tensor("static", static, luma0.shape, torch.bool, device)
     fields = forward.vectors.detach(), backward.vectors.detach()
-    evidence = neighbours_of(neighbours, fields[0])[2], gaps.detach()
+    _, _, scales = neighbours_of(neighbours, fields[0])
+    picture = as_picture(picture, luma0)
     return held_pixels(
-        a, b, *before, *after, known, *fields, as_picture(picture, a), *evidence, block
+        luma0, luma1, *before, *after, static, *fields, picture, scales, gaps.detach(), block
     )
 
 
-def _empty_masks(luma0: Tensor, *_: object) -> Pair:
+def _fake_masks(luma0: Tensor, *_: object) -> Pair:
     return luma0.new_empty(luma0.shape, dtype=torch.bool), luma0.new_empty(luma0.shape)
 
 
-@twin(fake=_empty_masks)
+@twin(fake=_fake_masks)
 def held_pixels(
     luma0: Tensor,
     luma1: Tensor,
@@ -119,98 +148,154 @@ def held_pixels(
     gaps: Tensor,
     block: int,
 ) -> tuple[Tensor, Tensor]:
-    """`find_overlays`, unchecked. Where it is missing, `static` has no channels."""
-    (height, width), box = luma0.shape[2:], bounds(picture, luma0)
+    """The custom op of `find_overlays`. A `static` with no channels stands for None."""
+    height, width = luma0.shape[2:]
+    box = bounds(picture, luma0)
+    # All planes are read onto a canvas of whole cells, with the picture's edge repeated outside it.
     rows, columns = grid_size((height, width), (CELL, CELL))
     canvas = luma0.new_empty(rows * CELL, columns * CELL)
-    home, side = corners(canvas, (1, 1))[None], TILE * reduction(height, width)
+    pixels = corners(canvas, (1, 1))[None]
 
     def read(planes: Tensor, shift: Tensor | int = 0) -> Tensor:
-        return pick(planes, *within(home + shift, box).unbind(1)).short()
+        return pick(planes, *within(pixels + shift, box).unbind(1)).short()
 
-    # In each of these, frame0 and what comes before it is channel 0, and frame1 is channel 1.
-    own, changes = read(torch.cat([luma0, luma1], dim=1)), (luma0.short() - luma1).abs()
-    first, last = (before0.short() - before1).abs(), (after0.short() - after1).abs()
-    changes, change = torch.cat([first, changes, last]), read(changes)
-    outer, detail = read(torch.cat([changes[:-2], changes[2:]], dim=1)), _detail(own)
-    around = per_pixel(
-        (background_motion(forward, block, luma0, box) + 2) >> 2, (side, side), canvas
+    # In tensors with two channels, the first is about frame0 and the previous pair, and the second
+    # is about frame1 and the next pair.
+    frames = read(torch.cat([luma0, luma1], dim=1))
+    detail = _detail(frames)
+    pairs = (before0, before1), (luma0, luma1), (after0, after1)
+    changes = torch.cat([(a.short() - b).abs() for a, b in pairs])  # N + 2, in order of time
+    change = read(changes[1:-1])
+    outer_change = read(torch.cat([changes[:-2], changes[2:]], dim=1))
+
+    tile = TILE * reduction(height, width)
+    background = (background_motion(forward, block, luma0, box) + 2) >> 2  # in whole pixels
+    background = per_pixel(background, (tile, tile), canvas)
+
+    # For each frame, two errors against the other frame. The residual is that of the frame's own
+    # vectors. The motion error is the least that any nearby motion, other than rest, leaves.
+    residuals = []
+    motion_errors = []
+    for index, (other, vectors, sign) in enumerate(((luma1, forward, 1), (luma0, backward, -1))):
+        frame = frames[:, index, None]
+        half_pixels = per_pixel(fixed_point(vectors, 2), (block, block), canvas)
+        # Any value between the two pixels around a half-pixel position counts as a match.
+        around = read(other, half_pixels >> 1), read(other, (half_pixels + 1) >> 1)
+        residual = (frame - frame.clamp(torch.minimum(*around), torch.maximum(*around))).abs()
+        error = (frame - read(other, sign * background)).abs()
+        block_moves = (half_pixels.abs() > 1).any(1, keepdim=True)
+        residuals.append(residual)
+        motion_errors.append(torch.where(block_moves, torch.minimum(error, residual), error))
+
+    # If one direction's vector takes a cell out of the picture, use only the other's error.
+    cell_first = within(pixels // CELL * CELL, box)
+    cell_last = within(pixels // CELL * CELL + (CELL - 1), box)
+    leaves0, leaves1 = (
+        outside(cell_first + shift, box) | outside(cell_last + shift, box)
+        for shift in (background, -background)
     )
-    residuals, misses = [], []
-    for k, (other, field, sign) in enumerate(((luma1, forward, 1), (luma0, backward, -1))):
-        here, halves = own[:, k, None], per_pixel(fixed_point(field, 2), (block, block), canvas)
-        ends = read(other, halves >> 1), read(other, (halves + 1) >> 1)
-        residuals.append((here - here.clamp(torch.minimum(*ends), torch.maximum(*ends))).abs())
-        miss, moves = (here - read(other, sign * around)).abs(), (halves.abs() > 1).any(1, True)
-        misses.append(torch.where(moves, torch.minimum(miss, residuals[-1]), miss))
+    error0, error1 = motion_errors
+    motion_error = (error0 + error1 + 1) >> 1
+    error_inside = torch.where(
+        leaves0 | leaves1, error0 * ~leaves0 + error1 * ~leaves1, motion_error
+    )
 
-    # A way that leads out of the picture makes no witness, so there only the other counts.
-    first, last = (within(home // CELL * CELL + corner, box) for corner in (0, CELL - 1))
-    gone = [outside(first + way, box) | outside(last + way, box) for way in (around, -around)]
-    miss = (misses[0] + misses[1] + 1) >> 1
-    proven = torch.where(gone[0] | gone[1], misses[0] * ~gone[0] + misses[1] * ~gone[1], miss)
-
-    overlay = _overlays(change, outer, detail, (miss, proven), scales > 0)
-    text = _changed_text(change, outer, detail, torch.cat(residuals, dim=1), gaps > 0)
-    overlay, text = overlay[..., :height, :width], text[..., :height, :width]
-    known = outside(home[..., :height, :width], box) | static.bool().any(1, keepdim=True)
-    return known | (overlay == FULL_FADE), torch.maximum(overlay, text).byte()
+    overlay = _overlay_fade(change, outer_change, detail, motion_error, error_inside, scales > 0)
+    text = _text_fade(change, outer_change, detail, torch.cat(residuals, dim=1), gaps > 0)
+    overlay = overlay[..., :height, :width]
+    text = text[..., :height, :width]
+    bars = outside(pixels[..., :height, :width], box)
+    static = bars | static.bool().any(1, keepdim=True) | (overlay == FULL_FADE)
+    return static, torch.maximum(overlay, text).byte()
 
 
 def _detail(frames: Tensor) -> Tensor:
-    """Each pixel, less the mean of the four that are `DETAIL` away."""
-    (height, width), far = frames.shape[2:], 2 * DETAIL
-    padded = pad(frames, DETAIL, height + far, width + far)
-    rows, columns = padded[..., DETAIL:-DETAIL, :], padded[..., DETAIL:-DETAIL]
-    across = (rows[..., :-far] + rows[..., far:] + 1) >> 1
-    down = (columns[..., :-far, :] + columns[..., far:, :] + 1) >> 1
+    """High-pass filter: subtract the mean of the four pixels that are `DETAIL` away."""
+    height, width = frames.shape[2:]
+    span = 2 * DETAIL
+    padded = pad(frames, DETAIL, height + span, width + span)
+    rows = padded[..., DETAIL:-DETAIL, :]
+    columns = padded[..., DETAIL:-DETAIL]
+    across = (rows[..., :-span] + rows[..., span:] + 1) >> 1
+    down = (columns[..., :-span, :] + columns[..., span:, :] + 1) >> 1
     return frames - ((across + down + 1) >> 1)
 
 
-def _overlays(
-    change: Tensor, outer: Tensor, detail: Tensor, misses: Pair, moving: Tensor
+def _overlay_fade(
+    change: Tensor,
+    outer_change: Tensor,
+    detail: Tensor,
+    motion_error: Tensor,
+    error_inside: Tensor,
+    neighbour_moves: Tensor,
 ) -> Tensor:
-    """The cross-fade's share. `misses` are what the motion nearby leaves, and what that proves."""
-    steadiest = outer.masked_fill(~moving[..., None, None], 255).amin(1, keepdim=True)
-    linked = moving.any(1).view(-1, 1, 1, 1)
-    drift = torch.where(linked, steadiest, 255 * change.sign()).maximum(change)
-    edge = torch.maximum(detail.amin(1, keepdim=True), -detail.amax(1, keepdim=True)).clamp(min=0)
-    quiet = drift <= tuning.CODING_NOISE
-    witnesses = quiet & (
-        torch.minimum(edge, misses[1]) > tuning.STANDS_OUT + tuning.PER_DRIFT * drift
-    )
-    share = _ramp(window_sums(_cells(witnesses), 3, 3), *tuning.WITNESSES)
-    share = share * (linked | (share == FULL_FADE))  # a lone pair has only its static mask
-    stays = quiet & (
-        drift <= (edge >> tuning.TOLERANCE_BITS) + (misses[0] >> tuning.TOLERANCE_BITS)
-    )
-    return per_pixel(share, (CELL, CELL), change) * stays
+    """Return the cross-fade's weight in the pixels of overlays, from 0 to `FULL_FADE`.
+
+    Args:
+        change: The absolute difference between the pair's frames. (N, 1, H, W)
+        outer_change: That of the previous and of the next pair. (N, 2, H, W)
+        detail: The `_detail` of both frames. (N, 2, H, W)
+        motion_error: The error if the pixel moved with its surroundings. (N, 1, H, W)
+        error_inside: The same, without the directions that leave the picture.
+        neighbour_moves: Which neighbours move enough to be evidence. (N, 2)
+    """
+    # A pixel's drift is its change in the pair, or in the steadier neighbour if that is more.
+    # With no neighbour, any change at all counts as the largest.
+    has_neighbour = neighbour_moves.any(1).view(-1, 1, 1, 1)
+    steadier = outer_change.masked_fill(~neighbour_moves[..., None, None], 255)
+    steadier = steadier.amin(1, keepdim=True)
+    drift = torch.where(has_neighbour, steadier, 255 * change.sign()).maximum(change)
+    is_steady = drift <= tuning.CODING_NOISE
+
+    # The contrast is the detail that both frames have, with the same sign.
+    contrast = torch.maximum(detail.amin(1, keepdim=True), -detail.amax(1, keepdim=True))
+    contrast = contrast.clamp(min=0)
+    threshold = tuning.STANDS_OUT + tuning.PER_DRIFT * drift
+    is_witness = is_steady & (torch.minimum(contrast, error_inside) > threshold)
+
+    weight = _ramp(window_sums(_cell_sums(is_witness), 3, 3), *tuning.WITNESSES)
+    # A lone pair yields only a static mask, so its weights are all or nothing.
+    weight = weight * (has_neighbour | (weight == FULL_FADE))
+    tolerance = (contrast >> tuning.TOLERANCE_BITS) + (motion_error >> tuning.TOLERANCE_BITS)
+    return per_pixel(weight, (CELL, CELL), change) * (is_steady & (drift <= tolerance))
 
 
-def _changed_text(
-    change: Tensor, outer: Tensor, detail: Tensor, residual: Tensor, known: Tensor
+def _text_fade(
+    change: Tensor, outer_change: Tensor, detail: Tensor, residual: Tensor, has_neighbour: Tensor
 ) -> Tensor:
-    """The cross-fade's share. `residual` is what each frame's own vectors leave of it."""
-    held = (outer <= tuning.HELD) & known[..., None, None]
-    lost = held & (change > tuning.REPLACED) & (2 * residual > change)
-    strength = (detail.abs() - tuning.SHARP).clamp(min=0).minimum(change) * lost
-    excess = _cells(strength).sum(1, keepdim=True) - (tuning.LOST_SHARE * _cells(change) >> 8)
-    span = 2 * TEXT_REACH + 1
-    total = F.pad(excess, (TEXT_REACH,) * 4).unfold(2, span, 1).sum(4).unfold(3, span, 1).sum(4)
-    # Each corner of a cell takes the largest share nearby, and the pixels are linear between them.
-    shares = F.pad(_ramp(total, *tuning.LOST) * (excess > 0), (TEXT_REACH,) * 4)
-    shares = shares.unfold(2, span - 1, 1).amax(4).unfold(3, span - 1, 1).amax(4)
-    steps = 2 * torch.arange(CELL, device=change.device, dtype=torch.int32) + 1
-    for _ in range(2):  # across, and then down
-        left, right = shares[..., :-1, None], shares[..., 1:, None]
-        shares = (left * (2 * CELL - steps) + right * steps).flatten(3).mT
-    return shares // (2 * CELL) ** 2
+    """Return the cross-fade's weight around changed text, from 0 to `FULL_FADE`.
+
+    `residual` is the error of each frame's own vectors (N, 2, H, W), and `has_neighbour` says which
+    neighbours exist (N, 2). The other arguments are as in `_overlay_fade`.
+    """
+    still_outside = (outer_change <= tuning.HELD) & has_neighbour[..., None, None]
+    is_replaced = still_outside & (change > tuning.REPLACED) & (2 * residual > change)
+    lost_detail = (detail.abs() - tuning.SHARP).clamp(min=0).minimum(change) * is_replaced
+
+    # Ordinary occlusion loses some detail too, so only what exceeds a share of all change counts.
+    allowance = tuning.LOST_SHARE * _cell_sums(change) >> 8
+    excess = _cell_sums(lost_detail).sum(1, keepdim=True) - allowance
+    window = 2 * TEXT_REACH + 1
+    padding = (TEXT_REACH,) * 4
+    nearby = F.pad(excess, padding).unfold(2, window, 1).sum(4).unfold(3, window, 1).sum(4)
+    weights = _ramp(nearby, *tuning.LOST) * (excess > 0)
+
+    # Each corner of a cell takes the largest weight nearby. Pixels are bilinear between corners.
+    weights = F.pad(weights, padding)
+    weights = weights.unfold(2, window - 1, 1).amax(4).unfold(3, window - 1, 1).amax(4)
+    fractions = 2 * torch.arange(CELL, device=change.device, dtype=torch.int32) + 1
+    for _ in range(2):  # across, and after the transpose, down
+        left = weights[..., :-1, None]
+        right = weights[..., 1:, None]
+        weights = (left * (2 * CELL - fractions) + right * fractions).flatten(3).mT
+    return weights // (2 * CELL) ** 2
 
 
-def _cells(pixels: Tensor) -> Tensor:
+def _cell_sums(pixels: Tensor) -> Tensor:
     rows = pixels.unflatten(2, (-1, CELL)).sum(3, dtype=torch.int16)
     return rows.unflatten(3, (-1, CELL)).sum(4, dtype=torch.int32)
 
 
 def _ramp(evidence: Tensor, none: int, full: int) -> Tensor:
+    """Map `evidence` linearly from [none, full] to [0, FULL_FADE], and clamp it."""
     return ((evidence.clamp(none, full) - none) * FULL_FADE // (full - none)).int()
