@@ -1,4 +1,8 @@
-"""Naderi and Rahmati's triple motion estimation."""
+"""The `"paper"` method, which composes the stages of Naderi and Rahmati's paper.
+
+It is called triple because it estimates three motion fields: a bilateral one on the new frame, and
+a forward and a backward one on the sources. `torchfruc.stages.paper` has the equations.
+"""
 
 import dataclasses
 import functools
@@ -25,12 +29,14 @@ _OUTPUTS = ("fused", "bilateral", "unilateral")
 
 @record
 class TripleMotion(Record):
-    """The three fields of a pair.
+    """The three motion fields of a batch of pairs, as `TripleFRUC.estimate` returns them.
 
     Attributes:
-        bilateral: After the vector median. Its costs are the paper's BlockSAD.
-        forward, backward: From frame0 to frame1, and back.
-        raw_bilateral: Before the vector median.
+        bilateral: The `MotionField` on the middle frame, after smoothing. Its vectors are half of
+            the motion, and its costs are the paper's BlockSAD.
+        forward: The `MotionField` from frame0 to frame1.
+        backward: The `MotionField` from frame1 to frame0.
+        raw_bilateral: The bilateral field before smoothing.
     """
 
     bilateral: MotionField
@@ -39,20 +45,26 @@ class TripleMotion(Record):
     raw_bilateral: MotionField
 
     def occlusions(self) -> tuple[Tensor, Tensor]:
-        """The blocks of frame0 that frame1 lacks, and the reverse. 2 x bool (N, 1, H, W)"""
+        """Find the blocks of each frame that the other frame does not show.
+
+        Returns:
+            The occluded pixels of frame0, and those of frame1, each bool (N, 1, H, W).
+        """
         return occlusions(self.forward, self.backward)
 
 
 @record
 class TripleAnalysis(TripleMotion):
-    """The fields of a pair and all that is made from them. Frames are (N, C, H, W).
+    """A `TripleMotion` with every intermediate frame, as `TripleFRUC.analyze` returns it.
 
     Attributes:
-        bilateral_frame: Eq. 2-4, as unrounded floats on the sources' scale.
-        forward_projection, backward_projection: Eq. 5, each with its `frame` and `holes`.
-        unilateral_frame: Eq. 6, unrounded.
-        reliable: The bilateral blocks under the adaptive threshold. (N, h, w)
-        frame: The method's result, in the sources' dtype.
+        bilateral_frame: The result of eq. 2-4, as unrounded floats on the scale of the sources.
+            (N, C, H, W)
+        forward_projection: The result of eq. 5 for frame0, with its `frame` and its `holes`.
+        backward_projection: The same for frame1.
+        unilateral_frame: The result of eq. 6, unrounded. (N, C, H, W)
+        reliable: True for the bilateral blocks below the adaptive threshold. (N, h, w)
+        frame: The method's result, in the dtype of the sources. (N, C, H, W)
     """
 
     bilateral_frame: Tensor
@@ -64,15 +76,34 @@ class TripleAnalysis(TripleMotion):
 
 
 class TripleFRUC(Interpolator):
-    """The method of "Triple Motion Estimation and Frame Interpolation based on Adaptive Threshold
-    for Frame Rate Up-Conversion" (Naderi and Rahmati).
+    """The method `"paper"`, from Naderi and Rahmati.
 
-    Each stage defaults to its namesake in `torchfruc.stages`. Any module with the same call can
-    take its place, as an argument or by assignment.
+    Their paper is "Triple Motion Estimation and Frame Interpolation based on Adaptive Threshold for
+    Frame Rate Up-Conversion". It renders one candidate frame from a bilateral search and another
+    from a forward and a backward search, and mixes the two block by block. The module has no
+    parameters, and is called as `model(frame0, frame1, t)`.
+
+    Every argument but `output` is a stage, which you can replace here or by assigning to the
+    attribute of that name. Each class linked below gives the stage's equation, and its `forward`
+    says what the stage takes and returns.
 
     Args:
-        output: `"fused"` is the paper's result; `"bilateral"` and `"unilateral"` are the two
-            candidates that it compares itself with.
+        output: `"fused"` is the paper's result. `"bilateral"` and `"unilateral"` are the two
+            candidates alone.
+        bilateral_search: From the luma of both frames to a `MotionField` on the middle frame. The
+            default is :class:`~torchfruc.stages.BilateralSearch`.
+        unilateral_search: From the luma of a source and a target to a `MotionField` on the source.
+            The default is :class:`~torchfruc.stages.UnilateralSearch`.
+        smoothing: From the bilateral vectors to smoothed ones. The default is
+            :class:`~torchfruc.stages.VectorMedian`.
+        obmc: From the frames, the bilateral field and t to the bilateral frame. The default is
+            :class:`~torchfruc.stages.OBMC`.
+        projection: From a source, a target, their field and t to a frame with holes. The default is
+            :class:`~torchfruc.stages.Projection`.
+        hole_filling: From both projections and the bilateral frame to the unilateral frame. The
+            default is :class:`~torchfruc.stages.HoleFilling`.
+        fusion: From both candidates and the bilateral field to the new frame. The default is
+            :class:`~torchfruc.stages.AdaptiveFusion`.
 
     Example:
         >>> model = TripleFRUC(unilateral_search=stages.UnilateralSearch(search_range=8))
@@ -110,11 +141,23 @@ class TripleFRUC(Interpolator):
         return f"output={self.output!r}"
 
     def estimate(self, frame0: Tensor, frame1: Tensor) -> TripleMotion:
-        a, b = ops.luma(frame0, frame1)
-        raw = self.bilateral_search(a, b)
-        smooth = dataclasses.replace(raw, vectors=self.smoothing(raw.vectors))
-        forward, backward = self.unilateral_search(a, b), self.unilateral_search(b, a)
-        return TripleMotion(ops.bilateral_sad(a, b, smooth), forward, backward, raw)
+        """Estimate the three motion fields of a batch of pairs.
+
+        Args:
+            frame0: The earlier frames. (N, C, H, W)
+            frame1: The later frames, likewise.
+
+        Returns:
+            A `TripleMotion`.
+        """
+        luma0, luma1 = ops.luma(frame0, frame1)
+        raw = self.bilateral_search(luma0, luma1)
+        smoothed = dataclasses.replace(raw, vectors=self.smoothing(raw.vectors))
+        forward = self.unilateral_search(luma0, luma1)
+        backward = self.unilateral_search(luma1, luma0)
+        # Fusion judges a block by its SAD at the smoothed vector, so measure the costs again.
+        bilateral = ops.bilateral_sad(luma0, luma1, smoothed)
+        return TripleMotion(bilateral, forward, backward, raw)
 
     @with_time_gradient(1 / 4)  # a wide secant, since blocks move by whole pixels
     def render(self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Time = 0.5) -> Tensor:
@@ -134,10 +177,11 @@ class TripleFRUC(Interpolator):
             t: From 0 to 1: a number, or one for each sample. It has no derivative here.
 
         Returns:
-            A `TripleAnalysis`: the three fields, the candidate frames and the result.
+            A `TripleAnalysis`, with the three fields, the candidate frames and the result.
         """
-        a, b, t = as_batch(frame0, frame1, t)
-        return self._render_in_stages(a, b, self.estimate(a, b), as_times(t, a))
+        frame0, frame1, t = as_batch(frame0, frame1, t)
+        motion = self.estimate(frame0, frame1)
+        return self._render_in_stages(frame0, frame1, motion, as_times(t, frame0))
 
     def _decompose(
         self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Tensor
@@ -151,16 +195,26 @@ class TripleFRUC(Interpolator):
         return decompose_rendering(render, frame0, frame1, flow)
 
     def _render_in_stages(
-        self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor
+        self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Tensor
     ) -> TripleAnalysis:
-        f_bi = self.obmc(a, b, motion.bilateral, t)
-        f_f = self.projection(a, b, motion.forward, t)
-        f_b = self.projection(b, a, motion.backward, 1 - t)
-        f_i = self.hole_filling(f_f, f_b, f_bi)
-        f_u = self.fusion(f_bi, f_i, motion.bilateral)
-        frame = settle({"fused": f_u, "bilateral": f_bi, "unilateral": f_i}[self.output], a, b, t)
-        fields = motion.bilateral, motion.forward, motion.backward, motion.raw_bilateral
-        return TripleAnalysis(*fields, f_bi, f_f, f_b, f_i, reliable_blocks(fields[0].costs), frame)
+        bilateral = self.obmc(frame0, frame1, motion.bilateral, t)
+        from_frame0 = self.projection(frame0, frame1, motion.forward, t)
+        from_frame1 = self.projection(frame1, frame0, motion.backward, 1 - t)
+        unilateral = self.hole_filling(from_frame0, from_frame1, bilateral)
+        fused = self.fusion(bilateral, unilateral, motion.bilateral)
+        outputs = {"fused": fused, "bilateral": bilateral, "unilateral": unilateral}
+        return TripleAnalysis(
+            bilateral=motion.bilateral,
+            forward=motion.forward,
+            backward=motion.backward,
+            raw_bilateral=motion.raw_bilateral,
+            bilateral_frame=bilateral,
+            forward_projection=from_frame0,
+            backward_projection=from_frame1,
+            unilateral_frame=unilateral,
+            reliable=reliable_blocks(motion.bilateral.costs),
+            frame=settle(outputs[self.output], frame0, frame1, t),
+        )
 
     def _can_fuse_stages(self, motion: TripleMotion) -> bool:
         """Return whether no rendering stage has been replaced, or is watched by a hook."""
@@ -172,7 +226,9 @@ class TripleFRUC(Interpolator):
             and motion.forward.block_size == motion.backward.block_size
         )
 
-    def _render_in_one_op(self, a: Tensor, b: Tensor, motion: TripleMotion, t: Tensor) -> Tensor:
+    def _render_in_one_op(
+        self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Tensor
+    ) -> Tensor:
         """Return the frame of `_render_in_stages`, with no frames between the stages."""
         shares: tuple[Any, Any]
         if self.output == "fused":
@@ -180,7 +236,9 @@ class TripleFRUC(Interpolator):
         else:  # the unilateral frame is a fusion that gives the bilateral one no share
             shares = 0, 0
         weights = bilateral_weights(motion.bilateral.costs, *shares)
-        fields = [field.fitted(a) for field in (motion.bilateral, motion.forward, motion.backward)]
-        vectors = [field.vectors.detach() for field in fields]
-        blocks = list(fields[0].block_size), list(fields[1].block_size)
-        return triple_render(a, b, *vectors, weights, t, *blocks, self.obmc.overlap)
+        bilateral = motion.bilateral.fitted(frame0)
+        forward = motion.forward.fitted(frame0)
+        backward = motion.backward.fitted(frame0)
+        vectors = [field.vectors.detach() for field in (bilateral, forward, backward)]
+        block_sizes = list(bilateral.block_size), list(forward.block_size)
+        return triple_render(frame0, frame1, *vectors, weights, t, *block_sizes, self.obmc.overlap)

@@ -1,4 +1,15 @@
-"""One thin module for each op. A stage holds settings and no state, so any can be replaced."""
+"""The steps of the methods, as modules that you can configure, hook or replace.
+
+Each stage wraps a function of `torchfruc.ops`. It holds that function's settings, and has no
+parameters, buffers or state.
+
+The docstring of a stage's `forward` says what a method passes to it and expects back. Any module
+that keeps to that can take its place. Keyword-only arguments are optional: a replacement gets those
+that its own `forward` names, or all of them if it takes `**kwargs`. The stock stages that are given
+luma also accept frames of any channels and dtype.
+
+Frames are (N, C, H, W), and a grid with one value for each block is (..., h, w).
+"""
 
 from torchfruc import _migrations
 from torchfruc.stages.cuts import SceneCutDetector

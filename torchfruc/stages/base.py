@@ -1,4 +1,4 @@
-"""What all stages share."""
+"""The base class of the stock stages. A replacement stage can be any `nn.Module`."""
 
 import inspect
 
@@ -6,7 +6,7 @@ from torch import nn
 
 
 class Stage(nn.Module):
-    """A module whose constructor's keyword arguments are its attributes, and show when printed."""
+    """A module that prints its settings: the attributes named like its constructor's arguments."""
 
     def extra_repr(self) -> str:
         names = inspect.signature(type(self).__init__).parameters
