@@ -38,6 +38,19 @@ def test_whole_pixels_are_moved_exactly(dtype):
     assert torchfruc.warp(x, flow).float().equal(expected)
 
 
+def test_whole_pixels_are_exact_on_a_wide_frame():
+    """Normalised coordinates, as `grid_sample` takes them, would be off by about 2e-4 here."""
+    x, flow = torch.rand(1, 1, 2, 3840), torch.zeros(1, 2, 2, 3840)
+    flow[:, 0] = 3
+    assert torchfruc.warp(x, flow)[..., :-3].equal(x[..., 3:])
+
+
+def test_the_forward_mode_derivative_in_the_flow_is_the_slope():
+    ramp, flow = 3 * torch.arange(6.0).view(1, 1, 1, 6), torch.zeros(1, 2, 1, 6)
+    _, slope = torch.func.jvp(lambda f: torchfruc.warp(ramp, f), (flow,), (torch.ones_like(flow),))
+    assert slope.flatten()[1:-1].tolist() == [3, 3, 3, 3]
+
+
 def test_values_and_gradients_are_those_of_grid_sample():
     x, flow = torch.rand(2, 3, 6, 9).double(), 4 * torch.randn(2, 2, 6, 9).double()
     x.requires_grad_(), flow.requires_grad_()

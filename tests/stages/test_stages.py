@@ -3,6 +3,7 @@
 import dataclasses
 
 import pytest
+import torch
 from pictures import gap, inner, psnr, steady
 from torch import nn
 from torchvision.utils import flow_to_image
@@ -64,6 +65,19 @@ def test_replaced_stages_are_used(frames):
     model = PyramidFRUC()
     model.search, model.object_search = stages.PyramidSearch(block_size=16, effort=1), None
     assert model(*frames).equal(interpolate(*frames, method="fast"))
+
+
+def test_a_search_that_keeps_to_the_documented_contract_can_replace_ours():
+    class KnownMotion(nn.Module):
+        def forward(self, frame0, frame1):
+            assert frame0.dtype == torch.uint8 and frame0.shape == (1, 1, 64, 96)
+            vectors = torch.tensor([4.0, -2]).view(1, 2, 1, 1).expand(1, 2, 8, 12)
+            costs = torch.zeros(1, 8, 12)
+            return tuple(ops.MotionField(v, costs, (8, 8), (64, 96)) for v in (vectors, -vectors))
+
+    clip = steady(3, 2, -1, channels=3)
+    middle = PyramidFRUC(search=KnownMotion())(clip[:1], clip[2:])
+    assert inner(middle, 16).equal(inner(clip[1:2], 16))
 
 
 def test_hooks_on_rendering_stages_fire(frames):
