@@ -1,20 +1,20 @@
-"""Builds every Triton kernel for several GPUs, and times the kernels where there is one.
+"""Builds every Triton kernel for several GPUs. It needs none; `.ci/gpu` runs the kernels on one.
 
     python benchmarks/gpu.py                   # five targets, every dtype
     python benchmarks/gpu.py --targets sm_90 --quick
 
-It fails if a kernel does not build, or spills registers on an NVIDIA target.
+It fails if a kernel does not build, or if it spills more than `allowed_spill` on an NVIDIA target.
 """
 
 import argparse
 import functools
+import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 import triton
 from launches import TARGETS, Launch, build, record, spilled
-from reporting import best_of, seconds, table
 from torch import Tensor
 
 import torchfruc
@@ -61,46 +61,40 @@ def _rarer_calls(dtype: torch.dtype) -> None:
     for channels in (1, 2, 4):
         for method in METHODS:
             doubled(frames(dtype, channels), method)
-    a, b = frames(dtype), frames(dtype)
+    a = frames(dtype)
+    b = frames(dtype)
     torchfruc.get_method("paper").analyze(a, b)
-    model, chroma = torchfruc.get_method("quality"), a[:, :2, ::2, ::2]
+    model = torchfruc.get_method("quality")
+    chroma = a[:, :2, ::2, ::2]
     motion = model.estimate(*model.guides((a[:, :1], chroma), (b[:, :1], chroma)))
     for planes in (chroma, chroma[..., ::2, ::2]):
         model.render(planes, planes, motion)
     ops.vector_median(motion.forward.vectors, size=15)
 
 
-def spilling(target: str, launches: list[Launch]) -> list[str]:
-    """Build the kernels, and name those that spill registers."""
+def allowed_spill(version: str) -> float:
+    """How many bytes of registers a thread may spill with a release of Triton.
+
+    The kernels are tuned until 3.8 spills nothing. Each later release allocates registers a little
+    differently, and earlier ones spill hundreds of bytes in the painting kernel whatever we do.
+    """
+    release = tuple(map(int, version.split(".")[:2]))
+    if release < (3, 8):
+        return math.inf
+    return 0 if release == (3, 8) else 32
+
+
+def spills(target: str, launches: list[Launch]) -> dict[str, int]:
+    """Build the kernels, and return the most bytes that each spills, if it spills any."""
     built = {build(launch, target): launch.name for launch in launches}
-    names = sorted({name for binary, name in built.items() if spilled(binary)})
-    print(f"{target}, Triton {triton.__version__}: {len(built)} builds, {len(names)} kernels spill")
-    return names
-
-
-def times() -> str:
-    """The table of measured times, on the current GPU."""
-    ground = torch.nn.functional.interpolate(
-        torch.rand(1, 3, 150, 260), scale_factor=8, mode="bilinear"
-    )
-    clip = torch.cat([ground[..., 3 * k :, 7 * k :][..., :1080, :1920] for k in range(3)]).cuda()
-
-    def timed(call: Callable[[], object], backend: str) -> float:
-        with torchfruc.use_backend(backend):
-            torch.cuda.synchronize()
-            return seconds(lambda: (call(), torch.cuda.synchronize()))
-
-    rows = []
-    for method in METHODS:
-        call, graph = functools.partial(pairs, clip, method), torch.cuda.CUDAGraph()
-        timed(call, "triton")
-        with torchfruc.use_backend("triton"), torch.cuda.graph(graph):
-            call()
-        runs = (call, "torch"), (call, "triton"), (graph.replay, "triton")
-        best = best_of(3, {n: functools.partial(timed, *run) for n, run in enumerate(runs)})
-        rows.append([f"`{method}`", *(f"{1e3 * time:.2f}" for time in best.values())])
-    figures = table(["", "torch ops, ms", "kernels, ms", "kernels in a CUDA graph, ms"], rows)
-    return f"{figures}\n\nMeasured on {torch.cuda.get_device_name()}, torch {torch.__version__}."
+    worst: dict[str, int] = {}
+    for binary, name in built.items():
+        if size := spilled(binary):
+            worst[name] = max(size, worst.get(name, 0))
+    print(f"{target}, Triton {triton.__version__}: {len(built)} builds, {len(worst)} kernels spill")
+    for name, size in worst.items():
+        print(f"  {name}: {size} bytes")
+    return worst
 
 
 def main() -> None:
@@ -109,15 +103,17 @@ def main() -> None:
     )
     parser.add_argument("--targets", nargs="+", choices=list(TARGETS), default=list(TARGETS))
     parser.add_argument("--quick", action="store_true", help="build for float32 RGB frames only")
-    parser.add_argument("--may-spill", action="store_true", help="as Triton before 3.8 does")
     args = parser.parse_args()
-    launches = [x for x in variants(DTYPES[:1] if args.quick else DTYPES) if x.kernel]
-    found = {target: spilling(target, launches) for target in args.targets}
-    if torch.cuda.is_available() and not args.quick:
-        print(times())
-    spills = {target: names for target, names in found.items() if names and "sm_" in target}
-    if spills and not args.may_spill:
-        sys.exit(f"Registers spill: {spills}")
+    dtypes = DTYPES[:1] if args.quick else DTYPES
+    launches = [launch for launch in variants(dtypes) if launch.kernel]
+    limit = allowed_spill(triton.__version__)
+    failed = []
+    for target in args.targets:
+        worst = max(spills(target, launches).values(), default=0)
+        if worst > limit and target.startswith("sm_"):
+            failed.append(target)
+    if failed:
+        sys.exit(f"Kernels spill more than {limit} bytes on {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -11,8 +11,12 @@ import torchfruc
 if not torch.cuda.is_available():  # Triton reads this once, and torchvision imports it
     os.environ.setdefault("TRITON_INTERPRET", "1")
 
-DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.mps.is_available()
-
+# Each device that is present, and the back end that takes its tensors to kernels.
+KERNELS = {"cpu": "numba"}
+if torch.cuda.is_available():
+    KERNELS["cuda"] = "triton" if importlib.util.find_spec("triton") else "auto"
+if torch.mps.is_available():
+    KERNELS["mps"] = "auto"
 
 # What no install can mend. In CI, any other reason to skip is a failure.
 BEYOND_CI = re.compile(r"\bGPUs?\b|\bMPS\b|this processor|(this|later) torch")
@@ -80,9 +84,19 @@ def backend(request):
         yield request.param
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture(params=list(KERNELS))
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(params=["torch", "kernels"])
+def device_backend(request, device):
+    """Like `backend`, but with the kernels that suit `device`: Numba takes only CPU tensors."""
+    name = "torch" if request.param == "torch" else KERNELS[device.type]
+    if name == "numba":
+        request.getfixturevalue("kernels")
+    with torchfruc.use_backend(name):
+        yield name
 
 
 @pytest.fixture(params=torchfruc.list_methods())

@@ -1,4 +1,4 @@
-"""What holds for every method, on both back ends."""
+"""What holds for every method, on the torch ops and on the kernels."""
 
 import copy
 import pickle
@@ -22,7 +22,7 @@ def pair(**size):
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
-def test_stills_and_ends_come_back_bit_for_bit(backend, method, dtype, device):
+def test_stills_and_ends_come_back_bit_for_bit(device_backend, method, dtype, device):
     if device.type == "mps" and dtype == torch.float64:
         pytest.skip("MPS has no float64")
     a, b = (as_dtype(frame, dtype).to(device) for frame in pair())
@@ -36,19 +36,15 @@ def test_stills_and_ends_come_back_bit_for_bit(backend, method, dtype, device):
 
 @pytest.mark.parametrize("name", MOVING)
 @pytest.mark.parametrize("step", [1, 2, 3])
-def test_a_pan_is_followed_to_any_time(backend, name, step, device):
+def test_a_pan_is_followed_to_any_time(device_backend, name, step, device):
     clip = steady(5, 2, -1, height=80, width=96, channels=3).to(device)
-    assert (
-        gap(inner(interpolate(clip[0], clip[4], step / 4, method=name), 32), inner(clip[step], 32))
-        <= 1
-    )
+    out = interpolate(clip[0], clip[4], step / 4, method=name)
+    assert gap(inner(out.cpu(), 32), inner(clip[step].cpu(), 32)) <= 1
 
 
 def test_baselines():
-    a, b = (
-        torch.full((1, 2, 2), 10, dtype=torch.uint8),
-        torch.full((1, 2, 2), 50, dtype=torch.uint8),
-    )
+    a = torch.full((1, 2, 2), 10, dtype=torch.uint8)
+    b = torch.full((1, 2, 2), 50, dtype=torch.uint8)
     assert interpolate(a, b, 0.25, method="blend").unique().tolist() == [20]
     assert interpolate(a, b, 0.75, method="repeat").equal(a)
 
@@ -82,12 +78,8 @@ def test_a_frame_comes_back_as_it_was_held():
 
 
 def test_an_empty_batch(backend, method):
-    assert interpolate(torch.ones(0, 3, 8, 8), torch.ones(0, 3, 8, 8), method=method).shape == (
-        0,
-        3,
-        8,
-        8,
-    )
+    empty = torch.ones(0, 3, 8, 8)
+    assert interpolate(empty, empty, method=method).shape == empty.shape
     assert upconvert(torch.ones(0, 4, 3, 8, 8), method=method).shape == (0, 7, 3, 8, 8)
 
 

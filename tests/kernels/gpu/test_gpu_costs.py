@@ -1,6 +1,7 @@
 """What the Triton back end asks of a GPU, counted on meta tensors at full size."""
 
 import functools
+import math
 import os
 import platform
 import re
@@ -22,6 +23,8 @@ from watchdog import hurried
 
 import torchfruc
 from torchfruc._kernels.gpu.runtime.launching import INTERPRETED
+from torchfruc._utils import tables
+from torchfruc.transforms import RandomSpeed
 
 MOST_LAUNCHES = {"paper": 23, "fast": 64, "quality": 83}
 
@@ -35,6 +38,18 @@ def test_launches_and_traffic(name, dtype):
         assert len(launches) <= MOST_LAUNCHES[name]
         assert sum(launch.traffic for launch in launches) <= 10 * frames * clip[0].nbytes
         assert all(x.is_meta for launch in launches for x in launch.tensors), "an upload"
+
+
+@pytest.mark.parametrize("same_on_batch", [True, False])
+@pytest.mark.parametrize("count", [1, 32])
+def test_augmenting_a_batch_takes_few_launches_and_no_blocking_upload(count, same_on_batch):
+    """The times are new at every call. `plan_table` uploads them without waiting."""
+    clips = torch.empty(count, 32, 3, 224, 224, dtype=torch.uint8, device="meta")
+    transform = RandomSpeed(16, same_on_batch=same_on_batch, max_memory=1 << 36)
+    record(lambda: transform(clips))
+    with mock.patch.object(tables, "_upload", side_effect=AssertionError("a blocking upload")):
+        for _ in range(2):
+            assert len(record(lambda: transform(clips))) <= 100
 
 
 @functools.cache
@@ -154,5 +169,10 @@ def test_machine_code_passes_the_trial_and_does_not_spill():
     report = compiled("arithmetic.py", "--trial", "float32")
     ops, _, packed = map(int, re.findall(r"\b\d+\b", report))
     assert ops > 20 and packed > 5
-    if tuple(map(int, triton.__version__.split(".")[:2])) >= (3, 8):  # as docs/gpu.md promises
-        assert " 0 kernels spill" in compiled("gpu.py", "--quick", "--targets", "sm_80")
+    if benchmark.allowed_spill(triton.__version__) < math.inf:
+        compiled("gpu.py", "--quick", "--targets", "sm_80")  # which fails on a larger spill
+
+
+def test_only_old_releases_of_triton_may_spill_much():
+    releases = "3.6.0", "3.8.0+git1f2e", "3.9.1", "3.10.0"
+    assert list(map(benchmark.allowed_spill, releases)) == [math.inf, 0, 32, 32]

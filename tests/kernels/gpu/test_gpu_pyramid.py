@@ -84,7 +84,8 @@ def test_overlays_and_changed_text(gpu, checked):
 
 def test_a_large_frame_is_searched_at_half_size(gpu, checked):
     a, b = steady(2, 7, 1, height=18, width=1030).to(gpu)[:, None]
-    vectors = ops.pyramid_search(a, b, block_size=16, effort=1)[0].vectors
+    field = ops.pyramid_search(a, b, block_size=16, effort=1)[0]
+    vectors = field.vectors.cpu()  # in deterministic mode, CUDA has no median along a dimension
     assert vectors.flatten(2).median(2).values.tolist() == [[7, 1]] and not (vectors % 0.5).any()
 
 

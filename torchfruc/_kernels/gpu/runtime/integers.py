@@ -10,7 +10,7 @@ from torchfruc._kernels.gpu.runtime.launching import fixed
 from torchfruc._tuning import units
 
 FARTHEST = fixed(float(units.FARTHEST))
-_WHOLE = fixed(1.5 * 2**23)  # a float32 this large has no fraction
+_ROUNDER = fixed(1.5 * 2**23)  # a float32 this large has no fraction, so adding it rounds
 
 
 @triton.jit
@@ -33,14 +33,15 @@ def some(flags: tl.tensor) -> tl.tensor:
 @triton.jit
 def nearest(value: tl.tensor) -> tl.tensor:
     """A float32 under 2**22 as the nearest int32, the even one on a tie."""
-    return ((value + _WHOLE) - _WHOLE).to(tl.int32)
+    return ((value + _ROUNDER) - _ROUNDER).to(tl.int32)
 
 
 @triton.jit
 def fixed_point(pointer: tl.tensor, steps: tl.constexpr) -> tl.tensor:
-    """Load part of a vector, as `ops.field.fixed_point` converts it."""
+    """Load a vector's x or y in `steps` to a pixel, as `ops.field.fixed_point` converts it."""
     value = tl.load(pointer).to(tl.float32)
-    return nearest(tl.where(value > -FARTHEST, tl.minimum(value, FARTHEST), -FARTHEST) * steps)
+    value = tl.where(value > -FARTHEST, tl.minimum(value, FARTHEST), -FARTHEST)  # NaN fails too
+    return nearest(value * steps)
 
 
 @triton.jit
@@ -53,9 +54,16 @@ def items(count: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def blocks(count: tl.tensor, rows: int, columns: int, LANES: tl.constexpr) -> tl.tuple:
-    """`items` of a (N, rows, columns) grid: the index, and its sample (int64), row and column."""
-    index = items(count, LANES)
+def unravel(index: tl.tensor, rows: int, columns: int) -> tl.tuple:
+    """The sample (int64), row and column of flat indices into a (N, rows, columns) grid."""
     n = index // (rows * columns)
     cell = (index - n * (rows * columns)).to(tl.int32)
-    return index, n, cell // columns, cell % columns
+    return n, cell // columns, cell % columns
+
+
+@triton.jit
+def blocks(count: tl.tensor, rows: int, columns: int, LANES: tl.constexpr) -> tl.tuple:
+    """This program's `items` of a (N, rows, columns) grid: their index, sample, row and column."""
+    index = items(count, LANES)
+    n, row, column = unravel(index, rows, columns)
+    return index, n, row, column
