@@ -76,7 +76,7 @@ def allowed_spill(version: str) -> float:
     """How many bytes of registers a thread may spill with a release of Triton.
 
     The kernels are tuned until 3.8 spills nothing. Each later release allocates registers a little
-    differently, and earlier ones spill hundreds of bytes in the painting kernel whatever we do.
+    differently, and earlier ones spill hundreds of bytes in the painting kernel.
     """
     release = tuple(map(int, version.split(".")[:2]))
     if release < (3, 8):

@@ -21,7 +21,12 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, int]:
-    """Minus black, and white, for parts of each plane (N, C, parts, 2); and the number of parts."""
+    """Start to find the black and white of each plane of a pair. `black_and_white` finishes that.
+
+    Returns:
+        For each part of a plane, minus its black and its white, so that a maximum combines either
+        (N, C, parts, 2). Then the number of parts.
+    """
     count, channels, height, width = frame0.shape
     parts, lanes = split(height * width, 512)
     ranges = frame0.new_empty(count, channels, parts, 2, dtype=torch.float32)
@@ -39,6 +44,7 @@ def black_and_white(ranges: tl.tensor, parts: int, plane: tl.tensor) -> tl.tuple
 
 @triton.jit
 def grey(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tl.tensor:
+    """BT.601 luma, in integers."""
     return (red * 77 + green * 150 + blue * 29 + 128) >> 8
 
 
@@ -49,12 +55,15 @@ def _ranges(
     ranges: tl.tensor, parts: int, channels: int, height: int, width: int, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
-    n, c = program // parts // channels, program // parts % channels
+    n = program // parts // channels
+    c = program // parts % channels
+    # The range is never narrower than the usual one, so that a dark frame stays dark.
     lowest = tl.zeros((LANES,), tl.float32)
     highest = lowest + (1 if frame0.dtype.element_ty.is_floating() else 255)
     for start in range(tl.program_id(0) % parts * LANES, height * width, parts * LANES):
         pixel = tl.minimum(start + tl.arange(0, LANES), height * width - 1)
-        y, x = (pixel // width).to(tl.int64), (pixel % width).to(tl.int64)
+        y = (pixel // width).to(tl.int64)
+        x = (pixel % width).to(tl.int64)
         a = finite(tl.load(frame0 + n * n0 + c * c0 + y * y0 + x * x0))
         b = finite(tl.load(frame1 + n * n1 + c * c1 + y * y1 + x * x1))
         lowest = tl.minimum(lowest, tl.minimum(a, b))
@@ -65,6 +74,7 @@ def _ranges(
 
 @triton.jit
 def _level(pointer: tl.tensor, lowest: tl.tensor, gain: tl.tensor) -> tl.tensor:
+    """Load pixels as levels from 0 to 255."""
     value = tl.load(pointer)
     if value.dtype != tl.uint8:
         value = (finite(value) - lowest) * gain + 0.5
@@ -75,6 +85,7 @@ def _level(pointer: tl.tensor, lowest: tl.tensor, gain: tl.tensor) -> tl.tensor:
 def _grey_level(
     pointer: tl.tensor, step: tl.tensor, lowest: tl.tensor, gain: tl.tensor, CHANNELS: tl.constexpr
 ) -> tl.tensor:
+    """Load the luma of RGB pixels whose channels are `step` apart, or else the first channel."""
     value = _level(pointer, lowest, gain)
     if CHANNELS == 3:
         green = _level(pointer + step, lowest, gain)
@@ -91,9 +102,11 @@ def _luma(
     CHANNELS: tl.constexpr, DEPTH: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     n, _, y, x, _ = tile(1, height, width, DEPTH, LANES)
-    y, x = y.to(tl.int64), x.to(tl.int64)
-    lowest, gain = 0.0, 1.0
-    if ranges is not None:
+    y = y.to(tl.int64)
+    x = x.to(tl.int64)
+    lowest = 0.0
+    gain = 1.0
+    if ranges is not None:  # uint8 frames need none
         planes = n * CHANNELS + tl.minimum(tl.arange(0, 4), CHANNELS - 1)[:, None]
         blacks, whites = black_and_white(ranges, parts, planes)
         lowest = tl.min(blacks)

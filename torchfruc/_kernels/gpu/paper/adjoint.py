@@ -18,19 +18,22 @@ def obmc(
     block: list[int],
     overlap: int,
 ) -> tuple[Tensor, Tensor]:
-    render(sums := Sums(grad), grad, t, bilateral=vectors, large=block, overlap=overlap)
+    sums = Sums(grad)
+    render(sums, grad, t, bilateral=vectors, bilateral_block=block, overlap=overlap)
     return sums.finish(frame0.dtype)
 
 
 def project(
     grad: Tensor, source: Tensor, target: Tensor, vectors: Tensor, t: Tensor, block: list[int]
 ) -> tuple[Tensor, Tensor]:
-    render(sums := Sums(grad), grad, t, unilateral=[vectors], small=block)
+    sums = Sums(grad)
+    render(sums, grad, t, unilateral=[vectors], unilateral_block=block)
     return sums.finish(source.dtype)
 
 
 def triple_render(
     grad: Tensor, frame0: Tensor, frame1: Tensor, *motion: Any
 ) -> tuple[Tensor, Tensor]:
-    render_all(sums := Sums(grad), grad, *motion)
+    sums = Sums(grad)
+    render_all(sums, grad, *motion)
     return sums.finish(frame0.dtype)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfruc._kernels.gpu.runtime.launching import fixed, kernel, launch
 
-_RUN = fixed(512)
+_RUN = fixed(512)  # costs that are taken at once
 
 
 def bilateral_weights(costs: Tensor, high: float, low: float) -> Tensor:
@@ -20,10 +20,11 @@ def _bilateral_weights(
     costs: tl.tensor, weights: tl.tensor, cells: int, high: float, low: float
 ) -> None:
     first = tl.program_id(0).to(tl.int64) * cells
-    carried = tl.full((), 0, tl.int64)
+    carried = tl.full((), 0, tl.int64)  # the sum of the costs in earlier runs
     for start in range(0, cells, _RUN):
         k = start + tl.arange(0, _RUN)
         cost = tl.load(costs + first + k, k < cells, 0).to(tl.int64)
+        # A block is reliable if it costs less than the mean of the k blocks before it.
         reliable = cost * k < carried + tl.cumsum(cost, 0) - cost
         tl.store(weights + first + k, tl.where(reliable, high, low), k < cells)
         carried += tl.sum(cost, 0)

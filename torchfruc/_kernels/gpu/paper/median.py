@@ -9,17 +9,19 @@ from torchfruc._kernels.gpu.runtime.launching import kernel, launch, spread
 
 
 def vector_median(vectors: Tensor, size: int) -> Tensor:
-    out, count = vectors.new_empty(vectors.shape), vectors.numel() // 2
-    around = triton.next_power_of_2(size * size)
-    programs, lanes = spread(count, 256 // around)
+    out = vectors.new_empty(vectors.shape)
+    count = vectors.numel() // 2
+    window = triton.next_power_of_2(size * size)
+    programs, lanes = spread(count, 256 // window)
     sizes = count, *vectors.shape[2:], size
-    launch(_vector_median, programs, vectors.contiguous(), out, *sizes, AROUND=around, LANES=lanes)
+    launch(_vector_median, programs, vectors.contiguous(), out, *sizes, WINDOW=window, LANES=lanes)
     return out
 
 
 @triton.jit
-def _neighbour(grid: tl.tuple, k: tl.tensor, size: int) -> tl.tuple:
-    field, row, column, rows, columns = grid
+def _neighbour(place: tl.tuple, k: tl.tensor, size: int) -> tl.tuple:
+    """The x and y of the k-th vector, in raster order, of the window around some blocks."""
+    field, row, column, rows, columns = place
     y = clamp(row + (k // size - size // 2), 0, rows - 1)
     at = field + y * columns + clamp(column + (k % size - size // 2), 0, columns - 1)
     return tl.load(at), tl.load(at + rows * columns)
@@ -28,23 +30,26 @@ def _neighbour(grid: tl.tuple, k: tl.tensor, size: int) -> tl.tuple:
 @kernel
 def _vector_median(
     vectors: tl.tensor, out: tl.tensor, count: tl.int64, rows: int, columns: int, size: int,
-    AROUND: tl.constexpr, LANES: tl.constexpr,
+    WINDOW: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
     field = vectors + 2 * n * rows * columns
-    grid = field[:, None], row[:, None], column[:, None], rows, columns
-    k = tl.minimum(tl.arange(0, AROUND), size * size - 1)[None, :]
-    x, y = _neighbour(grid, k, size)
-    sums = tl.zeros((LANES, AROUND), tl.float64)
+    place = field[:, None], row[:, None], column[:, None], rows, columns
+    k = tl.minimum(tl.arange(0, WINDOW), size * size - 1)[None, :]
+    x, y = _neighbour(place, k, size)
+    sums = tl.zeros((LANES, WINDOW), tl.float64)
     for other in range(size * size):
-        u, v = _neighbour(grid, other, size)
-        dx, dy = x.to(tl.float64) - u.to(tl.float64), y.to(tl.float64) - v.to(tl.float64)
+        other_x, other_y = _neighbour(place, other, size)
+        dx = x.to(tl.float64) - other_x.to(tl.float64)
+        dy = y.to(tl.float64) - other_y.to(tl.float64)
         sums += tl.sqrt(dx * dx + dy * dy)
 
+    # The block's own vector wins a tie, and otherwise the first. If any is NaN, the first wins.
     total = tl.sum(sums, 1)
     tied = sums - tl.min(sums, 1)[:, None] <= 1e-9
-    rank = tl.min(tl.where(tied, tl.where(k == size * size // 2, -1, k), AROUND), 1)
-    winner = tl.where(total == total, tl.where(rank < 0, size * size // 2, rank), 0)
+    centre = size * size // 2
+    rank = tl.min(tl.where(tied, tl.where(k == centre, -1, k), WINDOW), 1)
+    winner = tl.where(total == total, tl.where(rank < 0, centre, rank), 0)
     best_x, best_y = _neighbour((field, row, column, rows, columns), winner, size)
     vector = out + index + n * rows * columns
     tl.store(vector, best_x)

@@ -10,5 +10,5 @@ def obmc(
     frame0: Tensor, frame1: Tensor, vectors: Tensor, t: Tensor, block: list[int], overlap: int
 ) -> Tensor:
     out = frame0.new_empty(frame0.shape, dtype=torch.float32)
-    render((frame0, frame1), out, t, bilateral=vectors, large=block, overlap=overlap)
+    render((frame0, frame1), out, t, bilateral=vectors, bilateral_block=block, overlap=overlap)
     return out

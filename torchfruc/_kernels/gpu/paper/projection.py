@@ -11,5 +11,5 @@ def project(
 ) -> tuple[Tensor, Tensor]:
     out = source.new_empty(source.shape, dtype=torch.float32)
     holes = source.new_empty(len(source), 1, *source.shape[2:], dtype=torch.bool)
-    render((source, target), out, t, unilateral=[vectors], holes=holes, small=block)
+    render((source, target), out, t, unilateral=[vectors], holes=holes, unilateral_block=block)
     return out, holes

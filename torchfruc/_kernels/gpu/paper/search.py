@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchfruc._kernels.gpu.runtime.integers import blocks, clamp, fixed_point
-from torchfruc._kernels.gpu.runtime.launching import fixed, kernel, launch, spread
+from torchfruc._kernels.gpu.runtime.launching import dense, fixed, kernel, launch, spread
 from torchfruc._kernels.gpu.runtime.planes import plane_of, read
 from torchfruc._kernels.gpu.runtime.words import sad
 
@@ -29,22 +29,15 @@ def full_search(
     costs = luma0.new_empty(count, *grid, dtype=torch.int32)
     parts = triton.next_power_of_2(triton.cdiv(block, int(_SIDE)) ** 2)
     shifts = min(spread(2 * reach + 1, _SHIFTS)[1], 4 * _SHIFTS)
-    lanes = min(spread(costs.numel(), max(32 // (_SHIFTS * parts), 1))[1], _MOST_PARTS // parts)
+    blocks_per_warp = max(32 // (_SHIFTS * parts), 1)
+    lanes = min(spread(costs.numel(), blocks_per_warp)[1], _MOST_PARTS // parts)
     programs = triton.cdiv(costs.numel(), lanes)
-    tensors = luma0.contiguous(), luma1.contiguous(), vectors, costs
-    sizes = costs.numel(), *grid, height, width, reach
-    tile = {"LANES": lanes, "SHIFTS": shifts, "PARTS": parts}
     warps = min(max(_SHIFTS * parts // 32, 1), 8)
     launch(
-        _full_search,
-        programs,
-        *tensors,
-        *sizes,
-        BLOCK=block,
-        MIRRORED=mirrored,
-        **tile,
-        num_warps=warps,
-    )
+        _full_search, programs, *dense(luma0, luma1), vectors, costs,
+        costs.numel(), *grid, height, width, reach,
+        BLOCK=block, MIRRORED=mirrored, LANES=lanes, SHIFTS=shifts, PARTS=parts, num_warps=warps,
+    )  # fmt: skip
     return vectors, costs
 
 
@@ -52,7 +45,7 @@ def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> 
     count, _, *grid = vectors.shape
     costs = luma0.new_empty(count, *grid, dtype=torch.int32)
     programs, lanes = spread(costs.numel(), 16)
-    tensors = luma0.contiguous(), luma1.contiguous(), vectors.contiguous(), costs
+    tensors = *dense(luma0, luma1, vectors), costs
     sizes = costs.numel(), *grid, *luma0.shape[2:], block
     launch(_bilateral_sad, programs, *tensors, *sizes, LANES=lanes)
     return costs
@@ -70,6 +63,7 @@ def _roll(rows: tl.tensor, new: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
     """A part's words after it has moved a row down (1) or up (-1), given that row's two words."""
     k = tl.arange(0, 2 * _SIDE)[:, None, None, None]
     side = tl.arange(0, 2)[:, None, None, None, None]
+    # Triton cannot index a tile. The compiler reduces these masked sums to moves of registers.
     source = k + 2 * STEP
     kept = tl.sum(tl.where(k[:, None] == source, rows[:, None], 0), 0)
     fresh = tl.sum(tl.where(side == k % 2, new[:, None], 0), 0)
@@ -81,14 +75,23 @@ def _keys(
     planes: tl.tuple, top: tl.tensor, left: tl.tensor, dx: tl.tensor, reach: int,
     BLOCK: tl.constexpr, MIRRORED: tl.constexpr, PARTS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """The least key of each dx: 22 bits of cost, 20 of squared length, and 20 of raster order."""
-    k, part = tl.arange(0, 2 * _SIDE)[:, None, None, None], tl.arange(0, PARTS)[None, None, :]
-    across: tl.constexpr = (BLOCK + _SIDE - 1) // _SIDE
-    y, x = part // across * _SIDE, part % across * _SIDE
+    """For each dx, the least key over all dy.
+
+    A key has 22 bits of cost, 20 of squared length and 20 of raster order, so that one minimum
+    also breaks ties. In a `MIRRORED`, or bilateral, search frame0's block moves the opposite way.
+    """
+    k = tl.arange(0, 2 * _SIDE)[:, None, None, None]  # a part has two words in each row
+    part = tl.arange(0, PARTS)[None, None, :]
+    parts_across: tl.constexpr = (BLOCK + _SIDE - 1) // _SIDE
+    y = part // parts_across * _SIDE
+    x = part % parts_across * _SIDE
     inside = tl.where(y + k // 2 < BLOCK, clamp(BLOCK - x - k % 2 * 4, 0, 4), 0)  # bytes of a word
     mask = ((tl.full((), 1, tl.int64) << 8 * inside) - 1).to(tl.uint32)
-    top, sides = top + y, 4 * tl.arange(0, 2)[:, None, None, None]
-    left0, left1 = left + x - dx * MIRRORED, left + x + dx
+
+    top = top + y
+    sides = 4 * tl.arange(0, 2)[:, None, None, None]
+    left0 = left + x - dx * MIRRORED
+    left1 = left + x + dx
     first = _words(planes[0], top + reach * MIRRORED + k // 2, left0 + k % 2 * 4)
     second = _words(planes[1], top - reach + k // 2, left1 + k % 2 * 4)
     best = tl.full((top.shape[0], dx.shape[1], 1), 1 << 62, tl.int64)
@@ -111,9 +114,11 @@ def _full_search(
     PARTS: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
-    sample, span = n[:, None, None], 2 * reach + 1
+    sample = n[:, None, None]
+    span = 2 * reach + 1
     planes = plane_of(luma0, sample, height, width), plane_of(luma1, sample, height, width)
-    top, left = (row * BLOCK)[:, None, None], (column * BLOCK)[:, None, None]
+    top = (row * BLOCK)[:, None, None]
+    left = (column * BLOCK)[:, None, None]
     best = tl.full((LANES, SHIFTS, 1), 1 << 62, tl.int64)
     for start in range(-reach, reach + 1, SHIFTS):
         dx = tl.minimum(start + tl.arange(0, SHIFTS), reach)[None, :, None]
@@ -134,14 +139,17 @@ def _bilateral_sad(
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
-    vector, n = (vectors + index + n * rows * columns)[:, None], n[:, None]
-    dx, dy = fixed_point(vector, 1), fixed_point(vector + rows * columns, 1)
-    first, second = plane_of(luma0, n, height, width), plane_of(luma1, n, height, width)
+    vector = (vectors + index + n * rows * columns)[:, None]
+    dx = fixed_point(vector, 1)
+    dy = fixed_point(vector + rows * columns, 1)
+    first = plane_of(luma0, n[:, None], height, width)
+    second = plane_of(luma1, n[:, None], height, width)
     total = tl.zeros((LANES, _SIDE), tl.int32)
     for start in range(0, block, _SIDE):
         across = start + tl.arange(0, _SIDE)[None, :]
         for down in range(block):
-            y, x = (row * block)[:, None] + down, (column * block)[:, None] + across
+            y = (row * block)[:, None] + down
+            x = (column * block)[:, None] + across
             errors = tl.abs(read(second, y + dy, x + dx) - read(first, y - dy, x - dx))
             total += tl.where(across < block, errors, 0)
     tl.store(costs + index, tl.sum(total, 1))

@@ -23,11 +23,11 @@ def render_all(
     backward: Tensor,
     weights: Tensor,
     t: Tensor,
-    large: list[int],
-    small: list[int],
+    bilateral_block: list[int],
+    unilateral_block: list[int],
     overlap: int,
 ) -> None:
-    """`render`, with the arguments of the op."""
+    """Call `render` with the arguments of `triple_render`, in either pass."""
     render(
         frames,
         out,
@@ -35,7 +35,7 @@ def render_all(
         bilateral=bilateral,
         unilateral=[forward, backward],
         weights=weights,
-        large=large,
-        small=small,
+        bilateral_block=bilateral_block,
+        unilateral_block=unilateral_block,
         overlap=overlap,
     )

@@ -23,9 +23,12 @@ from torchfruc._tuning import units
 
 JERK_ALLOWANCE, JERK_PER_SPEED = map(fixed, tuning.JERK_ALLOWANCE)
 LONE_ALLOWANCE, LONE_PER_SPEED = map(fixed, tuning.LONE_ALLOWANCE)
-OVERSHOOT, OVERSHOOT_PER_DOUBT = fixed(tuning.OVERSHOOT), fixed(tuning.OVERSHOOT_PER_DOUBT)
-TRUST, OWN_VOTE, FADE_IN = map(fixed, (tuning.TRUST, tuning.OWN_VOTE, tuning.FADE_IN))
-LIMIT = fixed(tuning.MAX_ACCELERATION * units.PHASES // 4)
+OVERSHOOT = fixed(tuning.OVERSHOOT)
+OVERSHOOT_PER_DOUBT = fixed(tuning.OVERSHOOT_PER_DOUBT)
+TRUST = fixed(tuning.TRUST)
+OWN_VOTE = fixed(tuning.OWN_VOTE)
+FADE_IN = fixed(tuning.FADE_IN)
+LIMIT = fixed(tuning.MAX_ACCELERATION * units.PHASES // 4)  # in `PHASES` steps a pixel
 
 
 def bend_paths(
@@ -48,7 +51,7 @@ def bend_paths(
 
 
 @triton.jit
-def _beyond(
+def _velocity_change(
     neighbour: Neighbour, grid: Grid, place: tl.tuple, dy: tl.tensor, dx: tl.tensor
 ) -> tl.tuple:
     """A neighbour's motion at the end of a path, less the path's own. Zero if it is unknown."""
@@ -66,16 +69,19 @@ def _gap(neighbour: Neighbour) -> tl.tensor:
 @triton.jit
 def _confidence(jerk: tl.tensor, speed: tl.tensor, both: tl.tensor, one_sided: int) -> tl.tuple:
     """The trust in a path's change of velocity, and the gain that this change is given."""
-    paired, lone = speed * JERK_PER_SPEED + JERK_ALLOWANCE, speed * LONE_PER_SPEED + LONE_ALLOWANCE
-    doubt = tl.minimum(jerk * TRUST // tl.where(both, paired, lone), TRUST)
-    trust, overshoot = TRUST - doubt, tl.minimum(doubt * OVERSHOOT_PER_DOUBT, OVERSHOOT)
+    allowed_with_both = speed * JERK_PER_SPEED + JERK_ALLOWANCE
+    allowed_with_one = speed * LONE_PER_SPEED + LONE_ALLOWANCE
+    doubt = tl.minimum(jerk * TRUST // tl.where(both, allowed_with_both, allowed_with_one), TRUST)
+    trust = TRUST - doubt
+    overshoot = tl.minimum(doubt * OVERSHOOT_PER_DOUBT, OVERSHOOT)
     return trust, tl.where(both, overshoot + TRUST, trust * one_sided)
 
 
 @triton.jit
 def _bend(change: tl.tensor, per_span: tl.tensor, gain: tl.tensor) -> tl.tensor:
     """Along one axis, a change of velocity as an acceleration in `PHASES` steps a pixel."""
-    return floor_divide(clamp(part(change * (PHASES // 4), per_span), -LIMIT, LIMIT) * gain, TRUST)
+    acceleration = clamp(part(change * (PHASES // 4), per_span), -LIMIT, LIMIT)
+    return floor_divide(acceleration * gain, TRUST)
 
 
 @kernel
@@ -84,19 +90,22 @@ def _vote(
     scales: tl.tensor, votes: tl.tensor, rows: int, columns: int, bits: int, one_sided: int,
     count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
+    """Store each block's acceleration times its trust, and that trust."""
     index, n, row, column = blocks(count, rows, columns, LANES)
-    grid, cells = Grid(rows, columns, bits), rows * columns
+    grid = Grid(rows, columns, bits)
+    cells = rows * columns
     first = 2 * n * cells
     before = Neighbour(earlier + first, tl.load(scales + 2 * n), -1)
     after = Neighbour(later + first, tl.load(scales + 2 * n + 1), 1)
 
     dy, dx, y, x = crossing((forward + first, backward + first), grid, row, column, TICKS // 2)
-    past_y, past_x = _beyond(before, grid, (y, x), dy, dx)
-    future_y, future_x = _beyond(after, grid, (y + dy, x + dx), dy, dx)
+    past_y, past_x = _velocity_change(before, grid, (y, x), dy, dx)
+    future_y, future_x = _velocity_change(after, grid, (y + dy, x + dx), dy, dx)
     jerk = length(future_y + past_y, future_x + past_x)
     both = (before.scale > 0) & (after.scale > 0)
     trust, gain = _confidence(jerk, length(dy, dx), both, one_sided)
 
+    # One over the time from the middle of one neighbour to the middle of the other, in ticks.
     per_span = 2 * TICKS * TICKS // (_gap(before) + _gap(after) + 2 * TICKS)
     vote = votes + index + first
     tl.store(vote, _bend(future_x - past_x, per_span, gain) * trust)
@@ -121,6 +130,7 @@ def _average(
 ) -> None:
     index, n, row, column = blocks(count, rows, columns, LANES)
     trust = _blurred(plane_of(votes, 3 * n + 2, rows, columns), row, column)
+    # The added term fades the mean out where there is little trust.
     divisor = trust * FADE_IN + (OWN_VOTE + 2) * (OWN_VOTE + 2) * TRUST
     for axis in tl.static_range(2):
         change = _blurred(plane_of(votes, 3 * n + axis, rows, columns), row, column)

@@ -37,13 +37,18 @@ def trace_objects(
 @kernel
 def _overlay(
     offsets: tl.tensor, weights: tl.tensor, claims: tl.tensor, cells: int, seeds: tl.tensor,
-    number: int, times: tl.tensor, new_offsets: tl.tensor, new_weights: tl.tensor, count: tl.int64,
-    LANES: tl.constexpr,
+    seed_count: int, times: tl.tensor, new_offsets: tl.tensor, new_weights: tl.tensor,
+    count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    index, k = items(count, LANES), tl.arange(0, 4)[:, None]
-    n, claim = index // cells, tl.load(claims + index)
-    speed = tl.load(seeds + (4 * n + 2 + k % 2) * number + claim % SEEDS, claim < UNCLAIMED, 0)
-    motion, gone = travel(speed, tl.load(times + n))
-    at, end = index + (3 * n + k) * cells, (k // 2 * motion - gone).to(tl.float32) * (1 / PHASES)
-    tl.store(new_offsets + at, tl.where(claim < UNCLAIMED, end, tl.load(offsets + at)))
-    tl.store(new_weights + index, tl.where(claim < UNCLAIMED, 1.0, tl.load(weights + index)))
+    """Copy the paths, and put a seed's in place of that of each block which it has claimed."""
+    index = items(count, LANES)
+    k = tl.arange(0, 4)[:, None]  # the x and y of the offset to frame0, and of that to frame1
+    n = index // cells
+    claim = tl.load(claims + index)
+    claimed = claim < UNCLAIMED
+    speed = tl.load(seeds + (4 * n + 2 + k % 2) * seed_count + claim % SEEDS, claimed, 0)
+    motion, covered = travel(speed, tl.load(times + n))
+    at = index + (3 * n + k) * cells
+    offset = (k // 2 * motion - covered).to(tl.float32) * (1 / PHASES)
+    tl.store(new_offsets + at, tl.where(claimed, offset, tl.load(offsets + at)))
+    tl.store(new_weights + index, tl.where(claimed, 1.0, tl.load(weights + index)))

@@ -12,12 +12,13 @@ from torchfruc._kernels.gpu.runtime.integers import clamp, nearest
 from torchfruc._kernels.gpu.runtime.launching import dense, fixed, kernel, launch
 from torchfruc._tuning import trajectories as tuning
 
-LONGEST_GAP, REPEAT_SPEED = fixed(tuning.LONGEST_GAP), fixed(tuning.REPEAT_SPEED)
-_RUN = fixed(2048)
+LONGEST_GAP = fixed(tuning.LONGEST_GAP)
+REPEAT_SPEED = fixed(tuning.REPEAT_SPEED)
+_RUN = fixed(2048)  # values that are summed at once
 
 
 class Neighbour(NamedTuple):
-    """One sample's part of one side of `Neighbours`.
+    """The pair before or after one pair: a row of one side of `ops.Neighbours`.
 
     Attributes:
         field: Its vectors, which lead away from the pair.
@@ -48,7 +49,7 @@ def outer_motion(neighbour: Neighbour, grid: Grid, y: tl.tensor, x: tl.tensor) -
 
 
 @triton.jit
-def _travel(field: tl.tensor, size: int) -> tl.tensor:
+def _total_length(field: tl.tensor, size: int) -> tl.tensor:
     """The sum of the lengths of a field's vectors."""
     lengths = tl.zeros((_RUN,), tl.int64)
     for start in range(0, size, _RUN):
@@ -66,12 +67,15 @@ def _scales(
     index = tl.program_id(0).to(tl.int64)
     first = index // 2 * size
     if index % 2 == 0:
-        own, outer = _travel(forward + first, size), _travel(earlier + first, size)
+        own = _total_length(forward + first, size)
+        outer = _total_length(earlier + first, size)
     else:
-        own, outer = _travel(backward + first, size), _travel(later + first, size)
+        own = _total_length(backward + first, size)
+        outer = _total_length(later + first, size)
 
     gap = tl.load(gaps + index).to(tl.float64)
     similar = (gap >= 1 / LONGEST_GAP) & (gap <= LONGEST_GAP)
     scale = nearest(tl.div_rn(1.0, tl.where(similar, gap.to(tl.float32), 1.0)) * TICKS)
+    # A neighbour that hardly moves beside the pair is a repeated frame.
     moves = (own > 0) & (outer * scale * REPEAT_SPEED >= own * TICKS)
     tl.store(scales + index, tl.where(similar & moves, scale, 0))

@@ -11,7 +11,9 @@ from torchfruc._tuning import trajectories as tuning
 from torchfruc._tuning import units
 
 FASTEST = fixed(tuning.FASTEST)
-PHASES, TICKS, TICK_BITS = map(fixed, (units.PHASES, units.TICKS, units.TICK_BITS))
+PHASES = fixed(units.PHASES)
+TICKS = fixed(units.TICKS)
+TICK_BITS = fixed(units.TICK_BITS)
 _NO_MISS = fixed(1 << 30)  # more than any candidate misses by
 
 
@@ -24,19 +26,19 @@ class Grid(NamedTuple):
 
 
 def side_bits(block: int) -> int:
-    """The `bits` of a `Grid`."""
+    """Return the `bits` of a `Grid` whose blocks have this side."""
     return block.bit_length() - 1
 
 
 @triton.jit
 def quarter_pixels(pointer: tl.tensor) -> tl.tensor:
-    """Load part of a vector."""
+    """Load a vector's x or y in quarter pixels."""
     return clamp(fixed_point(pointer, 4), -FASTEST, FASTEST)
 
 
 @triton.jit
 def part(vector: tl.tensor, ticks: tl.tensor) -> tl.tensor:
-    """How far part of a vector goes in so many ticks."""
+    """How far a vector's x or y goes in so many ticks."""
     return (vector * ticks + TICKS // 2) >> TICK_BITS
 
 
@@ -47,20 +49,21 @@ def length(dy: tl.tensor, dx: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _centre(grid: Grid, line: tl.tensor) -> tl.tensor:
-    """That of a row or a column of blocks."""
+    """The centre of a row or a column of blocks."""
     return (4 * line + 2) << grid.bits
 
 
 @triton.jit
 def _block_at(grid: Grid, y: tl.tensor, x: tl.tensor) -> tl.tuple:
-    row, column = y >> (grid.bits + 2), x >> (grid.bits + 2)
+    row = y >> (grid.bits + 2)
+    column = x >> (grid.bits + 2)
     return clamp(row, 0, grid.rows - 1), clamp(column, 0, grid.columns - 1)
 
 
 @triton.jit
 def _vector(field: tl.tensor, grid: Grid, row: tl.tensor, column: tl.tensor) -> tl.tuple:
-    across = field + (row * grid.columns + column)
-    return quarter_pixels(across + grid.rows * grid.columns), quarter_pixels(across)
+    x_pointer = field + (row * grid.columns + column)
+    return quarter_pixels(x_pointer + grid.rows * grid.columns), quarter_pixels(x_pointer)
 
 
 @triton.jit
@@ -78,19 +81,22 @@ def _nearest(
 
     Each field suggests where that one starts, and the nine blocks around both places are tried.
     """
-    best_y, best_x = tl.zeros_like(y), tl.zeros_like(x)
+    best_y = tl.zeros_like(y)
+    best_x = tl.zeros_like(x)
     least = best_y + _NO_MISS
     for k in tl.static_range(2):
         dy, dx = at(fields[k], grid, y, x)
-        sign = 2 * k - 1
+        sign = 2 * k - 1  # against the first field, and along the second
         row, column = _block_at(grid, y + sign * part(dy, ticks), x + sign * part(dx, ticks))
         for near in range(9):
             j = clamp(row + (near // 3 - 1), 0, grid.rows - 1)
             i = clamp(column + (near % 3 - 1), 0, grid.columns - 1)
             dy, dx = _vector(fields[0], grid, j, i)
-            lands = _centre(grid, j) + part(dy, ticks), _centre(grid, i) + part(dx, ticks)
-            miss = length(lands[0] - y, lands[1] - x)
-            best_y, best_x = tl.where(miss < least, dy, best_y), tl.where(miss < least, dx, best_x)
+            landing_y = _centre(grid, j) + part(dy, ticks)
+            landing_x = _centre(grid, i) + part(dx, ticks)
+            miss = length(landing_y - y, landing_x - x)
+            best_y = tl.where(miss < least, dy, best_y)
+            best_x = tl.where(miss < least, dx, best_x)
             least = tl.minimum(least, miss)
     return best_y, best_x
 
@@ -104,8 +110,11 @@ def crossing(
     The blocks draw on the forward and the backward field in turn, as on a chessboard.
     """
     ahead, back = fields
-    white, y, x = (row + column) % 2 == 0, _centre(grid, row), _centre(grid, column)
-    in_turn = tl.where(white, ahead, back), tl.where(white, back, ahead)
-    dy, dx = _nearest(in_turn, grid, y, x, tl.where(white, ticks, TICKS - ticks))
-    dy, dx = tl.where(white, dy, -dy), tl.where(white, dx, -dx)
+    is_forward = (row + column) % 2 == 0
+    y = _centre(grid, row)
+    x = _centre(grid, column)
+    own_first = tl.where(is_forward, ahead, back), tl.where(is_forward, back, ahead)
+    dy, dx = _nearest(own_first, grid, y, x, tl.where(is_forward, ticks, TICKS - ticks))
+    dy = tl.where(is_forward, dy, -dy)
+    dx = tl.where(is_forward, dx, -dx)
     return dy, dx, y - part(dy, ticks), x - part(dx, ticks)

@@ -27,9 +27,11 @@ def trace(
     forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
 ) -> tuple[Tensor, Tensor]:
     count, _, *grid = forward.shape
-    bent = any(acceleration.stride())  # or else all blocks read its one value
-    bends = acceleration.contiguous() if bent else acceleration, int(bent)
-    inputs = *dense(forward.float(), backward.float(), t), *bends
+    # With no acceleration this is one expanded zero, which all blocks read where it is.
+    stride = int(any(acceleration.stride()))
+    if stride:
+        acceleration = acceleration.contiguous()
+    inputs = *dense(forward.float(), backward.float(), t), acceleration, stride
     offsets = forward.new_empty(count, 4, *grid, dtype=torch.float32)
     weights = offsets.new_empty(count, *grid)
     launch_over(_trace, weights.numel(), 128, *inputs, offsets, weights, *grid, side_bits(block))
@@ -40,8 +42,9 @@ def trace(
 def _store_ends(
     start: tl.tensor, cells: int, motion: tl.tensor, bend: tl.tensor, ticks: tl.tensor
 ) -> None:
-    """Along one axis, the offsets to both frames."""
+    """Along one axis, store the offsets from a block of the new frame to both source frames."""
     motion *= PHASES // 4
+    # A parabola lies t (1 - t) / 2 times its acceleration from its chord.
     sag = part(fixed_point(bend, PHASES), (ticks * (TICKS - ticks)) >> (TICK_BITS + 1))
     first = sag - part(motion, ticks)
     tl.store(start, first.to(tl.float32) * (1 / PHASES))
@@ -50,21 +53,25 @@ def _store_ends(
 
 @kernel
 def _trace(
-    forward: tl.tensor, backward: tl.tensor, times: tl.tensor, bends: tl.tensor, bent: int,
+    forward: tl.tensor, backward: tl.tensor, times: tl.tensor, bends: tl.tensor, bend_stride: int,
     offsets: tl.tensor, weights: tl.tensor, rows: int, columns: int, bits: int, count: tl.int64,
     LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, row, column = blocks(count, rows, columns, LANES)
-    grid, cells = Grid(rows, columns, bits), rows * columns
-    ahead, back = forward + 2 * n * cells, backward + 2 * n * cells
+    grid = Grid(rows, columns, bits)
+    cells = rows * columns
+    ahead = forward + 2 * n * cells
+    back = backward + 2 * n * cells
     ticks = nearest(tl.load(times + n).to(tl.float32) * TICKS)
     dy, dx, y, x = crossing((ahead, back), grid, row, column, ticks)
 
+    # A path weighs more, the better both fields agree with it at its ends.
     ahead_y, ahead_x = at(ahead, grid, y, x)
     back_y, back_x = at(back, grid, y + dy, x + dx)
     mismatch = length(ahead_y - dy, ahead_x - dx) + length(back_y + dy, back_x + dx)
     tl.store(weights + index, tl.div_rn(1.0, (mismatch + AGREEMENT).to(tl.float32)) * AGREEMENT)
 
-    start, bend = offsets + index + 3 * n * cells, bends + (index + n * cells) * bent
+    start = offsets + index + 3 * n * cells
+    bend = bends + (index + n * cells) * bend_stride
     _store_ends(start, cells, dx, bend, ticks)
-    _store_ends(start + cells, cells, dy, bend + cells * bent, ticks)
+    _store_ends(start + cells, cells, dy, bend + cells * bend_stride, ticks)

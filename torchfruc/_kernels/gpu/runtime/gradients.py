@@ -20,23 +20,23 @@ class Sums:
     """The gradients of two frames, while kernels add to them.
 
     Attributes:
-        frames: int64, to take the place of the frames in the rendering kernel. (2, N, C, H, W)
-        scale: The arguments of `in_units`, but for the gradient and its plane.
+        frames: The sums, which take the frames' place in a rendering kernel. int64 (2, N, C, H, W)
+        scale: Two kernel arguments for `in_units`: each plane's largest incoming gradient (N, C),
+            and the number of fixed-point steps that this stands for.
     """
 
     def __init__(self, grad: Tensor) -> None:
         self.frames = grad.new_zeros(2, *grad.shape, dtype=torch.int64)
         peaks = torch.linalg.vector_norm(grad, torch.inf, (2, 3), dtype=torch.float32)
         # The gradients of a whole plane may meet in one pixel, each up to eight times its peak.
-        self.scale: tuple[Any, ...] = (
-            peaks.contiguous(),
-            2.0 ** (59 - (grad[0, 0].numel() - 1).bit_length()),
-        )
+        pixel_bits = (grad[0, 0].numel() - 1).bit_length()
+        self.scale: tuple[Any, ...] = (peaks.contiguous(), 2.0 ** (59 - pixel_bits))
 
     def finish(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        """Both gradients. A plane whose incoming gradient was not all finite is NaN."""
+        """Return both gradients. A plane whose incoming gradient was not all finite is NaN."""
         grads = [torch.empty_like(sums, dtype=dtype) for sums in self.frames]
-        count, pixels = grads[0].numel(), grads[0][0, 0].numel()
+        count = grads[0].numel()
+        pixels = grads[0][0, 0].numel()
         programs, lanes = spread(count, 512)
         launch(_to_float, programs, *self.frames, *grads, *self.scale, count, pixels, LANES=lanes)
         return grads[0], grads[1]
@@ -44,7 +44,7 @@ class Sums:
 
 @triton.jit
 def _power_of_two(peak: tl.tensor) -> tl.tensor:
-    """The largest one that is at most `peak`; infinity for NaN."""
+    """The largest power of two that is at most `peak`, or infinity for NaN. It divides exactly."""
     exponent = tl.maximum(peak.to(tl.int32, bitcast=True) & 0x7F800000, 0x00800000)
     return exponent.to(tl.float32, bitcast=True)
 
@@ -58,6 +58,7 @@ def in_units(grad: tl.tensor, peak: tl.tensor, steps: float) -> tl.tensor:
 
 @triton.jit
 def add(pointers: tl.tensor, amount: tl.tensor, mask: tl.tensor) -> None:
+    """Add amounts that are `in_units` to the sums. A zero takes no atomic."""
     whole = amount.to(tl.int64)
     tl.atomic_add(pointers, whole, mask & (whole != 0), sem="relaxed")
 
@@ -69,6 +70,7 @@ def _to_float(
 ) -> None:  # fmt: skip
     at = items(count, LANES)
     peak = _power_of_two(tl.load(peaks + at // pixels))
-    first, second = tl.load(sums0 + at).to(tl.float32), tl.load(sums1 + at).to(tl.float32)
+    first = tl.load(sums0 + at).to(tl.float32)
+    second = tl.load(sums1 + at).to(tl.float32)
     tl.store(grad0 + at, narrowed(first / steps * peak, grad0.dtype.element_ty))
     tl.store(grad1 + at, narrowed(second / steps * peak, grad1.dtype.element_ty))

@@ -19,14 +19,14 @@ def plane_of(planes: tl.tensor, n: tl.tensor, height: int, width: int) -> tl.tup
 
 @triton.jit
 def pointers(plane: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
-    """Where some pixels are. Outside the box, its edge repeats."""
+    """Pointers to some pixels. Outside the box, its edge repeats."""
     first, width, box = plane
     return first + (clamp(y, box[0], box[2]) * width + clamp(x, box[1], box[3]))
 
 
 @triton.jit
 def read(plane: tl.tuple, y: tl.tensor, x: tl.tensor, mask: tl.tensor = None) -> tl.tensor:
-    """Those pixels, as int32. What a mask leaves out is undefined."""
+    """Load pixels as int32. Outside the box, its edge repeats. What is masked is undefined."""
     return tl.load(pointers(plane, y, x), mask).to(tl.int32)
 
 
@@ -35,7 +35,8 @@ def read_along(
     plane: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor
 ) -> tl.tensor:
     """What lies (dy, dx) half pixels from some pixels: the mean of the two on either side."""
-    y, x = y + (dy >> 1), x + (dx >> 1)
+    y = y + (dy >> 1)
+    x = x + (dx >> 1)
     return (read(plane, y, x) + read(plane, y + (dy & 1), x + (dx & 1)) + 1) >> 1
 
 
@@ -46,8 +47,9 @@ def inside(box: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def field_of(fields: tl.tensor, n: tl.tensor, height: int, width: int, block: int) -> tl.tuple:
-    """Sample `n` of (N, 2, h, w) vectors, one for each block of a frame."""
-    rows, columns = tl.cdiv(height, block), tl.cdiv(width, block)
+    """Sample `n` of (N, 2, h, w) vectors for `vector_at`: their x, the step to y, and `block`."""
+    rows = tl.cdiv(height, block)
+    columns = tl.cdiv(width, block)
     return plane_of(fields, 2 * n, rows, columns), rows * columns, block
 
 
@@ -68,11 +70,12 @@ def squares(
     Returns their index, sample, top and left, and the tile's steps down and across.
     """
     index, n, row, column = blocks(count, tl.cdiv(height, SIDE), tl.cdiv(width, SIDE), LANES)
-    down, across = tl.arange(0, SIDE)[:, None, None], tl.arange(0, SIDE)[None, :]
+    down = tl.arange(0, SIDE)[:, None, None]
+    across = tl.arange(0, SIDE)[None, :]
     return index[:, None], n[:, None], row[:, None] * SIDE, column[:, None] * SIDE, down, across
 
 
 @triton.jit
 def total(tile: tl.tensor) -> tl.tensor:
-    """The sum over each square of such a tile. (LANES, 1)"""
+    """The sum over each square of a tile from `squares`. (LANES, 1)"""
     return tl.sum(tl.sum(tile, 0), 1, keep_dims=True)

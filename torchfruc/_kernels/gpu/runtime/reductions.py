@@ -12,7 +12,7 @@ PARTS = fixed(128)
 
 
 def split(items: int, lanes: int) -> tuple[int, int]:
-    """How many programs share `items`, and how many of them each takes at once."""
+    """Return how many programs share `items`, and how many items each takes at once."""
     runs, lanes = spread(items, lanes)
     return min(max(runs, 1), int(PARTS)), lanes
 

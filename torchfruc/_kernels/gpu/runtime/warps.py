@@ -1,4 +1,8 @@
-"""Tensors whose last dimension is the 32 lanes of a warp, and whose first lies in each thread."""
+"""Tiles for kernels in which a program is one warp.
+
+Their last dimension is the warp's 32 lanes. Their first holds *layers*: values that lie in the
+registers of one thread. Triton cannot index a tile, so a layer is picked by a masked sum.
+"""
 
 import triton
 import triton.language as tl
@@ -10,7 +14,7 @@ WARP = fixed(32)
 
 @triton.jit
 def lanes() -> tl.tensor:
-    """Their numbers. (1, WARP)"""
+    """The number of each lane. (1, WARP)"""
     return tl.arange(0, WARP)[None, :]
 
 

@@ -7,7 +7,7 @@ from triton.language.target_info import is_cuda
 from torchfruc._kernels.gpu.runtime import launching
 
 _COMPILED = launching.fixed(not launching.INTERPRETED)
-_HIGH_BITS = launching.fixed(0xFEFEFEFE)
+_HIGH_BITS = launching.fixed(0xFEFEFEFE)  # so that a shift moves no bit into the next byte
 
 
 @triton.jit
@@ -26,7 +26,7 @@ def sad(a: tl.tensor, b: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def mean(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    """Of each two bytes, rounded down."""
+    """The mean of two words, byte by byte, rounded down."""
     return (a & b) + (((a ^ b) & _HIGH_BITS) >> 1)
 
 

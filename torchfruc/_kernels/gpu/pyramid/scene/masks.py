@@ -1,4 +1,7 @@
-"""Which blocks belong to which seed, and the pixels of the objects."""
+"""Which blocks belong to which seed, and the pixels of the objects.
+
+A pair has K seeds, held as (N, 4, K): their x and y in pixels, and their vectors in half pixels.
+"""
 
 import torch
 import triton
@@ -12,17 +15,24 @@ from torchfruc._tuning import scene as tuning
 from torchfruc._tuning import units
 from torchfruc._utils.tables import resident
 
-MASK_MARGIN, MASK_VOTES = fixed(tuning.MASK_MARGIN), fixed(tuning.MASK_VOTES)
+MASK_MARGIN = fixed(tuning.MASK_MARGIN)
+MASK_VOTES = fixed(tuning.MASK_VOTES)
 ERROR_WEIGHT = fixed(tuning.ERROR_WEIGHT)
-PHASES, TICKS, TICK_BITS = map(fixed, (units.PHASES, units.TICKS, units.TICK_BITS))
-FARTHEST, FASTEST = fixed(units.FARTHEST), fixed(units.FARTHEST // 8)
-UNCLAIMED, SEEDS = fixed(1 << 30), fixed(1 << 20)  # a claim is a distance times this, plus a seed
+PHASES = fixed(units.PHASES)
+TICKS = fixed(units.TICKS)
+TICK_BITS = fixed(units.TICK_BITS)
+FARTHEST = fixed(units.FARTHEST)
+FASTEST = fixed(units.FARTHEST // 8)
+
+# A claim is a distance times `SEEDS`, plus the seed's number, so the least claim is the nearest's.
+SEEDS = fixed(1 << 20)
+UNCLAIMED = fixed(1 << 30)
 
 
 def claim_blocks(
     seeds: Tensor, found: Tensor, times: Tensor, grid: tuple[int, ...], block: int, reach: int
 ) -> Tensor:
-    """For (N, M) times, the claim of the nearest seed on each block. (N, M, h, w)"""
+    """Return the claim of the nearest seed on each block, at (N, M) times. (N, M, h, w)"""
     claims = seeds.new_full((*times.shape, *grid), int(UNCLAIMED))
     inputs = seeds, found, found.shape[1], *strided(times), times.shape[1]
     launch_over(_claim, times.numel() * found.shape[1], 128, *inputs, claims, *grid, block, reach)
@@ -32,7 +42,10 @@ def claim_blocks(
 def mask_objects(
     luma0: Tensor, luma1: Tensor, seeds: Tensor, found: Tensor, traits: Tensor, reach: int
 ) -> Tensor:
-    """`traits` are the y and x of the motion round each seed, and the level there. (N, K, 3)"""
+    """Return which pixels of each frame belong to an object. (N, 2, H, W)
+
+    `traits` describe the background around each seed: its y and x motion, and its level. (N, K, 3)
+    """
     count, _, height, width = luma0.shape
     ends = resident([0, 1], luma0.device, torch.float32).expand(count, 2)
     claims = claim_blocks(seeds, found, ends, cells(luma0, 8), 8, reach)
@@ -44,72 +57,90 @@ def mask_objects(
 
 @triton.jit
 def travel(speed: tl.tensor, t: tl.tensor) -> tl.tuple:
-    """Part of a seed's vector, and how much of it has gone by t, in `PHASES` steps a pixel."""
+    """A seed's x or y motion, and how much of that is covered by t, in `PHASES` steps a pixel."""
     motion = clamp(speed, -FASTEST, FASTEST) * (PHASES // 2)
     return motion, (motion * nearest(t.to(tl.float32) * TICKS) + TICKS // 2) >> TICK_BITS
 
 
 @triton.jit
-def _place(seed: tl.tensor, speed: tl.tensor, t: tl.tensor) -> tl.tensor:
-    gone = travel(tl.load(speed), t)[1]
-    return clamp(tl.load(seed), -FASTEST, FARTHEST) + floor_divide(gone, PHASES)
+def _position(start: tl.tensor, speed: tl.tensor, t: tl.tensor) -> tl.tensor:
+    """Along one axis: the pixel that a seed has reached at t, given pointers to its two numbers."""
+    covered = travel(tl.load(speed), t)[1]
+    return clamp(tl.load(start), -FASTEST, FARTHEST) + floor_divide(covered, PHASES)
 
 
 @kernel
 def _claim(
-    seeds: tl.tensor, found: tl.tensor, number: int, times: tl.tensor, per_sample: tl.int64,
-    per_time: tl.int64, moments: int, claims: tl.tensor, rows: int, columns: int, block: int,
-    reach: int, count: tl.int64, LANES: tl.constexpr,
+    seeds: tl.tensor, found: tl.tensor, seed_count: int,
+    times: tl.tensor, sample_stride: tl.int64, time_stride: tl.int64, time_count: int,
+    claims: tl.tensor, rows: int, columns: int, block: int, reach: int,
+    count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    _, n, moment, k = blocks(count, moments, number, LANES)
-    live = tl.load(found + n * number + k)
+    """An item is one seed at one time. It lays its claim on every block within reach."""
+    _, n, moment, k = blocks(count, time_count, seed_count, LANES)
+    live = tl.load(found + n * seed_count + k)
     if some(live):
-        t, seed = tl.load(times + n * per_sample + moment * per_time), seeds + 4 * n * number + k
-        y = _place(seed + number, seed + 3 * number, t) - block // 2
-        x = _place(seed, seed + 2 * number, t) - block // 2
-        top, left = -floor_divide(reach - y, block), -floor_divide(reach - x, block)
-        grid, span = claims + (n * moments + moment) * rows * columns, 2 * reach // block + 1
+        t = tl.load(times + n * sample_stride + moment * time_stride)
+        seed = seeds + 4 * n * seed_count + k
+        y = _position(seed + seed_count, seed + 3 * seed_count, t) - block // 2
+        x = _position(seed, seed + 2 * seed_count, t) - block // 2
+        first_row = -floor_divide(reach - y, block)
+        first_column = -floor_divide(reach - x, block)
+        grid = claims + (n * time_count + moment) * rows * columns
+        span = 2 * reach // block + 1
         for step in range(span * span):
-            row, column = top + step // span, left + step % span
-            down, across = tl.abs(row * block - y), tl.abs(column * block - x)
-            near = live & (tl.maximum(down, across) <= reach)
+            row = first_row + step // span
+            column = first_column + step % span
+            distance_y = tl.abs(row * block - y)
+            distance_x = tl.abs(column * block - x)
+            near = live & (tl.maximum(distance_y, distance_x) <= reach)
             near &= (row >= 0) & (row < rows) & (column >= 0) & (column < columns)
-            claim = (down + across) * SEEDS + k
+            claim = (distance_y + distance_x) * SEEDS + k
             tl.atomic_min(grid + (row * columns + column), claim, near, sem="relaxed")
 
 
 @triton.jit
-def _standing_out(end: tl.tensor, ground: tl.tensor, level: tl.tensor) -> tl.tensor:
-    return tl.where(tl.abs(end - level) > tl.abs(ground - level), tl.abs(end - ground), 0)
+def _standing_out(pixel: tl.tensor, ground: tl.tensor, level: tl.tensor) -> tl.tensor:
+    """A pixel's contrast with its ground, if it is the further of the two from the usual level."""
+    return tl.where(tl.abs(pixel - level) > tl.abs(ground - level), tl.abs(pixel - ground), 0)
 
 
 @kernel
 def _mask(
     luma0: tl.tensor, luma1: tl.tensor, height: int, width: int, claims: tl.tensor,
-    seeds: tl.tensor, traits: tl.tensor, number: int, masks: tl.tensor, count: tl.int64,
-    LANES: tl.constexpr,
+    seeds: tl.tensor, traits: tl.tensor, seed_count: int, masks: tl.tensor,
+    count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
+    """A pixel is an object's if enough of the 3x3 around it follow the seed, and not the ground."""
     index, image, top, left, down, across = squares(count, height, width, 8, LANES)
-    claim, votes = tl.load(claims + index), tl.zeros((8, LANES, 8), tl.int32)
+    claim = tl.load(claims + index)
+    votes = tl.zeros((8, LANES, 8), tl.int32)
     if some(claim < UNCLAIMED):
-        n, first = image // 2, image % 2 == 0
-        own = plane_of(tl.where(first, luma0, luma1), n, height, width)
-        other = plane_of(tl.where(first, luma1, luma0), n, height, width)
-        seed, sign = seeds + 4 * n * number + claim % SEEDS, tl.where(first, 1, -1)
-        trait = traits + 3 * (n * number + claim % SEEDS)
-        dy, dx = sign * tl.load(seed + 3 * number), sign * tl.load(seed + 2 * number)
-        usual_y = sign * tl.load(trait)
-        usual_x = sign * tl.load(trait + 1)
+        n = image // 2
+        is_first = image % 2 == 0
+        own = plane_of(tl.where(is_first, luma0, luma1), n, height, width)
+        other = plane_of(tl.where(is_first, luma1, luma0), n, height, width)
+        seed = seeds + 4 * n * seed_count + claim % SEEDS
+        sign = tl.where(is_first, 1, -1)  # from frame1, all motion is reversed
+        trait = traits + 3 * (n * seed_count + claim % SEEDS)
+        dy = sign * tl.load(seed + 3 * seed_count)
+        dx = sign * tl.load(seed + 2 * seed_count)
+        ground_dy = sign * tl.load(trait)
+        ground_dx = sign * tl.load(trait + 1)
         level = tl.load(trait + 2)
         for k in range(9):
-            y, x = top + down + (k // 3 - 1), left + across + (k % 3 - 1)
+            y = top + down + (k // 3 - 1)
+            x = left + across + (k % 3 - 1)
+            # Both ends of the seed's vector, and the ground that each of them would hide.
             here = read(own, y, x)
-            behind = read(own, y + (dy >> 1) - usual_y, x + (dx >> 1) - usual_x)
-            there, ahead = read_along(other, y, x, dy, dx), read(other, y + usual_y, x + usual_x)
-            contrast = tl.minimum(tl.abs(here - ahead), tl.abs(there - behind))
-            contrast = tl.maximum(contrast, _standing_out(here, ahead, level))
-            contrast = tl.maximum(contrast, _standing_out(there, behind, level))
+            under_there = read(own, y + (dy >> 1) - ground_dy, x + (dx >> 1) - ground_dx)
+            there = read_along(other, y, x, dy, dx)
+            under_here = read(other, y + ground_dy, x + ground_dx)
+            contrast = tl.minimum(tl.abs(here - under_here), tl.abs(there - under_there))
+            contrast = tl.maximum(contrast, _standing_out(here, under_here, level))
+            contrast = tl.maximum(contrast, _standing_out(there, under_there, level))
             votes += (contrast - ERROR_WEIGHT * tl.abs(here - there) > MASK_MARGIN).to(tl.int32)
-    y, x = top + down, left + across
+    y = top + down
+    x = left + across
     covered = (claim < UNCLAIMED) & (votes >= MASK_VOTES)
     tl.store(masks + (image * height + y) * width + x, covered, (y < height) & (x < width))
