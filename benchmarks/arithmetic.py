@@ -1,7 +1,7 @@
 """The least time that the Triton kernels can take on an A100, from their emulated machine code.
 
     python benchmarks/arithmetic.py                                # rewrites docs/gpu.md's table
-    python benchmarks/arithmetic.py --cases 1080p --methods fast   # prints the dearest kernels
+    python benchmarks/arithmetic.py --cases 1080p --methods fast   # prints the slowest kernels
     python benchmarks/arithmetic.py --trial float32 uint8          # checks every op's machine code
 
 It needs Triton and a C compiler, and no GPU.
@@ -9,6 +9,7 @@ It needs Triton and a C compiler, and no GPU.
 
 import argparse
 import collections
+from typing import NamedTuple
 
 import torch
 from emulator.costs import Launch
@@ -21,11 +22,22 @@ import torchfruc
 from torchfruc._kernels.gpu.runtime import launching
 from torchfruc.ops import selfcheck
 
+
+class Case(NamedTuple):
+    """A column of the table. A few `pairs` are emulated, and stand for `copies` times as many."""
+
+    height: int
+    width: int
+    dtype: torch.dtype
+    pairs: int
+    copies: int
+
+
 METHODS = ["paper", "fast", "quality"]
-CASES = {  # height, width, dtype, pairs that are run, and the pairs that they stand for
-    "1080p": (1080, 1920, torch.uint8, 1, 1),
-    "training": (224, 224, torch.float32, 4, 256),
-    "backward": (224, 224, torch.float32, 4, 256),
+CASES = {
+    "1080p": Case(1080, 1920, torch.uint8, pairs=1, copies=1),
+    "training": Case(224, 224, torch.float32, pairs=4, copies=64),
+    "backward": Case(224, 224, torch.float32, pairs=4, copies=64),
 }
 HEADINGS = ["a 1080p uint8 pair", "256 float32 pairs of 224x224", "their backward pass"]
 
@@ -65,7 +77,7 @@ def measure(case: str, method: str) -> list[Launch]:
         frames = torchfruc.interpolate(clip[:-1], clip[1:], method=method)
         if case != "backward":
             return frames
-        made.clear()
+        made.clear()  # of the forward pass
         return torch.autograd.grad(frames, clip, clip[1:].detach())[0]
 
     expected = work([]).double()
@@ -77,13 +89,14 @@ def measure(case: str, method: str) -> list[Launch]:
 
 
 def bound(launches: list[Launch], copies: float) -> float:
-    """In ms, for a batch of so many copies."""
+    """The least time of some launches in ms, for a batch of so many copies."""
     return sum(max(launch.times(copies).values()) for launch in launches)
 
 
 def report(case: str, method: str) -> str:
     """Say which kernels take longest, and return the case's entry in the table."""
-    made, copies = measure(case, method), CASES[case][4] / CASES[case][3]
+    made = measure(case, method)
+    copies = CASES[case].copies
     kernels = collections.defaultdict(list)
     for launch in made:
         kernels[launch.name].append(launch)
@@ -98,7 +111,7 @@ def report(case: str, method: str) -> str:
 
 def trial(dtype: torch.dtype) -> None:
     """The check that `"auto"` makes of each op on first use."""
-    names = list(selfcheck._calls(dtype))
+    names = list(selfcheck.trial_calls(dtype))
     if dtype.is_floating_point:
         adjoints = (f"{name}_adjoint" for name in list(names))
         names += [name for name in adjoints if hasattr(torch.ops.torchfruc, name)]

@@ -58,7 +58,7 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), options: Any = None) -> Any:
         options = options or {}
-        if op.namespace == "torchfruc":
+        if op.namespace == "torchfruc":  # run it as for real tensors, or its fake would answer
             with self:
                 return op.redispatch(torch.DispatchKeySet(torch.DispatchKey.CPU), *args, **options)
         if op is torch.ops.aten.is_set_to.default:  # which meta tensors lack
@@ -66,9 +66,8 @@ class _Recorder(TorchDispatchMode):
             return a == b
         result = op(*args, **options)
         launch = Launch(op.name(), (*args, result), options)
-        if any(x.is_meta for x in launch.tensors) and not (
-            op.is_view or op.name().startswith(_NO_WORK)
-        ):
+        does_work = not (op.is_view or op.name().startswith(_NO_WORK))
+        if does_work and any(x.is_meta for x in launch.tensors):
             self.launches.append(launch)
         return result
 
@@ -118,7 +117,8 @@ def spilled(built: Any) -> int:
         usage = dict(re.findall(r"\.(vgpr\w+):\s+(\d+)", built.asm["amdgcn"]))
         return 4 * int(usage["vgpr_spill_count"])
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "kernel.cubin")).write_bytes(built.asm["cubin"])
+        path = Path(folder, "kernel.cubin")
+        path.write_bytes(built.asm["cubin"])
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", path]
         usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
     return int(usage["STACK"]) + int(usage["LOCAL"])

@@ -10,72 +10,117 @@ from emulator.machine import CORE, library, output
 from emulator.operands import Operands, is_predicate, register
 from emulator.warps import form
 
-LOAD_CYCLES, OTHER_CYCLES = 33, 18  # for a load that hits L1, and other results that are awaited
-# The instructions that steer a warp, by the numbers that `machine.c` knows them by.
-FLOW = {"BRA": 1, "CALL": 1, "RET": 2, "EXIT": 3, "BSSY": 4, "BREAK": 5, "BSYNC": 6, "BAR": 7}
-FLOW |= {"WARPSYNC": 8, "NOP": 9, "YIELD": 9, "DEPBAR": 9}
+LOAD_CYCLES = 33  # for a load that hits L1
+OTHER_CYCLES = 18  # for any other result that is awaited
 
+# The instructions that steer a warp, by the numbers that machine.h gives them.
+BRANCH, RETURN, EXIT, DIVERGE, BREAK, CONVERGE, BARRIER, WARP_SYNC, NOTHING = range(1, 10)
+FLOW = {
+    "BRA": BRANCH,
+    "CALL": BRANCH,
+    "RET": RETURN,
+    "EXIT": EXIT,
+    "BSSY": DIVERGE,
+    "BREAK": BREAK,
+    "BSYNC": CONVERGE,
+    "BAR": BARRIER,
+    "WARPSYNC": WARP_SYNC,
+    "NOP": NOTHING,
+    "YIELD": NOTHING,
+    "DEPBAR": NOTHING,
+}
+
+_BANK_WORDS = 1024  # of constant bank 0, which holds the arguments. Bank 2's literals follow it.
+# A label, or an instruction's guard, opcode, operands and the two halves of its encoding.
 _LINE = re.compile(
     r"^(\S+):$|/\*\w{4,}\*/\s+(?:@(\S+) )?(\S+) ?(.*?) ?;\s+/\* (0x\w+) \*/\s+/\* (0x\w+) \*/", re.M
 )
-_forms: dict[str, int] = {}
+_addresses: dict[str, int] = {}  # of the forms that have been compiled
 
 
 class Binary:
-    """A cubin, ready to run."""
+    """A cubin, ready to run.
+
+    Attributes:
+        registers: How many a thread uses.
+        opcodes: That of each instruction, without its modifiers.
+        code: Each instruction as the 20 words of an `Instruction` of machine.h.
+        constants: Room for the arguments, and then every literal.
+    """
 
     def __init__(self, cubin: bytes) -> None:
         tools = triton.knobs.nvidia
         sass = output(cubin, tools.nvdisasm.path, "-c", "-hex").read_text()
         usage = output(cubin, tools.cuobjdump.path, "--dump-resource-usage").read_text()
-        elf = (
-            output(cubin, tools.cuobjdump.path, "--dump-elf").read_text()
-            if "c[0x2]" in sass
-            else ""
-        )
         self.registers = int(re.search(r"REG:(\d+)", usage)[1])
         assert int(re.search(r"STACK:(\d+)", usage)[1]) < 2048, "it spills too much"
-        literals = re.search(r"^\.nv\.constant2\S*\s+((?:0x\w+\s+)+)", elf, re.M)
-        constants = [0] * 1024 + [
-            int(word, 16) for word in (literals[1].split() if literals else ())
-        ]
-        lines, labels = [], {}
+        constants = [0] * _BANK_WORDS + (_literals(cubin) if "c[0x2]" in sass else [])
+
+        lines = []
+        labels = {}
         for label, *line in _LINE.findall(sass):
-            labels.update({label: len(lines)}) if label else lines.append(line)
-        self.opcodes = [line[1].split(".")[0] for line in lines]
-        self.code, forms = np.zeros((len(lines), 20), np.uint32), {}
-        for pc, (guard, opcode, text, low, high) in enumerate(lines):
-            operands, op = (
-                re.split(r"\s*,\s*|\s+(?=`)", text.replace(".reuse", "")),
-                self.opcodes[pc],
-            )
-            x = Operands(constants, {0: 0, 2: 1024}, int(low, 16) >> 32)
-            flow = 8 if opcode == "BRA.DIV" else FLOW.get(op, 0)
-            if flow:
-                flag = next(filter(is_predicate, operands), "PT")
-                target = labels[operands[-1].strip("`()")] if flow == 1 else 0
-                target = int(operands[flag != "PT"][1:]) if flow in (2, 4, 5, 6) else target
-                x.slots = [target, register(flag.lstrip("!")), flag[0] == "!"]
+            if label:
+                labels[label] = len(lines)
             else:
-                forms[pc] = form(opcode, operands, x)
-            control = int(high, 16) >> 41  # stall, yield, scoreboards set, scoreboards awaited
-            self.code[pc, 2 : 10 + len(x.slots)] = (
-                *(flow, register(guard.lstrip("!") or "PT"), guard.startswith("!")),
-                *(max(control & 15, 1), control >> 5 & 7, control >> 11 & 63),
-                *(
-                    LOAD_CYCLES if op == "LDG" else OTHER_CYCLES,
-                    op[0] == "U" or op == "S2UR",
-                    *x.slots,
-                ),
-            )
+                lines.append(line)
+        self.opcodes = [line[1].split(".")[0] for line in lines]
+
+        self.code = np.zeros((len(lines), 20), np.uint32)
+        forms = {}
+        for pc, (guard, opcode, text, low, high) in enumerate(lines):
+            op = self.opcodes[pc]
+            operands = re.split(r"\s*,\s*|\s+(?=`)", text.replace(".reuse", ""))
+            emit = Operands(constants, {0: 0, 2: _BANK_WORDS}, int(low, 16) >> 32)
+            flow = WARP_SYNC if opcode == "BRA.DIV" else FLOW.get(op, 0)
+            if flow:
+                emit.slots = _flow_slots(flow, operands, labels)
+            else:
+                forms[pc] = form(opcode, operands, emit)
+            fields = [flow, *_scheduling(op, guard, int(high, 16)), *emit.slots]
+            self.code[pc, 2 : 2 + len(fields)] = fields  # the first two words point to the form
             self.code[pc, 19] = op == "LDG"
-        library(CORE)
-        if new := sorted(set(forms.values()) - set(_forms)):
-            head = f"(Warp *restrict w, {', '.join(f'const u32 *restrict {x}' for x in 'omc')})"
-            built = library(
-                "\n".join(f"void f{k}{head} {{ {code} }}" for k, code in enumerate(new))
-            )
-            for k, code in enumerate(new):
-                _forms[code] = ctypes.cast(built[f"f{k}"], ctypes.c_void_p).value
-        self.code.view(np.uint64)[list(forms), 0] = [_forms[code] for code in forms.values()]
+
+        _compile(set(forms.values()))
+        self.code.view(np.uint64)[list(forms), 0] = [_addresses[code] for code in forms.values()]
         self.constants = np.array([*constants, 0], np.uint32)
+
+
+def _literals(cubin: bytes) -> list[int]:
+    elf = output(cubin, triton.knobs.nvidia.cuobjdump.path, "--dump-elf").read_text()
+    bank = re.search(r"^\.nv\.constant2\S*\s+((?:0x\w+\s+)+)", elf, re.M)
+    return [int(word, 16) for word in bank[1].split()] if bank else []
+
+
+def _flow_slots(flow: int, operands: list[str], labels: dict[str, int]) -> list[int]:
+    """Return an instruction's target, its condition's register, and whether that is negated."""
+    condition = next(filter(is_predicate, operands), "PT")
+    target = 0
+    if flow == BRANCH:
+        target = labels[operands[-1].strip("`()")]
+    elif flow in (RETURN, DIVERGE, BREAK, CONVERGE):  # the number of a register or a barrier
+        target = int(operands[0 if condition == "PT" else 1][1:])
+    return [target, register(condition.lstrip("!")), condition[0] == "!"]
+
+
+def _scheduling(op: str, guard: str, high_word: int) -> list[int]:
+    """Return the fields of an `Instruction` from `guard` to `uniform`."""
+    control = high_word >> 41
+    stall = max(control & 15, 1)
+    scoreboard_set = control >> 5 & 7
+    scoreboards_awaited = control >> 11 & 63
+    latency = LOAD_CYCLES if op == "LDG" else OTHER_CYCLES
+    is_uniform = op[0] == "U" or op == "S2UR"
+    predicate = register(guard.lstrip("!") or "PT"), guard.startswith("!")
+    return [*predicate, stall, scoreboard_set, scoreboards_awaited, latency, is_uniform]
+
+
+def _compile(forms: set[str]) -> None:
+    """Compile the forms that are new, and note their addresses."""
+    library(CORE)  # which they link to
+    new = sorted(forms - set(_addresses))
+    if not new:
+        return
+    head = "(Warp *restrict w, const u32 *restrict o, const u32 *restrict m, const u32 *restrict c)"
+    built = library("\n".join(f"void f{k}{head} {{ {code} }}" for k, code in enumerate(new)))
+    for k, code in enumerate(new):
+        _addresses[code] = ctypes.cast(built[f"f{k}"], ctypes.c_void_p).value

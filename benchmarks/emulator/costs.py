@@ -16,7 +16,8 @@ import collections
 import re
 from dataclasses import dataclass
 
-SMS, HERTZ = 108, 1.41e9
+SMS = 108
+HERTZ = 1.41e9
 PIPES = {  # warp instructions a cycle on one SM, and their opcodes
     "int": (
         2,
@@ -43,17 +44,18 @@ class Launch:
     sectors: float  # that the loads touch
     replays: float  # further cycles, for loads of more than four sectors
     cycles: int  # of all programs, each alone on an SM
-    longest: int
+    longest: int  # the cycles of the slowest program
 
     def times(self, copies: float) -> dict[str, float]:
         """Each limit in ms, for a batch of so many copies."""
         work = {"issue": self.opcodes.total() / 4}
         for pipe, (rate, pattern) in PIPES.items():
-            work[pipe] = (
-                sum(n for op, n in self.opcodes.items() if re.fullmatch(pattern, op)) / rate
-            )
+            count = sum(n for op, n in self.opcodes.items() if re.fullmatch(pattern, op))
+            work[pipe] = count / rate
         work["memory"] += self.replays - (self.opcodes["LDG"] - self.loads)
-        fitting = min(4 * (512 // (-(-self.registers // 8) * 8)), 64) // self.warps
+        # Each quarter of an SM has 512 registers for a lane, which it hands out in eights.
+        registers = -(-self.registers // 8) * 8
+        fitting = min(4 * (512 // registers), 64) // self.warps
         cycles = {limit: n * copies / min(SMS, self.programs * copies) for limit, n in work.items()}
         cycles["latency"] = max(self.longest, self.cycles * copies / SMS / min(fitting, 32))
         return {limit: 1e3 * n / HERTZ for limit, n in cycles.items()}

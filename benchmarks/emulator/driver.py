@@ -20,6 +20,7 @@ from emulator.machine import CORE, library
 from torchfruc._kernels.gpu.runtime import launching
 
 _FAULTS = "a bad global address", "a bad shared address", "a deadlock or an endless loop"
+_ARGUMENTS_AT = 0x160  # in constant bank 0, on sm_80
 
 launches: list[Launch] = []
 
@@ -30,42 +31,61 @@ class Launcher:
     def __init__(self, source: Any, metadata: Any) -> None:
         function = source.fn.fn
         self.name = f"{function.__module__.split('.')[-1]}.{function.__name__.lstrip('_')}"
-        self.signature, self.metadata = source.signature, metadata
+        self.signature = source.signature
+        self.metadata = metadata
 
     def __call__(self, programs: int, y: int, z: int, _: Any, binary: Binary, *rest: Any) -> None:
         assert programs < 2**31 and y == z == 1
-        packed, extents = b"", []
-        for kind, value in zip(self.signature.values(), rest[4:], strict=True):
-            if kind == "constexpr":
-                continue
-            if kind[0] == "*":
-                span = 1 + sum(
-                    (n - 1) * step for n, step in zip(value.shape, value.stride(), strict=True)
-                )
-                extents += [value.data_ptr(), value.data_ptr() + span * value.itemsize] * bool(
-                    value.numel()
-                )
-                value = value.data_ptr()
-            raw = struct.pack({"i32": "i", "i64": "q", "fp32": "f"}.get(kind, "Q"), value)
-            packed += bytes(-len(packed) % len(raw)) + raw
-        constants, ends = binary.constants.copy(), np.array([*extents, 0], np.uint64)
-        constants[0x160 // 4 :][: len(packed) // 4] = np.frombuffer(packed, np.uint32)
-        counts, tally = np.zeros((len(binary.code), 2), np.uint64), np.zeros(6, np.uint64)
-        arrays = (
-            ctypes.c_void_p(x.ctypes.data) for x in (binary.code, constants, ends, counts, tally)
-        )
-        library(CORE).run(*arrays, programs, self.metadata.num_warps, self.metadata.shared)
+        packed, extents = self._pack(rest[4:])  # metadata and hooks come before the arguments
+        constants = binary.constants.copy()
+        constants[_ARGUMENTS_AT // 4 :][: len(packed) // 4] = np.frombuffer(packed, np.uint32)
+        ends = np.array([*extents, 0], np.uint64)
+        counts = np.zeros((len(binary.code), 2), np.uint64)
+        tally = np.zeros(6, np.uint64)
+        arrays = binary.code, constants, ends, counts, tally
+        pointers = (ctypes.c_void_p(array.ctypes.data) for array in arrays)
+        library(CORE).run(*pointers, programs, self.metadata.num_warps, self.metadata.shared)
         fault, sampled, sectors, extra, cycles, longest = tally.tolist()
         if fault:
             raise RuntimeError(_FAULTS[fault - 1])
-        opcodes, active = collections.Counter(), collections.Counter()
-        for op, (issued, done) in zip(binary.opcodes, counts.tolist(), strict=True):
-            opcodes[op] += issued
-            active[op] += done
-        shape = self.name, programs, self.metadata.num_warps, binary.registers
-        share = active["LDG"] / max(sampled, 1)
-        memory = active["LDG"], active["RED"], sectors * share, extra * share / 4
-        launches.append(Launch(*shape, opcodes, *memory, cycles, longest))
+
+        issued = collections.Counter()
+        active = collections.Counter()  # with some lane that is not masked
+        for op, (times_issued, times_active) in zip(binary.opcodes, counts.tolist(), strict=True):
+            issued[op] += times_issued
+            active[op] += times_active
+        scale = active["LDG"] / max(sampled, 1)  # only some programs count their sectors
+        launch = Launch(
+            name=self.name,
+            programs=programs,
+            warps=self.metadata.num_warps,
+            registers=binary.registers,
+            opcodes=issued,
+            loads=active["LDG"],
+            atomics=active["RED"],
+            sectors=sectors * scale,
+            replays=extra * scale / 4,
+            cycles=cycles,
+            longest=longest,
+        )
+        launches.append(launch)
+
+    def _pack(self, args: tuple[Any, ...]) -> tuple[bytes, list[int]]:
+        """Return the arguments as CUDA lays them out, and where each tensor starts and ends."""
+        packed = b""
+        extents = []
+        for kind, value in zip(self.signature.values(), args, strict=True):
+            if kind == "constexpr":
+                continue
+            if kind[0] == "*":
+                steps = zip(value.shape, value.stride(), strict=True)
+                span = 1 + sum((size - 1) * stride for size, stride in steps)
+                if value.numel():
+                    extents += [value.data_ptr(), value.data_ptr() + span * value.itemsize]
+                value = value.data_ptr()
+            raw = struct.pack({"i32": "i", "i64": "q", "fp32": "f"}.get(kind, "Q"), value)
+            packed += bytes(-len(packed) % len(raw)) + raw  # each is aligned to its size
+        return packed, extents
 
 
 @contextlib.contextmanager

@@ -6,12 +6,14 @@ from emulator.machine import CTAID, PREDICATE, SINK, TID, TRUE, UNIFORM, ZERO
 
 
 def register(name: str, written: bool = False) -> int:
+    """Return where a register such as R7, UP1, RZ (always zero) or PT (true) is in `Warp.r`."""
     if name[-1] in "ZT":
-        return SINK if written else TRUE if name[-1] == "T" else ZERO
+        if written:
+            return SINK
+        return TRUE if name[-1] == "T" else ZERO
     kind = name.rstrip("0123456789")
-    return {"R": 0, "UR": UNIFORM, "P": PREDICATE, "UP": PREDICATE + 8}[kind] + int(
-        name[len(kind) :]
-    )
+    first = {"R": 0, "UR": UNIFORM, "P": PREDICATE, "UP": PREDICATE + 8}[kind]
+    return first + int(name[len(kind) :])
 
 
 class Operands:
@@ -19,13 +21,17 @@ class Operands:
 
     def __init__(self, constants: list[int], banks: dict[int, int], immediate: int) -> None:
         self.slots: list[int] = []
-        self.constants, self.banks, self.immediate = constants, banks, immediate
+        self.constants = constants
+        self.banks = banks  # where each bank of constants starts among them
+        self.immediate = immediate
 
     def slot(self, number: int) -> str:
+        """Leave a number open in the form."""
         self.slots.append(number)
         return f"o[{len(self.slots) - 1}]"
 
     def put(self, text: str, value: str, wide: bool = False) -> str:
+        """Write a value to a register, or if `wide` to two."""
         at = register(text, True)
         return "" if at == SINK else f"PUT{'64' * wide}({self.slot(at)}, {value})"
 
@@ -40,8 +46,8 @@ class Operands:
             if found := re.fullmatch(r"c\[(\w+)\]\[(0x\w+)\]", name):
                 at = self.slot(self.banks[int(found[1], 16)] + int(found[2], 16) // 4)
             else:  # a float is read from the encoding, which keeps a NaN's bits
-                at, whole = self.slot(len(self.constants)), name.startswith("0x")
-                value = int(text, 16) if whole else self.immediate << 32 * wide
+                at = self.slot(len(self.constants))
+                value = int(text, 16) if name.startswith("0x") else self.immediate << 32 * wide
                 self.constants += [value & 0xFFFFFFFF, value >> 32 & 0xFFFFFFFF]
             return f"(c[{at}] | (u64)c[{at} + 1] << 32)" if wide else f"c[{at}]"
         at = self.slot(at)
@@ -52,26 +58,29 @@ class Operands:
         value = value or self.bits(text, wide)
         if re.match(r"-[RUc]", text):
             return f"((u64)~{value} + 1)"
-        return f"(~{value})" if text[0] == "~" else f"({value} ^ 1)" if text[0] == "!" else value
+        return {"~": f"(~{value})", "!": f"({value} ^ 1)"}.get(text[0], value)
 
     def real(self, text: str, wide: bool = False) -> str:
-        return self.signed(
-            text, f"{'FD'[wide]}({self.bits(text, wide)})", "fabs" + "f" * (not wide)
-        )
+        """A float, or if `wide` a double."""
+        if wide:
+            return self.signed(text, f"D({self.bits(text, True)})", "fabs")
+        return self.signed(text, f"F({self.bits(text)})", "fabsf")
 
-    def half(self, text: str, brain: bool, high: bool = False) -> str:
+    def half(self, text: str, bfloat: bool, high: bool = False) -> str:
+        """One half of a register, as a float16 or a bfloat16."""
         high = ".H1_H1" in text or (high and ".H0_H0" not in text)
         value = f"(u16)({self.bits(text)} >> {16 * high})"
-        return self.signed(
-            text, f"F((u32){value} << 16)" if brain else f"(float)H({value})", "fabsf"
-        )
+        value = f"F((u32){value} << 16)" if bfloat else f"(float)H({value})"
+        return self.signed(text, value, "fabsf")
 
     @staticmethod
     def signed(text: str, value: str, absolute: str) -> str:
+        """Apply an operand's minus sign and absolute bars."""
         value = f"{absolute}({value})" if "|" in text else value
         return f"(-{value})" if re.match(r"-[RUc|]", text) else value
 
     def address(self, text: str) -> str:
+        """An address such as [R2.64+0x10]."""
         terms = []
         for term in text.strip("[]").split("+"):
             scale = re.search(r"\.X(\d+)", term)

@@ -50,9 +50,12 @@ def run(args: argparse.Namespace) -> int:
 
     if args.jobs is not None and args.jobs < 1:
         raise ValueError(f"--jobs must be 1 or more, got {args.jobs}")
-    started, cases = time.perf_counter(), list(itertools.product(args.method, args.dtype))
+    started = time.perf_counter()
+    cases = list(itertools.product(args.method, args.dtype))
     tally: Counter[str] = Counter()
-    if compiled := uses_kernels(torch.device("cpu")):
+    has_cpu_kernels = uses_kernels(torch.device("cpu"))
+    fallback = "the CPU kernels" if has_cpu_kernels else "torch ops"
+    if has_cpu_kernels:
         tally = _compile_for_cpu(cases, args.jobs or min(_cores(), 6))
         level = kernels("runtime.target").LEVEL
         print(f"cpu: Numba kernels for {level}, on {torch.get_num_threads()} threads")
@@ -60,14 +63,14 @@ def run(args: argparse.Namespace) -> int:
         print("cpu: torch ops")
     for index in range(torch.cuda.device_count()):
         device = torch.device("cuda", index)
-        for method, dtype in cases if uses_triton(device) else []:
-            exercise(method, dtype, str(device))
-        other = "the CPU kernels" if compiled else "torch ops"
-        backend = "Triton kernels" if uses_triton(device) else other
+        if uses_triton(device):
+            for method, dtype in cases:
+                exercise(method, dtype, str(device))
+        backend = "Triton kernels" if uses_triton(device) else fallback
         print(f"{device}: {backend} on {torch.cuda.get_device_name(device)}")
     if torch.mps.is_available():
-        print(f"mps: {'the CPU kernels' if compiled else 'torch ops'}")
-    if compiled:
+        print(f"mps: {fallback}")
+    if has_cpu_kernels:
         tried, folder = kernels("runtime.cache").folders()
         if tally["kept"] < tally["compiled"]:
             raise OSError(
@@ -88,16 +91,17 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
 
     noise = torch.randint(256, (4, 24, 32), generator=torch.Generator().manual_seed(0))
     picture = noise.repeat_interleave(4, 1).repeat_interleave(4, 2)
-    frames = torch.stack([picture.roll(2 * step, -1) for step in (0, 1, 1, 2, 3)])
+    frames = torch.stack([picture.roll(2 * step, -1) for step in (0, 1, 1, 2, 3)])  # one repeats
     scaled = frames / 255 if dtype == "float32" else frames
-    clip, model = scaled.to(device, getattr(torch, dtype)), torchfruc.get_method(method)
+    clip = scaled.to(device, getattr(torch, dtype))
+    model = torchfruc.get_method(method)
     for channels in (1, 3, 4):
         part = clip[:, :channels]
         torchfruc.upconvert(part, 3, method=model, replace_repeats=True)
         torchfruc.interpolate(part[0], part[1], method=model)
         if part.is_floating_point():
             torchfruc.upconvert(part.clone().requires_grad_(), method=model).sum().backward()
-    dimmed = (scaled[1, :3] * 0.6).to(clip)
+    dimmed = (scaled[1, :3] * 0.6).to(clip)  # a change of light
     model(clip[0, :3], dimmed)
     outline = torch.zeros_like(scaled[:2])  # a shape that only alpha shows
     outline[0, 3, 8:40, 8:32] = outline[1, 3, 8:40, 24:48] = scaled.max()
@@ -112,7 +116,8 @@ def _cores() -> int:
 
 def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
     """Compile the cases in up to `jobs` processes, since Numba compiles on one thread."""
-    if (jobs := min(jobs, len(cases))) == 1:
+    jobs = min(jobs, len(cases))
+    if jobs == 1:
         return sum(map(_compile, cases), Counter())
 
     import multiprocessing
@@ -125,6 +130,7 @@ def _compile_for_cpu(cases: list[tuple[str, str]], jobs: int) -> Counter[str]:
 
 
 def _compile(case: tuple[str, str]) -> Counter[str]:
+    """Compile one method for one dtype, and count the kernels that were compiled and kept."""
     from torchfruc._dispatch.backend import kernels
 
     tally = kernels("runtime.compiler").tally

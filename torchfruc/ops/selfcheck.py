@@ -40,11 +40,14 @@ _ROUNDING = 2e-5  # by which float32 pixels may differ, as a share of the larges
 
 def check_twin(device: torch.device, name: str, dtype: torch.dtype) -> None:
     """Raise unless the twin of an op, given a first argument of `dtype`, matches its torch code."""
-    frames = dtype if dtype.is_floating_point or dtype == torch.uint16 else torch.uint8
-    for args in _calls(frames)[name.removesuffix("_adjoint")]:
-        if name.endswith("_adjoint"):  # nothing flat, where rounding would decide what is clipped
+    # An op that takes no frames, but say int32 costs, is reached by frames of any dtype.
+    frame_dtype = dtype if dtype.is_floating_point or dtype == torch.uint16 else torch.uint8
+    for args in trial_calls(frame_dtype)[name.removesuffix("_adjoint")]:
+        if name.endswith("_adjoint"):
+            # It gets new frames with no flat area, where rounding would decide what is clipped.
             count, *shape = args[0].shape
-            args = (*(_texture(3 * count, *shape) * 3 - 1).to(dtype).split(count), *args[2:])
+            grad, frame0, frame1 = (_texture(3 * count, *shape) * 3 - 1).to(dtype).split(count)
+            args = (grad, frame0, frame1, *args[2:])
         cross_check(name, args, device)
 
 
@@ -52,35 +55,42 @@ trials.checks.append(check_twin)
 
 
 def cross_check(name: str, args: tuple[Any, ...], device: torch.device) -> Any:
-    """What the Triton twin of an op returns on `device`, if the torch code agrees on the CPU.
+    """Return what the Triton twin of an op gives on `device`, or raise if the torch code differs.
 
     Decisions must be equal. Pixels may differ by one level, or for float32 by rounding. Gradients
     may differ by four, as the torch code rounds each of their terms.
     """
-    op, results = getattr(torch.ops.torchfruc, name), []
+    op = getattr(torch.ops.torchfruc, name)
+    results = []
     for backend, place in (("triton", device), ("torch", torch.device("cpu"))):
         with use_backend(backend):
             results.append(op(*(x.to(place) if isinstance(x, Tensor) else x for x in args)))
+    # Only the ops that render pixels have an adjoint.
     renders = hasattr(torch.ops.torchfruc, f"{name.removesuffix('_adjoint')}_adjoint")
     outputs = ([result] if isinstance(result, Tensor) else result for result in results)
     for number, (ours, specified) in enumerate(zip(*outputs, strict=True)):
-        levels = 4 if name.endswith("_adjoint") else int(renders and ours.dtype != torch.bool)
+        if name.endswith("_adjoint"):
+            levels = 4
+        else:
+            levels = 1 if renders and ours.dtype != torch.bool else 0
         if problem := _difference(ours.cpu(), specified, levels):
             raise RuntimeError(f"output {number} of {name} is not the torch code's: {problem}")
     return results[0]
 
 
 def _difference(ours: Tensor, specified: Tensor, levels: int) -> str | None:
+    """Say how two results differ, if it is by more than so many levels of their dtype."""
     if (ours.shape, ours.dtype) != (specified.shape, specified.dtype):
         return f"{ours.dtype} {list(ours.shape)} for {specified.dtype} {list(specified.shape)}"
-    a, b = ours.double(), specified.double()
+    a = ours.double()
+    b = specified.double()
     if not ours.is_floating_point():
         same = (a - b).abs() <= levels
     elif levels and ours.numel():
         peak = b.nan_to_num(0, 0, 0).abs().amax((1, 2, 3), keepdim=True)
         same = (a - b).abs() <= peak * max(levels * torch.finfo(ours.dtype).eps, _ROUNDING)
         same |= ~a.isfinite() & ~b.isfinite()
-    else:
+    else:  # vectors and weights, which may differ in their last bit
         same = a.isclose(b, rtol=2e-7, atol=0, equal_nan=True)
     return None if same.all() else f"{int((~same).sum())} of {same.numel()} values differ"
 
@@ -99,12 +109,14 @@ class _Calls(TorchDispatchMode):
 
 
 @functools.cache
-def _calls(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
-    """For each op, the arguments that it gets when frames of `dtype` go through every method."""
+def trial_calls(dtype: torch.dtype) -> dict[str, list[tuple[Any, ...]]]:
+    """Return each op's arguments, from when frames of `dtype` go through every method."""
     a, b = _scene()
     if not dtype.is_floating_point:
         a, b = (frames * torch.iinfo(dtype).max for frames in (a, b))
-    a, b, t = a.to(dtype), b.to(dtype), torch.tensor([0.3, 0.5], dtype=torch.float32)
+    a = a.to(dtype)
+    b = b.to(dtype)
+    t = torch.tensor([0.3, 0.5], dtype=torch.float32)
     with use_backend("torch"), _Calls() as calls:
         _paper(a[..., :24, :40], b[..., :24, :40], t)
         _pyramid(a, b, t)
@@ -123,10 +135,10 @@ def _scene() -> Iterator[Tensor]:
     ground = _texture(2, 3, 48, 80) / 2
     for shift, place in ((0, 8), (3, 44)):
         frames = ground[:, :, shift : shift + 40, shift : shift + 72].clone()
-        frames[0, :, 22:32, place : place + 10] = 1
-        frames[0, :, 8:14, 30:50:3] = 0.9
-        frames[1] += shift / 12
-        frames[:, :, :4] = 0
+        frames[0, :, 22:32, place : place + 10] = 1  # the square
+        frames[0, :, 8:14, 30:50:3] = 0.9  # the logo
+        frames[1] += shift / 12  # the light
+        frames[:, :, :4] = 0  # the bar
         yield frames
 
 
@@ -145,16 +157,19 @@ def _pyramid(a: Tensor, b: Tensor, t: Tensor) -> None:
     raw = guide(a, b)
     picture = find_picture(*raw)
     lit0, lit1, relit = match_light(*raw, picture=picture)
-    lit, fields = (lit0, lit1), pyramid_search(lit0, lit1, picture=picture)
+    lit = lit0, lit1
+    fields = pyramid_search(*lit, picture=picture)
     static = static_mask(*raw, *fields, picture=picture)
     objects = find_objects(*lit, *fields, picture=picture)
 
-    chain = fields[1].vectors[:1], fields[0].vectors[:1], torch.ones(2, 2)
+    # The first pair also stands in for the pairs before and after the batch.
+    gaps = torch.ones(2, 2)
+    chain = fields[1].vectors[:1], fields[0].vectors[:1], gaps
     bend = measure_acceleration(*fields, *chain, one_sided=True)
     known: dict[str, Any] = {"picture": picture}
     known["neighbours"] = neighbouring_motion(*fields, *chain)
     outer = raw[0][:1], raw[1][:1]
-    static, fade = find_overlays(raw, *fields, outer, outer, chain[2], static=static, **known)
+    static, fade = find_overlays(raw, *fields, outer, outer, gaps, static=static, **known)
 
     paths = trace_objects(trace(*fields, t, acceleration=bend), objects, t)
     known |= {"static": static, "fade": fade, "relit": relit, "objects": objects}

@@ -61,7 +61,7 @@ def test_every_op_has_a_twin_that_passes_its_trial(auto):
 
 
 def test_the_trial_has_something_to_find():
-    (given,) = (Arguments(*args) for args in selfcheck._calls(torch.float32)["obmc_tiles"])
+    (given,) = (Arguments(*args) for args in selfcheck.trial_calls(torch.float32)["obmc_tiles"])
     assert given.static[0, :, 4:].any() and given.fade.any() and given.objects[0].any()
     assert given.picture[:, 1].tolist() == [4, 4] and given.relit.tolist() == [False, True]
     assert given.scales.all()
