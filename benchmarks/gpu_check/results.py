@@ -35,10 +35,12 @@ def agreement(rig: Rig) -> Iterator[Finding]:
 
 def full_size(rig: Rig) -> Iterator[Finding]:
     """The manual's cases against the CPU's kernels. This also builds all that `times` needs."""
-    for name, call, clip in manual_cases(rig):
-        for method in METHODS:
-            gap = difference(call(clip, method), call(clip.cpu(), method))
-            yield at_most(f"`{method}`, {name}: difference", gap, TOLERANCE[clip.dtype])
+    cases = [(method, *case) for case in manual_cases(rig) for method in METHODS]
+    # The CPU goes first. While Numba compiles, the other parts fill Triton's cache.
+    on_cpu = [call(clip.cpu(), method) for method, _, call, clip in cases]
+    for (method, name, call, clip), expected in zip(cases, on_cpu, strict=True):
+        gap = difference(call(clip, method), expected)
+        yield at_most(f"`{method}`, {name}: difference", gap, TOLERANCE[clip.dtype])
 
 
 def large(rig: Rig) -> Iterator[Finding]:

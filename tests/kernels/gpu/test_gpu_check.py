@@ -41,7 +41,7 @@ def test_a_frame_may_differ_by_one_level(monkeypatch, error, expected):
 
 
 class SlowDevice(Rig):
-    """Queues work and does it only when it is waited for, as a GPU that is far behind would."""
+    """Stands in for a GPU that stays behind until it is waited for."""
 
     def __init__(self):
         super().__init__(rehearsal=True)

@@ -52,6 +52,20 @@ def test_augmenting_a_batch_takes_few_launches_and_no_blocking_upload(count, sam
             assert len(record(lambda: transform(clips))) <= 100
 
 
+@pytest.mark.parametrize("kind", ["number", "list", "tensor"])
+def test_new_times_need_no_blocking_upload(kind):
+    clip = benchmark.frames(torch.float32)
+
+    def work():
+        t = torch.rand(2)
+        times = {"number": t[0].item(), "list": t.tolist(), "tensor": t.to("meta")}
+        torchfruc.interpolate(clip[:-1], clip[1:], times[kind])
+
+    record(work)
+    with mock.patch.object(tables, "_upload", side_effect=AssertionError("a blocking upload")):
+        assert record(work)
+
+
 @functools.cache
 def binder(kernel):
     compiled = JITFunction(kernel.fn, **kernel.kwargs) if INTERPRETED else kernel

@@ -10,14 +10,13 @@ BUILD_ONE_KERNEL = """
 import sys, torch
 sys.path.append({benchmarks!r})
 from launches import build, record
-from torchfruc import ops
+from torchfruc._kernels.gpu.runtime.progress import announce_compilation
 
 costs = torch.empty(1, 4, 4, dtype=torch.int32, device="meta")
 (launch,) = record(lambda: torch.ops.torchfruc.bilateral_weights(costs, 0.7, 0.5))
 build(launch, "sm_80")
 print("next run", file=sys.stderr, flush=True)
-launch.kernel.device_caches.clear()
-from torchfruc._kernels.gpu.runtime.progress import announce_compilation
+launch.kernel.device_caches.clear()  # as in a new process, with the same cache on disk
 announce_compilation()
 build(launch, "sm_80")
 """

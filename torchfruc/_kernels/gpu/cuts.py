@@ -11,7 +11,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchfruc._kernels.gpu.paper.search import full_search
-from torchfruc._kernels.gpu.runtime.integers import clamp, floor_divide, items, nearest, unravel
+from torchfruc._kernels.gpu.runtime.integers import clamp, floor_divide, items, nearest
 from torchfruc._kernels.gpu.runtime.launching import (
     dense,
     fixed,
@@ -78,10 +78,10 @@ def cut_evidence(luma0: Tensor, luma1: Tensor, threshold: float) -> Tensor:
     sizes = [_allocate(luma0, cell) for cell in cells]
     small, large = sizes[0], sizes[-1]
 
-    lanes = spread(large.pixels.numel(), 16)[1]
-    programs = [triton.cdiv(size.pixels.numel(), lanes) for size in sizes]
+    lanes = spread(large.pixels[0].numel(), 32)[1]
+    programs = [2 * count * triton.cdiv(size.pixels[0].numel(), lanes) for size in sizes]
     launch(
-        _shrink, sum(programs), *dense(luma0, luma1), 2 * count, height, width, programs[0],
+        _shrink, sum(programs), *dense(luma0, luma1), height, width, programs[0],
         small.pixels, *small.grid, *small.cell, large.pixels, *large.grid, *large.cell,
         LANES=lanes,
     )  # fmt: skip
@@ -123,8 +123,7 @@ def _allocate(luma: Tensor, cell: tuple[int, int]) -> _Thumbnails:
 
 @kernel
 def _shrink(
-    luma0: tl.tensor, luma1: tl.tensor, images: tl.int64, height: int, width: int,
-    small_programs: int,
+    luma0: tl.tensor, luma1: tl.tensor, height: int, width: int, small_programs: int,
     small: tl.tensor, small_rows: int, small_columns: int, small_height: int, small_width: int,
     large: tl.tensor, large_rows: int, large_columns: int, large_height: int, large_width: int,
     LANES: tl.constexpr,
@@ -138,9 +137,13 @@ def _shrink(
     cell_height = tl.where(is_small, small_height, large_height)
     cell_width = tl.where(is_small, small_width, large_width)
 
-    last = images * rows * columns - 1
-    index = tl.minimum(program.to(tl.int64) * LANES + tl.arange(0, LANES), last)
-    image, row, column = unravel(index, rows, columns)
+    # A program stays within one image, which spares each thread a 64-bit division.
+    programs_per_image = tl.cdiv(rows * columns, LANES)
+    image = (program // programs_per_image).to(tl.int64)
+    pixel = program % programs_per_image * LANES + tl.arange(0, LANES)
+    pixel = tl.minimum(pixel, rows * columns - 1)
+    row = pixel // columns
+    column = pixel % columns
     plane = tl.where(image % 2 == 0, luma0, luma1) + image // 2 * height * width
     corner = (plane + (row * cell_height * width + column * cell_width))[:, None]
     sums = tl.zeros((LANES, 8), tl.int32)
@@ -148,7 +151,8 @@ def _shrink(
         for start in range(0, cell_width, 8):
             x = start + tl.arange(0, 8)[None, :]
             sums += tl.load(corner + (y * width + x), x < cell_width, 0)
-    tl.store(thumbnails + index, (16 * tl.sum(sums, 1) // (cell_height * cell_width)).to(tl.int16))
+    mean = 16 * tl.sum(sums, 1) // (cell_height * cell_width)
+    tl.store(thumbnails + image * (rows * columns) + pixel, mean.to(tl.int16))
 
 
 @triton.jit

@@ -54,16 +54,12 @@ def items(count: tl.tensor, LANES: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def unravel(index: tl.tensor, rows: int, columns: int) -> tl.tuple:
-    """The sample (int64), row and column of flat indices into a (N, rows, columns) grid."""
+def blocks(count: tl.tensor, rows: int, columns: int, LANES: tl.constexpr) -> tl.tuple:
+    """This program's `items` of a (N, rows, columns) grid.
+
+    Returns their index and sample as int64, and their row and column.
+    """
+    index = items(count, LANES)
     n = index // (rows * columns)
     cell = (index - n * (rows * columns)).to(tl.int32)
-    return n, cell // columns, cell % columns
-
-
-@triton.jit
-def blocks(count: tl.tensor, rows: int, columns: int, LANES: tl.constexpr) -> tl.tuple:
-    """This program's `items` of a (N, rows, columns) grid: their index, sample, row and column."""
-    index = items(count, LANES)
-    n, row, column = unravel(index, rows, columns)
-    return index, n, row, column
+    return index, n, cell // columns, cell % columns
