@@ -72,6 +72,12 @@ def upgrade_converter(converter: Any) -> None:
     add_missing(converter, layout=None, loop=False, alpha=False, hold_last=False)
 
 
+def upgrade_transform(transform: Any) -> None:
+    """Give an unpickled transform the options that it lacks, as they were when it was stored."""
+    add_missing(transform, keys=None, layout=None, loop=False, hold_last=False, same_on_batch=True)
+    add_missing(transform, annotations="nearest", alpha=False, replace_repeats=False)
+
+
 def upgrade_pyramid(model: Any) -> None:
     """Give an unpickled `PyramidFRUC` the stages that its preset has today."""
     if not hasattr(model, "overlays"):

@@ -1,122 +1,185 @@
-"""What all transforms share: their options, and finding the clips of a sample."""
+"""What all transforms share: their options, their random draws, and the way through a sample."""
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.utils.data import get_worker_info
 from torchvision.transforms import v2
 
-from torchfruc._inputs.containers import Restore, unpack_clip
+from torchfruc import _migrations
+from torchfruc._inputs.containers import FrameStack, open_clip
 from torchfruc._inputs.layouts import channel_dim
 from torchfruc.methods.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
+from torchfruc.ops.checks import refuse_mask
 from torchfruc.rate.batches import SceneCuts, as_detector
 from torchfruc.rate.schedule import Cuts
 from torchfruc.rate.settings import Settings, check_settings
 from torchfruc.transforms.entries import Entry
-from torchfruc.transforms.guesses import guess_clips, lists_pictures
-from torchfruc.transforms.keys import Keys, check_keys, named_roles
+from torchfruc.transforms.keys import Keys, Roles, check_keys, named_roles
+from torchfruc.transforms.kinds import is_list_of_frames
+from torchfruc.transforms.roles import find_clips, implied_roles, unnamed_entries
+from torchfruc.transforms.rows import apply_by_row, count_rows
 
 Result = TypeVar("Result")
+Draw = list[float]  # the random numbers for one clip, each from 0 up to 1
 
 
 class Clip(NamedTuple):
+    """An entry of a sample, and its (..., T, C, H, W) frames, which are read only on demand."""
+
     entry: Entry
-    frames: Tensor  # (..., T, C, H, W)
-    restore: Restore
+    frames: FrameStack
 
 
 class ClipTransform(v2.Transform):
-    """Changes the clips of a sample, and whatever a subclass keeps in step with them."""
+    """Changes the clips of a sample, and whatever must stay in step with them."""
 
-    layout: str | None = None  # defaults for older pickles, and for transforms without the option
-    keys: dict[Any, str] | None = None
-    loop = alpha = replace_repeats = False
-    same_on_batch = True
+    _changes_time = True  # if not, other entries stay in step by staying as they are
+    _numbers_per_draw = 0
 
     def __init__(
         self,
+        *,
         keys: Keys | None,
         method: Method,
         layout: str | None,
         scene_cuts: SceneCuts,
         max_memory: int,
+        same_on_batch: bool = True,
+        loop: bool = False,
+        alpha: bool = False,
+        replace_repeats: bool = False,
     ) -> None:
         super().__init__()
-        channel_dim(layout)
-        self.keys, self.layout, self.max_memory = check_keys(keys), layout, check_memory(max_memory)
-        self.method, self.detector = get_method(method), as_detector(scene_cuts)
+        channel_dim(layout)  # refuses an unknown layout now, and not in a worker
+        self.keys = check_keys(keys)
+        self.method = get_method(method)
+        self.layout = layout
+        self.detector = as_detector(scene_cuts)
+        self.max_memory = check_memory(max_memory)
+        self.same_on_batch = same_on_batch
+        self.loop = loop
+        self.alpha = alpha
+        self.replace_repeats = replace_repeats
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _migrations.upgrade_transform(self)
 
     def forward(self, *inputs: Any) -> Any:
+        """Transform a sample, which is either one container or several arguments.
+
+        Returns:
+            A sample of the same structure. Entries that do not change are the same objects.
+        """
         # The inherited method takes the first plain tensor for the picture, even if it is a label,
         # and cannot change the length of a list.
-        sample = Entry(inputs[0]) if len(inputs) == 1 else None
-        if sample is None or not sample.parts or lists_pictures(sample.item):  # not a container
-            sample = Entry(dict(enumerate(inputs)))
-        roles = None if self.keys is None else named_roles(sample, self.keys)
-        entries = guess_clips(sample) if roles is None else [e for e in roles if roles[e] == "clip"]
-        clips = [Clip(entry, *unpack_clip(entry.item, self.layout)) for entry in entries]
-        if len(lengths := {clip.frames.shape[-4] for clip in clips}) > 1:
-            raise ValueError(
-                "The videos of a sample must have the same number of frames, got "
-                f"{sorted(lengths)}. Transform them one at a time."
-            )
-        # No gradient can leave a worker, and the collate there refuses tensors that have one.
-        with torch.no_grad() if get_worker_info() else contextlib.nullcontext():
-            result = sample.rebuilt(self._changes(sample, clips, roles))
         if len(inputs) == 1:
-            return result if sample.item is inputs[0] else result[0]
-        return tuple(result.values())
+            sample = Entry(inputs[0])
+            if not is_list_of_frames(sample.item) and sample.parts:
+                return self._transform_sample(sample)
+        results = self._transform_sample(Entry(inputs))
+        return results[0] if len(inputs) == 1 else results
 
-    def _changes(
-        self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None
-    ) -> dict[Entry, Any]:
-        """The new item for each entry that changes. `roles` is None if there are no `keys`."""
+    def _apply_to(self, clips: list[Clip], timed: Roles, draws: list[Draw]) -> dict[Entry, Any]:
+        """Return the new item of each entry that changes.
+
+        Args:
+            clips: The sample's clips, all of one length.
+            timed: Its other timed entries, with their roles.
+            draws: One for the whole batch, or one for each of its clips.
+        """
         raise NotImplementedError
 
+    def _transform_sample(self, sample: Entry) -> Any:
+        if self.keys is None:
+            named = dict.fromkeys(find_clips(sample), "clip")
+        else:
+            named = named_roles(sample, self.keys)
+        shared_draw = self._draw() if self.same_on_batch else None
+        find_changes = functools.partial(self._find_changes, shared_draw=shared_draw)
+        # No gradient can leave a worker, and the collate there refuses tensors that have one.
+        with torch.no_grad() if get_worker_info() else contextlib.nullcontext():
+            if rows := count_rows(named):
+                return sample.rebuilt(apply_by_row(sample, named, rows, find_changes))
+            return sample.rebuilt(find_changes(sample, named))
+
+    def _find_changes(
+        self, sample: Entry, named: Roles, shared_draw: Draw | None
+    ) -> dict[Entry, Any]:
+        clips = [self._open(entry) for entry, role in named.items() if role == "clip"]
+        if not clips:
+            raise ValueError("What keys names as the clip is an empty mapping.")
+        frames = clips[0].frames.shape[:-3]
+        timed = {entry: role for entry, role in named.items() if role not in ("clip", "static")}
+        if self._changes_time:
+            for unnamed in unnamed_entries(sample, named):
+                implied = implied_roles(unnamed, frames, has_keys=self.keys is not None)
+                clips += [self._open(entry) for entry, role in implied.items() if role == "clip"]
+                timed.update({entry: role for entry, role in implied.items() if role != "clip"})
+
+        lengths = {clip.frames.shape[-4]: clip.entry.name for clip in clips}
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The clips {' and '.join(lengths.values())} must have the same number of frames, "
+                f"got {sorted(lengths)}. Transform them one at a time, and give the others the "
+                'role "static" in keys.'
+            )
+        if shared_draw is not None:
+            return self._apply_to(clips, timed, [shared_draw])
+        batch_shapes = {tuple(clip.frames.shape[:-4]) for clip in clips}
+        if len(batch_shapes) > 1:
+            raise ValueError(
+                "With same_on_batch=False all clips need one batch shape, got "
+                f"{sorted(batch_shapes)}."
+            )
+        count = max(frames[:-1].numel(), 1)
+        return self._apply_to(clips, timed, [self._draw() for _ in range(count)])
+
+    def _open(self, entry: Entry) -> Clip:
+        try:
+            if not (self._changes_time and getattr(self.method, "copies_frames", False)):
+                refuse_mask(entry.item)
+            return Clip(entry, open_clip(entry.item, self.layout))
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"The entry {entry.name} cannot be the clip: {error}") from None
+
+    def _draw(self) -> Draw:
+        return torch.rand(self._numbers_per_draw, dtype=torch.float64, device="cpu").tolist()
+
     def _settings(self) -> Settings:
-        cuts = self.detector or False
         return check_settings(
             self.method,
             alpha=self.alpha,
-            scene_cuts=cuts,
+            scene_cuts=self.detector or False,
             loop=self.loop,
             replace_repeats=self.replace_repeats,
             max_memory=self.max_memory,
         )
 
-    def _sharing_cuts(
-        self, clips: list[Clip], make: Callable[[Clip, Cuts | None], Result]
+    def _with_shared_cuts(
+        self, clips: list[Clip], render: Callable[[Clip, Cuts | None], Result]
     ) -> list[Result]:
-        """Call `make` on each clip, and again on any that missed a cut which another one shows."""
+        """Call `render` on each clip, and again on any that missed a cut which another one shows."""
         if len(clips) == 1 or self.detector is None:
-            return [make(clip, None) for clip in clips]
+            return [render(clip, None) for clip in clips]
         cuts = [Cuts(*np.zeros((2, *clip.frames.shape[:-3]), bool)) for clip in clips]
-        made = [make(clip, own) for clip, own in zip(clips, cuts, strict=True)]
-        for n, (known, found) in enumerate(cuts):
+        results = [render(clip, own) for clip, own in zip(clips, cuts, strict=True)]
+        for number, (known, found) in enumerate(cuts):
             for other in cuts:
-                known |= _same_scenes(other.found, found.shape)
+                known |= _broadcast_cuts(other.found, found.shape)
             if (known != found).any():
-                made[n] = make(clips[n], Cuts(known, found.copy()))
-        return made
-
-    def _draws(self, clips: list[Clip]) -> int:
-        """How many random draws the clips need."""
-        if self.same_on_batch:
-            return 1
-        if len(batches := {tuple(clip.frames.shape[:-4]) for clip in clips}) > 1:
-            raise ValueError(
-                f"With same_on_batch=False all clips need one batch shape, got {sorted(batches)}."
-            )
-        return max(clips[0].frames.shape[:-4].numel(), 1)
+                results[number] = render(clips[number], Cuts(known, found.copy()))
+        return results
 
 
-def _same_scenes(cuts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | bool:
-    """The (..., T) `cuts` of some clips, as they apply to others whose frames have this `shape`.
+def _broadcast_cuts(cuts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | bool:
+    """Return the (..., T) `cuts` of some clips, as they apply to others of this `shape`.
 
     Where one batch shape extends the other, its further dimensions are views of one scene.
     """
@@ -128,8 +191,9 @@ def _same_scenes(cuts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | bool:
 
 
 def as_range(given: Any) -> tuple[Any, ...]:
-    """The items of any sequence, or a single value twice."""
-    given = given.tolist() if hasattr(given, "tolist") else given
-    return (
-        (given, given) if isinstance(given, str) or not hasattr(given, "__len__") else tuple(given)
-    )
+    """Return the items of any sequence, or a single value twice."""
+    if hasattr(given, "tolist"):
+        given = given.tolist()
+    if isinstance(given, str) or not hasattr(given, "__len__"):
+        return given, given
+    return tuple(given)

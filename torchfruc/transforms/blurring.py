@@ -4,34 +4,43 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-import torch
+from torch import Tensor
 
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.blur import as_gamma, as_shutter, blurred
+from torchfruc.rate.schedule import Cuts
 from torchfruc.rate.timeline import Number
-from torchfruc.transforms.base import Clip, ClipTransform, as_range
+from torchfruc.transforms.base import Clip, ClipTransform, Draw, as_range
 from torchfruc.transforms.entries import Entry
-from torchfruc.transforms.guesses import warn_of_doubts
-from torchfruc.transforms.keys import Keys
+from torchfruc.transforms.keys import Keys, Roles
 
 
 class RandomMotionBlur(ClipTransform):
-    """`motion_blur` with a random shutter. Frames keep their times, so only clips change.
+    """Blur clips as `motion_blur` does, with a random shutter.
+
+    Frames keep their times, so only the clips of a sample change.
 
     Args:
-        shutter: The shortest and longest exposure, or one fixed length. The draw is uniform.
-        keys: As in `UpconvertFrameRate`. Leave out a clip that is to stay sharp.
+        shutter: The shortest and longest exposure in source intervals, or one fixed length. The
+            draw is uniform, and comes from torch's generator.
+        keys: As in `UpconvertFrameRate`. A clip that they leave out stays sharp, even a `Video`.
         same_on_batch: Whether one draw serves all the clips of a batch.
-        gamma, method, layout, loop, scene_cuts, max_memory: As in `motion_blur`.
+        gamma: Values are raised to this power to give linear light. Pass 1 if they are linear
+            or normalised.
+        method: As in `motion_blur`, and so are `layout`, `loop`, `scene_cuts` and `max_memory`.
 
     Example:
+        >>> import torch
         >>> clip = torch.rand(4, 3, 32, 32)
         >>> blur = RandomMotionBlur((0.5, 1), keys={"blurred": "clip"})
         >>> blur({"blurred": clip, "sharp": clip})["sharp"] is clip
         True
     """
+
+    _changes_time = False
+    _numbers_per_draw = 1
 
     def __init__(
         self,
@@ -46,27 +55,32 @@ class RandomMotionBlur(ClipTransform):
         scene_cuts: SceneCuts = True,
         max_memory: int = DEFAULT_MEMORY,
     ) -> None:
-        super().__init__(keys, method, layout, scene_cuts, max_memory)
+        super().__init__(
+            keys=keys,
+            same_on_batch=same_on_batch,
+            method=method,
+            layout=layout,
+            loop=loop,
+            scene_cuts=scene_cuts,
+            max_memory=max_memory,
+        )
         self.shutter = tuple(map(as_shutter, as_range(shutter)))
         if len(self.shutter) != 2 or self.shutter[0] > self.shutter[1]:
             raise ValueError(f"shutter must be a number or (shortest, longest), got {shutter!r}.")
-        self.gamma, self.loop, self.same_on_batch = as_gamma(gamma), loop, same_on_batch
+        self.gamma = as_gamma(gamma)
 
     def extra_repr(self) -> str:
         return f"shutter=({self.shutter[0]}, {self.shutter[1]})"
 
-    def _changes(
-        self, sample: Entry, clips: list[Clip], roles: dict[Entry, str] | None
-    ) -> dict[Entry, Any]:
-        if roles is None:
-            warn_of_doubts(sample, {clip.entry: "clip" for clip in clips}, None)
-        (shortest, longest), settings = self.shutter, self._settings()
-        draws = torch.rand(self._draws(clips), dtype=torch.float64, device="cpu").tolist()
-        shutters = [
-            shortest + (longest - shortest) * Fraction(draw).limit_denominator(1000)
-            for draw in draws
-        ]
-        made = self._sharing_cuts(
-            clips, lambda clip, cuts: blurred(clip.frames, shutters, self.gamma, settings, cuts)
-        )
-        return {clip.entry: clip.restore(new) for clip, new in zip(clips, made, strict=True)}
+    def _apply_to(self, clips: list[Clip], timed: Roles, draws: list[Draw]) -> dict[Entry, Any]:
+        shortest, longest = self.shutter
+        # A small denominator keeps the arithmetic on the exposures' times cheap.
+        shares = [Fraction(draw[0]).limit_denominator(1000) for draw in draws]
+        shutters = [shortest + (longest - shortest) * share for share in shares]
+        settings = self._settings()
+
+        def blur(clip: Clip, cuts: Cuts | None) -> Tensor:
+            return blurred(clip.frames.whole(), shutters, self.gamma, settings, cuts)
+
+        results = zip(clips, self._with_shared_cuts(clips, blur), strict=True)
+        return {clip.entry: clip.frames.restore(frames) for clip, frames in results}

@@ -3,47 +3,66 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from types import NoneType, SimpleNamespace
 from typing import Any
 
+from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
-Path = tuple[Any, ...]
+_SCALARS = frozenset({bool, int, float, str, bytes, NoneType})
 
 
 class Entry:
-    """An item of a sample and what it holds. Each is read once, since a mapping may load on demand.
+    """An item of a sample. Its parts are read once, since a mapping may load them on demand.
 
     Attributes:
+        item: A tensor, a container or anything else.
+        parent: The entry that holds it, or None for the sample itself.
         path: The keys, field names or positions that lead to it.
-        parts: Empty for anything but a container.
     """
 
-    def __init__(self, item: Any, path: Path = ()) -> None:
-        self.item, self.path = item, path
-        self.parts = {key: Entry(x, (*path, key)) for key, x in (parts_of(item) or {}).items()}
+    def __init__(self, item: Any, parent: "Entry | None" = None, key: Any = None) -> None:
+        self.item = item
+        self.parent = parent
+        self.path: tuple[Any, ...] = () if parent is None else (*parent.path, key)
+        self._parts: dict[Any, Entry] | None = None
+
+    @property
+    def parts(self) -> dict[Any, "Entry"]:
+        """The entries inside it. A list of plain numbers or strings counts as one thing."""
+        if self._parts is None:
+            is_flat = type(self.item) is list and _SCALARS.issuperset(map(type, self.item))
+            held = None if is_flat else parts_of(self.item)
+            self._parts = {key: Entry(item, self, key) for key, item in (held or {}).items()}
+        return self._parts
 
     @property
     def name(self) -> str:
-        """The entry's path, as a user would write it in `keys`."""
+        """The entry's path in quotes, as a user would write it in `keys`."""
         return repr(self.path[0] if len(self.path) == 1 else ".".join(map(str, self.path)))
 
     def walk(self, stop: Callable[["Entry"], bool] = lambda _: False) -> Iterator["Entry"]:
-        """This entry and all inside it, in order. It does not enter those where it must `stop`."""
+        """Yield this entry and all inside it, without entering those for which `stop` is true."""
         yield self
         if not stop(self):
             for part in self.parts.values():
                 yield from part.walk(stop)
 
-    def rebuilt(self, new: Mapping["Entry", Any]) -> Any:
-        """The item, with these entries replaced. The containers around them are copied."""
-        if self in new:
-            return new[self]
-        parts = {key: part.rebuilt(new) for key, part in self.parts.items()}
-        return with_parts(self.item, {key: x.item for key, x in self.parts.items()}, parts)
+    def rebuilt(self, changes: Mapping["Entry", Any]) -> Any:
+        """Return the item with some entries replaced. The containers around those are copied."""
+        if self in changes:
+            return changes[self]
+        if not self._parts:  # an entry that was never opened holds none that changed
+            return self.item
+        old = {key: part.item for key, part in self._parts.items()}
+        new = {key: part.rebuilt(changes) for key, part in self._parts.items()}
+        return with_parts(self.item, old, new)
 
 
 def parts_of(item: Any) -> dict[Any, Any] | None:
-    """What a container holds, by key, field name or position. None for anything else."""
+    """Return what a container holds, by key, field name or position, or None for anything else."""
+    if type(item) in _SCALARS or isinstance(item, Tensor):
+        return None
     if isinstance(item, Mapping):
         return dict(item.items())
     if isinstance(item, tuple) and hasattr(item, "_fields"):
@@ -53,12 +72,14 @@ def parts_of(item: Any) -> dict[Any, Any] | None:
     if dataclasses.is_dataclass(item) and not isinstance(item, type):
         names = (field.name for field in dataclasses.fields(item))
         return {name: getattr(item, name) for name in names if hasattr(item, name)}
-    parts, structure = _opened(item)  # of any other container that torch knows
+    if isinstance(item, SimpleNamespace):
+        return dict(vars(item))
+    parts, structure = _flatten_once(item)  # any other container that torch knows
     return None if structure.is_leaf() else dict(enumerate(parts))
 
 
 def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
-    """A copy of a container with `new` parts for some `old` ones, or itself if none differs."""
+    """Return a copy of a container with `new` parts for some `old` ones, if any differs."""
     if all(part is old[key] for key, part in new.items()):
         return item
     parts = old | new
@@ -66,8 +87,8 @@ def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
         return _mapping_with(item, old, parts)
     if isinstance(item, tuple):
         return type(item)(*parts.values()) if hasattr(item, "_fields") else tuple(parts.values())
-    if not (isinstance(item, list) or dataclasses.is_dataclass(item)):
-        return tree_unflatten(parts.values(), _opened(item)[1])
+    if not (isinstance(item, list | SimpleNamespace) or dataclasses.is_dataclass(item)):
+        return tree_unflatten(parts.values(), _flatten_once(item)[1])
     result: Any = copy.copy(item)
     for key, part in new.items():
         if isinstance(item, list):
@@ -77,15 +98,16 @@ def with_parts(item: Any, old: dict[Any, Any], new: dict[Any, Any]) -> Any:
     return result
 
 
-def _opened(item: Any) -> tuple[list[Any], Any]:
+def _flatten_once(item: Any) -> tuple[list[Any], Any]:
     return tree_flatten(item, is_leaf=lambda x: x is not item)
 
 
 def _mapping_with(item: Mapping[Any, Any], old: dict[Any, Any], parts: dict[Any, Any]) -> Any:
-    """A mapping of the same type if one can be made and written, and otherwise a dict."""
+    """Return a mapping of the same type if one can be made and written, and otherwise a dict."""
     if type(item) is dict or not isinstance(item, MutableMapping):
         return parts
-    try:  # deep, as it may keep its parts in another object; the parts themselves are not copied
+    try:
+        # The copy is deep, since the parts may be kept in another object. The memo spares the parts.
         result = copy.deepcopy(item, {id(part): part for part in old.values()})
     except (TypeError, RuntimeError):
         return parts
