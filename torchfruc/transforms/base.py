@@ -147,7 +147,7 @@ class ClipTransform(v2.Transform):
                 refuse_mask(entry.item)
             return Clip(entry, open_clip(entry.item, self.layout))
         except (TypeError, ValueError) as error:
-            raise type(error)(f"The entry {entry.name} cannot be the clip: {error}") from None
+            raise entry.blame(error, "cannot be a clip") from error
 
     def _draw(self) -> Draw:
         return torch.rand(self._numbers_per_draw, dtype=torch.float64, device="cpu").tolist()
@@ -165,7 +165,7 @@ class ClipTransform(v2.Transform):
     def _with_shared_cuts(
         self, clips: list[Clip], render: Callable[[Clip, Cuts | None], Result]
     ) -> list[Result]:
-        """Call `render` on each clip, and again on any that missed a cut which another one shows."""
+        """Call `render` on each clip, and again on any that missed a cut which another shows."""
         if len(clips) == 1 or self.detector is None:
             return [render(clip, None) for clip in clips]
         cuts = [Cuts(*np.zeros((2, *clip.frames.shape[:-3]), bool)) for clip in clips]

@@ -41,6 +41,11 @@ class Entry:
         """The entry's path in quotes, as a user would write it in `keys`."""
         return repr(self.path[0] if len(self.path) == 1 else ".".join(map(str, self.path)))
 
+    def blame(self, error: TypeError | ValueError, problem: str) -> Exception:
+        """Return an error of the same kind, whose message begins by naming this entry."""
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        return kind(f"The entry {self.name} {problem}. {error}")
+
     def walk(self, stop: Callable[["Entry"], bool] = lambda _: False) -> Iterator["Entry"]:
         """Yield this entry and all inside it, without entering those for which `stop` is true."""
         yield self
@@ -107,7 +112,7 @@ def _mapping_with(item: Mapping[Any, Any], old: dict[Any, Any], parts: dict[Any,
     if type(item) is dict or not isinstance(item, MutableMapping):
         return parts
     try:
-        # The copy is deep, since the parts may be kept in another object. The memo spares the parts.
+        # The copy is deep, since another object may hold the parts. The memo spares those.
         result = copy.deepcopy(item, {id(part): part for part in old.values()})
     except (TypeError, RuntimeError):
         return parts

@@ -18,13 +18,14 @@ from torchfruc.transforms.kinds import (
     unwrap,
     wrap_like,
 )
-from torchfruc.transforms.masks import PairMotion, move_masks
+from torchfruc.transforms.masks import has_channels_last, move_masks
+from torchfruc.transforms.origins import PairMotion
 
 # How many of the last dimensions make one annotation.
 ANNOTATION_DIMS = {"mask": 2, "boxes": 1, "keypoints": 1}
 
 # What detection targets call their parts.
-_ROLES_BY_NAME = {
+ROLES_BY_NAME = {
     **dict.fromkeys(("mask", "masks"), "mask"),
     **dict.fromkeys(("box", "boxes", "bbox", "bboxes"), "boxes"),
     "keypoints": "keypoints",
@@ -47,7 +48,7 @@ def annotation_role(item: Any, name: Any, size: tuple[int, ...]) -> str | None:
     if role := typed_role(item):
         return role if role in ANNOTATION_DIMS else None
     if isinstance(item, Image.Image):
-        return "mask" if is_mask_image(item) else None
+        return "mask" if is_mask_image(item) or ROLES_BY_NAME.get(name) == "mask" else None
     if np.ma.is_masked(item) or (isinstance(item, np.ndarray) and item.dtype.kind not in "biuf"):
         return None
     shape = shape_of(item)
@@ -55,7 +56,7 @@ def annotation_role(item: Any, name: Any, size: tuple[int, ...]) -> str | None:
         if shape[-2:] == size:
             return "mask"
         return {4: "boxes", 2: "keypoints"}.get(shape[1]) if len(shape) == 2 else None
-    role = _ROLES_BY_NAME.get(name)
+    role = ROLES_BY_NAME.get(name)
     if role in ("boxes", "keypoints") and _is_list_of_numbers(item):
         return role
     return role if role and len(shape) >= ANNOTATION_DIMS[role] else None
@@ -113,8 +114,7 @@ class TargetMover:
     ) -> list[Any]:
         """Move one annotation, which is a single object or has a row for each."""
         ends = [_as_tensor(first), _as_tensor(second)]
-        is_flat_skeletons = role == "keypoints" and ends[0].shape[-1] > 3
-        if ends[0].ndim < (2 if role == "boxes" or is_flat_skeletons else 3):
+        if _is_one_object(ends[0], role, self._size):
             # A map of classes, one box or one skeleton. Only the map moves whatever the ids say.
             if role != "mask" and pairing == ([], []):
                 return copies
@@ -148,6 +148,13 @@ class TargetMover:
         return results
 
 
+def _is_one_object(annotation: Tensor, role: str, size: tuple[int, ...]) -> bool:
+    if role == "mask":
+        return annotation.ndim == 2 or has_channels_last(annotation.shape[-3:], size)
+    is_flat = role == "boxes" or annotation.shape[-1] > 3
+    return annotation.ndim < (2 if is_flat else 3)
+
+
 def _is_list_of_numbers(item: Any) -> bool:
     """Return whether these are Python's numbers in lists of regular shape, as JSON gives them."""
     if not isinstance(item, list | tuple):
@@ -159,16 +166,17 @@ def _is_list_of_numbers(item: Any) -> bool:
 
 def _as_tensor(annotation: Any) -> Tensor:
     if isinstance(annotation, Tensor):
-        return unwrap(annotation)
-    array = np.array(annotation)
+        tensor = unwrap(annotation)
+    else:
+        array = np.asarray(annotation)
+        tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
     # torch cannot index the wider unsigned integers, such as those of 16-bit PNGs.
-    is_awkward = array.dtype.kind == "u" and array.itemsize > 1
-    return torch.from_numpy(array.astype(np.int64) if is_awkward else array)
+    return tensor.long() if tensor.dtype in (torch.uint16, torch.uint32) else tensor
 
 
 def _in_container_of(source: Any, data: Tensor) -> Any:
     if isinstance(source, Tensor):
-        return wrap_like(source, data.view(source.shape))
+        return wrap_like(source, data.view(source.shape).to(source.dtype))
     original = np.asarray(source)
     array = data.numpy().reshape(original.shape)
     if isinstance(source, list | tuple):

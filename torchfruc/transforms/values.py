@@ -76,7 +76,7 @@ def _keeps_time(marked: Tensor, result: Tensor) -> bool:
 
 
 def as_tensor(values: Any, *, exact: bool = False) -> Tensor:
-    """Return numbers as a tensor. Python's floats become float32, or float64 if `exact` or large."""
+    """Return numbers as a tensor. Python's floats are float32, or float64 if `exact` or large."""
     listed = isinstance(values, list | tuple)
     if any(map(np.ma.is_masked, values if listed else [values])):
         raise TypeError("A masked array would lose its mask. Pass its values and its mask apart.")
@@ -108,6 +108,11 @@ def mix_values(early: Tensor, late: Tensor, t: Tensor, *, rotation: bool = False
     Returns:
         The values at t. At 0 and 1 they are a source's, even if the other is NaN. (N, ...)
     """
+    if rotation and early.shape[1:][-1:] != (4,):
+        raise ValueError(
+            "Rotations must be quaternions, with 4 numbers last, but each frame's are shaped "
+            f"{tuple(early.shape[1:])}."
+        )
     t = t.to(early.dtype).view(-1, *[1] * (early.ndim - 1))
     mixed = _slerp(early, late, t) if rotation else torch.lerp(early, late, t)
     return torch.where(t == 0, early, torch.where(t == 1, late, mixed))
