@@ -1,21 +1,26 @@
-"""How well masks stay on their objects, in generated scenes whose masks are known at every time.
+"""How well masks stay on their objects in generated scenes, and what moving them costs.
 
 python benchmarks/labels.py
 """
 
 import math
+import time
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
-from reporting import table, write_block
+from reporting import best_of, table, use_threads, write_block
 from torch import Tensor
 from torch.nn import functional as F
 from torchvision.tv_tensors import Mask, Video
 
+from torchfruc.evaluation.synthetic import moving_scene
 from torchfruc.transforms import UpconvertFrameRate
 
-HEIGHT, WIDTH, FRAMES, SEEDS = 144, 192, 4, range(2)
+HEIGHT, WIDTH = 144, 192
+FRAMES = 4
+SEEDS = range(2)
 
 
 class Thing(NamedTuple):
@@ -59,15 +64,15 @@ def texture(points: Tensor, seed: int) -> Tensor:
     return total
 
 
-def draw(things: Sequence[Thing], pan: float, time: float, seed: int) -> tuple[Tensor, Tensor]:
-    """The frame and its mask, `time` frames from the middle of the clip."""
+def draw(things: Sequence[Thing], pan: float, t: float, seed: int) -> tuple[Tensor, Tensor]:
+    """The frame and its mask, `t` frames from the middle of the clip."""
     y, x = torch.meshgrid(*(torch.arange(n) - n / 2 for n in (HEIGHT, WIDTH)), indexing="ij")
     heading = 0.4 + 2.3 * seed
     points = torch.complex(x, y) / complex(math.cos(heading), math.sin(heading))
-    frame, mask = texture(points - pan * time, seed), torch.zeros(HEIGHT, WIDTH, dtype=torch.uint8)
+    frame, mask = texture(points - pan * t, seed), torch.zeros(HEIGHT, WIDTH, dtype=torch.uint8)
     for number, thing in enumerate(things, 1):
-        centre = complex(thing.speed * time + thing.acceleration * time**2 / 2, thing.offset)
-        own = (points - centre) / math.e ** (complex(thing.growth, thing.spin) * time)
+        centre = complex(thing.speed * t + thing.acceleration * t**2 / 2, thing.offset)
+        own = (points - centre) / math.e ** (complex(thing.growth, thing.spin) * t)
         outline = thing.radius * (1 + 0.25 * bool(thing.lobes) * (thing.lobes * own.angle()).cos())
         depth = outline - own.abs()
         paint = 0.8 + thing.contrast * (texture(own, seed + 100 * number) - 0.8)
@@ -93,12 +98,13 @@ def overlap(things: Sequence[Thing], pan: float, factor: int, **options: str) ->
     return torch.cat(scores).mean().item()
 
 
-def main() -> None:
+def accuracy_table() -> str:
+    """The mean and the worst overlap. That of each scene is printed."""
     columns = {
-        "`nearest`": (2, {}),
-        "`interpolate`": (2, {"annotations": "interpolate"}),
-        "with `fast`": (2, {"annotations": "interpolate", "method": "fast"}),
-        "at factor 3": (3, {"annotations": "interpolate"}),
+        "`nearest`": (2, {"annotations": "nearest"}),
+        "`interpolate`": (2, {}),
+        "with `fast`": (2, {"method": "fast"}),
+        "at factor 3": (3, {}),
     }
     scores = {
         name: [overlap(*scene, factor, **options) for factor, options in columns.values()]
@@ -108,10 +114,50 @@ def main() -> None:
     rows = [[name, *(f"{score:.3f}" for score in row)] for name, row in scores.items()]
     print(table(["scene", *columns], rows), end="\n\n")
     worst = min(rows[:-1], key=lambda row: row[2])
-    write_block(
-        "labels",
-        table([f"{len(SCENES)} scenes", *columns], [rows[-1], [f"worst: {worst[0]}", *worst[1:]]]),
+    return table(
+        [f"{len(SCENES)} scenes", *columns], [rows[-1], [f"worst: {worst[0]}", *worst[1:]]]
     )
+
+
+def processor_seconds(transform: UpconvertFrameRate, *sample: Tensor) -> float:
+    """The processor time of one call."""
+    started = time.process_time()
+    transform(*sample)
+    return time.process_time() - started
+
+
+def cost_table() -> str:
+    """What a mask adds to the time of its frames, for several kinds of mask."""
+    use_threads(1)
+    clip = moving_scene(16, 224, 224)
+    y, x = torch.meshgrid(torch.arange(224), torch.arange(224), indexing="ij")
+
+    def disc(left: int, top: int, radius: int) -> Tensor:
+        return torch.stack(
+            [(x - left - 4 * k) ** 2 + (y - top) ** 2 < radius**2 for k in range(16)]
+        )
+
+    places = [(left, top) for left in (30, 130) for top in (28, 84, 140, 196)]
+    masks = {
+        "one object": disc(70, 112, 50),
+        "8 instances": torch.stack([disc(left, top, 24) for left, top in places], 1),
+        "4 classes all over, int64": clip[:, 1].long() // 64,
+    }
+    columns = {"`quality`": (2, "quality"), "at factor 4": (4, "quality"), "`fast`": (2, "fast")}
+    ratios: dict[str, list[str]] = {name: [] for name in masks}
+    for factor, method in columns.values():
+        timer = partial(processor_seconds, UpconvertFrameRate(factor, method=method), clip)
+        trials = {"frames": timer} | {name: partial(timer, Mask(x)) for name, x in masks.items()}
+        best = best_of(5, trials)
+        for name in masks:
+            ratios[name].append(f"{best[name] / best['frames'] - 1:.1f}")
+    return table(["mask over frames", *columns], [[name, *row] for name, row in ratios.items()])
+
+
+def main() -> None:
+    """Write the tables."""
+    write_block("labels", accuracy_table())
+    write_block("labels-cost", cost_table())
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ STEPS = {  # the longest first, so that the cores finish together
     ),
     "content": Step(f"content.py {PEERS}", "--scenes foreman", False),
     "figures": Step("figures.py", timed=False),
-    "labels": Step("labels.py", timed=False),
+    "labels": Step("labels.py"),
     "speed": Step(f"compare.py {PEERS} --only speed", "--sizes CIF --rounds 1"),
     "scaling": Step(f"scaling.py {FOOTAGE}", "--quick --rounds 1"),
     "backward": Step("backward.py"),

@@ -139,6 +139,11 @@ def test_pickled_transforms(release):
     assert torch.equal(*drawn)
 
 
+def test_a_pickled_transform_keeps_the_labels_of_the_nearest_frame(release):
+    _, boxes = release.load("doubler")(CLIP[:2], [torch.ones(1, 4), torch.full((1, 4), 3.0)])
+    assert [box[0, 0] for box in boxes] == [1, 1, 3]
+
+
 def test_a_pickled_video_dataset(release, monkeypatch):
     monkeypatch.chdir(release.folder)
     dataset = release.load("video clips")

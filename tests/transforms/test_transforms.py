@@ -54,7 +54,8 @@ def test_a_pan_gets_its_true_middle_frames(method):
     texture = (255 * torch.nn.functional.interpolate(texture, scale_factor=4, mode="bilinear"))[0]
     pan = torch.stack([texture[..., 2 * k : 2 * k + 128] for k in range(7)]).byte()
     source = pan[::2]
-    baselines = {"repeat": source[:-1], "blend": (source[:-1].float() + source[1:]) / 2}
+    baselines = {"blend": (source[:-1].float() + source[1:]) / 2}
+    baselines["repeat"] = baselines["nearest"] = source[:-1]  # the earlier frame wins a tie
     out = UpconvertFrameRate(2, method=method)(Video(source))
     assert type(out) is Video and out[::2].equal(source)
     error = out[1::2].float() - baselines.get(method, pan[1::2])
@@ -75,15 +76,17 @@ def test_options_reach_the_conversion():
 @pytest.mark.parametrize("kind", [Video, tv_tensors.Image, torch.as_tensor])
 def test_labels_are_left_alone_wherever_they_stand(kind):
     Sample = namedtuple("Sample", "label data")
-    clip, label, one_hot, audio = kind(clock(3)), torch.tensor(4), torch.eye(3)[1], torch.rand(2, 9)
-    out = DOUBLE(Sample(label, {"one_hot": one_hot, "x": [audio, clip], "names": ["a", "b", "c"]}))
+    clip, label, one_hot, audio = kind(clock(3)), torch.tensor(4), torch.eye(5)[1], torch.rand(1, 9)
+    out = DOUBLE(
+        Sample(label, {"one_hot": one_hot, "x": [audio, clip], "names": ["a", "b", "c", "d"]})
+    )
     assert out.label is label and out.data["one_hot"] is one_hot and out.data["x"][0] is audio
-    assert out.data["names"] == ["a", "b", "c"]
+    assert out.data["names"] == ["a", "b", "c", "d"]
     assert type(out.data["x"][1]) is type(clip)
     assert times(out.data["x"][1]).tolist() == [0, 0.5, 1, 1.5, 2]
 
 
-def test_annotations_follow_the_nearest_frame():
+def test_annotations_can_be_those_of_the_nearest_frame():
     sample = {
         "video": Video(clock(3)),
         "mask": Mask(numbered(3, *SIZE)),
@@ -91,7 +94,7 @@ def test_annotations_follow_the_nearest_frame():
         "boxes": boxes(numbered(3, 4)),
         "points": KeyPoints(numbered(3, 17, 2), canvas_size=SIZE),
     }
-    out = UpconvertFrameRate(4, method="blend")(sample)
+    out = UpconvertFrameRate(4, method="blend", annotations="nearest")(sample)
     for key in ("mask", "instances", "boxes", "points"):
         assert type(out[key]) is type(sample[key])
         assert out[key].equal(sample[key][[0, 0, 0, 1, 1, 1, 1, 2, 2]])
@@ -110,8 +113,8 @@ def test_a_list_of_targets_follows_as_separate_copies():
 
 
 def test_a_list_of_plain_boxes_follows():
-    _, out = DOUBLE(clock(3), list(numbered(3, 2, 4)))
-    assert torch.stack(out).equal(numbered(3, 2, 4)[[0, 0, 1, 1, 2]])
+    _, out = DOUBLE(clock(3), list(2 + 2 * numbered(3, 2, 4)))
+    assert torch.stack(out).equal(2 + numbered(5, 2, 4))
 
 
 def test_a_pair_of_unlike_things_is_not_a_list_by_frame():
@@ -139,11 +142,12 @@ def test_a_batch_keeps_time_after_its_batch_dimensions():
         (Mask(torch.ones(2, 5, *SIZE)), r"Mask shaped \(2, 5, 24, 32\).*begin with \(5,\)"),
         (boxes(torch.ones(3, 4)), "BoundingBoxes shaped.*list with an entry for each frame"),
         (KeyPoints(torch.ones(17, 2), canvas_size=SIZE), "KeyPoints shaped"),
-        (torch.ones(5, *SIZE), "each mask a tv_tensors.Mask"),
-        (np.ones((5, *SIZE, 1)), "ndarray shaped"),
-        (torch.ones(5, 2, 4), "boxes or points as a list"),
-        (torch.ones(5, 17, 2), "boxes or points as a list"),
-        (clock(5), "each clip a tv_tensors.Video"),
+        (torch.ones(5, *SIZE), "entry 1 has a value for each of the 5 frames"),
+        (torch.ones(5, 2, 4), "keys.*BoundingBoxes"),
+        (np.ones((5, *SIZE, 1)), "0 and 1 could both be clips"),
+        (clock(5), "make each a tv_tensors.Video"),
+        ([Image.new("RGB", SIZE[::-1])] * 5, "could both be clips"),
+        ([Mask(torch.ones(SIZE))] * 2, "entry '1.0'.*Mask shaped"),
         (Video(clock(4)), r"same number of frames, got \[4, 5\]"),
     ],
 )
@@ -160,7 +164,7 @@ def test_a_list_beside_a_batch_is_refused():
 def test_a_sample_without_a_usable_clip_is_refused():
     with pytest.raises(TypeError, match=r"needs a clip.*Tensor\(3, 24, 32\), int"):
         DOUBLE(clock(1)[0], 3)
-    with pytest.raises(ValueError, match="channels last"):
+    with pytest.raises(ValueError, match=r"entry 0 cannot be a clip.*THWC"):
         DOUBLE(Video(clock(3).movedim(1, -1)))
 
 

@@ -28,7 +28,7 @@ def move_coordinates(
     """
     dtype = torch.promote_types(first.dtype, second.dtype)
     if not first.numel():
-        return first.to(dtype)
+        return first.new_empty(len(t), *first.shape[1:], dtype=dtype)
     working = torch.promote_types(dtype, torch.float32)
     t = t.to(working).view(-1, *[1] * (first.ndim - 1))
     near = torch.where(t > 0.5, second.to(working), first.to(working))

@@ -31,7 +31,7 @@ class Entry:
     def parts(self) -> dict[Any, "Entry"]:
         """The entries inside it. A list of plain numbers or strings counts as one thing."""
         if self._parts is None:
-            is_flat = type(self.item) is list and _SCALARS.issuperset(map(type, self.item))
+            is_flat = type(self.item) in (list, tuple) and _SCALARS.issuperset(map(type, self.item))
             held = None if is_flat else parts_of(self.item)
             self._parts = {key: Entry(item, self, key) for key, item in (held or {}).items()}
         return self._parts

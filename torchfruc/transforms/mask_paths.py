@@ -3,7 +3,7 @@
 Block vectors spill over an object's outline, but the mask says where that outline is. So a mask is
 divided into small cells, and each cell into two parts: its lowest class, and the rest. Each part
 chooses its own vector, and the pixels of both frames then vote for their class where they land.
-Cells that are the same in both frames stay where they are, which is what makes most masks cheap.
+Cells that are far from any change stay where they are, which is what makes most masks cheap.
 
 Masks are handled as flat canvases with a border, so a vector is one number to add to an index.
 """
@@ -21,6 +21,9 @@ _CELL = 8  # the side of a cell, and the width of a canvas's border
 _NEARBY = [(0, 0), (-1, -1), (1, -1), (-1, 1), (1, 1)]  # the blocks that a cell may borrow from
 _WORST = 64  # the cost of landing on another class, and the most that a difference of luma costs
 _PRIOR = 3  # how many of a part's samples the verdict of its whole class counts for
+_FITTING = 4  # the most that a sample costs, on average, in a part that a vector fits
+_RIGID_SHARE = 0.3  # of a class, that one vector must fit for the class to count as rigid
+_HIDDEN = 20  # the most that this vector then costs a sample, which may only be hidden
 _TABLE = 256  # classes with statistics of their own, a power of two. Further ones share them.
 
 # A pixel's code is its class above its luma. One subtraction then compares both.
@@ -65,9 +68,8 @@ class MaskPaths:
         is_unmatched = (landed ^ self._cell_classes).clamp_(max=1)
         depths = self._per_pixel(self._part_depths(landed, is_unmatched))
 
-        # Among matched pixels, the class in front wins. Among the others, the nearer frame does.
         self._votes = self._as_votes((depths + _MATCHED).sub_(is_unmatched, alpha=_UNMATCHED))
-        self._bonus_if_nearer = is_unmatched.mul_(_DEPTHS << CLASS_BITS)
+        self._is_unmatched = is_unmatched
         self._backdrop = self._paint_backdrop(depths)
 
     def classes_at(self, t: Tensor) -> Tensor:
@@ -77,8 +79,11 @@ class MaskPaths:
         shifts = elapsed * self._vectors
         bend = self._at_blocks(self._motion.acceleration, self._pair, self._centres + shifts)
         shifts = shifts - cell_t * (1 - cell_t) / 2 * bend
+        # What only one frame shows counts for more, the nearer that frame is.
+        nearness = (1 - 2 * elapsed).clamp_(min=0) * (_DEPTHS - 1)
         is_nearer = (self._frame == (cell_t > 0.5)) & self._is_changed
-        votes = (self._bonus_if_nearer * is_nearer.int()).add_(self._votes)
+        bonus = ((nearness.int() + 1) * is_nearer) << CLASS_BITS
+        votes = (self._is_unmatched * bonus).add_(self._votes)
 
         canvas = self._backdrop.clone()
         self._cast(canvas, shifts, votes)
@@ -86,10 +91,12 @@ class MaskPaths:
         return canvas[:, _CELL : _CELL + height, _CELL : _CELL + width] & ((1 << CLASS_BITS) - 1)
 
     def _find_cells(self) -> None:
-        """List the cells that differ between the two frames."""
+        """List the cells that differ between the two frames, and those around them."""
         first, second = self._classes.unbind(1)
         differences = (first ^ second).unflatten(1, (-1, _CELL)).amax(2)
-        self._changed = differences.unflatten(2, (-1, _CELL)).amax(3) != 0
+        differs = differences.unflatten(2, (-1, _CELL)).amax(3) != 0
+        # Their neighbours move too, since the inside of an object is the same in both frames.
+        self._changed = F.max_pool2d(differs.float(), 3, stride=1, padding=1).bool()
         inner = self._changed[:, None, 1:-1, 1:-1].expand(-1, 2, -1, -1)
         if inner.is_cpu:
             cells = inner.nonzero().unbind(1)
@@ -148,29 +155,41 @@ class MaskPaths:
         around = self._centres + self._scale() * self._constant(steps).T[..., None]
         nearby = self._at_blocks(self._motion.vectors.flatten(0, 1), self._own_plane, around)
         candidates = torch.cat([nearby[:, :, None].expand(-1, -1, 2, -1), self._class_shifts()], 1)
+        costs = self._costs(candidates)  # (K, 2 * G)
 
-        # Every other pixel of every other row speaks for the rest.
+        samples = self._parts[:, ::2, ::2].sum((1, 2), dtype=torch.int32).view(1, -1)
+        rows = self._rows.flatten()
+        class_samples = self._sum_by_class(samples, rows).clamp_(min=1)
+        class_costs = self._sum_by_class(costs, rows) / class_samples
+
+        # A part that the other frame hides fits no vector, and would take whichever is least bad.
+        # If its class moves as one, it goes along with that.
+        common = len(_NEARBY) + class_costs[len(_NEARBY) :].argmin(0, keepdim=True)[:, rows]
+        common_costs = costs.gather(0, common)
+        fitting = self._sum_by_class(samples * (common_costs <= _FITTING * samples), rows)
+        is_rigid = (fitting >= _RIGID_SHARE * class_samples)[:, rows]
+        capped = torch.minimum(common_costs, _HIDDEN * samples)
+        costs.scatter_(0, common, torch.where(is_rigid, capped, common_costs))
+
+        priors = (_PRIOR * class_costs).gather(1, rows.expand(len(costs), -1))
+        best = priors.add_(costs).T.contiguous().argmin(1)
+        return candidates.gather(1, best.view(1, 1, 2, -1).expand(2, -1, -1, -1))[:, 0]
+
+    def _costs(self, candidates: Tensor) -> Tensor:
+        """Return how badly each part matches the other frame under (2, K, 2, G) `candidates`."""
+        # Every other pixel of every other row is a sample, and speaks for the rest.
         codes = self._cell_codes[::2, ::2].contiguous()
         offsets = self._pixel_offsets[::2, ::2]
         in_second_part = self._in_second_part[::2, ::2].contiguous()
         starts = self._index(self._other_plane, candidates.flatten(1, 2)).unflatten(0, (-1, 2))
-        part_costs = []
+        costs = []
         for first_start, second_start in starts:
-            indices = (
-                (in_second_part * (second_start - first_start)).add_(first_start).add_(offsets)
-            )
-            errors = self._read(indices).sub_(codes).abs_().clamp_(max=_WORST)
+            indices = (in_second_part * (second_start - first_start)).add_(first_start)
+            errors = self._read(indices.add_(offsets)).sub_(codes).abs_().clamp_(max=_WORST)
             total = errors.sum((0, 1), dtype=torch.int32)
             second = errors.mul_(in_second_part).sum((0, 1), dtype=torch.int32)
-            part_costs += [total - second, second]
-        costs = (torch.stack(part_costs) * self._is_changed).view(len(starts), self._rows.numel())
-
-        samples = self._parts[:, ::2, ::2].sum((1, 2), dtype=torch.int32).view(1, -1)
-        rows = self._rows.flatten()
-        totals = self._sum_by_class(torch.cat([samples, costs]), rows)
-        means = (totals[1:] / totals[0].clamp(min=1)).gather(1, rows.expand(len(costs), -1))
-        best = (costs + _PRIOR * means).T.contiguous().argmin(1).view(1, 1, 2, -1)
-        return candidates.gather(1, best.expand(2, -1, -1, -1))[:, 0]
+            costs += [total - second, second]
+        return torch.stack(costs).mul_(self._is_changed.int()).view(len(starts), self._rows.numel())
 
     def _part_depths(self, landed: Tensor, is_unmatched: Tensor) -> Tensor:
         """Return how far in front each part's class is, from 0 up to `_DEPTHS`. (2, G)

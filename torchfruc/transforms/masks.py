@@ -11,6 +11,7 @@ from torchfruc.transforms.mask_paths import CLASS_BITS, MaskPaths
 from torchfruc.transforms.origins import PairMotion
 
 _MOST_LAYERS = 255  # that one map of bytes can number
+_MOST_PIXELS = 1 << 23  # in one pass, whose temporaries take some 60 bytes for each
 
 
 def move_masks(first: Tensor, second: Tensor, motion: PairMotion, phases: Tensor) -> Tensor:
@@ -18,7 +19,7 @@ def move_masks(first: Tensor, second: Tensor, motion: PairMotion, phases: Tensor
 
     Args:
         first: The masks of each pair's first frame, in any dtype and at any size. (P, ..., H, W),
-            or (P, H, W, C) at the size of the frames.
+            or (P, ..., H, W, C) at the size of the frames.
         second: Those of its second frame.
         motion: The motion of the pairs.
         phases: M times for each pair, from 0 to 1. (P, M)
@@ -32,25 +33,27 @@ def move_masks(first: Tensor, second: Tensor, motion: PairMotion, phases: Tensor
     device = motion.luma.device
     masks = torch.stack([first, second], 1).detach().to(device)
     phases = phases.to(device)
-    if not has_channels_last(first.shape[1:], motion.luma.shape[-2:]):
+    size = motion.luma.shape[-2:]
+    if not has_channels_last(first.shape[1:], size):
         moved = _move_layers(masks.view(len(masks), 2, -1, *masks.shape[-2:]), motion, phases)
     elif masks.dtype == torch.uint8 and masks.shape[-1] in (3, 4):
-        moved = _move_colours(masks, motion, phases)
+        moved = _move_colours(masks.view(len(masks), 2, -1, *masks.shape[-3:]), motion, phases)
     else:
-        moved = _move_layers(masks.movedim(-1, 2), motion, phases).movedim(2, -1)
+        moved = _move_layers(masks.movedim(-1, -3).flatten(2, -3), motion, phases)
+        moved = moved.unflatten(2, (-1, masks.shape[-1])).movedim(-3, -1)
     return moved.reshape(shape).to(first.device)
 
 
 def has_channels_last(shape: Sequence[int], size: Sequence[int]) -> bool:
-    """Return whether the mask of one frame of this `size` is (H, W, C)."""
-    return len(shape) == 3 and tuple(shape[:2]) == tuple(size) != tuple(shape[1:])
+    """Return whether the mask of one frame of this `size` is (..., H, W, C)."""
+    return tuple(shape[-3:-1]) == tuple(size) != tuple(shape[-2:])
 
 
 def _move_colours(masks: Tensor, motion: PairMotion, phases: Tensor) -> Tensor:
-    """Move (P, 2, H, W, C) bytes with each colour as one class, so that no new colour appears."""
+    """Move (P, 2, L, H, W, C) bytes with each colour as one class, so that no new one appears."""
     shifts = 8 * torch.arange(masks.shape[-1], device=masks.device)
-    moved = _move_maps((masks.long() << shifts).sum(-1)[:, :, None], motion, phases)
-    return ((moved[:, :, 0, ..., None] >> shifts) & 255).to(torch.uint8)
+    moved = _move_maps((masks.long() << shifts).sum(-1), motion, phases)
+    return ((moved[..., None] >> shifts) & 255).to(torch.uint8)
 
 
 def _move_layers(masks: Tensor, motion: PairMotion, phases: Tensor) -> Tensor:
@@ -74,7 +77,7 @@ def _move_maps(masks: Tensor, motion: PairMotion, phases: Tensor) -> Tensor:
     """Move each layer of (P, 2, L, H, W) masks by itself, as a map of classes. (P, M, L, H, W)"""
     count, _, layers, height, width = masks.shape
     maps = masks.transpose(1, 2).flatten(0, 1)
-    at_once = max(slice_size(masks.device) // (2 * height * width), 1)
+    at_once = max(min(slice_size(masks.device), _MOST_PIXELS) // (2 * height * width), 1)
     moved = masks.new_empty(len(maps), phases.shape[1], height, width)
     for start in range(0, len(maps), at_once):
         chunk = slice(start, start + at_once)

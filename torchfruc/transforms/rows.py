@@ -61,7 +61,7 @@ def apply_by_row(
     results: dict[Entry, list[Any]] = {column: [] for column in columns}
     changed = set()
     for number in range(count):
-        cells = {column: Entry(_cell(column.item, number), column, number) for column in columns}
+        cells = {column: _cell(column, number) for column in columns}
         row = Entry({})
         row.parts.update(cells)
         own = spread_roles((cells[column], named[column]) for column in columns if column in named)
@@ -77,8 +77,11 @@ def _is_column(entry: Entry) -> bool:
     return isinstance(entry.item, list | tuple) or bool(shape_of(entry.item))
 
 
-def _cell(column: Any, number: int) -> Any:
-    return wrap_like(column, unwrap(column)[number]) if typed_role(column) else column[number]
+def _cell(column: Entry, number: int) -> Entry:
+    """Return a column's item for one row, under the column's own name."""
+    items = column.item
+    item = wrap_like(items, unwrap(items)[number]) if typed_role(items) else items[number]
+    return Entry(item, column.parent, column.path[-1])
 
 
 def _gather(column: Any, cells: list[Any]) -> Any:

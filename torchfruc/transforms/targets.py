@@ -150,7 +150,7 @@ class TargetMover:
 
 def _is_one_object(annotation: Tensor, role: str, size: tuple[int, ...]) -> bool:
     if role == "mask":
-        return annotation.ndim == 2 or has_channels_last(annotation.shape[-3:], size)
+        return annotation.ndim == (3 if has_channels_last(annotation.shape, size) else 2)
     is_flat = role == "boxes" or annotation.shape[-1] > 3
     return annotation.ndim < (2 if is_flat else 3)
 
