@@ -14,7 +14,8 @@ from typing import Any
 # From a name in a pickle to today's. Both are under `torchfruc`, unless they start with `torch.`.
 MOVED = {
     "datasets:_File": "datasets.files:IndexedFile",
-    "datasets:_Times": "datasets.files:_Times",
+    "datasets:_Times": "_migrations:Discarded",
+    "datasets.files:_Times": "_migrations:Discarded",
     "ops.projection:Projected": "ops:Projected",
     "ops.trajectories:Trajectories": "ops:Trajectories",
     "stages.pyramid:StaticMask": "stages:StaticMask",
@@ -70,6 +71,23 @@ def add_missing(stored: object, **defaults: Any) -> None:
 def upgrade_converter(converter: Any) -> None:
     """Bring an unpickled `RateConverter` up to date."""
     add_missing(converter, layout=None, loop=False, alpha=False, hold_last=False)
+
+
+class Discarded:
+    """Holds the place of a pickled object that an `upgrade_*` function drops."""
+
+
+def upgrade_clip_dataset(dataset: Any) -> None:
+    """Bring an unpickled `VideoClipDataset` up to date. Its files keep the depth that each has."""
+    add_missing(dataset, fps=None, method="quality", on_error="raise", skipped=[])
+    add_missing(dataset, size=None, dtype=None)
+
+
+def upgrade_indexed_file(file: Any) -> None:
+    """Drop an index from before 0.4, which knew no key frames. The first read makes a new one."""
+    for name in ("length", "stamps", "times"):
+        vars(file).pop(name, None)
+    add_missing(file, state=None, index=None)
 
 
 def upgrade_pyramid(model: Any) -> None:

@@ -3,7 +3,8 @@
 from torchfruc import _migrations
 from torchfruc.datasets.clips import VideoClipDataset
 from torchfruc.datasets.transformed import TransformedDataset, TransformedIterable
+from torchfruc.datasets.videos import VideoDataset
 
-__all__ = ["TransformedDataset", "TransformedIterable", "VideoClipDataset"]
+__all__ = ["TransformedDataset", "TransformedIterable", "VideoClipDataset", "VideoDataset"]
 
 __getattr__ = _migrations.former_names(__name__)

@@ -1,5 +1,7 @@
 """Video files in and out, on PyAV. Needs the ``video`` extra."""
 
+from typing import TYPE_CHECKING, Any
+
 try:
     import av  # noqa: F401
     import tqdm  # noqa: F401
@@ -13,4 +15,15 @@ except ModuleNotFoundError as error:
 from torchfruc.video.errors import VideoError, VideoWarning
 from torchfruc.video.reading.reader import Picture, VideoReader
 
-__all__ = ["Picture", "VideoError", "VideoReader", "VideoWarning"]
+if TYPE_CHECKING:
+    from torchfruc.video.clips.reader import read_clip
+
+__all__ = ["Picture", "VideoError", "VideoReader", "VideoWarning", "read_clip"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "read_clip":  # on first use, so that the command line does not wait for torch
+        from torchfruc.video.clips.reader import read_clip
+
+        return read_clip
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
