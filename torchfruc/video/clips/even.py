@@ -15,7 +15,7 @@ import av
 from torchfruc._utils.limits import MAX_FPS
 from torchfruc.video.clips.index import Frames, IndexMismatchError
 from torchfruc.video.clips.seeking import Packets, SeekableIndex, has_separate_alpha
-from torchfruc.video.errors import VideoError, explained
+from torchfruc.video.errors import VideoError
 from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.streams import exact
 from torchfruc.video.timestamps import rounding_error
@@ -89,8 +89,7 @@ class EvenIndex(SeekableIndex):
         for step_back in (1, 4, 16, 64):
             self._seek(self._timestamp(max(target, 0)))
             packets = self._video_packets()
-            with explained(demuxer.name, "truncated or corrupt"):
-                key_packet = next(packets, None)
+            key_packet = next(packets, None)
             if key_packet is None:
                 return
             key_number = self._number(key_packet)
@@ -101,8 +100,7 @@ class EvenIndex(SeekableIndex):
     def _check_start(self) -> None:
         """Find the `origin`, and see that the first frames are one `step` apart."""
         shown = (packet for packet in self._video_packets() if not packet.is_discard)
-        with explained(self.demuxer.name, "truncated or corrupt"):
-            packets = list(itertools.islice(shown, _FIRST_FRAMES + _MOST_REORDERED))
+        packets = list(itertools.islice(shown, _FIRST_FRAMES + _MOST_REORDERED))
         if not packets or any(packet.pts is None for packet in packets):
             raise self._mismatch()
         first = min(packets, key=lambda packet: packet.pts or 0)
@@ -146,7 +144,11 @@ class EvenIndex(SeekableIndex):
             yield packet
 
     def _video_packets(self) -> Iterator[av.Packet]:
-        return (p for p in self.demuxer.container.demux(self.demuxer.video) if p.size)
+        """Yield the packets straight from FFmpeg, which takes a sixth of a `Demuxer`'s time."""
+        try:
+            yield from (p for p in self.demuxer.container.demux(self.demuxer.video) if p.size)
+        except av.FFmpegError as error:
+            raise self._mismatch() from error
 
     def _seek(self, timestamp: int) -> None:
         try:

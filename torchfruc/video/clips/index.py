@@ -53,7 +53,7 @@ class FrameIndex(ABC):
         return bisect.bisect_right(self.positions, position + TOLERANCE) - 1
 
     def count_at(self, step: Fraction | int, margin: float = 0) -> int:
-        """Count the multiples of `step`, from 0, that are at least `margin` before the last frame."""
+        """Count the multiples of `step` from 0 up to `margin` before the last frame."""
         return math.floor((self.positions[-1] - margin + TOLERANCE) / step) + 1
 
     def step_at(self, path: str, fps: Fraction | None) -> Fraction:

@@ -100,10 +100,9 @@ def render_plan(plan: Plan, frames: Tensor, settings: Settings) -> Tensor:
     """Make a clip from the frames of `plan.frames_needed()`. Both are shaped (T, C, H, W)."""
     rows = {number: row for row, number in enumerate(plan.frames_needed())}
     copied_rows = [rows[number] for number in plan.copies.values()]
+    frames = frames.contiguous()  # a crop is only a view
     if not plan.pairs and copied_rows == list(range(len(frames))):
-        return frames.contiguous()  # a crop would keep the whole frames alive
-    if frames.stride(-1) != 1:
-        frames = frames.contiguous()
+        return frames
 
     clip = allocate(plan.length, frames)
     copy_rows(clip, list(plan.copies), frames, copied_rows)

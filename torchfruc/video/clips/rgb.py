@@ -17,7 +17,7 @@ from torchfruc.video.clips import hdr
 from torchfruc.video.clips.index import FrameIndex, Frames
 from torchfruc.video.colour import ACCURATE, Colour, over_black, to_rgb
 from torchfruc.video.deinterlacing import Deinterlacer
-from torchfruc.video.errors import VideoError, check_frame_size, explained
+from torchfruc.video.errors import VideoError, check_frame_size
 from torchfruc.video.filters import orientation
 from torchfruc.video.pixels import from_planes, is_transparent, layout_of, to_planes
 from torchfruc.video.reading.reader import Picture
@@ -63,8 +63,8 @@ def read_rgb(
             dtype = torch.uint16 if layout_of(first.format.name).bits > 8 else torch.uint8
         convert = _Converter(path, first, index.pixel_shape, size, deep=dtype != torch.uint8)
         clip = torch.empty(len(numbers), 3, *convert.shape, dtype=dtype, device="cpu")
-        for row, frame in enumerate(itertools.chain([first], frames)):
-            _store(convert(frame), clip[row])
+        for frame, out in zip(itertools.chain([first], frames), clip, strict=True):
+            _store(convert(frame), out)
     return clip
 
 
@@ -143,8 +143,11 @@ class _Converter:
                 f"{self._stored_size[1]} to {frame.width}x{frame.height}; scale the frames to one "
                 "size first"
             )
-        with explained(self._path, "cannot be turned into RGB"):
+        try:
             rgb = self._scaled_rgb(frame)
+        except av.FFmpegError as error:
+            problem = f"cannot be turned into RGB ({error.strerror})"
+            raise VideoError(f"{self._path}: {problem}") from error
         if self._is_transposed:
             rgb = rgb.swapaxes(1, 2)
         return rgb[:, :: -1 if self._mirrors_y else 1, :: -1 if self._mirrors_x else 1]
@@ -165,7 +168,7 @@ class _Converter:
         colour = Colour.of(frame)
         is_ordinary = hdr.is_ordinary(colour)
         layout = layout_of(frame.format.name)
-        if is_transparent(frame):  # before scaling, which would mix the hidden colour in
+        if layout.has_alpha and is_transparent(frame):  # before scaling mixes hidden colour in
             rgba = to_rgb(frame, self._path, alpha=True)
             copy = from_planes(to_planes(rgba), layout_of(rgba.format.name))
             frame = to_rgb(over_black(copy), self._path)

@@ -9,7 +9,7 @@ import itertools
 import re
 import zlib
 from array import array
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from fractions import Fraction
@@ -23,6 +23,7 @@ from torchfruc.video.clips.index import Frames, IndexMismatchError, positions_of
 from torchfruc.video.clips.seeking import (
     Packets,
     SeekableIndex,
+    decode_packet,
     has_separate_alpha,
     open_decoder,
     open_demuxer,
@@ -269,17 +270,12 @@ def _decode_order(path: str) -> list[int]:
     return known if len(set(known)) == len(labels) else []
 
 
-def _decode(
-    demuxer: Demuxer, packets: Iterator[av.Packet] | list[av.Packet]
-) -> Iterator[av.VideoFrame]:
+def _decode(demuxer: Demuxer, packets: Iterable[av.Packet]) -> Iterator[av.VideoFrame]:
     """Decode a file's packets from the first, each labelled with its place."""
-    decoder = open_decoder(demuxer)
-    for label, packet in enumerate(itertools.chain(packets, [None])):
-        if packet is not None:
-            packet.pts = packet.dts = label
-        with explained(demuxer.name, "truncated or corrupt"):
-            frames = decoder.decode(packet)
-        yield from frames
+    for label, packet in enumerate(packets):
+        packet.pts = packet.dts = label
+        yield from decode_packet(demuxer, packet)
+    yield from decode_packet(demuxer, None)
 
 
 def _timing(

@@ -10,13 +10,14 @@ from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import av
 from av.video.codeccontext import VideoCodecContext
 
 from torchfruc.video.clips.index import FrameIndex, Frames, IndexMismatchError, UnreportedLosses
-from torchfruc.video.errors import VideoError, check_frame_size, explained
+from torchfruc.video.errors import VideoError, check_frame_size
 from torchfruc.video.reading.codecs import check_dolby_vision
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
@@ -45,6 +46,14 @@ def open_decoder(demuxer: Demuxer) -> VideoCodecContext:
         decoder.options = dict(DECODER_OPTIONS)
         decoder.thread_count = 1
     return decoder
+
+
+def decode_packet(demuxer: Demuxer, packet: av.Packet | None) -> list[av.VideoFrame]:
+    """Return the frames that a packet brings out of the decoder. None brings out all the rest."""
+    try:
+        return open_decoder(demuxer).decode(packet)
+    except av.FFmpegError as error:  # `explained` would add a fifth to the time of a small frame
+        raise VideoError(f"{demuxer.name}: truncated or corrupt ({error.strerror})") from error
 
 
 def has_separate_alpha(demuxer: Demuxer) -> bool:
@@ -112,46 +121,53 @@ class SeekableIndex(FrameIndex):
 
     def _decode_labelled(self, demuxer: Demuxer, packets: Packets, waiting: deque[int]) -> Frames:
         """Yield the frames whose labels are `waiting`, and take them off, until one is missed."""
+        first_packet = next(packets, None)
+        if first_packet is None:
+            return
+        # H.264 also marks the start of an intra refresh as a key packet, but frames after that come
+        # out incomplete. Where the order is unknown, so may those that belong before the key frame.
+        is_h264 = demuxer.video.codec_context.name == "h264"
+        is_file_start = (first_packet.pts or 0) <= 0
+        needs_key_frame = (is_h264 or self.labelled_by == "latest packet") and not is_file_start
+
+        wanted = set(waiting)
+        is_usable = False
+        for label, frame in self._frames(demuxer, chain([first_packet], packets), waiting):
+            is_usable |= frame.key_frame or (label in wanted and not needs_key_frame)
+            if is_usable and frame.is_corrupt:
+                raise VideoError(f"{demuxer.name}: truncated or corrupt (the decoder found errors)")
+            if is_usable and waiting and label == waiting[0]:
+                waiting.popleft()
+                yield frame
+            elif label in wanted and label in waiting:
+                return
+
+    def _frames(
+        self, demuxer: Demuxer, packets: Iterator[av.Packet], waiting: deque[int]
+    ) -> Iterator[tuple[int | None, av.VideoFrame]]:
+        """Decode as few packets as give the `waiting` frames. Yield all frames with their labels."""
         decoder = open_decoder(demuxer)
         decoder.flush_buffers()
-        has_own_packets = self.labelled_by == "own packet"
         by_latest_packet = self.labelled_by == "latest packet"
-        can_skip = has_own_packets and decoder.name in _CAN_SKIP_FRAMES
-        wanted = set(waiting)
+        can_skip = self.labelled_by == "own packet" and decoder.name in _CAN_SKIP_FRAMES
         unsent = set(waiting)
-        is_past_key_frame = False
-        latest_label = 0
+        label = 0
+        for packet in packets:
+            label = packet.pts or 0
+            if can_skip:  # a frame that is not wanted is decoded only if others depend on it
+                decoder.skip_frame = "DEFAULT" if label in unsent else "NONREF"
+            unsent.discard(label)
+            for frame in decode_packet(demuxer, packet):
+                yield (label if by_latest_packet else frame.pts), frame
+            if not waiting or (not unsent and self.labelled_by != "first packet"):
+                break
 
-        while True:
-            is_done = not waiting or (has_own_packets and not unsent)
-            with explained(demuxer.name, "truncated or corrupt"):
-                # None drains the decoder. That also shows damage in a frame that is displayed later
-                # than the wanted ones, but which they are predicted from.
-                packet = None if is_done else next(packets, None)
-                if packet is not None:
-                    latest_label = packet.pts or 0
-                    unsent.discard(latest_label)
-                    if can_skip:
-                        decoder.skip_frame = "DEFAULT" if latest_label in wanted else "NONREF"
-                frames = decoder.decode(packet)
-
-            for drained, frame in enumerate(frames, start=1):
-                label = frame.pts
-                if by_latest_packet:
-                    label = latest_label + drained if packet is None else latest_label
-                # The frames that come out before the key frame lack their references.
-                is_past_key_frame |= frame.key_frame or (label in wanted and not by_latest_packet)
-                if is_past_key_frame and frame.is_corrupt:
-                    raise VideoError(
-                        f"{demuxer.name}: truncated or corrupt (the decoder found errors)"
-                    )
-                if is_past_key_frame and waiting and label == waiting[0]:
-                    waiting.popleft()
-                    yield frame
-                elif label in wanted and label in waiting:
-                    return
-            if packet is None or (by_latest_packet and waiting and latest_label >= waiting[0]):
-                return
+        if by_latest_packet and waiting and waiting[0] <= label:
+            return  # it did not come out when it was due
+        # Draining gives the frames that were held back. It also shows damage in a frame that is
+        # displayed after the wanted ones, but that they are predicted from.
+        for count, frame in enumerate(decode_packet(demuxer, None), start=1):
+            yield (label + count if by_latest_packet else frame.pts), frame
 
 
 def _conformer(demuxer: Demuxer, first: av.VideoFrame) -> Conformer:
