@@ -14,7 +14,8 @@ from typing import Any
 # From a name in a pickle to today's. Both are under `torchfruc`, unless they start with `torch.`.
 MOVED = {
     "datasets:_File": "datasets.files:IndexedFile",
-    "datasets:_Times": "datasets.files:_Times",
+    "datasets:_Times": "_migrations:Discarded",
+    "datasets.files:_Times": "_migrations:Discarded",
     "ops.projection:Projected": "ops:Projected",
     "ops.trajectories:Trajectories": "ops:Trajectories",
     "stages.pyramid:StaticMask": "stages:StaticMask",
@@ -76,6 +77,23 @@ def upgrade_transform(transform: Any) -> None:
     """Give an unpickled transform the options that it lacks, as they were when it was stored."""
     add_missing(transform, keys=None, layout=None, loop=False, hold_last=False, same_on_batch=True)
     add_missing(transform, annotations="nearest", alpha=False, replace_repeats=False)
+
+
+class Discarded:
+    """Holds the place of a pickled object that an `upgrade_*` function drops."""
+
+
+def upgrade_clip_dataset(dataset: Any) -> None:
+    """Bring an unpickled `VideoClipDataset` up to date. Its files keep the depth that each has."""
+    add_missing(dataset, fps=None, method="quality", on_error="raise", skipped=[])
+    add_missing(dataset, size=None, dtype=None)
+
+
+def upgrade_indexed_file(file: Any) -> None:
+    """Drop an index from before 0.4, which knew no key frames. The first read makes a new one."""
+    for name in ("length", "stamps", "times"):
+        vars(file).pop(name, None)
+    add_missing(file, state=None, index=None)
 
 
 def upgrade_pyramid(model: Any) -> None:

@@ -4,7 +4,14 @@ from torchfruc import _migrations
 from torchfruc.datasets.clips import VideoClipDataset
 from torchfruc.datasets.transformed import TransformedDataset, TransformedIterable
 from torchfruc.datasets.triplets import TripletDataset
+from torchfruc.datasets.videos import VideoDataset
 
-__all__ = ["TransformedDataset", "TransformedIterable", "TripletDataset", "VideoClipDataset"]
+__all__ = [
+    "TransformedDataset",
+    "TransformedIterable",
+    "TripletDataset",
+    "VideoClipDataset",
+    "VideoDataset",
+]
 
 __getattr__ = _migrations.former_names(__name__)
