@@ -1,36 +1,68 @@
-"""Twins of `ops.frames`: value ranges and luma."""
+"""Twins of `ops.frames`: value ranges and luma.
+
+The torch ops treat the two frames of every pair separately. When the pairs are consecutive frames
+of one clip, these work on each frame once.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchfruc._kernels.cpu.runtime import simd
-from torchfruc._kernels.cpu.runtime.arrays import as_tensor, new_result, pixels
+from torchfruc._kernels.cpu.runtime.arrays import as_array, as_clip, as_tensor, pixels
 from torchfruc._kernels.cpu.runtime.compiler import Kernel, inline
+from torchfruc._kernels.cpu.runtime.memory import empty
+from torchfruc._kernels.cpu.runtime.planes import ceil_div
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 
-HUGE = np.float32(1e30)
-_SCANNED = 128  # rows whose extremes are found at once
+HUGE = np.float32(1e30)  # from here on a value counts as infinite
+_STRIP = 128  # rows of pixels for which `_find_extremes` gives one result
 
 
-def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
-    """`ops.frames.value_range`, as (N, C, 2) float32."""
-    count, channels = frame0.shape[:2]
+def value_range(
+    frame0: np.ndarray, frame1: np.ndarray, limit: float | np.float32 = HUGE
+) -> np.ndarray:
+    """`ops.frames.value_range`: black and white for each plane, as float32 (N, C, 2).
+
+    Values of magnitude `limit` or more count as infinite, and are left out.
+    """
+    count, channels, height, width = frame0.shape
+    bounds = np.zeros((count, channels, 2), np.float32)
+    bounds[..., 1] = 1 if frame0.dtype == np.float32 else 255
     if frame0.dtype == np.uint8:
-        return np.full((count, channels, 2), (0, 255), np.float32)
-    both = np.concatenate(each_frame(_extremes, frame0, frame1), axis=2)
-    white = np.float32(1 if frame0.dtype == np.float32 else 255)
-    return np.stack([both.min(2), np.maximum(both.max(2), white)], axis=2)
+        return bounds
+
+    clip = as_clip(frame0, frame1)
+    strips = ceil_div(height, _STRIP)
+    found = []
+    for frames in (frame0, frame1) if clip is None else (clip,):
+        if width < 16:  # too narrow for the kernel's loads
+            frames = frames.take(np.arange(16), axis=-1, mode="clip")
+        extremes = np.empty((len(frames), channels, strips, 32), np.float32)
+        planes = len(frames) * channels
+        args = frames, np.float32(limit), extremes
+        run(_find_extremes, (planes, strips), *args, alone=frames.size < SMALL)
+        found.append(extremes)
+    both = np.concatenate([found[0][:count], found[-1][-count:]], axis=2)
+    bounds[..., 0] = both.min((2, 3))
+    bounds[..., 1] = np.maximum(both.max((2, 3)), bounds[..., 1])
+    return bounds
 
 
 def luma(frame0: Tensor, frame1: Tensor, overlap: bool = False) -> tuple[Tensor, Tensor]:
-    a, b = pixels(frame0, min_width=16), pixels(frame1, min_width=16)
-    bounds = value_range(a, b)
-    lowest, highest = bounds.min((1, 2)), bounds.max((1, 2))
-    scales = np.stack([lowest, np.float32(255) / (highest - lowest)], axis=1)
-    return to_bytes(_luma, a, b, scales, (1, *frame0.shape[2:]), overlap)
+    """Return the uint8 luma of both frames. With `overlap`, they may be views of one clip."""
+    first = pixels(frame0, min_width=16)
+    second = pixels(frame1, min_width=16)
+    scales = np.zeros((len(first), 2), np.float32)  # uint8 frames are not scaled
+    if first.dtype != np.uint8:
+        bounds = value_range(first, second)
+        black = bounds.min((1, 2))
+        scales[:, 0] = black
+        scales[:, 1] = np.float32(255) / (bounds.max((1, 2)) - black)
+    return to_bytes(_luma, first, second, scales, (1, *frame0.shape[2:]), overlap)
 
 
 def to_bytes(
@@ -41,95 +73,88 @@ def to_bytes(
     shape: tuple[int, ...],
     overlap: bool,
 ) -> tuple[Tensor, Tensor]:
-    """Both frames of each pair as uint8 of that `shape`, by the pair's black and gain.
+    """Convert both frames of each pair to uint8.
 
-    In a clip that is scaled alike throughout, each frame is converted once. With `overlap` the
-    results are then views of one clip too.
+    Args:
+        scaling: A kernel of `(band, frames, scales, out)`. Its scratch memory holds one row.
+        a, b: The first and the second frames. (N, C, H, W)
+        scales: Each pair's black level and gain. (N, 2)
+        shape: The (C, H, W) of a converted frame.
+        overlap: Whether the results may be two views of one clip.
     """
-
-    def convert(frames: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        out = new_result((len(frames), *shape), np.uint8)
+    clip = as_clip(a, b)
+    inputs = [a, b]
+    # A frame can serve both its pairs only if they scale it alike.
+    if clip is not None and scales.tobytes() == scales[0].tobytes() * len(scales):
+        inputs = [clip]
+        scales = scales[:1].repeat(len(clip), axis=0)
+    outs = []
+    for frames in inputs:
+        out = empty((len(frames), *shape), torch.uint8)
         size = len(frames), shape[1]
-        run(scaling, size, frames, scales, out, scratch=a.shape[3], alone=frames.size < SMALL)
-        return out
-
-    if (clip := as_clip(a, b)) is None or (scales != scales[0]).any():
-        return as_tensor(convert(a, scales)), as_tensor(convert(b, scales))
-    out = convert(clip, np.concatenate([scales, scales[:1]]))
-    whole = as_tensor(out)
-    return whole[:-1], whole[1:] if overlap else as_tensor(out[1:])
-
-
-def as_clip(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray | None:
-    """The clip of which these are `clip[:-1]` and `clip[1:]`, if there is one."""
-    step = frame1.ctypes.data - frame0.ctypes.data
-    if frame0.strides != frame1.strides or step != frame0.strides[0]:
-        return None
-    return np.lib.stride_tricks.as_strided(
-        frame0, (len(frame0) + 1, *frame0.shape[1:]), frame0.strides
-    )
+        args = frames, scales, as_array(out)
+        run(scaling, size, *args, scratch=a.shape[3], alone=frames.size < SMALL)
+        outs.append(out)
+    if len(outs) == 2:
+        return outs[0], outs[1]
+    (whole,) = outs
+    return whole[:-1], whole[1:] if overlap else as_tensor(as_array(whole)[1:])
 
 
 def each_frame(
     function: Callable[[np.ndarray], np.ndarray], frame0: np.ndarray, frame1: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`function` of both frames of each pair. It sees the inner frames of a clip only once."""
-    if (clip := as_clip(frame0, frame1)) is None:
+    """Apply a function of a batch of frames to both. It sees each frame of a clip only once."""
+    clip = as_clip(frame0, frame1)
+    if clip is None:
         return function(frame0), function(frame1)
     found = function(clip)
     return found[:-1], found[1:]
 
 
-def _extremes(frames: np.ndarray) -> np.ndarray:
-    """The least and the greatest of each plane's values and 0. (N, C, 2)"""
-    count, channels, height, width = frames.shape
-    if width < 16:
-        frames = frames.take(np.arange(16), axis=-1, mode="clip")
-    rows = -(-height // _SCANNED)
-    found = np.empty((count, channels, rows, 2, 16), np.float32)
-    run(_scan, (count * channels, rows), frames, found, alone=frames.size < SMALL)
-    flat = found.reshape(count, channels, -1)
-    return np.stack([flat.min(2), flat.max(2)], axis=2)
+@inline
+def _finite(values: Lanes, limit: float) -> Lanes:
+    """Convert to float32, with 0 for NaN and for magnitudes of `limit` or more."""
+    floats = values.to(np.float32)
+    return where(abs(floats) < limit, floats, 0)
 
 
 @kernel
-def _scan(band: Band, frames: np.ndarray, found: np.ndarray) -> None:
-    (n, c), (_, _, height, width) = divmod(band.n, frames.shape[1]), frames.shape
-    for j in range(band.top, band.bottom):
+def _find_extremes(band: Band, frames: np.ndarray, limit: float, extremes: np.ndarray) -> None:
+    """For each strip of a plane, write 16 minima and 16 maxima of its values and 0."""
+    _, channels, height, width = frames.shape
+    n, c = divmod(band.n, channels)
+    for strip in range(band.top, band.bottom):
         lowest = highest = splat(np.float32(0), 16)
-        for y in range(j * _SCANNED, min((j + 1) * _SCANNED, height)):
+        for y in range(strip * _STRIP, min((strip + 1) * _STRIP, height)):
             row = address(frames, n, c, y)
-            for x in range(0, width, 16):
-                values = _finite(load(row + min(x, width - 16), 16))
-                lowest, highest = min(lowest, values), max(highest, values)
-        store(address(found, n, c, j), simd.join(lowest, highest))
+            for start in range(0, width, 16):
+                x = min(start, width - 16)  # the last load overlaps the one before it
+                values = _finite(load(row + x, 16), limit)
+                lowest = min(lowest, values)
+                highest = max(highest, values)
+        store(address(extremes, n, c, strip), simd.join(lowest, highest))
 
 
 @inline
-def _finite(values: Lanes) -> Lanes:
-    floats = values.to(np.float32)
-    return where(abs(floats) < HUGE, floats, 0)
-
-
-@inline
-def _levels(row: Pointer, lowest: float, gain: float) -> Lanes:
-    """Sixteen values as 8-bit levels."""
+def _load_levels(row: Pointer, black: float, gain: float) -> Lanes:
+    """Read 16 values as levels from 0 to 255, in uint16 lanes."""
     if isinstance(row[0], np.uint8):
         return load(row, 16).to(np.uint16)
-    scaled = (_finite(load(row, 16)) - lowest) * gain + 0.5
+    scaled = (_finite(load(row, 16), HUGE) - black) * gain + 0.5
     return scaled.to(np.int32).to(np.uint16)
 
 
 @inline
-def _luma_row(out: Pointer, frame: np.ndarray, y: int, lowest: float, gain: float) -> None:
+def _luma_row(out: Pointer, frame: np.ndarray, y: int, black: float, gain: float) -> None:
     channels, _, width = frame.shape
     for start in range(0, width, 16):
         x = min(start, width - 16)
-        value = _levels(address(frame, 0, y, x), lowest, gain)
+        value = _load_levels(address(frame, 0, y, x), black, gain)
         if channels == 3:
-            green = _levels(address(frame, 1, y, x), lowest, gain)
-            blue = _levels(address(frame, 2, y, x), lowest, gain)
-            value = (value * 77 + green * 150 + blue * 29 + 128) >> 8
+            green = _load_levels(address(frame, 1, y, x), black, gain)
+            blue = _load_levels(address(frame, 2, y, x), black, gain)
+            value = (value * 77 + green * 150 + blue * 29 + 128) >> 8  # BT.601, in 256ths
         store(out + x, value.to(np.uint8))
 
 
@@ -137,5 +162,6 @@ def _luma_row(out: Pointer, frame: np.ndarray, y: int, lowest: float, gain: floa
 def _luma(band: Band, frames: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
     n = band.n
     for y in range(band.top, band.bottom):
+        # The row goes through scratch memory, since narrow frames were widened and `out` was not.
         _luma_row(band.scratch, frames[n], y, scales[n, 0], scales[n, 1])
         simd.copy_row(address(out, n, 0, y), band.scratch, out.shape[3])

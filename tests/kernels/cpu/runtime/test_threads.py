@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from torchfruc._kernels.cpu.runtime.tasks import kernel, run
-from torchfruc._kernels.cpu.runtime.threads import together
+from torchfruc._kernels.cpu.runtime.threads import Workers
 
 
 @pytest.fixture(autouse=True)
@@ -28,11 +28,17 @@ def test_each_row_of_each_sample_is_taken_once(size):
 
 def test_all_threads_work_at_once_and_are_waited_for():
     meeting, done = threading.Barrier(4, timeout=60), []
-    together(lambda: (meeting.wait(), done.append(threading.get_ident())), 9)
+
+    def work():
+        meeting.wait()
+        done.append(threading.get_ident())
+
+    with Workers(work, 9):
+        work()
     assert len(set(done)) == 4
 
 
-def test_a_helpers_error_reaches_the_caller():
+def test_a_workers_error_reaches_the_caller():
     meeting, caller = threading.Barrier(2, timeout=60), threading.get_ident()
 
     def work():
@@ -40,8 +46,8 @@ def test_a_helpers_error_reaches_the_caller():
         if threading.get_ident() != caller:
             raise MemoryError
 
-    with pytest.raises(MemoryError):
-        together(work, 2)
+    with pytest.raises(MemoryError), Workers(work, 1):
+        work()
 
 
 def test_idle_threads_hold_no_frames():

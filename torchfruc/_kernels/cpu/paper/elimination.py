@@ -1,9 +1,11 @@
-"""Successive elimination: the full search of one 8x8 block, less the candidates that cannot win.
+"""Successive elimination: the full search of one 8x8 block, less the shifts that cannot win.
 
 Cut a block into four cells. Its SAD is at least the sum of the differences between its cells' sums
 and the candidate's. That bound takes a few instructions for a whole row of candidates, and on real
-footage about one in twenty passes it and needs a SAD. With AVX-512 sixteen SADs are nearly as
-quick as one, so there the middle of a row, or its ends, are searched whole if any of them passes.
+footage about one in twenty *survives* it and needs a SAD. With AVX-512 sixteen SADs are nearly as
+quick as one, so there the middle of a row, or its ends, are searched whole if any of them survives.
+
+Keys and ranks are those of `scan`.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from torchfruc._kernels.cpu.paper.scan import Candidates
+from torchfruc._kernels.cpu.paper.scan import RANK_BITS, RANK_MASK, Candidates
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
 from torchfruc._kernels.cpu.runtime.planes import as_int
@@ -23,14 +25,18 @@ BLOCK = 8
 GAVE_UP = -1
 
 _CELL = BLOCK // 2
-_WIDE, _TALL = 32, 60  # candidates that are bounded in one go
-_MIDDLE = 0x00FFFF00
-_BY_ROWS = LEVEL == "avx512"
-SPARE_BYTES = 8 * _TALL
+# The candidates that are bounded in one go: a lane for each column, and a bit for each row.
+_COLUMNS = 32
+_ROWS = 60
+_MIDDLE = 0x00FFFF00  # the bits of a row's middle 16 columns
+_SEARCH_HALF_ROWS = LEVEL == "avx512"
+SCRATCH_BYTES = 8 * _ROWS
+
+Block = tuple[Lanes, Lanes, Lanes, Lanes]  # the source's 8x8 pixels, two rows in each
 
 
 class Window(NamedTuple):
-    """A block's corner in both padded planes, and in the sums of their cells."""
+    """A block's top left corner in both padded planes, and in both planes of `sum_cells`."""
 
     source: Pointer
     target: Pointer
@@ -40,49 +46,110 @@ class Window(NamedTuple):
 
 
 def sifted_columns(reach: int) -> int:
-    """How many columns of candidates to sift. A last one alone is quicker to scan."""
+    """Return how many columns of candidates to sift. A last one alone is quicker to scan."""
     span = 2 * reach + 1
-    return span - (span % _WIDE == 1)
+    return span - 1 if span % _COLUMNS == 1 else span
 
 
 @routine
 def sum_cells(sums: Pointer, plane: Pointer, pitch: int, rows: int) -> None:
-    """The int16 sum of the cell that starts at each pixel, but for the last three rows."""
-    for x in range(0, pitch - _WIDE, _WIDE):
-        last = earlier = earliest = splat(np.int16(0), _WIDE)
+    """Write the int16 sum of the 4x4 cell that starts at each pixel, except in the last 3 rows."""
+    for x in range(0, pitch - _COLUMNS, _COLUMNS):
+        # The sum of the row above, and the sums of two rows that end one and two rows above.
+        previous_row = pair_above = pair_two_above = splat(np.int16(0), _COLUMNS)
         for y in range(rows):
-            across = splat(np.int16(0), _WIDE)
+            row = splat(np.int16(0), _COLUMNS)
             for k in range(_CELL):
-                across += load(plane + (y * pitch + x + k), _WIDE).to(np.int16)
-            two = across + last
-            store(sums + (max(y - 3, 0) * pitch + x), two + earliest)
-            last, earlier, earliest = across, two, earlier
+                row += load(plane + (y * pitch + x + k), _COLUMNS).to(np.int16)
+            pair = row + previous_row
+            store(sums + (max(y - 3, 0) * pitch + x), pair + pair_two_above)
+            previous_row = row
+            pair_two_above = pair_above
+            pair_above = pair
 
 
 @inline
-def _two_rows(at: Pointer, pitch: int) -> Lanes:
-    return simd.load_rows(at, pitch, 2, BLOCK)
+def _two_rows(corner: Pointer, pitch: int, y: int) -> Lanes:
+    return simd.load_rows(corner + y * pitch, pitch, 2, BLOCK)
 
 
 @inline
-def _key(block: tuple[Lanes, ...], at: Pointer, pitch: int, rank: int) -> int:
-    sums = simd.sad(block[0], _two_rows(at, pitch))
+def _key(block: Block, candidate: Pointer, pitch: int, rank: int) -> int:
+    sums = simd.sad(block[0], _two_rows(candidate, pitch, 0))
     for k in range(1, 4):
-        sums += simd.sad(block[k], _two_rows(at + 2 * k * pitch, pitch))
-    return simd.by_eights(sums).sum() << 16 | as_int(rank)
+        sums += simd.sad(block[k], _two_rows(candidate, pitch, 2 * k))
+    return (simd.by_eights(sums).sum() << RANK_BITS) | as_int(rank)
+
+
+@inline
+def _find_survivors(
+    window: Window, rows: int, columns: int, limit: int, survivors: Pointer
+) -> tuple[int, int, int]:
+    """Set bit x of `survivors[y]` for each candidate whose bound is at most `limit`.
+
+    Returns:
+        A bit for each row that has a survivor in its middle, the same for its ends, and the number
+        of survivors. With `_SEARCH_HALF_ROWS`, only the first two are worked out.
+    """
+    _, _, source_cells, target_cells, pitch = window
+    top_left = source_cells[0]
+    top_right = source_cells[_CELL]
+    bottom_left = source_cells[_CELL * pitch]
+    bottom_right = source_cells[_CELL * pitch + _CELL]
+    valid = (1 << columns) - 1
+    middles = ends = count = 0
+    # Rows are taken 4 apart, since a candidate's lower cells are the upper ones of the next.
+    for start in range(_CELL):
+        at = target_cells + start * pitch
+        left = load(at, _COLUMNS)
+        right = load(at + _CELL, _COLUMNS)
+        for y in range(start, rows, _CELL):
+            bound = abs(left - top_left) + abs(right - top_right)
+            at = at + _CELL * pitch
+            left = load(at, _COLUMNS)
+            right = load(at + _CELL, _COLUMNS)
+            bound = bound + abs(left - bottom_left) + abs(right - bottom_right)
+            survived = simd.bitmask(bound <= limit) & valid
+            middles |= ((survived & _MIDDLE) != 0) << y
+            ends |= ((survived & ~_MIDDLE) != 0) << y
+            if not _SEARCH_HALF_ROWS:
+                survivors[y] = survived
+                count += simd.count_bits(survived)
+    return middles, ends, count
+
+
+@inline
+def _search_survivors(
+    block: Block, window: Window, ranks: Pointer, span: int, rows: int, survivors: Pointer
+) -> int:
+    """Return the least key of the survivors in the `rows` whose bits are set."""
+    pitch = window.pitch
+    best = 1 << 62
+    while rows:
+        y = simd.lowest_bit(rows)
+        rows &= rows - 1
+        target = window.target + y * pitch
+        columns = survivors[y]
+        while columns:
+            x = simd.lowest_bit(columns)
+            columns &= columns - 1
+            best = min(best, _key(block, target + x, pitch, ranks[y * span + x]))
+    return best
 
 
 @primitive
 def _sliding_sads(source: Any, target: Any) -> Any:
     """AVX-512 only: SADs of the eight bytes at `source` at eight places in each half of a row."""
-    result, dwords = Vector(types.uint16, 16), Vector(types.uint32, 8)
+    result = Vector(types.uint16, 16)
+    dwords = Vector(types.uint32, 8)
 
-    def emit(e: Emitter, own: Any, row: Any) -> Any:
+    def emit(e: Emitter, pointer: Any, row: Any) -> Any:
         # VDBPSADBW compares four bytes with four places in each of two pairs of dwords.
         halves = []
         for half, pairs in enumerate((0b10_01_01_00, 0b11_10_10_01)):
-            four = e.ir.load(e.ir.gep(e.ir.bitcast(own, I32.as_pointer()), [I32(half)]), align=1)
-            args = e.ir.bitcast(e.spread(four, types.uint32, dwords), row.type), row, I32(pairs)
+            at = e.ir.gep(e.ir.bitcast(pointer, I32.as_pointer()), [I32(half)])
+            four_bytes = e.spread(e.ir.load(at, align=1), types.uint32, dwords)
+            args = e.ir.bitcast(four_bytes, row.type), row, I32(pairs)
             halves.append(e.call("llvm.x86.avx512.dbpsadbw.256", e.type(result), *args))
         return e.ir.add(*halves)
 
@@ -90,98 +157,92 @@ def _sliding_sads(source: Any, target: Any) -> Any:
 
 
 @inline
-def _search_runs(
-    window: Window, ranks: Pointer, span: int, columns: int, x: int, busy: int
+def _search_half_rows(
+    window: Window, ranks: Pointer, span: int, columns: int, left: int, rows: int
 ) -> Lanes:
-    """The least keys in the `busy` rows, in the eight columns from `x` and those opposite."""
-    a, b, pitch, far = window.source, window.target, window.pitch, _WIDE - 8 - x
-    places = simd.join(simd.iota(np.uint16, 8) + x, simd.iota(np.uint16, 8) + far)
-    start = where(places < columns, splat(np.uint16(0), 16), 1 << 15)
-    best = splat(np.uint32(0xFFFFFFFF), 8)
-    while busy:
-        y, busy = simd.lowest_bit(busy), busy & (busy - 1)
-        sads, rank = start, ranks + y * span
-        for k in range(BLOCK):
-            row = b + (y + k) * pitch
-            sads += _sliding_sads(a + k * pitch, simd.join(load(row + x, 16), load(row + far, 16)))
-        pairs = sads.bitcast(np.uint32)
-        order = simd.join(load(rank + x, 8), load(rank + far, 8)).bitcast(np.uint32)
-        best = min(best, min(pairs << 16 | order & 0xFFFF, pairs & 0xFFFF0000 | order >> 16))
-    return best
+    """Return eight keys that include the least in 16 columns of the `rows` whose bits are set.
 
-
-@inline
-def _bound(
-    window: Window, rows: int, columns: int, limit: int, passed: Pointer
-) -> tuple[int, int, int]:
-    """Set a bit in `passed[y]` for each candidate whose bound is at most `limit`.
-
-    Gives a bit for each row that has any in its middle, the same for its ends, and their count.
+    Those are the eight columns from `left`, and their mirror image at the row's other end.
     """
-    _, _, own, sums, pitch = window
-    first, second = own[0], own[_CELL]
-    third, fourth = own[_CELL * pitch], own[_CELL * pitch + _CELL]
-    wanted, middles, ends, count = (1 << columns) - 1, 0, 0, 0
-    for start in range(_CELL):  # a candidate's lower cells are the upper ones of another
-        at = sums + start * pitch
-        left, right = load(at, _WIDE), load(at + _CELL, _WIDE)
-        for y in range(start, rows, _CELL):
-            upper = abs(left - first) + abs(right - second)
-            at = at + _CELL * pitch
-            left, right = load(at, _WIDE), load(at + _CELL, _WIDE)
-            bits = simd.bitmask(upper + abs(left - third) + abs(right - fourth) <= limit) & wanted
-            middles |= (bits & _MIDDLE != 0) << y
-            ends |= (bits & ~_MIDDLE != 0) << y
-            if not _BY_ROWS:
-                passed[y] = bits
-                count += simd.count_bits(bits)
-    return middles, ends, count
-
-
-@inline
-def _try_passed(
-    block: tuple[Lanes, ...], window: Window, ranks: Pointer, span: int, busy: int, passed: Pointer
-) -> int:
-    """The least key of the candidates that `_bound` let pass in the `busy` rows."""
-    best, pitch = 1 << 62, window.pitch
-    while busy:
-        y, busy = simd.lowest_bit(busy), busy & (busy - 1)
-        row, bits = window.target + y * pitch, passed[y]
-        while bits:
-            x, bits = simd.lowest_bit(bits), bits & (bits - 1)
-            best = min(best, _key(block, row + x, pitch, ranks[y * span + x]))
+    source, target, _, _, pitch = window
+    right = _COLUMNS - 8 - left
+    lane_columns = simd.join(simd.iota(np.uint16, 8) + left, simd.iota(np.uint16, 8) + right)
+    handicaps = where(lane_columns < columns, splat(np.uint16(0), 16), 1 << 15)  # these never win
+    best = splat(np.uint32(0xFFFFFFFF), 8)
+    while rows:
+        y = simd.lowest_bit(rows)
+        rows &= rows - 1
+        sads = handicaps
+        for k in range(BLOCK):
+            row = target + (y + k) * pitch
+            both_ends = simd.join(load(row + left, 16), load(row + right, 16))
+            sads += _sliding_sads(source + k * pitch, both_ends)
+        # Each uint32 lane holds two candidates, and makes a key of each.
+        row_ranks = ranks + y * span
+        two_sads = sads.bitcast(np.uint32)
+        two_ranks = simd.join(load(row_ranks + left, 8), load(row_ranks + right, 8)).bitcast(
+            np.uint32
+        )
+        even_keys = (two_sads << RANK_BITS) | (two_ranks & RANK_MASK)
+        odd_keys = (two_sads & 0xFFFF0000) | (two_ranks >> RANK_BITS)
+        best = min(best, min(even_keys, odd_keys))
     return best
 
 
 @inline
 def sift(
-    window: Window, tried: Candidates, hints: tuple[int, int, int], allowance: int, passed: Pointer
+    window: Window,
+    candidates: Candidates,
+    hints: tuple[int, int, int],
+    budget: int,
+    survivors: Pointer,
 ) -> tuple[int, int]:
-    """The least key in the sifted columns and among the ranks `hints`, and the allowance left.
+    """Search one block in the sifted columns of the candidates.
 
-    Each SAD uses up one of the `allowance`, and the key is `GAVE_UP` if that is not enough.
+    Args:
+        window: The block.
+        candidates: From `scan.candidates`.
+        hints: The ranks of likely shifts. They are tried first, so that few others survive.
+        budget: The most SADs that may be computed.
+        survivors: `SCRATCH_BYTES` of int64.
+
+    Returns:
+        The least key, or `GAVE_UP` if the budget is too small; and the budget that is left.
     """
-    (a, b, own, sums, pitch), (order, ranks, columns) = window, tried
-    upper = _two_rows(a, pitch), _two_rows(a + 2 * pitch, pitch)
-    block = (*upper, _two_rows(a + 4 * pitch, pitch), _two_rows(a + 6 * pitch, pitch))
-    best, span = 1 << 62, len(ranks)
+    source, target, source_cells, target_cells, pitch = window
+    order, ranks, sifted = candidates
+    span = len(ranks)
+    block = (
+        _two_rows(source, pitch, 0),
+        _two_rows(source, pitch, 2),
+        _two_rows(source, pitch, 4),
+        _two_rows(source, pitch, 6),
+    )
+    best = 1 << 62
     for rank in hints:
-        best = min(best, _key(block, b + (order[rank, 1] * pitch + order[rank, 0]), pitch, rank))
+        shift = order[rank, 1] * pitch + order[rank, 0]
+        best = min(best, _key(block, target + shift, pitch, rank))
     if best == 0:  # nothing beats a perfect match at rank 0
-        return best, allowance
-    for top in range(0, span, _TALL):
-        for left in range(0, columns, _WIDE):
-            corner = (top - span // 2) * pitch + left - span // 2
-            part = Window(a, b + corner, own, sums + corner, pitch)
-            first = address(ranks, top, left)
-            tall, wide = min(span - top, _TALL), min(columns - left, _WIDE)
-            middles, ends, count = _bound(part, tall, wide, best >> 16, passed)
-            if _BY_ROWS:
-                inner = _search_runs(part, first, span, wide, 8, middles)
-                best = min(best, min(inner, _search_runs(part, first, span, wide, 0, ends)).min())
-            elif count <= allowance:
-                allowance -= count
-                best = min(best, _try_passed(block, part, first, span, middles | ends, passed))
+        return best, budget
+
+    for top in range(0, span, _ROWS):
+        for left in range(0, sifted, _COLUMNS):
+            rows = min(span - top, _ROWS)
+            columns = min(sifted - left, _COLUMNS)
+            shift = (top - span // 2) * pitch + left - span // 2
+            part = Window(source, target + shift, source_cells, target_cells + shift, pitch)
+            part_ranks = address(ranks, top, left)
+            middles, ends, count = _find_survivors(
+                part, rows, columns, best >> RANK_BITS, survivors
+            )
+            if _SEARCH_HALF_ROWS:
+                middle_keys = _search_half_rows(part, part_ranks, span, columns, 8, middles)
+                end_keys = _search_half_rows(part, part_ranks, span, columns, 0, ends)
+                best = min(best, min(middle_keys, end_keys).min())
+            elif count <= budget:
+                budget -= count
+                key = _search_survivors(block, part, part_ranks, span, middles | ends, survivors)
+                best = min(best, key)
             else:
                 return GAVE_UP, 0
-    return best, allowance
+    return best, budget

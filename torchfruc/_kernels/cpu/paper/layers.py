@@ -1,11 +1,16 @@
-"""A field's blocks, as the boxes of the new frame that they cover. Boxes here end past the last."""
+"""The geometry that all of the paper's rendering shares.
+
+The method mixes three candidate frames, called *layers* here: the bilateral one, and the forward
+and backward projections. In each, a block covers a box of the new frame with a mix of both source
+frames, each read at a shift. A pixel is the mean over the boxes that cover it.
+
+A box here excludes its right and bottom.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from torchfruc._kernels.cpu.runtime.arrays import fixed_point
 from torchfruc._kernels.cpu.runtime.compiler import inline
 from torchfruc._kernels.cpu.runtime.planes import Box, Size, as_int, nearest
 from torchfruc._kernels.cpu.runtime.simd import address
@@ -15,11 +20,12 @@ Shift = tuple[int, int]  # (x, y)
 
 
 class Layer(NamedTuple):
-    """One of the frames that the paper's method mixes.
+    """One candidate frame.
 
     Attributes:
-        motion: The whole way from frame to frame, in pixels. (N, 2, h, w)
-        reach: The most rows or columns that any of those vectors spans.
+        motion: The whole way from one source frame to the other, in int32 pixels. (N, 2, h, w)
+        times: Each sample's time, counted from the frame that the motion starts in. (N,)
+        reach: The most rows or columns that any of the vectors spans.
         projected: Whether the blocks are those of the first frame (eq. 5). Otherwise they are
             those of the new frame, and grow by `overlap` (eq. 2-4).
     """
@@ -32,52 +38,92 @@ class Layer(NamedTuple):
     projected: bool
 
 
-def overlapped(vectors: Tensor, times: np.ndarray, block: list[int], overlap: int) -> Layer:
-    """That of a bilateral field."""
-    motion = fixed_point(vectors, 2)
-    return Layer(motion, times, (block[0], block[1]), overlap, int(np.abs(motion).max()), False)
+Layers = tuple[Layer, Layer, Layer]
+BILATERAL, FORWARD, BACKWARD = range(3)  # their order
 
 
-def projected(vectors: Tensor, times: np.ndarray, block: list[int]) -> Layer:
-    """That of a unilateral field."""
-    motion = fixed_point(vectors, 1)
-    return Layer(motion, times, (block[0], block[1]), 0, int(np.abs(motion).max()), True)
+def bilateral_layer(motion: np.ndarray, times: np.ndarray, block: list[int], overlap: int) -> Layer:
+    """Return the layer of a bilateral field. Its `motion` is twice its vectors."""
+    reach = int(np.abs(motion).max())
+    return Layer(motion, times, (block[0], block[1]), overlap, reach, projected=False)
+
+
+def projected_layer(motion: np.ndarray, times: np.ndarray, block: list[int]) -> Layer:
+    """Return the layer of a unilateral field."""
+    reach = int(np.abs(motion).max())
+    return Layer(motion, times, (block[0], block[1]), 0, reach, projected=True)
+
+
+def triple_layers(
+    motions: tuple[np.ndarray, np.ndarray, np.ndarray],
+    times: np.ndarray,
+    large: list[int],
+    small: list[int],
+    overlap: int,
+) -> Layers:
+    """Return all three layers. The bilateral one has `large` blocks, and the others `small`."""
+    return (
+        bilateral_layer(motions[BILATERAL], times, large, overlap),
+        projected_layer(motions[FORWARD], times, small),
+        projected_layer(motions[BACKWARD], 1 - times, small),
+    )
 
 
 @inline
 def blocks_near(layer: Layer, area: Box, margin: int) -> Box:
-    """The columns and rows of the blocks that are within `margin` of an area before they move."""
-    (tall, wide), (_, _, rows, columns) = layer.block, layer.motion.shape
-    left, right = (area.left - margin) // wide, (area.right + margin) // wide + 1
-    top, bottom = (area.top - margin) // tall, (area.bottom + margin) // tall + 1
-    return Box(max(left, 0), max(top, 0), min(right, columns), min(bottom, rows))
+    """Return the columns and rows of the blocks within `margin` of an area before they move."""
+    block_height, block_width = layer.block
+    _, _, rows, columns = layer.motion.shape
+    return Box(
+        left=max((area.left - margin) // block_width, 0),
+        top=max((area.top - margin) // block_height, 0),
+        right=min((area.right + margin) // block_width + 1, columns),
+        bottom=min((area.bottom + margin) // block_height + 1, rows),
+    )
 
 
 @inline
 def blocks_over(layer: Layer, n: int, area: Box) -> Box:
-    """The columns and rows of the blocks whose boxes may lie in an area."""
+    """Return the columns and rows of the blocks whose boxes may meet an area."""
     travel = int((layer.times[n] + np.float32(NUDGE)) * np.float32(layer.reach))
     return blocks_near(layer, area, travel if layer.projected else layer.overlap)
 
 
 @inline
 def box_of(layer: Layer, n: int, j: int, i: int, size: Size) -> tuple[Box, Shift, Shift]:
-    """A block's box in a frame of this size, and the shifts at which it reads the two frames."""
-    (tall, wide), overlap, t = layer.block, layer.overlap, layer.times[n]
-    dx, dy = int(address(layer.motion, n, 0, j)[i]), int(address(layer.motion, n, 1, j)[i])
-    left, top, right, bottom = i * wide, j * tall, (i + 1) * wide, (j + 1) * tall
+    """Return a block's box in a frame of this size, and the shifts at which it reads each frame."""
+    block_height, block_width = layer.block
+    t = layer.times[n]
+    dx = int(address(layer.motion, n, 0, j)[i])
+    dy = int(address(layer.motion, n, 1, j)[i])
+    left = i * block_width
+    top = j * block_height
+    right = left + block_width
+    bottom = top + block_height
+    # (x, y) is how far the block's content has moved by time t.
     if layer.projected:
         nudged = t + np.float32(NUDGE)
-        x, y = int(nudged * np.float32(dx)), int(nudged * np.float32(dy))
-        box = Box(left + x, top + y, min(right, size[1]) + x, min(bottom, size[0]) + y)
+        x = int(nudged * np.float32(dx))
+        y = int(nudged * np.float32(dy))
+        height, width = size
+        box = Box(left + x, top + y, min(right, width) + x, min(bottom, height) + y)
     else:
-        x, y = as_int(nearest(t * np.float32(dx))), as_int(nearest(t * np.float32(dy)))
+        x = as_int(nearest(t * np.float32(dx)))
+        y = as_int(nearest(t * np.float32(dy)))
+        overlap = layer.overlap
         box = Box(left - overlap, top - overlap, right + overlap, bottom + overlap)
     return box, (-x, -y), (dx - x, dy - y)
 
 
 @inline
-def common(box: Box, other: Box) -> Box:
-    """What lies in both. It is empty if it ends before it starts."""
-    left, top = max(box.left, other.left), max(box.top, other.top)
-    return Box(left, top, min(box.right, other.right), min(box.bottom, other.bottom))
+def intersection(a: Box, b: Box) -> Box:
+    """Return what lies in both boxes. It may be empty."""
+    return Box(
+        max(a.left, b.left), max(a.top, b.top), min(a.right, b.right), min(a.bottom, b.bottom)
+    )
+
+
+@inline
+def is_empty(box: Box) -> bool:
+    """Return whether a box has no pixels."""
+    return (box.top >= box.bottom) | (box.left >= box.right)

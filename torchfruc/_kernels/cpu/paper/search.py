@@ -1,4 +1,13 @@
-"""Twins of `ops.paper.search`: the paper's full searches."""
+"""Twins of `ops.paper.search`: the paper's full searches.
+
+The torch op computes the SAD of every block at every shift. Here a task pads a band of both frames
+into scratch memory, and searches it a row of blocks at a time. It finds the same vectors in one of
+three ways:
+
+- `elimination` skips most shifts. It serves the unilateral search with 8x8 blocks.
+- `scan.scan_register` tries every shift, for several 8x8 or 16x16 blocks at once.
+- `scan.scan_block` serves any other size.
+"""
 
 from typing import NamedTuple
 
@@ -7,77 +16,105 @@ from torch import Tensor
 
 from torchfruc._kernels.cpu.paper import elimination, scan
 from torchfruc._kernels.cpu.paper.elimination import Window
-from torchfruc._kernels.cpu.runtime.arrays import as_tensor, fixed_point, pixels
+from torchfruc._kernels.cpu.paper.scan import RANK_BITS, RANK_MASK, Corners
+from torchfruc._kernels.cpu.runtime.arrays import as_tensor, fixed_point, new_result, pixels
 from torchfruc._kernels.cpu.runtime.compiler import inline
-from torchfruc._kernels.cpu.runtime.planes import as_int, clamp, fill, pad_rows, pitch_for
+from torchfruc._kernels.cpu.runtime.planes import (
+    CACHE_LINE,
+    ArrayPair,
+    as_int,
+    ceil_div,
+    clamp,
+    fill,
+    pad_rows,
+    pitch_for,
+)
 from torchfruc._kernels.cpu.runtime.simd import REGISTER, Pointer, address, store
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, bands, kernel, run
 
-_BAND = 96  # rows of pixels in a task, whose padded copies stay in the cache
-_KEYS, _SPARE = 64, 64 + (elimination.SPARE_BYTES + 63 & -64)  # bytes, before the planes
-_WORTH = 0.3 if REGISTER > 16 else 0.6  # elimination loses if a larger share passes
+_TALLEST_BAND = 96  # rows of pixels, so that a band's padded copies stay in the cache
+# Elimination is slower than a plain scan if more than this share of the shifts needs a SAD.
+_MOST_SURVIVORS = 0.3 if REGISTER > 16 else 0.6
 
-Pair = tuple[np.ndarray, np.ndarray]
+# Scratch memory holds a register of keys, the list of `elimination`, the padded planes, and ranks.
+_SURVIVORS_AT = CACHE_LINE
+_PLANES_AT = _SURVIVORS_AT + ceil_div(elimination.SCRATCH_BYTES, CACHE_LINE) * CACHE_LINE
 
 
 class Search(NamedTuple):
     """A full search, and the layout of a band's padded planes.
 
     Attributes:
-        mirror: 1 if the source moves against the target.
+        mirror: 1 if the source moves against the target, and 0 if it stays.
         margin, left: The rows above a plane, and the columns to its left.
-        size: The bytes of a plane.
+        plane_bytes: The size of one padded plane.
+        ranks_at: Where the winning ranks are in scratch memory, after all planes.
     """
 
     block: int
     mirror: int
-    tried: scan.Candidates
+    candidates: scan.Candidates
     margin: int
     left: int
     pitch: int
-    size: int
+    plane_bytes: int
+    ranks_at: int
 
 
-class Row(NamedTuple):
-    """A row of blocks: its first window, their SADs, and the rank that last won in each column."""
+class BlockRow(NamedTuple):
+    """A row of blocks: the first one's window, and each one's SAD and winning rank.
+
+    Until a block has been searched, its rank is that of the block above it.
+    """
 
     window: Window
-    costs: Pointer
+    sads: Pointer
     ranks: Pointer
 
 
 def full_search(
     luma0: Tensor, luma1: Tensor, block: int, reach: int, mirrored: bool
 ) -> tuple[Tensor, Tensor]:
-    vectors, costs = match_blocks(pixels(luma0)[:, 0], pixels(luma1)[:, 0], block, reach, mirrored)
-    return as_tensor(vectors), as_tensor(costs)
+    """Return each block's best vector (N, 2, h, w), and its SAD (N, h, w)."""
+    count, _, height, width = luma0.shape
+    lumas = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
+    rows = ceil_div(height, block)
+    columns = ceil_div(width, block)
+    vectors = new_result((count, 2, rows, columns), np.float32)
+    sads = new_result((count, rows, columns), np.int32)
+
+    parts = min(max(ceil_div(rows * block, _TALLEST_BAND), bands(count, rows, each=4)), rows)
+    search = _plan(block, reach, mirrored, ceil_div(rows, parts), columns)
+    scratch = search.ranks_at + 8 * (columns + 2)
+    alone = lumas[0].size * (2 * reach + 1) ** 2 < 16 * SMALL
+    args = lumas, search, vectors, sads
+    run(_full_search, (count, rows), *args, scratch=scratch, parts=parts, alone=alone)
+    return as_tensor(vectors), as_tensor(sads)
 
 
-def match_blocks(
-    a: np.ndarray, b: np.ndarray, block: int, reach: int, mirrored: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """`full_search` for (N, H, W) arrays."""
-    count, rows, columns = len(a), -(-a.shape[1] // block), -(-a.shape[2] // block)
-    vectors = np.empty((count, 2, rows, columns), np.float32)
-    costs = np.empty((count, rows, columns), np.int32)
-    parts = min(max(-(-rows * block // _BAND), bands(count, rows, 4)), rows)
-    sifted = elimination.sifted_columns(reach) if block == elimination.BLOCK and not mirrored else 0
-    margin, left = reach + scan.TILE, reach + scan.TILE + 63 & -64
+def _plan(block: int, reach: int, mirrored: bool, rows: int, columns: int) -> Search:
+    """Lay out the search of bands of up to `rows` x `columns` blocks."""
+    eliminates = block == elimination.BLOCK and not mirrored
+    sifted = elimination.sifted_columns(reach) if eliminates else 0
+    margin = reach + scan.TILE
+    left = ceil_div(margin, CACHE_LINE) * CACHE_LINE
     pitch = pitch_for(left + columns * block + margin + 16)  # with room for the widest load
-    layout = margin, left, pitch, pitch * (-(-rows // parts) * block + 2 * margin + 1)
-    search = Search(block, int(mirrored), scan.candidates(reach, sifted), *layout)
-    room = _SPARE + (6 if sifted else 2) * search.size + 8 * (columns + 2)
-    args, quick = ((a, b), search, (vectors, costs)), a.size * (2 * reach + 1) ** 2 < 16 * SMALL
-    run(_full_search, (count, rows), *args, scratch=room, parts=parts, alone=quick)
-    return vectors, costs
+    plane_bytes = pitch * (rows * block + 2 * margin + 1)
+    # Elimination adds an int16 plane of sums for each frame.
+    ranks_at = _PLANES_AT + (6 if sifted else 2) * plane_bytes
+    candidates = scan.candidates(reach, sifted)
+    return Search(block, int(mirrored), candidates, margin, left, pitch, plane_bytes, ranks_at)
 
 
 def bilateral_sad(luma0: Tensor, luma1: Tensor, vectors: Tensor, block: int) -> Tensor:
-    a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
-    costs = np.empty((len(a), *vectors.shape[2:]), np.int32)
-    args, room = ((a, b), fixed_point(vectors, 1), block, costs), 2 * block * block + 16
-    run(_bilateral_sad, costs.shape[:2], *args, scratch=room, alone=a.size < SMALL)
-    return as_tensor(costs)
+    """Return each block's SAD between frame0 at -v and frame1 at +v. (N, h, w)"""
+    count, _, rows, columns = vectors.shape
+    lumas = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
+    sads = new_result((count, rows, columns), np.int32)
+    args = lumas, fixed_point(vectors, 1), block, sads
+    scratch = 2 * block * block + 16
+    run(_bilateral_sad, (count, rows), *args, scratch=scratch, alone=lumas[0].size < SMALL)
+    return as_tensor(sads)
 
 
 @inline
@@ -87,99 +124,137 @@ def _moved(window: Window, step: int) -> Window:
 
 
 @inline
-def _pad_band(band: Band, lumas: Pair, search: Search) -> Window:
-    """Copy a band of both frames to scratch memory, with its margins. Returns its first window."""
-    block, mirror, tried, margin, left, pitch, size = search
-    source, cells = band.scratch + _SPARE, (band.scratch + (_SPARE + 2 * size)).bitcast(np.int16)
-    for side in range(2):
-        skipped = 0 if side or mirror else margin  # rows that no candidate reads
-        first, end = band.top * block - margin + skipped, band.bottom * block + margin - skipped
-        at = side * size + skipped * pitch
-        pad_rows(source + at, pitch, left, lumas[side][band.n], first, end)
-        if tried.sifted:
-            elimination.sum_cells(cells + at, source + at, pitch, end - first)
-    return _moved(Window(source, source + size, cells, cells + size, pitch), margin * pitch + left)
+def _corners(row: BlockRow, x: int) -> Corners:
+    return Corners(row.window.source + x, row.window.target + x, row.window.pitch)
 
 
 @inline
-def _sift_blocks(row: Row, search: Search, start: int, stop: int, spare: Pointer) -> bool:
-    """Find the best of the sifted candidates for some blocks. False if that would not pay."""
-    each = int(_WORTH * len(search.tried.order))
-    allowance, passed = 2 * each, (spare + _KEYS).bitcast(np.int64)
+def _pad_band(band: Band, lumas: ArrayPair, search: Search) -> Window:
+    """Copy a band of both frames to scratch memory, with margins. Returns its first window."""
+    block, mirror, candidates, margin, left, pitch, plane_bytes, _ = search
+    planes = band.scratch + _PLANES_AT
+    cells = (planes + 2 * plane_bytes).bitcast(np.int16)
+    for side in range(2):
+        unread = 0 if side or mirror else margin  # a source that stays needs no rows of margin
+        first = band.top * block - margin + unread
+        end = band.bottom * block + margin - unread
+        at = side * plane_bytes + unread * pitch
+        pad_rows(planes + at, pitch, left, lumas[side][band.n], first, end)
+        if candidates.sifted:
+            elimination.sum_cells(cells + at, planes + at, pitch, end - first)
+    window = Window(planes, planes + plane_bytes, cells, cells + plane_bytes, pitch)
+    return _moved(window, margin * pitch + left)
+
+
+@inline
+def _sift_blocks(row: BlockRow, search: Search, start: int, stop: int, scratch: Pointer) -> bool:
+    """Search the sifted columns for some blocks. Returns False if that would not pay."""
+    survivors = (scratch + _SURVIVORS_AT).bitcast(np.int64)
+    # Each block adds to a budget of SADs, so that easy blocks make up for a hard one.
+    per_block = int(_MOST_SURVIVORS * len(search.candidates.order))
+    budget = 2 * per_block
     for i in range(start, stop):
-        window, hints = _moved(row.window, i * search.block), (0, row.ranks[i - 1], row.ranks[i])
-        key, allowance = elimination.sift(window, search.tried, hints, allowance + each, passed)
+        window = _moved(row.window, i * search.block)
+        hints = 0, row.ranks[i - 1], row.ranks[i]  # no motion, that to the left, and that above
+        key, budget = elimination.sift(
+            window, search.candidates, hints, budget + per_block, survivors
+        )
         if key == elimination.GAVE_UP:
             return False
-        row.costs[i], row.ranks[i] = key >> 16, key & 0xFFFF
+        row.sads[i] = key >> RANK_BITS
+        row.ranks[i] = key & RANK_MASK
     return True
 
 
 @inline
-def _search_register(row: Row, search: Search, start: int, stop: int, spare: Pointer) -> None:
-    """Search the blocks that share a register."""
-    block, tried, keys = search.block, search.tried, spare.bitcast(np.uint32)
-    sifted = tried.sifted if tried.sifted and _sift_blocks(row, search, start, stop, spare) else 0
-    a, b, _, _, pitch = _moved(row.window, start * block)
-    store(keys, scan.scan_register((a, b, pitch), block, search.mirror, tried.ranks, sifted))
+def _search_register(
+    row: BlockRow, search: Search, start: int, stop: int, scratch: Pointer
+) -> None:
+    """Search the blocks that share a register: by elimination, and then scan what that left."""
+    block = search.block
+    candidates = search.candidates
+    columns_done = 0
+    if candidates.sifted and _sift_blocks(row, search, start, stop, scratch):
+        columns_done = candidates.sifted
+    corners = _corners(row, start * block)
+    keys = scratch.bitcast(np.uint32)
+    store(keys, scan.scan_register(corners, block, search.mirror, candidates.ranks, columns_done))
     for i in range(start, stop):
         key = as_int(keys[(i - start) * block // 4])
-        if sifted:
-            key = min(key, as_int(row.costs[i]) << 16 | row.ranks[i])
-        row.costs[i], row.ranks[i] = key >> 16, key & 0xFFFF
+        if columns_done:
+            key = min(key, (as_int(row.sads[i]) << RANK_BITS) | row.ranks[i])
+        row.sads[i] = key >> RANK_BITS
+        row.ranks[i] = key & RANK_MASK
 
 
 @inline
-def _search_row(row: Row, search: Search, columns: int, spare: Pointer) -> None:
-    block, mirror, tried = search.block, search.mirror, search.tried
-    if (block == 8 or block == 16) and search.margin - scan.TILE <= scan.MAX_RANGE:
+def _search_row(row: BlockRow, search: Search, columns: int, scratch: Pointer) -> None:
+    block = search.block
+    reach = search.margin - scan.TILE
+    if (block == 8 or block == 16) and reach <= scan.MAX_RANGE:
         for start in range(0, columns, REGISTER // block):
-            _search_register(row, search, start, min(start + REGISTER // block, columns), spare)
+            _search_register(row, search, start, min(start + REGISTER // block, columns), scratch)
         return
+    order = search.candidates.order
     for i in range(columns):
-        a, b, _, _, pitch = _moved(row.window, i * block)
-        row.costs[i], row.ranks[i] = scan.scan_block((a, b, pitch), block, mirror, tried.order)
+        row.sads[i], row.ranks[i] = scan.scan_block(
+            _corners(row, i * block), block, search.mirror, order
+        )
 
 
 @kernel
-def _full_search(band: Band, lumas: Pair, search: Search, found: Pair) -> None:
-    n, (vectors, costs), order = band.n, found, search.tried.order
-    planes, columns = 6 if search.tried.sifted else 2, costs.shape[2]
-    ranks = (band.scratch + (_SPARE + planes * search.size)).bitcast(np.int64) + 1
+def _full_search(
+    band: Band, lumas: ArrayPair, search: Search, vectors: np.ndarray, sads: np.ndarray
+) -> None:
+    n = band.n
+    columns = sads.shape[2]
+    order = search.candidates.order
+    ranks = (band.scratch + search.ranks_at).bitcast(np.int64) + 1  # with one before the first
     fill(ranks, -1, columns + 1, 0)
-    first = _pad_band(band, lumas, search)
+    first_window = _pad_band(band, lumas, search)
     for j in range(band.top, band.bottom):
-        window = _moved(first, (j - band.top) * search.block * search.pitch)
-        _search_row(Row(window, address(costs, n, j), ranks), search, columns, band.scratch)
+        window = _moved(first_window, (j - band.top) * search.block * search.pitch)
+        _search_row(BlockRow(window, address(sads, n, j), ranks), search, columns, band.scratch)
         for i in range(columns):
-            vectors[n, 0, j, i], vectors[n, 1, j, i] = order[ranks[i], 0], order[ranks[i], 1]
+            vectors[n, 0, j, i] = order[ranks[i], 0]
+            vectors[n, 1, j, i] = order[ranks[i], 1]
 
 
 @inline
-def _cut_out(out: Pointer, luma: np.ndarray, left: int, top: int, block: int) -> None:
+def _copy_block(out: Pointer, luma: np.ndarray, left: int, top: int, block: int) -> None:
     """Copy a block from anywhere in or around a plane, whose edges repeat."""
     height, width = luma.shape
     for y in range(block):
-        row, target = address(luma, clamp(top + y, 0, height - 1)), out + y * block
+        row = address(luma, clamp(top + y, 0, height - 1))
         for x in range(block):
-            target[x] = row[clamp(left + x, 0, width - 1)]
+            out[y * block + x] = row[clamp(left + x, 0, width - 1)]
 
 
 @kernel
 def _bilateral_sad(
-    band: Band, lumas: Pair, vectors: np.ndarray, block: int, costs: np.ndarray
+    band: Band, lumas: ArrayPair, vectors: np.ndarray, block: int, sads: np.ndarray
 ) -> None:
-    first, second = lumas[0][band.n], lumas[1][band.n]
-    (height, width), pitch = first.shape, first.strides[0]
-    a, b = band.scratch, band.scratch + block * block
+    n = band.n
+    first = lumas[0][n]
+    second = lumas[1][n]
+    height, width = first.shape
+    pitch = first.strides[0]
+    loaded_width = ceil_div(block, 16) * 16
     for j in range(band.top, band.bottom):
-        for i in range(costs.shape[2]):
-            x, y, dx, dy = i * block, j * block, vectors[band.n, 0, j, i], vectors[band.n, 1, j, i]
-            inside = abs(dx) <= x <= width - abs(dx) - (block + 15) // 16 * 16
-            if inside and abs(dy) <= y <= height - abs(dy) - block and second.strides[0] == pitch:
-                ends = address(first, y - dy, x - dx), address(second, y + dy, x + dx)
-                costs[band.n, j, i] = scan.block_sad(ends[0], ends[1], pitch, block)
+        for i in range(sads.shape[2]):
+            x = i * block
+            y = j * block
+            dx = vectors[n, 0, j, i]
+            dy = vectors[n, 1, j, i]
+            fits_across = abs(dx) <= x <= width - abs(dx) - loaded_width
+            fits_down = abs(dy) <= y <= height - abs(dy) - block
+            if fits_across and fits_down and second.strides[0] == pitch:
+                block0 = address(first, y - dy, x - dx)
+                block1 = address(second, y + dy, x + dx)
+                sads[n, j, i] = scan.block_sad(block0, block1, pitch, block)
             else:
-                _cut_out(a, first, x - dx, y - dy, block)
-                _cut_out(b, second, x + dx, y + dy, block)
-                costs[band.n, j, i] = scan.block_sad(a, b, block, block)
+                block0 = band.scratch
+                block1 = band.scratch + block * block
+                _copy_block(block0, first, x - dx, y - dy, block)
+                _copy_block(block1, second, x + dx, y + dy, block)
+                sads[n, j, i] = scan.block_sad(block0, block1, block, block)

@@ -1,105 +1,135 @@
 """Twin of `ops.paper.triple`.
 
-All work goes a tile at a time, so the fused kernel never holds a whole candidate frame.
+The torch op renders three whole candidate frames and then fuses them. Here all three are summed and
+fused a tile at a time, so they never leave the cache.
 """
-
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchfruc._kernels.cpu.paper.layers import Layer, overlapped, projected
+from torchfruc._kernels.cpu.paper.layers import BACKWARD, BILATERAL, Layers, triple_layers
 from torchfruc._kernels.cpu.paper.strips import (
     PITCH,
     PLANE,
-    Pair,
     count_tiles,
     locate_tile,
     sum_blocks,
     sums_bytes,
 )
-from torchfruc._kernels.cpu.runtime.arrays import as_array, frames_like, numbers, pixels
+from torchfruc._kernels.cpu.runtime.arrays import (
+    as_array,
+    fixed_point,
+    frames_like,
+    numbers,
+    pixels,
+)
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
-from torchfruc._kernels.cpu.runtime.planes import Box, Size, copy_box, fill, settle_row
+from torchfruc._kernels.cpu.runtime.planes import (
+    ArrayPair,
+    Box,
+    Size,
+    ceil_div,
+    copy_box,
+    fill,
+    settle_row,
+)
 from torchfruc._kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import Band, kernel, run
 
 _ONE = np.float32(1)
 
 
-Layers = tuple[Layer, Layer, Layer]  # the bilateral, the forward and the backward one
-
-
-def triple_render(frame0: Tensor, frame1: Tensor, *motion: Any) -> Tensor:
-    pair = pixels(frame0), pixels(frame1)
+def triple_render(
+    frame0: Tensor,
+    frame1: Tensor,
+    bilateral: Tensor,
+    forward: Tensor,
+    backward: Tensor,
+    weights: Tensor,
+    t: Tensor,
+    large: list[int],
+    small: list[int],
+    overlap: int,
+) -> Tensor:
+    """Return the finished frame, in the dtype of its sources. (N, C, H, W)"""
+    batches = pixels(frame0), pixels(frame1)
+    motions = fixed_point(bilateral, 2), fixed_point(forward, 1), fixed_point(backward, 1)
+    layers = triple_layers(motions, numbers(t), large, small, overlap)
     out = frames_like(frame0)
-    args, room = (pair, *layers_of(*motion), as_array(out)), 3 * sums_bytes(pair[0]) + 8 * PITCH
-    run(_triple_render, count_tiles(pair[0]), *args, scratch=room)
+    args = batches, layers, numbers(weights), as_array(out)
+    scratch = 3 * sums_bytes(batches[0]) + 2 * 4 * PITCH  # three layers, and two rows of floats
+    run(_triple_render, count_tiles(batches[0]), *args, scratch=scratch)
     return out.to(frame0.dtype)
 
 
-def layers_of(*motion: Any) -> tuple[Layers, np.ndarray]:
-    """The op's further arguments, as layers and the bilateral one's share of each block."""
-    bilateral, forward, backward, weights, t, large, small, overlap = motion
-    times = numbers(t)
-    ahead, back = projected(forward, times, small), projected(backward, 1 - times, small)
-    return (overlapped(bilateral, times, large, overlap), ahead, back), numbers(weights)
-
-
 @inline
-def spread_shares(out: Pointer, shares: np.ndarray, wide: int, left: int, right: int) -> None:
-    """Write the share of each pixel from `left` to `right`, given those of a row of blocks."""
-    for i in range(left // wide, -(-right // wide)):
-        fill(out - left, max(i * wide, left), min((i + 1) * wide, right), shares[i])
+def weights_per_pixel(
+    out: Pointer, weights: np.ndarray, block_width: int, left: int, right: int
+) -> None:
+    """Write the weight of each pixel from `left` to `right`, given those of a row of blocks."""
+    for i in range(left // block_width, ceil_div(right, block_width)):
+        fill(out - left, max(i * block_width, left), min((i + 1) * block_width, right), weights[i])
 
 
 @routine
 def _fuse_row(
     out: Pointer, weights: Pointer, sums: tuple[Pointer, ...], to_counts: int, width: int
 ) -> None:
-    """Eq. 6 and 7 for one row of the bilateral, forward and backward sums."""
-    bilateral, forward, backward = sums
+    """Fuse a row of the three layers' sums. Each layer's counts are `to_counts` further on."""
+    bilateral_sums, forward_sums, backward_sums = sums
     for x in range(0, width, 16):
-        ahead, behind = load(forward + (x + to_counts), 16), load(backward + (x + to_counts), 16)
-        f_bi = load(bilateral + x, 16) / load(bilateral + (x + to_counts), 16)
-        either = load(forward + x, 16) / max(ahead, 1) + load(backward + x, 16) / max(behind, 1)
-        f_i = where(min(ahead, behind) > 0, either * 0.5, either)
-        f_i = where(ahead + behind > 0, f_i, f_bi)
-        share = load(weights + x, 16)
-        store(out + x, f_bi * share + f_i * (splat(_ONE, 16) - share))
+        forward_count = load(forward_sums + (x + to_counts), 16)
+        backward_count = load(backward_sums + (x + to_counts), 16)
+        bilateral = load(bilateral_sums + x, 16) / load(bilateral_sums + (x + to_counts), 16)
+        forward = load(forward_sums + x, 16) / max(forward_count, 1)  # 0 in a hole
+        backward = load(backward_sums + x, 16) / max(backward_count, 1)
+        # Eq. 6: the mean of both projections, the one that has a value, or else the bilateral one.
+        both = forward + backward
+        unilateral = where(min(forward_count, backward_count) > 0, both * 0.5, both)
+        unilateral = where(forward_count + backward_count > 0, unilateral, bilateral)
+        # Eq. 7.
+        weight = load(weights + x, 16)
+        store(out + x, bilateral * weight + unilateral * (splat(_ONE, 16) - weight))
 
 
 @inline
 def _fuse_tile(
-    out: np.ndarray, frames: Pair, sums: Pointer, shares: np.ndarray, block: Size, tile: Box
+    out: np.ndarray, frames: ArrayPair, sums: Pointer, weights: np.ndarray, block: Size, tile: Box
 ) -> None:
-    """Finish a tile from its three sums. Room for two rows follows those."""
-    (left, top, right, bottom), channels = tile, len(out)
-    size = (channels + 1) * PLANE
-    weights, values = sums + 3 * size, sums + (3 * size + PITCH)
+    """Finish a tile of a (C, H, W) frame from the sums of its three layers."""
+    left, top, right, bottom = tile
+    block_height, block_width = block
+    channels = len(out)
+    layer_size = (channels + 1) * PLANE
+    row_weights = sums + 3 * layer_size
+    fused = row_weights + PITCH
     for y in range(top, bottom):
-        if y == top or y % block[0] == 0:
-            spread_shares(weights, shares[y // block[0]], block[1], left, right)
+        if y == top or y % block_height == 0:
+            weights_per_pixel(row_weights, weights[y // block_height], block_width, left, right)
         for c in range(channels):
             row = sums + (c * PLANE + (y - top) * PITCH)
-            rows = row, row + size, row + 2 * size
-            _fuse_row(values, weights, rows, (channels - c) * PLANE, right - left)
-            a, b = address(frames[0], c, y, left), address(frames[1], c, y, left)
-            settle_row(address(out, c, y, left), values, a, b, right - left)
+            layer_rows = row, row + layer_size, row + 2 * layer_size
+            _fuse_row(fused, row_weights, layer_rows, (channels - c) * PLANE, right - left)
+            row0 = address(frames[0], c, y, left)
+            row1 = address(frames[1], c, y, left)
+            settle_row(address(out, c, y, left), fused, row0, row1, right - left)
 
 
 @kernel
 def _triple_render(
-    band: Band, pair: Pair, layers: Layers, shares: np.ndarray, out: np.ndarray
+    band: Band, batches: ArrayPair, layers: Layers, weights: np.ndarray, out: np.ndarray
 ) -> None:
-    n, (_, channels, height, width) = band.n, out.shape
-    frames, t, sums = (pair[0][n], pair[1][n]), layers[0].times[n], band.scratch.bitcast(np.float32)
-    for number in range(band.top, band.bottom):
-        tile = locate_tile(number, height, width)
+    n = band.n
+    _, channels, height, width = out.shape
+    frames = batches[0][n], batches[1][n]
+    t = layers[BILATERAL].times[n]
+    sums = band.scratch.bitcast(np.float32)
+    for index in range(band.top, band.bottom):
+        tile = locate_tile(index, height, width)
         if t == 0 or t == 1:
             copy_box(out[n], frames[int(t)], tile)
             continue
         for k in range(3):
-            ends = (pair[1], pair[0]) if k == 2 else pair
-            sum_blocks(sums + k * (channels + 1) * PLANE, ends, layers[k], n, tile)
-        _fuse_tile(out[n], frames, sums, shares[n], layers[0].block, tile)
+            sources = (batches[1], batches[0]) if k == BACKWARD else batches
+            sum_blocks(sums + k * (channels + 1) * PLANE, sources, layers[k], n, tile)
+        _fuse_tile(out[n], frames, sums, weights[n], layers[BILATERAL].block, tile)

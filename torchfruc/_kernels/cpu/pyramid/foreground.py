@@ -1,54 +1,89 @@
-"""Twin of `ops.pyramid.foreground`."""
+"""Twin of `ops.pyramid.foreground`.
 
-from typing import Any
+The torch op asks of every block which seed is nearest. Few seeds are objects, so here each of those
+claims the blocks around it.
+"""
 
 import numpy as np
 from torch import Tensor
 
 from torchfruc._kernels.cpu.pyramid.scene.masks import NO_SEED, SEED_BITS, claim_blocks
-from torchfruc._kernels.cpu.runtime.arrays import as_array, as_tensor, numbers
+from torchfruc._kernels.cpu.runtime.arrays import as_array, as_tensor, new_result, numbers
 from torchfruc._kernels.cpu.runtime.compiler import inline
-from torchfruc._kernels.cpu.runtime.planes import as_int, clamp, fill, whole_steps
+from torchfruc._kernels.cpu.runtime.planes import ArrayPair, as_int, clamp, fill, whole_steps
 from torchfruc._kernels.cpu.runtime.tasks import Band, kernel, run
 from torchfruc._tuning.scene import PATH_REACH, reduction
 from torchfruc._tuning.units import FARTHEST, PHASES, TICK_BITS, TICKS
 
-Pair = tuple[np.ndarray, np.ndarray]
 
-
-def trace_objects(offsets: Tensor, weights: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    seeds, found, t, block, height, width = rest
-    paths = numbers(offsets).copy(), numbers(weights).copy()
+def trace_objects(
+    offsets: Tensor,
+    weights: Tensor,
+    seeds: Tensor,
+    found: Tensor,
+    t: Tensor,
+    block: int,
+    height: int,
+    width: int,
+) -> tuple[Tensor, Tensor]:
+    """Return copies of the paths' `offsets` and `weights`, with the objects' paths laid over."""
+    count, rows, columns = weights.shape
+    new_offsets = new_result(offsets.shape, np.float32)
+    new_weights = new_result(weights.shape, np.float32)
+    new_offsets[...] = numbers(offsets)
+    new_weights[...] = numbers(weights)
     reach = max(PATH_REACH * reduction(height, width), block // 2)
-    args = (as_array(seeds), as_array(found)), numbers(t), block, reach, paths
-    run(_trace_objects, (len(found), 1), *args, scratch=4 * paths[1][0].size, alone=True)
-    return as_tensor(paths[0]), as_tensor(paths[1])
+    args = as_array(seeds), as_array(found), numbers(t), block, reach, (new_offsets, new_weights)
+    run(_trace_objects, (count, 1), *args, scratch=4 * rows * columns, alone=True)
+    return as_tensor(new_offsets), as_tensor(new_weights)
 
 
 @inline
-def _travel(seeds: np.ndarray, axis: int, k: int, ticks: int) -> tuple[int, int, int]:
-    """Along one axis: where a seed is at the time, how far it has gone, and its whole motion."""
-    motion = clamp(as_int(seeds[2 + axis, k]), -FARTHEST // 8, FARTHEST // 8) * (PHASES // 2)
-    gone = (motion * ticks + TICKS // 2) >> TICK_BITS
-    return clamp(as_int(seeds[axis, k]), -FARTHEST // 8, FARTHEST) + gone // PHASES, gone, motion
+def _motion(seeds: np.ndarray, axis: int, k: int, ticks: int) -> tuple[int, int]:
+    """Along one axis, return how far seed k has moved after `ticks`, and its whole motion.
+
+    A seed's vector is in half pixels, and both results are in `PHASES` steps to a pixel.
+    """
+    whole = clamp(as_int(seeds[2 + axis, k]), -FARTHEST // 8, FARTHEST // 8) * (PHASES // 2)
+    return (whole * ticks + TICKS // 2) >> TICK_BITS, whole
+
+
+@inline
+def _position(seeds: np.ndarray, axis: int, k: int, ticks: int) -> int:
+    """Along one axis, return the pixel that seed k is at after `ticks`."""
+    so_far, _ = _motion(seeds, axis, k, ticks)
+    return clamp(as_int(seeds[axis, k]), -FARTHEST // 8, FARTHEST) + so_far // PHASES
 
 
 @kernel
 def _trace_objects(
-    band: Band, objects: Pair, times: np.ndarray, block: int, reach: int, paths: Pair
+    band: Band,
+    all_seeds: np.ndarray,
+    found: np.ndarray,
+    times: np.ndarray,
+    block: int,
+    reach: int,
+    paths: ArrayPair,
 ) -> None:
-    n, (offsets, weights), keys = band.n, paths, band.scratch.bitcast(np.int32)
-    seeds, found, ticks = objects[0][n], objects[1][n], whole_steps(times[n], TICKS)
+    n = band.n
+    offsets, weights = paths
     _, rows, columns = weights.shape
+    seeds = all_seeds[n]
+    ticks = whole_steps(times[n], TICKS)
+
+    keys = band.scratch.bitcast(np.int32)  # for each block, its nearest seed
     fill(keys, 0, rows * columns, NO_SEED)
-    for k in range(len(found)):
-        if found[k]:
-            place = _travel(seeds, 0, k, ticks)[0], _travel(seeds, 1, k, ticks)[0]
+    for k in range(found.shape[1]):
+        if found[n, k]:
+            place = _position(seeds, 0, k, ticks), _position(seeds, 1, k, ticks)
             claim_blocks(keys, (as_int(0), rows, columns, block), place, reach, k)
-    for at in range(rows * columns):
-        if keys[at] != NO_SEED:
-            j, i = divmod(at, columns)
+
+    for index in range(rows * columns):
+        if keys[index] != NO_SEED:
+            j, i = divmod(index, columns)
+            k = keys[index] & ((1 << SEED_BITS) - 1)
+            weights[n, j, i] = 1
             for axis in range(2):
-                _, gone, motion = _travel(seeds, axis, keys[at] & ((1 << SEED_BITS) - 1), ticks)
-                offsets[n, axis, j, i], weights[n, j, i] = -gone / PHASES, 1
-                offsets[n, axis + 2, j, i] = (motion - gone) / PHASES
+                so_far, whole = _motion(seeds, axis, k, ticks)
+                offsets[n, axis, j, i] = -so_far / PHASES
+                offsets[n, axis + 2, j, i] = (whole - so_far) / PHASES

@@ -1,4 +1,12 @@
-"""Twin of `ops.pyramid.search`."""
+"""Twin of `ops.pyramid.search`: the order of the work, and the layout of its memory.
+
+The torch op takes the whole batch through each pass. Here one kernel takes a pair through all the
+passes, so that its planes stay in the cache. In a clip, each frame's pyramid is built once and
+serves both its pairs. The steps themselves are in `planes`, `initial_field` and `sweep`.
+
+A pair's memory holds eight planes for each level, four for each frame, and then six fields: the old
+vectors, the new vectors and the SADs of both directions.
+"""
 
 import functools
 from typing import NamedTuple
@@ -6,194 +14,267 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchfruc._kernels.cpu.frames import as_clip
-from torchfruc._kernels.cpu.pyramid.matching import Level, unpack
-from torchfruc._kernels.cpu.pyramid.opening import SPARE_BYTES, find_pan, follow_pan, inherit
-from torchfruc._kernels.cpu.pyramid.planes import AFTER, add_half_pixels, copy_picture, halve
+from torchfruc._kernels.cpu.pyramid import initial_field, planes
+from torchfruc._kernels.cpu.pyramid.initial_field import SCRATCH_BYTES, CoarserField
+from torchfruc._kernels.cpu.pyramid.matching import Level, pack_step, unpack
+from torchfruc._kernels.cpu.pyramid.planes import FAR_MARGIN, LEFT_MARGIN, TOP_MARGIN
 from torchfruc._kernels.cpu.pyramid.regions import box_at, boxes
-from torchfruc._kernels.cpu.pyramid.sweep import END, Fields, Grid, Pass, Rows, add_margin, sweep
-from torchfruc._kernels.cpu.runtime.arrays import as_tensor, new_result, pixels
+from torchfruc._kernels.cpu.pyramid.sweep import (
+    END,
+    BlockGrid,
+    Fields,
+    SweepSettings,
+    add_margin,
+    sweep,
+)
+from torchfruc._kernels.cpu.runtime.arrays import as_clip, as_tensor, new_result, pixels
 from torchfruc._kernels.cpu.runtime.compiler import inline
-from torchfruc._kernels.cpu.runtime.planes import Box, pitch_for
+from torchfruc._kernels.cpu.runtime.planes import Box, Span, ceil_div, pitch_for
 from torchfruc._kernels.cpu.runtime.simd import Pointer, address
 from torchfruc._kernels.cpu.runtime.steps import Job, run_steps, turns
 from torchfruc._kernels.cpu.runtime.tasks import Band, kernel, share
 from torchfruc._tuning import search as tuning
 from torchfruc._tuning.search import COARSE_BLOCK, MATCH
 
-_LEFT = 64  # margin left of a plane, which keeps its rows aligned
-_BUILD, _HALVES, _INHERIT, _SWEEP = range(4)  # the kinds of step
-
-Turn = tuple[int, int, int]  # a pair, one of its two frames or directions, and a step
-Found = tuple[np.ndarray, np.ndarray]  # the vectors and their SADs
+# The kinds of step. The first two work on a frame's planes, and the others on a direction's field.
+_BUILD, _HALF_PIXELS, _INHERIT, _SWEEP = range(4)
+# The columns of `Plan.steps`. `_RINGS` is where a sweep's rings start, and `_TIME` is a rough one,
+# in microseconds.
+_KIND, _LEVEL, _RINGS, _TIME = range(4)
+# The columns of `Plan.levels`: five for the planes, and four for the blocks.
+_ORIGIN, _HEIGHT, _WIDTH, _PITCH, _AREA, _BLOCK, _ROWS, _COLUMNS, _SMOOTHNESS = range(9)
 
 
 class Plan(NamedTuple):
-    """The search of one pair, whatever it shows.
+    """All of a search that depends only on the frames' size and the settings.
 
     Attributes:
-        levels: For each the start, height, width, pitch and area of its planes, then the size, rows
-            and columns of its blocks, and its smoothness.
-        steps: For each its kind, its level, where its rings start, and its rough time.
-        rings: Those of all sweeps, as one list.
-        used: The bytes of the planes. The fields come after them.
-        pitch, field: The vectors in a row and in the whole of a field, with margins, on any level.
+        levels: A row for each level, finest first.
+        steps: A row for each step, in order.
+        rings: The packed steps of all sweeps' rings, each ring and each sweep closed by `END`.
+        plane_bytes: The size of all planes together.
+        field_pitch, field_size: The int32s in a row of a field and in all of it, on any level.
     """
 
     levels: np.ndarray
     steps: np.ndarray
     rings: np.ndarray
-    used: int
-    pitch: int
-    field: int
+    plane_bytes: int
+    field_pitch: int
+    field_size: int
 
 
 class Pairs(NamedTuple):
-    """The frames, their pictures, and whether the first is the second of the pair before."""
+    """The frames (N, H, W), and their pictures (N, 4).
+
+    Attributes:
+        follows: Whether a pair's first frame is the second of the pair before, with the same
+            picture. (N,)
+    """
 
     luma0: np.ndarray
     luma1: np.ndarray
-    box: np.ndarray
+    pictures: np.ndarray
     follows: np.ndarray
 
 
-@functools.lru_cache(maxsize=16)
-def _plan(height: int, width: int, block: int, effort: int, smoothness: int) -> Plan:
-    passes: list[tuple[int, int, int, int]] = []
-    rings: list[int] = []
-    levels, builds, used = [], [], 0
-    sizes = tuning.level_sizes(height, width)
-    finest, effort = tuning.finest_level(height, width, block, effort)
-    for k, (tall, wide) in enumerate(sizes):
-        pitch, spacing = pitch_for(_LEFT + wide + AFTER), COARSE_BLOCK if k else block
-        area, grid = pitch * (MATCH + tall + AFTER + 1), (-(-tall // spacing), -(-wide // spacing))
-        stiffness = tuning.smoothness_on(k - finest, smoothness)
-        origin = used + MATCH * pitch + _LEFT
-        levels.append((origin, tall, wide, pitch, area, spacing, *grid, stiffness))
-        used += 8 * area
-        builds.append((_BUILD, k, 0, area >> 13))
-        if k < finest:
-            continue
-        blocks = grid[0] * grid[1]
-        builds.append((_HALVES, k, 0, area >> 12))
-        own = [(_INHERIT, k, 0, blocks // (32 if k == finest else 256))]
-        for each in tuning.sweeps(effort, k - finest, len(sizes) - finest):
-            own.append((_SWEEP, k, len(rings), blocks * (4 + sum(map(len, each))) // 100))
-            for ring in each:
-                rings += [*((y << 16) + x for x, y in ring), END]
-            rings.append(END)
-        passes = own + passes
-    rows, pitch = -(-height // block) + 3, -(-width // block) + 32  # with room for whole groups
-    tables = np.array(levels), np.array(builds + passes), np.array(rings)
-    return Plan(*tables, used, pitch, rows * pitch)
+class Task(NamedTuple):
+    """One of the `parts` of a step, for one frame or direction of pair n."""
+
+    n: int
+    side: int
+    step: int
+    part: int
+    parts: int
 
 
 def follow_motion(
     luma0: Tensor, luma1: Tensor, picture: Tensor, block: int, effort: int, smoothness: int
 ) -> tuple[Tensor, Tensor]:
-    a, b = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
-    (count, height, width), box = a.shape, boxes(picture, a)
-    plan = _plan(height, width, block, effort, smoothness)
-    rows, columns = -(-height // block), -(-width // block)
-    vectors = new_result((2, count, 2, rows, columns), np.float32)
-    costs = new_result((2, count, rows, columns), np.int32)
+    """Return the vectors (2, N, 2, h, w) and the SADs (2, N, h, w) of both directions."""
+    first = pixels(luma0)[:, 0]
+    second = pixels(luma1)[:, 0]
+    count, height, width = first.shape
+    pictures = boxes(picture, first)
     follows = np.zeros(count, np.bool_)
-    if as_clip(a, b) is not None:
-        follows[1:] = (box[1:] == box[:-1]).all(1)
-    args, size = (Pairs(a, b, box, follows), plan, (vectors, costs)), plan.used + 6 * 4 * plan.field
-    work = plan.steps[:, 3].tolist()
-    run_steps(_follow_motion, count, work, *args, memory=size, scratch=SPARE_BYTES)
-    return as_tensor(vectors), as_tensor(costs)
+    if as_clip(first, second) is not None:
+        follows[1:] = (pictures[1:] == pictures[:-1]).all(1)
+
+    grid = ceil_div(height, block), ceil_div(width, block)
+    vectors = new_result((2, count, 2, *grid), np.float32)
+    sads = new_result((2, count, *grid), np.int32)
+    plan = _plan(height, width, block, effort, smoothness)
+    args = Pairs(first, second, pictures, follows), plan, vectors, sads
+    times = plan.steps[:, _TIME].tolist()
+    memory = plan.plane_bytes + 6 * 4 * plan.field_size
+    run_steps(_follow_motion, count, times, *args, memory=memory, scratch=SCRATCH_BYTES)
+    return as_tensor(vectors), as_tensor(sads)
+
+
+@functools.lru_cache(maxsize=16)
+def _plan(height: int, width: int, block: int, effort: int, smoothness: int) -> Plan:
+    sizes = tuning.level_sizes(height, width)
+    finest, effort = tuning.finest_level(height, width, block, effort)
+    levels = []
+    building_steps = []  # from the finest level up
+    searching_steps: list[tuple[int, int, int, int]] = []  # from the coarsest level down
+    rings: list[int] = []
+    plane_bytes = 0
+    for k, (level_height, level_width) in enumerate(sizes):
+        pitch = pitch_for(LEFT_MARGIN + level_width + FAR_MARGIN)
+        area = pitch * (TOP_MARGIN + level_height + FAR_MARGIN + 1)
+        origin = plane_bytes + TOP_MARGIN * pitch + LEFT_MARGIN
+        plane_bytes += 8 * area
+        level_block = COARSE_BLOCK if k else block
+        rows = ceil_div(level_height, level_block)
+        columns = ceil_div(level_width, level_block)
+        of_planes = origin, level_height, level_width, pitch, area
+        of_blocks = level_block, rows, columns, tuning.smoothness_on(k - finest, smoothness)
+        levels.append(of_planes + of_blocks)
+
+        building_steps.append((_BUILD, k, 0, area >> 13))
+        if k < finest:  # this level is only there to be halved
+            continue
+        building_steps.append((_HALF_PIXELS, k, 0, area >> 12))
+        blocks = rows * columns
+        steps = [(_INHERIT, k, 0, blocks // (32 if k == finest else 256))]
+        for sweep_rings in tuning.sweeps(effort, k - finest, len(sizes) - finest):
+            candidates = 4 + sum(map(len, sweep_rings))
+            steps.append((_SWEEP, k, len(rings), blocks * candidates // 100))
+            for ring in sweep_rings:
+                rings += [pack_step(x, y) for x, y in ring]
+                rings.append(END)
+            rings.append(END)
+        searching_steps = steps + searching_steps
+
+    # A field has a margin, and room to load and store whole groups past the end of its last row.
+    field_pitch = ceil_div(width, block) + 32
+    field_size = field_pitch * (ceil_div(height, block) + 3)
+    all_steps = np.array(building_steps + searching_steps)
+    return Plan(np.array(levels), all_steps, np.array(rings), plane_bytes, field_pitch, field_size)
 
 
 @inline
-def _build(memory: Pointer, plan: Plan, pairs: Pairs, turn: Turn, part: tuple[int, int]) -> None:
-    """Make a share of the rows of one frame's planes."""
-    n, side, step = turn
-    kind, k, box = plan.steps[step, 0], plan.steps[step, 1], box_at(pairs.box, n)
-    level = _level(memory, address(plan.levels, k), (n + side) & 1, box, k)
-    rows = share(part[0], part[1], MATCH + level.height + AFTER)
-    if kind == _HALVES:
-        add_half_pixels(level, rows)
+def _level_for(memory: Pointer, plan: Plan, task: Task, k: int, picture: Box) -> Level:
+    """Return level k, with the task's frame as the source."""
+    row = address(plan.levels, k)
+    origin = memory + row[_ORIGIN]
+    area = row[_AREA]
+    # The frames swap places from pair to pair, so a second frame is in place as the next first.
+    place = (task.n + task.side) & 1
+    left = picture.left >> k
+    top = picture.top >> k
+    return Level(
+        source=origin + 4 * area * place,
+        target=origin + 4 * area * (1 - place),
+        height=row[_HEIGHT],
+        width=row[_WIDTH],
+        pitch=row[_PITCH],
+        area=area,
+        first_x=left - MATCH // 2,
+        first_y=top - MATCH // 2,
+        last_x=max((picture.right >> k) + 1 - MATCH // 2, left),
+        last_y=max((picture.bottom >> k) + 1 - MATCH // 2, top),
+    )
+
+
+@inline
+def _fields_for(memory: Pointer, plan: Plan, task: Task) -> Fields:
+    """Return a task's fields. The old and the new ones swap places from step to step."""
+    size = plan.field_size
+    start = (memory + plan.plane_bytes).bitcast(np.int32) + (plan.field_pitch + 1)
+    old = start + 2 * size * (task.step & 1)
+    new = start + 2 * size * (1 - (task.step & 1))
+    own = task.side * size
+    opposite = (1 - task.side) * size
+    return Fields(old + own, old + opposite, new + own, start + (4 * size + own))
+
+
+@inline
+def _build_planes(memory: Pointer, plan: Plan, pairs: Pairs, task: Task) -> None:
+    """Do a part of a `_BUILD` or `_HALF_PIXELS` step."""
+    k = plan.steps[task.step, _LEVEL]
+    picture = box_at(pairs.pictures, task.n)
+    level = _level_for(memory, plan, task, k, picture)
+    rows = share(task.part, task.parts, TOP_MARGIN + level.height + FAR_MARGIN)
+    if plan.steps[task.step, _KIND] == _HALF_PIXELS:
+        planes.add_half_pixels(level, rows)
     elif k == 0:
-        luma = pairs.luma1 if side else pairs.luma0
-        copy_picture(level, rows, luma[n], box)
+        luma = pairs.luma1 if task.side else pairs.luma0
+        planes.copy_picture(level, rows, luma[task.n], picture)
     else:
-        above = _level(memory, address(plan.levels, k - 1), (n + side) & 1, box, k)
-        halve(level, rows, above.source, above.pitch)
+        finer = _level_for(memory, plan, task, k - 1, picture)
+        planes.halve(level, rows, finer.source, finer.pitch)
 
 
 @inline
-def _fields(memory: Pointer, plan: Plan, side: int, step: int) -> Fields:
-    """Each step reads the two fields that the one before it wrote."""
-    start, size = (memory + plan.used).bitcast(np.int32) + (plan.pitch + 1), plan.field
-    before, after = start + 2 * size * (step & 1), start + 2 * size * (1 - (step & 1))
-    own, other = side * size, (1 - side) * size
-    return Fields(before + own, before + other, after + own, start + (4 * size + own))
-
-
-@inline
-def _improve(
-    memory: Pointer, plan: Plan, box: Box, turn: Turn, part: tuple[int, int], spare: Pointer
-) -> Rows:
-    """Inherit or sweep a share of one direction's field, and return its rows."""
-    (n, side, step), levels = turn, plan.levels
-    k, finest = plan.steps[step, 1], plan.steps[-1, 1]
-    level = _level(memory, address(levels, k), (n + side) & 1, box, k)
-    grid = Grid(levels[k, 5], levels[k, 6], levels[k, 7], plan.pitch)
-    band, fields = share(part[0], part[1], grid.rows), _fields(memory, plan, side, step)
-    if plan.steps[step, 0] == _SWEEP:
-        rings = address(plan.rings, plan.steps[step, 2])
-        sweep(level, grid, band, Pass(rings, levels[k, 8], k == finest), fields, spare)
+def _update_field(memory: Pointer, plan: Plan, picture: Box, task: Task, scratch: Pointer) -> Span:
+    """Do a part of an `_INHERIT` or `_SWEEP` step, and return the rows that it covers."""
+    levels = plan.levels
+    k = plan.steps[task.step, _LEVEL]
+    is_finest = k == plan.steps[-1, _LEVEL]
+    level = _level_for(memory, plan, task, k, picture)
+    grid = BlockGrid(levels[k, _BLOCK], levels[k, _ROWS], levels[k, _COLUMNS], plan.field_pitch)
+    band = share(task.part, task.parts, grid.rows)
+    fields = _fields_for(memory, plan, task)
+    if plan.steps[task.step, _KIND] == _SWEEP:
+        rings = address(plan.rings, plan.steps[task.step, _RINGS])
+        settings = SweepSettings(rings, levels[k, _SMOOTHNESS], is_finest)
+        sweep(level, grid, band, settings, fields, scratch)
     else:
-        rows, columns = (0, 0) if k + 1 == len(levels) else (levels[k + 1, 6], levels[k + 1, 7])
-        parent = fields.old, rows, columns
-        inherit(fields.new, grid, band, parent)
-        if k == finest:
-            follow_pan(level, grid, band, fields.new, find_pan(level, grid, parent, spare), spare)
+        coarser = CoarserField(fields.old, 0, 0)
+        if k + 1 < len(levels):
+            coarser = CoarserField(fields.old, levels[k + 1, _ROWS], levels[k + 1, _COLUMNS])
+        initial_field.inherit(fields.new, grid, band, coarser)
+        if is_finest:
+            pan = initial_field.find_pan(level, grid, coarser, scratch)
+            initial_field.follow_pan(level, grid, band, fields.new, pan, scratch)
     add_margin(fields.new, grid, band)
     return band
 
 
 @inline
-def _report(found: Found, memory: Pointer, plan: Plan, turn: Turn, band: Rows) -> None:
-    """Write a band of the last step's vectors, in pixels, and their SADs."""
-    (n, side, step), (vectors, costs) = turn, found
-    fields, unit = _fields(memory, plan, side, step), np.float32((1 << plan.steps[step, 1]) / 4)
+def _write_results(
+    vectors: np.ndarray, sads: np.ndarray, memory: Pointer, plan: Plan, task: Task, band: Span
+) -> None:
+    """Write a band of the last step's vectors, in pixels of the full frame, and their SADs."""
+    fields = _fields_for(memory, plan, task)
+    quarter_pixel = np.float32((1 << plan.steps[task.step, _LEVEL]) / 4)
     for j in range(band[0], band[1]):
-        xs, ys = address(vectors, side, n, 0, j), address(vectors, side, n, 1, j)
-        cost, row = address(costs, side, n, j), j * plan.pitch
-        for i in range(costs.shape[3]):
-            x, y = unpack(fields.new[row + i])
-            xs[i], ys[i], cost[i] = x * unit, y * unit, fields.sads[row + i]
+        xs = address(vectors, task.side, task.n, 0, j)
+        ys = address(vectors, task.side, task.n, 1, j)
+        row_sads = address(sads, task.side, task.n, j)
+        row = j * plan.field_pitch
+        for i in range(sads.shape[3]):
+            dx, dy = unpack(fields.new[row + i])
+            xs[i] = dx * quarter_pixel
+            ys[i] = dy * quarter_pixel
+            row_sads[i] = fields.sads[row + i]
 
 
 @kernel
 def _follow_motion(
-    band: Band, shared: np.ndarray, job: Job, pairs: Pairs, plan: Plan, found: Found
+    band: Band,
+    shared: np.ndarray,
+    job: Job,
+    pairs: Pairs,
+    plan: Plan,
+    vectors: np.ndarray,
+    sads: np.ndarray,
 ) -> None:
-    memory = address(shared) if len(shared) else band.scratch + SPARE_BYTES
-    (first, end), part = turns(job, band, len(plan.steps)), (band.top, job.parts)
-    for turn in range(first, end):
-        n, step = divmod(turn, len(plan.steps))
-        # In a clip, a pair's first frame has the planes that were made for the pair before.
-        built = pairs.follows[n] and (len(shared) > 0 or n > first // len(plan.steps))
+    is_shared = len(shared) > 0
+    memory = address(shared) if is_shared else band.scratch + SCRATCH_BYTES
+    steps = len(plan.steps)
+    first_turn, end_turn = turns(job, band, steps)
+    for turn in range(first_turn, end_turn):
+        n, step = divmod(turn, steps)
+        holds_previous_pair = is_shared or n > first_turn // steps
+        first_frame_is_built = pairs.follows[n] and holds_previous_pair
         for side in range(2):
-            if plan.steps[step, 0] >= _INHERIT:
-                picture = box_at(pairs.box, n)
-                rows = _improve(memory, plan, picture, (n, side, step), part, band.scratch)
-                if step + 1 == len(plan.steps):
-                    _report(found, memory, plan, (n, side, step), rows)
-            elif side or not built:
-                _build(memory, plan, pairs, (n, side, step), part)
-
-
-@inline
-def _level(memory: Pointer, plan: Pointer, slot: int, box: Box, k: int) -> Level:
-    """A level whose source is the frame in `slot`, and whose target is the other."""
-    origin, area = memory + plan[0], plan[4]
-    left, top, half = box.left >> k, box.top >> k, MATCH // 2
-    right, bottom = max((box.right >> k) + 1 - half, left), max((box.bottom >> k) + 1 - half, top)
-    source, target = origin + 4 * area * slot, origin + 4 * area * (1 - slot)
-    inside = left - half, top - half, right, bottom
-    return Level(source, target, plan[1], plan[2], plan[3], area, *inside)
+            task = Task(n, side, step, band.top, job.parts)
+            if plan.steps[step, _KIND] >= _INHERIT:
+                rows = _update_field(memory, plan, box_at(pairs.pictures, n), task, band.scratch)
+                if step + 1 == steps:
+                    _write_results(vectors, sads, memory, plan, task, rows)
+            elif side == 1 or not first_frame_is_built:
+                _build_planes(memory, plan, pairs, task)

@@ -1,4 +1,4 @@
-"""Twin of `ops.pyramid.trajectories`."""
+"""Twin of `ops.pyramid.trajectories`: the same arithmetic on packed fields, 16 blocks at a time."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from torchfruc._tuning.trajectories import AGREEMENT
 from torchfruc._tuning.units import PHASES, TICK_BITS, TICKS
 
 
-class Motion(NamedTuple):
-    """The packed fields of each pair, its acceleration and its time."""
+class TraceInputs(NamedTuple):
+    """Each pair's packed fields (N, 2, h * w), its acceleration (N, 2, h, w) and its time (N,)."""
 
     fields: np.ndarray
     acceleration: np.ndarray
@@ -28,39 +28,48 @@ class Motion(NamedTuple):
 def trace(
     forward: Tensor, backward: Tensor, acceleration: Tensor, t: Tensor, block: int
 ) -> tuple[Tensor, Tensor]:
-    count, grid = len(forward), positions.grid_of(forward, block)
-    offsets = new_result((count, 4, grid.rows, grid.columns), np.float32)
-    weights = new_result((count, grid.rows, grid.columns), np.float32)
-    size = count, grid.rows
-    motion = Motion(positions.packed(forward, backward), dense(acceleration), numbers(t), grid)
+    """Return each block's offsets to both frames (N, 4, h, w), and its weight (N, h, w)."""
+    count, _, rows, columns = forward.shape
+    fields = positions.packed(forward, backward)
+    inputs = TraceInputs(fields, dense(acceleration), numbers(t), positions.grid_of(forward, block))
+    offsets = new_result((count, 4, rows, columns), np.float32)
+    weights = new_result((count, rows, columns), np.float32)
     alone = weights.size < positions.FEW_BLOCKS
-    run(_trace, size, motion, offsets, weights, scratch=64, alone=alone)
+    run(_trace, (count, rows), inputs, offsets, weights, scratch=64, alone=alone)
     return as_tensor(offsets), as_tensor(weights)
 
 
 @inline
-def _trust(motion: Motion, n: int, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes) -> Lanes:
-    """How well both fields agree with the paths that start at (x, y)."""
-    ahead = split(at(address(motion.fields, n, 0), motion.grid, x, y))
-    back = split(at(address(motion.fields, n, 1), motion.grid, x + dx, y + dy))
-    mismatch = abs(ahead[0] - dx) + abs(ahead[1] - dy) + abs(back[0] + dx) + abs(back[1] + dy)
+def _path_weights(inputs: TraceInputs, n: int, x: Lanes, y: Lanes, dx: Lanes, dy: Lanes) -> Lanes:
+    """Return how well both fields agree with the paths from (x, y) in frame0, in (0, 1]."""
+    forward_dx, forward_dy = split(at(address(inputs.fields, n, 0), inputs.grid, x, y))
+    backward_dx, backward_dy = split(at(address(inputs.fields, n, 1), inputs.grid, x + dx, y + dy))
+    mismatch = abs(forward_dx - dx) + abs(forward_dy - dy)
+    mismatch += abs(backward_dx + dx) + abs(backward_dy + dy)
     return splat(np.float32(AGREEMENT), 16) / (mismatch + AGREEMENT).to(np.float32)
 
 
 @kernel
-def _trace(band: Band, motion: Motion, offsets: np.ndarray, weights: np.ndarray) -> None:
-    n, grid, ticks = band.n, motion.grid, as_int(whole_steps(motion.times[band.n], TICKS))
-    sag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
+def _trace(band: Band, inputs: TraceInputs, offsets: np.ndarray, weights: np.ndarray) -> None:
+    n = band.n
+    grid = inputs.grid
+    ticks = as_int(whole_steps(inputs.times[n], TICKS))
+    # A path with acceleration a lags behind the straight one by a * t * (1 - t) / 2.
+    lag = (ticks * (TICKS - ticks)) >> (TICK_BITS + 1)
     for j in range(band.top, band.bottom):
         for i in range(0, grid.columns, 16):
-            (x, y), count = positions.centres(grid, j, i), grid.columns - i
-            dx, dy = positions.crossing(address(motion.fields, n), grid, j, i, ticks)
-            trust = _trust(motion, n, x - part(dx, ticks), y - part(dy, ticks), dx, dy)
-            store_blocks(address(weights, n, j, i), trust, count, band.scratch)
-            for axis in range(2):
-                way = (dy if axis else dx) * (PHASES // 4)
-                bend = in_steps(at(address(motion.acceleration, n, axis), grid, x, y), PHASES)
-                start = part(bend, sag) - part(way, ticks)
-                early, late = start.to(np.float32) / PHASES, (start + way).to(np.float32) / PHASES
-                store_blocks(address(offsets, n, axis, j, i), early, count, band.scratch)
-                store_blocks(address(offsets, n, axis + 2, j, i), late, count, band.scratch)
+            count = grid.columns - i
+            x, y = positions.centres(grid, j, i)
+            dx, dy = positions.crossing(address(inputs.fields, n), grid, j, i, ticks)
+            weight = _path_weights(inputs, n, x - part(dx, ticks), y - part(dy, ticks), dx, dy)
+            store_blocks(address(weights, n, j, i), weight, count, band.scratch)
+            for axis in range(2):  # from here on, lengths are in `PHASES` steps to a pixel
+                motion = (dy if axis else dx) * (PHASES // 4)
+                acceleration = in_steps(
+                    at(address(inputs.acceleration, n, axis), grid, x, y), PHASES
+                )
+                start = part(acceleration, lag) - part(motion, ticks)
+                to_frame0 = start.to(np.float32) / PHASES
+                to_frame1 = (start + motion).to(np.float32) / PHASES
+                store_blocks(address(offsets, n, axis, j, i), to_frame0, count, band.scratch)
+                store_blocks(address(offsets, n, axis + 2, j, i), to_frame1, count, band.scratch)

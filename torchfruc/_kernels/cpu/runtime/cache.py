@@ -1,7 +1,7 @@
 """Compiled kernels on disk. Whatever goes wrong here means compiling again, never an error.
 
-An entry is one file that appears whole and starts with a checksum. Its name says all that the code
-depends on, so there is no index to keep in step, and writers need no lock to be safe.
+An entry is one file, which is written atomically and starts with a checksum. Its name is a hash of
+all that the code depends on, so there is no index to keep in step, and writers need no lock.
 
 Numba's own cache does not serve: it misses edits to helpers in other files, runs damaged machine
 code, raises on a full disk, and ignores a warm cache that has become read-only.
@@ -30,7 +30,8 @@ if sys.platform != "win32":
 _PACKAGE = Path(__file__).parents[3]
 _IN_TREE = _PACKAGE / "_kernels" / "cpu" / "__pycache__"
 _TEMPORARY = "torchfruc-kernels"
-# A test checks that kernels import nothing else.
+_CHECKSUM_BYTES = 32
+# An edit to any of these files outdates all entries. A test checks that kernels import no others.
 _SOURCES = "_kernels/cpu/**/*.py", "_kernels/arguments.py", "_tuning/*.py"
 _VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
 
@@ -41,7 +42,7 @@ def _digest(*parts: object) -> str:
 
 @functools.cache
 def fingerprint() -> str | None:
-    """A hash of all that kernels are made from, or None if there is no source to read."""
+    """Return a hash of the kernels' source files, or None if there is no source to read."""
     paths = sorted(path for pattern in _SOURCES for path in _PACKAGE.glob(pattern))
     return _digest(*(path.read_bytes() for path in paths)) if paths else None
 
@@ -61,33 +62,37 @@ def _make(folder: Path) -> None:
 def _writable(folder: Path) -> bool:
     try:
         _make(folder)
-        (probe := folder / f"{uuid.uuid4().hex}.tmp").touch()
+        probe = folder / f"{uuid.uuid4().hex}.tmp"
+        probe.touch()
         probe.unlink()
     except OSError:
         return False
     return True
 
 
-def _open_to_all(status: os.stat_result) -> bool:
+def _world_writable(status: os.stat_result) -> bool:
     return sys.platform != "win32" and bool(status.st_mode & stat.S_IWOTH)
 
 
 def _is_safe(folder: Path) -> bool:
-    """Whether no stranger can put a file in `folder`. Loading an entry runs the code in it."""
-    if folder == _IN_TREE or not os.path.exists(folder.parent):
-        return True  # Python itself runs what lies beside the package
+    """Return whether no other user can put a file in `folder`. Loading an entry runs its code."""
+    if folder == _IN_TREE:
+        return True  # whoever can write here can change the package itself
+    if not os.path.exists(folder.parent):
+        return True  # `_make` will create it with safe permissions
     parent = folder.parent.stat()
     # In a sticky folder such as /tmp, anyone may add a name but only its owner can replace it.
-    if _open_to_all(parent) and not parent.st_mode & stat.S_ISVTX:
+    if _world_writable(parent) and not parent.st_mode & stat.S_ISVTX:
         return False
     if not os.path.exists(folder):
         return True
-    if _open_to_all(parent) and folder.lstat().st_uid not in (0, os.getuid()):
+    if _world_writable(parent) and folder.lstat().st_uid not in (0, os.getuid()):
         return False
-    return not _open_to_all(folder.stat())
+    return not _world_writable(folder.stat())
 
 
 def _choices() -> Iterator[Path]:
+    """Yield the folders that the cache may use, from the most to the least preferred."""
     yield Path(numba.config.CACHE_DIR, "torchfruc") if numba.config.CACHE_DIR else _IN_TREE
     with contextlib.suppress(RuntimeError):  # a user with no home
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torchfruc")
@@ -106,11 +111,11 @@ def temporary_folder() -> Path:
 
 @functools.cache
 def folders() -> tuple[list[Path], Path | None]:
-    """Return where entries are looked for, and the last of those, where they are written."""
+    """Return the folders to read entries from, and the one to write to, if any is writable."""
     readable = []
     for folder in filter(_is_safe, _choices()):
         writable = _writable(folder)
-        if _is_safe(folder):  # a stranger may have made it first
+        if _is_safe(folder):  # again, since another user may have just created it
             readable.append(folder)
             if writable:
                 return readable, folder
@@ -118,7 +123,7 @@ def folders() -> tuple[list[Path], Path | None]:
 
 
 class Entry:
-    """The place of one kernel, compiled for one signature and this processor."""
+    """The cache file of one kernel, compiled for one signature and this processor."""
 
     def __init__(self, function: Callable[..., Any], source: str, signature: object) -> None:
         settings = int(numba.config.OPT), numba.config.BOUNDSCHECK
@@ -128,25 +133,28 @@ class Entry:
         self._name = f"{self._kernel}-{source}-{variant}.nbc"
 
     def read(self) -> bytes | None:
-        """What was written, if a whole copy is there."""
-        for folder in folders()[0]:
+        """Return what was written, if an undamaged copy is there."""
+        readable, _ = folders()
+        for folder in readable:
             with contextlib.suppress(OSError):
                 path = folder / self._name
-                if folder != _IN_TREE and _open_to_all(path.stat()):
+                if folder != _IN_TREE and _world_writable(path.stat()):
                     continue
-                data = path.read_bytes()
-                if data[:32] == self._checksum(data[32:]):
-                    return data[32:]
+                contents = path.read_bytes()
+                data = contents[_CHECKSUM_BYTES:]
+                if contents[:_CHECKSUM_BYTES] == self._checksum(data):
+                    return data
         return None
 
     def write(self, data: bytes) -> bool:
-        """Keep `data` if there is room, and say whether there was."""
-        if (folder := folders()[1]) is None:
+        """Store `data`, and return whether that succeeded."""
+        _, folder = folders()
+        if folder is None:
             return False
         partial = folder / f"{uuid.uuid4().hex}.tmp"
         with contextlib.suppress(OSError):
             _make(folder)
-            if folder == _IN_TREE:  # any other may serve several installs
+            if folder == _IN_TREE:  # any other folder may serve other installs, with other sources
                 self._drop_outdated(folder)
             partial.touch(0o644)
             partial.write_bytes(self._checksum(data) + data)
@@ -156,10 +164,11 @@ class Entry:
         return False
 
     @contextlib.contextmanager
-    def alone(self) -> Iterator[None]:
+    def lock(self) -> Iterator[None]:
         """Let one process compile while the others wait for its result, where there are locks."""
+        _, folder = folders()
         with contextlib.ExitStack() as stack:
-            if (folder := folders()[1]) and sys.platform != "win32":
+            if folder and sys.platform != "win32":
                 with contextlib.suppress(OSError):
                     path = (folder / self._name).with_suffix(".lock")
                     fcntl.lockf(stack.enter_context(path.open("w")), fcntl.LOCK_EX)

@@ -1,4 +1,4 @@
-"""The decorators for kernels and their helpers, and compiling each kernel once for an install."""
+"""The decorators for compiled helpers, and compiling a kernel or loading it from the cache."""
 
 import contextlib
 import functools
@@ -16,29 +16,33 @@ from torchfruc._kernels.cpu.runtime import cache, internals
 from torchfruc._utils.errors import CompileError
 from torchfruc._utils.forks import no_fork
 
+# The "numpy" error model leaves out checks for division by zero. Without Numba's runtime (`_nrt`),
+# compiled code cannot allocate, but it also counts no references to the arrays that it slices.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-_HELPER = {"no_cpython_wrapper": True, **_OPTIONS}
+_HELPER_OPTIONS = {"no_cpython_wrapper": True, **_OPTIONS}
 
-tally: Counter[str] = Counter()  # the kernels that this process "compiled", and "kept" on disk
+# How many kernels this process has "compiled", and how many of those it has "kept" on disk.
+tally: Counter[str] = Counter()
 _SECONDS_BETWEEN_NOTICES = 5
 
 
 @functools.cache
 def _helper_pipeline() -> Any:
-    """The lean pipeline if it works with this Numba, or else the usual one."""
+    """Return the lean pipeline if it works with this Numba, or else the usual one."""
     with contextlib.suppress(Exception):
         lean = internals.lean_pipeline()
-        double = numba.njit(lambda x: 2 * x, pipeline_class=lean, **_HELPER)
+        double = numba.njit(lambda x: 2 * x, pipeline_class=lean, **_HELPER_OPTIONS)
         if numba.njit(lambda x: double(x), **_OPTIONS)(3) == 6:
             return lean
     return numba.core.compiler.Compiler
 
 
 def _helper(function: Callable[..., Any], **options: bool) -> Any:
-    def pipeline(*args: Any, **named: Any) -> Any:  # so that loading from the cache tries nothing
+    # The pipeline is chosen on first use, since that compiles a trial that a warm cache can skip.
+    def pipeline(*args: Any, **named: Any) -> Any:
         return _helper_pipeline()(*args, **named)
 
-    dispatcher = numba.njit(function, pipeline_class=pipeline, **options, **_HELPER)
+    dispatcher = numba.njit(function, pipeline_class=pipeline, **options, **_HELPER_OPTIONS)
     with contextlib.suppress(ImportError, AttributeError):
         internals.ignore_constants(dispatcher)
     return dispatcher
@@ -51,7 +55,7 @@ def inline(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any]) -> Any:
     """Mark a helper that is large enough to stay a function of its own."""
-    return _helper(function, forceinline=False)  # or it would inherit that from its caller
+    return _helper(function, forceinline=False)  # explicit, or Numba copies the caller's flag
 
 
 class Kernel:
@@ -60,39 +64,55 @@ class Kernel:
     def __init__(self, function: Callable[..., None]) -> None:
         self._function = function
         self._dispatcher = numba.njit(function, **_OPTIONS)
-        self._source = cache.fingerprint()  # now, as the files may change while we run
+        self._source = cache.fingerprint()  # taken now, as the files may change while we run
         self._entries: dict[tuple[Any, ...], Callable[..., None]] = {}
-        self._refusals: dict[tuple[Any, ...], str] = {}
+        self._failures: dict[tuple[Any, ...], str] = {}  # so that none is tried twice
 
     def entry(self, args: tuple[Any, ...]) -> Callable[..., None]:
-        """The machine code for these arguments' types."""
-        key = _kinds(args)
-        if (entry := self._entries.get(key)) is None:
+        """Return the machine code for these arguments' types, as a function to call with them."""
+        # Numba's own types are slow to build, so variants are looked up by a flat list of what
+        # tells them apart. The loop goes on to the items that it appends.
+        values = list(args)
+        kinds: list[Any] = []
+        for value in values:
+            if isinstance(value, np.ndarray):
+                kinds += value.dtype, value.ndim
+            elif isinstance(value, tuple):
+                kinds.append(len(value))
+                values += value
+            else:
+                kinds.append(type(value))
+        key = tuple(kinds)
+        entry = self._entries.get(key)
+        if entry is None:
+            # A child that was forked now would inherit Numba's lock, with no thread to release it.
             with no_fork, _without_gc():
-                entry = self._entries[key] = self._obtain(tuple(map(_type_of, args)))
+                entry = self._load_or_compile(tuple(map(_numba_type, args)))
+            self._entries[key] = entry
         return entry
 
-    def _obtain(self, signature: tuple[Any, ...]) -> Callable[..., None]:
+    def _load_or_compile(self, signature: tuple[Any, ...]) -> Callable[..., None]:
         if self._source is None:
             return self._compile(signature)
-        place = cache.Entry(self._function, self._source, [str(kind) for kind in signature])
-        if entry := self._load(place):
+        file = cache.Entry(self._function, self._source, [str(kind) for kind in signature])
+        if entry := self._load(file):
             return entry
-        with place.alone():
-            if not (entry := self._load(place)):
-                entry = self._compile(signature)
-                with contextlib.suppress(Exception):
-                    tally["kept"] += place.write(internals.dump(self._dispatcher, signature))
+        with file.lock():
+            if entry := self._load(file):  # another process compiled it while we waited
+                return entry
+            entry = self._compile(signature)
+            with contextlib.suppress(Exception):
+                tally["kept"] += file.write(internals.dump(self._dispatcher, signature))
         return entry
 
-    def _load(self, place: cache.Entry) -> Callable[..., None] | None:
+    def _load(self, file: cache.Entry) -> Callable[..., None] | None:
         with contextlib.suppress(Exception):
-            if data := place.read():
+            if data := file.read():
                 return internals.restore(self._dispatcher, data)
         return None
 
     def _compile(self, signature: tuple[Any, ...]) -> Callable[..., None]:
-        if signature not in self._refusals:
+        if signature not in self._failures:
             _progress.report()
             try:
                 with _keeping_interrupts():
@@ -100,13 +120,13 @@ class Kernel:
             except MemoryError:
                 raise
             except Exception as error:
-                self._refusals[signature] = f"{type(error).__name__}: {error}"
+                self._failures[signature] = f"{type(error).__name__}: {error}"
             else:
                 tally["compiled"] += 1
                 return entry
         raise CompileError(
             f"Numba {numba.__version__} cannot compile the kernel {self._function.__name__} "
-            f"({self._refusals[signature][:300]})."
+            f"({self._failures[signature][:300]})."
         )
 
 
@@ -154,28 +174,17 @@ def _keeping_interrupts() -> Iterator[None]:
             raise interrupts[0]
 
 
-def _kinds(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    """What tells compiled variants apart, found more quickly than their types are."""
-    kinds: list[Any] = []
-    for value in values:
-        if isinstance(value, np.ndarray):
-            kinds.append((value.dtype, value.ndim))
-        else:
-            kinds.append(_kinds(value) if isinstance(value, tuple) else type(value))
-    return tuple(kinds)
-
-
-def _type_of(value: Any) -> Any:
+def _numba_type(value: Any) -> Any:
     if isinstance(value, tuple):
-        return numba.types.BaseTuple.from_types(list(map(_type_of, value)), type(value))
-    if isinstance(value, np.ndarray):  # one compilation serves all strides
+        return numba.types.BaseTuple.from_types(list(map(_numba_type, value)), type(value))
+    if isinstance(value, np.ndarray):  # layout "A" is any, so one compilation serves all strides
         return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "A")
     return numba.typeof(value)
 
 
 @contextlib.contextmanager
 def _without_gc() -> Iterator[None]:
-    """The compiler makes many objects, and each full collection also walks all of torch."""
+    """Pause garbage collection. Numba makes many objects, and each collection walks all torch."""
     enabled = gc.isenabled()
     gc.disable()
     try:

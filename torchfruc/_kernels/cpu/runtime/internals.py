@@ -1,6 +1,6 @@
-"""All that the compiler takes from the private side of Numba, each part with a way to do without.
+"""Every use of Numba's private API.
 
-They only save time, so `compiler` leaves out any that fails.
+These functions only save compile time. If a new Numba breaks one, `compiler` does without it.
 """
 
 import pickle
@@ -10,7 +10,7 @@ import numba
 
 
 def lean_pipeline() -> Any:
-    """A `pipeline_class` for helpers, which stops short of machine code.
+    """Return a `pipeline_class` for helpers, which stops short of machine code.
 
     Numba would optimise and assemble each helper on its own, and then again inside every caller.
     Leaving that out takes about a quarter off the first call of `quality`.
@@ -21,6 +21,8 @@ def lean_pipeline() -> Any:
     from numba.core.typed_passes import NativeLowering
 
     class Unfinished(JITCodeLibrary):
+        """Holds a helper's LLVM IR for its callers to link, without optimising it."""
+
         def _optimize_final_module(self) -> None:
             pass
 
@@ -29,6 +31,8 @@ def lean_pipeline() -> Any:
 
     @register_pass(mutates_CFG=True, analysis_only=False)
     class LowerOnly(NativeLowering):
+        """Numba's pass from typed code to LLVM IR, with an `Unfinished` library as its output."""
+
         _name = "torchfruc_lower_only"
 
         def run_pass(self, state: Any) -> bool:
@@ -40,6 +44,8 @@ def lean_pipeline() -> Any:
             return True
 
     class Lean(CompilerBase):
+        """Numba's usual passes, with `LowerOnly` in place of its lowering."""
+
         def define_pipelines(self) -> list[Any]:
             self.state.flags.no_compile = True
             manager = DefaultPassBuilder.define_nopython_pipeline(self.state)
@@ -55,12 +61,13 @@ def lean_pipeline() -> Any:
 
 def ignore_constants(dispatcher: Any) -> None:
     """Keep Numba from compiling a copy for each constant passed. LLVM folds constants anyway."""
-    template, unliteral = dispatcher.get_call_template, numba.types.unliteral
+    template = dispatcher.get_call_template
+    unliteral = numba.types.unliteral
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
 
 
 def dump(dispatcher: Any, signature: tuple[Any, ...]) -> bytes:
-    """The machine code that `dispatcher` has compiled for `signature`."""
+    """Serialise the machine code that `dispatcher` has compiled for `signature`."""
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.serialize import dumps
 
@@ -69,7 +76,7 @@ def dump(dispatcher: Any, signature: tuple[Any, ...]) -> bytes:
 
 
 def restore(dispatcher: Any, data: bytes) -> Any:
-    """The function that `dump` wrote, ready to call."""
+    """Return the function that `dump` wrote, ready to call."""
     from numba.core.compiler import CompileResult
     from numba.core.compiler_lock import global_compiler_lock
 

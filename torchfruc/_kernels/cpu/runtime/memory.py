@@ -1,4 +1,8 @@
-"""The memory that kernels work in. A new page costs more to touch than most kernels spend on it."""
+"""The memory that kernels work in.
+
+The first touch of a new page costs more than most kernels spend on its contents. So scratch memory
+is kept from call to call, and large results ask for huge pages.
+"""
 
 import ctypes
 import mmap
@@ -11,16 +15,18 @@ from torch import Tensor
 
 _MOST_KEPT_BYTES = 64 << 20  # of scratch memory, by each thread
 _HUGE_PAGE = 2 << 20
+_CPU = torch.device("cpu")
 
 _local = threading.local()
 
 
 def thread_memory(size: int, name: str = "scratch") -> np.ndarray:
-    """Return at least `size` bytes of this thread's working memory, aligned to a cache line."""
+    """Return at least `size` bytes, aligned to a cache line. Each thread has a buffer per name."""
     buffer = getattr(_local, name, None)
     if buffer is None or len(buffer) < size:
         buffer = np.empty(size + 64, np.uint8)
-        buffer = buffer[-buffer.ctypes.data % 64 :]
+        unaligned_bytes = -buffer.ctypes.data % 64
+        buffer = buffer[unaligned_bytes:]
         if size <= _MOST_KEPT_BYTES:
             setattr(_local, name, buffer)
     return buffer
@@ -31,9 +37,9 @@ def empty(shape: Sequence[int], dtype: torch.dtype) -> Tensor:
 
     Those are about ten times quicker to touch for the first time, and torch does not ask for them.
     """
-    tensor = torch.empty(shape, dtype=dtype, device="cpu")
+    tensor = torch.empty(shape, dtype=dtype, device=_CPU)
     if tensor.nbytes >= 2 * _HUGE_PAGE and hasattr(mmap, "MADV_HUGEPAGE"):
-        skipped = -tensor.data_ptr() % mmap.PAGESIZE
+        skipped = -tensor.data_ptr() % mmap.PAGESIZE  # `madvise` takes the start of a page
         start = ctypes.c_void_p(tensor.data_ptr() + skipped)
         length = ctypes.c_size_t(tensor.nbytes - skipped)
         ctypes.pythonapi.madvise(start, length, mmap.MADV_HUGEPAGE)

@@ -1,25 +1,30 @@
-"""Helpers that several kernels share: clamping, padding, and writing finished pixels."""
+"""Compiled helpers that several kernels share: rounding, padding, and writing finished pixels."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._tuning.units import FARTHEST
 
-OVERRUN = 64  # bytes that a row operation may read or write past the row's end
+CACHE_LINE = 64  # bytes
+OVERRUN = 64  # bytes that a loop over whole SIMD vectors may read or write past a row's end
 
-_NO_FRACTION = np.float32(3 << 22)  # a sum with this has no bits left for a fraction
-_ROUNDING_NOISE = np.float32(2**-18)
+# A float32 this large has no bits left for a fraction, so adding it rounds to a whole number.
+_ROUNDER = np.float32(3 << 22)
+_ROUNDING_NOISE = np.float32(2**-18)  # 32 times the epsilon of float32
 
 
 Size = tuple[int, int]  # (height, width)
+Span = tuple[int, int]  # the first row or column, and the one after the last
+ArrayPair = tuple[np.ndarray, np.ndarray]  # one for each side
 
 
 class Box(NamedTuple):
-    """Some pixels. A picture's includes its `right` and `bottom`; one to be painted does not."""
+    """A rectangle. A picture includes its `right` and `bottom`; an area to be painted does not."""
 
     left: int
     top: int
@@ -27,20 +32,30 @@ class Box(NamedTuple):
     bottom: int
 
 
+@register_jitable(error_model="numpy", forceinline=True)
+def ceil_div(dividend: int, divisor: int) -> int:
+    """Divide, rounding up. This works both in Python and in compiled code."""
+    return -(-dividend // divisor)
+
+
 def pitch_for(width: int) -> int:
-    """Bytes from row to row: an odd number of cache lines, so rows spread over the cache's sets."""
-    return ((width + OVERRUN + 63) // 64 | 1) * 64
+    """Return the pitch for rows of `width` bytes, with room to overrun them.
+
+    It is an odd number of cache lines, so that the rows spread over all the sets of the cache.
+    """
+    lines = (width + OVERRUN + CACHE_LINE - 1) // CACHE_LINE
+    return (lines | 1) * CACHE_LINE
 
 
 @inline
 def clamp(value: Lanes, lowest: int, highest: int) -> Lanes:
-    """For a number or a vector."""
+    """Limit a number, or each lane, to a range that includes both its ends."""
     return min(max(value, lowest), highest)
 
 
 @inline
 def as_int(value: Any) -> Any:
-    """Any integer as an int64. In Numba, `int` keeps its type, which may be unsigned."""
+    """Convert any integer to int64. In Numba, `int` keeps its type, which may be unsigned."""
     return np.int64(value)
 
 
@@ -50,41 +65,45 @@ def nearest(value: Any) -> Any:
 
     Not `np.rint`: for x86 before AVX, LLVM makes that an instruction that needs aligned memory.
     """
-    return np.int32(value + _NO_FRACTION - _NO_FRACTION)
+    return np.int32(value + _ROUNDER - _ROUNDER)
 
 
 @inline
 def whole_steps(pixels: float, steps: int) -> int:
-    """`ops.field.fixed_point`, for one float32. It is safe to index with."""
+    """`ops.field.fixed_point` for one float32. The result is bounded, so safe to index with."""
     limit: Any = np.float32(FARTHEST)
-    bounded = min(pixels, limit) if pixels > -limit else -limit  # NaN fails the test
+    bounded = min(pixels, limit) if pixels > -limit else -limit  # NaN becomes -limit
     return nearest(bounded * np.float32(steps))
 
 
 @inline
 def in_steps(pixels: Lanes, steps: int) -> Lanes:
-    """`whole_steps`, for a vector."""
-    scaled = clamp(pixels, -FARTHEST, FARTHEST) * steps  # NaN fails the first test
-    return (scaled + _NO_FRACTION - _NO_FRACTION).to(np.int32)
+    """`whole_steps` for each lane."""
+    scaled = clamp(pixels, -FARTHEST, FARTHEST) * steps  # NaN becomes -FARTHEST
+    return (scaled + _ROUNDER - _ROUNDER).to(np.int32)
 
 
 @inline
 def quotient(dividends: Lanes, divisors: Lanes) -> Lanes:
-    """Of int32 lanes, rounded toward zero. float64 holds them exactly, and divides in vectors."""
+    """Divide int32 lanes, rounding toward zero.
+
+    Processors have no SIMD division of integers. They have one of float64, which is exact here.
+    """
     return (dividends.to(np.float64) / divisors.to(np.float64)).to(np.int32)
 
 
 @inline
 def fill(row: Pointer, first: int, end: int, value: int) -> None:
-    """`row[first:end] = value`."""
+    """Do `row[first:end] = value`."""
     for x in range(first, end):
         row[x] = value
 
 
 @inline
-def _extend_row(row: Pointer, width: int, before: int, after: int) -> None:
-    """Repeat a row's ends. Each count is rounded up to a multiple of 16."""
-    first, last = splat(row[0], 16), splat(row[width - 1], 16)
+def _repeat_ends(row: Pointer, width: int, before: int, after: int) -> None:
+    """Repeat a row's first and last pixel. Both counts are rounded up to a multiple of 16."""
+    first = splat(row[0], 16)
+    last = splat(row[width - 1], 16)
     for x in range(0, before, 16):
         store(row + (-16 - x), first)
     for x in range(0, after, 16):
@@ -93,28 +112,36 @@ def _extend_row(row: Pointer, width: int, before: int, after: int) -> None:
 
 @routine
 def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, end: int) -> None:
-    """Copy rows of a plane to column `left`, a multiple of 16. Its edges repeat all round."""
+    """Copy `luma[first:end]` to column `left` of `out`, repeating the plane's edges all round.
+
+    The rows may lie outside the plane. `left` must be a multiple of 16.
+    """
     height, width = luma.shape
     for y in range(first, end):
         row = out + ((y - first) * pitch + left)
         simd.copy_row(row, address(luma, clamp(y, 0, height - 1)), width)
-        _extend_row(row, width, left, pitch - left - width - 15)
+        _repeat_ends(row, width, left, pitch - left - width - 15)
 
 
 @inline
 def settle(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
-    """`settle_row` for one vector of 16 values."""
+    """`settle_row` for 16 values that are held in lanes."""
     if isinstance(out[0], np.float32):
-        first, second = load(a.bitcast(np.float32), 16), load(b.bitcast(np.float32), 16)
+        first = load(a.bitcast(np.float32), 16)
+        second = load(b.bitcast(np.float32), 16)
         still = (first == second) & (abs(values - first) <= abs(first) * _ROUNDING_NOISE)
         store(out.bitcast(np.float32), where(still, first, values))
-    else:  # the sum's lowest bits are the rounded value
-        store(out, (values + _NO_FRACTION).bitcast(np.int32).to(out))
+    else:  # the lowest bits of the sum are the rounded value
+        store(out, (values + _ROUNDER).bitcast(np.int32).to(out))
 
 
 @routine
 def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int) -> None:
-    """`ops.frames.settle` for one row: `values` are float32, the others in the frames' dtype."""
+    """Write a row of float32 `values` in the dtype of `a` and `b`, the same row of both sources.
+
+    Integers are rounded. An average of equal floats can miss them by a few bits, so a float that
+    is equal in both sources and that close is put back exactly.
+    """
     if isinstance(out[0], np.float32):
         for x in range(width):
             still = (a[x] == b[x]) & (abs(values[x] - a[x]) <= _ROUNDING_NOISE * abs(a[x]))
@@ -126,7 +153,7 @@ def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int
 
 @routine
 def copy_box(out: np.ndarray, frame: np.ndarray, box: Box) -> None:
-    """Part of a (C, H, W) source frame, for t = 0 and t = 1."""
+    """Copy an area of a (C, H, W) frame. At t = 0 and t = 1 the new frame is a source frame."""
     left, top, right, bottom = box
     for c in range(len(out)):
         for y in range(top, bottom):

@@ -1,9 +1,18 @@
-"""What kernels can do with pointers and `vectors`, beyond the operators.
+"""The functions on pointers and SIMD vectors that kernels may call. None checks bounds.
 
-Only the SADs and sums of pairs name instructions. Nothing here checks bounds. Each primitive takes
-its arguments' types, and returns the result's type with a function that emits the code.
+Numba has no SIMD type, and LLVM does not vectorise block matching well by itself, so kernels spell
+their vectors out. For example, this adds one to 16 bytes of an array::
 
-A vector has the methods `to`, `bitcast`, `sum`, `min` and `any`, and a pointer has `bitcast`.
+    row = address(array, y)
+    store(row, load(row, 16) + 1)
+
+A vector may have any number of lanes: LLVM splits it over as many registers as it needs. That
+number must be a constant. Besides the operators in `vectors`, a vector has the methods `to`,
+`bitcast`, `sum`, `min` and `any`, and a pointer has `bitcast`.
+
+Each function below runs at compile time. It takes the *types* of its arguments, and returns the
+result's type with a function that emits LLVM IR. That one takes an `Emitter`, `e`, and the
+arguments' values. The IR is portable, except where it names an instruction that LLVM would miss.
 """
 
 from typing import Any
@@ -28,6 +37,8 @@ Pointer = Any
 Lanes = Any
 
 _I64 = ir.IntType(64)
+
+# x86 instructions: PSADBW sums differences of bytes, and PMADD sums products of pairs of lanes.
 _HAS_PSAD = LEVEL in ("avx512", "avx2")
 _PSAD = {16: "sse2.psad.bw", 32: "avx2.psad.bw", 64: "avx512.psad.bw.512"}  # by bytes
 _WORD_PAIRS = {"avx512": "llvm.x86.avx512.pmaddw.d.512", "avx2": "llvm.x86.avx2.pmadd.wd"}
@@ -39,14 +50,13 @@ BYTE_PAIRS = {"avx512": "llvm.x86.avx512.pmaddubs.w.512", "avx2": "llvm.x86.avx2
 
 @primitive
 def address(array: Any, *index: Any) -> Any:
-    """A pointer to `array[index]`; missing indices are 0."""
+    """Return a pointer to `array[index]`. Missing indices are 0."""
 
     def emit(e: Emitter, value: Any, *at: Any) -> Any:
         view = e.context.make_array(array)(e.context, e.ir, value)
         pointer = e.ir.bitcast(view.data, ir.IntType(8).as_pointer())
-        for i, kind, stride in zip(
-            at, index, cgutils.unpack_tuple(e.ir, view.strides), strict=False
-        ):
+        strides = cgutils.unpack_tuple(e.ir, view.strides)
+        for i, kind, stride in zip(at, index, strides, strict=False):
             step = e.ir.mul(e.context.cast(e.ir, i, kind, types.intp), stride)
             pointer = e.ir.gep(pointer, [step])
         return e.ir.bitcast(pointer, view.data.type)
@@ -56,22 +66,23 @@ def address(array: Any, *index: Any) -> Any:
 
 @method(types.CPointer, "bitcast")
 def _retype(pointer: Any, like: Any) -> Any:
-    """The same address, as a pointer to a NumPy scalar type or to what `like` points to."""
+    """Return the same address, typed by a NumPy scalar type or like another pointer."""
     result = types.CPointer(like.dtype)
     return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
 
 
 @primitive
 def load(pointer: Any, count: Any) -> Any:
-    """`count` elements, from any alignment."""
+    """Read `count` elements as a vector, at any alignment."""
     result = Vector(pointer.dtype, count.literal_value)
     return result, lambda e, at, _: e.load(at, result)
 
 
 @primitive
 def load_rows(pointer: Any, pitch: Any, rows: Any, count: Any) -> Any:
-    """`count` elements from each of a power of two of `rows`, as one vector."""
-    row, height = Vector(pointer.dtype, count.literal_value), rows.literal_value
+    """Read `count` elements from each of `rows` rows, a power of two, as one vector."""
+    row = Vector(pointer.dtype, count.literal_value)
+    height = rows.literal_value
 
     def emit(e: Emitter, at: Any, step: Any, *_: Any) -> Any:
         starts = (e.ir.gep(at, [e.ir.mul(step, step.type(y))]) for y in range(height))
@@ -82,14 +93,14 @@ def load_rows(pointer: Any, pitch: Any, rows: Any, count: Any) -> Any:
 
 @primitive
 def pick(pointer: Any, indices: Any) -> Any:
-    """The element at each lane's int32 index."""
+    """Gather: read `pointer[index]` for each lane of the int32 `indices`."""
     result = Vector(pointer.dtype, indices.count)
     return result, lambda e, at, steps: e.gather(at, steps, e.type(result))
 
 
 @primitive
 def permute(vector: Any, indices: Any) -> Any:
-    """The lane of `vector` at each lane's index."""
+    """Return `vector[index]` for each lane of `indices`."""
     result = Vector(vector.dtype, indices.count)
 
     def emit(e: Emitter, values: Any, at: Any) -> Any:
@@ -123,21 +134,21 @@ def copy_row(target: Any, source: Any, width: Any) -> Any:
 
 
 @primitive
-def take_next(counter: Any) -> Any:
-    """Add one to an int64 that threads share, and return what it was."""
+def fetch_and_increment(counter: Any) -> Any:
+    """Atomically add one to an int64 that threads share, and return what it was."""
     return types.int64, lambda e, at: e.ir.atomic_rmw("add", at, _I64(1), "monotonic")
 
 
 @primitive
 def prefetch(pointer: Any) -> Any:
-    """Start to bring a line into the second-level cache. Any address will do."""
+    """Start to bring a line into the second-level cache. An invalid address does no harm."""
     hints = I32(0), I32(2), I32(1)  # for reading, second level, data
     return types.none, lambda e, at: e.call("llvm.prefetch.p0", ir.VoidType(), at, *hints)
 
 
 @primitive
 def rarely_called() -> Any:
-    """Keep the routine that says so out of its callers, whose loops it would slow down."""
+    """Stop LLVM from inlining the routine that calls this into loops that it would slow down."""
     return types.none, lambda e: e.ir.function.attributes.add("noinline")
 
 
@@ -146,23 +157,24 @@ def rarely_called() -> Any:
 
 @primitive
 def splat(scalar: Any, count: Any) -> Any:
-    """`count` copies of a scalar, in its own type."""
+    """Return a vector of `count` copies of a scalar, in the scalar's own type."""
     result = Vector(types.unliteral(scalar), count.literal_value)
     return result, lambda e, value, _: e.spread(value, scalar, result)
 
 
 @primitive
 def iota(dtype: Any, count: Any) -> Any:
-    """0, 1, 2, ..."""
+    """Return the vector 0, 1, ..., `count` - 1, as `torch.arange` does."""
     result = Vector(dtype.dtype, count.literal_value)
     return result, lambda e, *_: e.type(result)(list(range(result.count)))
 
 
 @method(Vector, "to")
 def _convert(vector: Any, dtype: Any) -> Any:
-    """Each lane's value in another type. Floats are truncated, and must fit."""
+    """Convert each lane to another type. Floats are truncated, and must fit."""
     result = Vector(dtype.dtype, vector.count)
-    source, target = lane_kind(vector.dtype), lane_kind(result.dtype)
+    source = lane_kind(vector.dtype)
+    target = lane_kind(result.dtype)
     if source == "f":
         name = "bitcast" if target == "f" else "fptosi"
     elif target == "f":
@@ -176,21 +188,21 @@ def _convert(vector: Any, dtype: Any) -> Any:
 
 @method(Vector, "bitcast")
 def _reinterpret(vector: Any, dtype: Any) -> Any:
-    """The same bits, as lanes of another type."""
+    """View the same bits as lanes of another type, as `Tensor.view(dtype)` does."""
     result = Vector(dtype.dtype, vector.count * vector.dtype.bitwidth // dtype.dtype.bitwidth)
     return result, lambda e, value, _: e.ir.bitcast(value, e.type(result))
 
 
 @primitive
 def join(low: Any, high: Any) -> Any:
-    """Two vectors end to end."""
+    """Concatenate two vectors of one type."""
     result = Vector(low.dtype, 2 * low.count)
     return result, lambda e, a, b: e.shuffle(a, b, range(result.count))
 
 
 @primitive
 def halves(vector: Any) -> Any:
-    """A vector's lower and upper half."""
+    """Split a vector into its first and its second half."""
     half = Vector(vector.dtype, vector.count // 2)
 
     def emit(e: Emitter, value: Any) -> Any:
@@ -202,7 +214,7 @@ def halves(vector: Any) -> Any:
 
 @primitive
 def slide(low: Any, high: Any, start: Any) -> Any:
-    """One vector's worth of `join(low, high)`, from lane `start`."""
+    """Return `join(low, high)[start : start + len(low)]`. `start` must be a constant."""
     first = start.literal_value
     return low, lambda e, a, b, _: e.shuffle(a, b, range(first, first + low.count))
 
@@ -212,45 +224,47 @@ def slide(low: Any, high: Any, start: Any) -> Any:
 
 @primitive
 def where(mask: Any, yes: Any, no: Any) -> Any:
-    """Choose lane by lane; `no` may be a scalar."""
+    """Choose lane by lane, as `torch.where` does. `no` may be a scalar."""
     return yes, lambda e, m, a, b: e.ir.select(m, a, e.spread(b, no, yes))
 
 
 @primitive
 def bitmask(mask: Any) -> Any:
-    """A comparison's lanes as the bits of an integer, the first lane lowest."""
+    """Return the lanes of a comparison as the bits of an integer, with the first lane lowest."""
     bits = ir.IntType(mask.count)
     return types.int64, lambda e, value: e.ir.zext(e.ir.bitcast(value, bits), _I64)
 
 
 @primitive
 def count_bits(bits: Any) -> Any:
-    """How many bits of an int64 are set."""
+    """Return how many bits of an int64 are set."""
     return types.int64, lambda e, value: e.ir.ctpop(value)
 
 
 @primitive
 def lowest_bit(bits: Any) -> Any:
-    """The position of the lowest set bit of an int64 that is not 0."""
+    """Return the position of the lowest set bit of an int64 that is not 0.
+
+    To visit every set bit, clear that one with `bits &= bits - 1` and repeat.
+    """
     return types.int64, lambda e, value: e.ir.cttz(value, ir.IntType(1)(1))
 
 
 @primitive
 def fma(a: Any, b: Any, c: Any) -> Any:
-    """a * b + c, fused where the processor can."""
+    """Return a * b + c, fused where the processor can."""
     return a, lambda e, x, y, z: e.generic("fmuladd", x, e.spread(y, b, a), e.spread(z, c, a))
 
 
 @primitive
 def sqrt(vector: Any) -> Any:
-    """Of float lanes."""
+    """Return the square root of each float lane."""
     return vector, lambda e, value: e.generic("sqrt", value)
 
 
 @primitive
 def mix_pairs(samples: Any, factors: Any) -> Any:
-    """The sums of the products of neighbouring int16 lanes, as int32."""
-
+    """Multiply two int16 vectors, and add each two neighbouring products into an int32 lane."""
     result = Vector(types.int32, samples.count // 2)
 
     def emit(e: Emitter, a: Any, b: Any) -> Any:
@@ -266,10 +280,11 @@ def mix_pairs(samples: Any, factors: Any) -> Any:
 
 @primitive
 def average(a: Any, b: Any) -> Any:
-    """(a + b + 1) >> 1 for bytes, without overflow."""
+    """Return (a + b + 1) >> 1 for bytes, without overflow."""
 
     def emit(e: Emitter, x: Any, y: Any) -> Any:
-        if LEVEL == "avx512" and a.count >= 64:  # LLVM loses the pattern between wide neighbours
+        # LLVM usually turns the portable code into PAVGB, but not for the widest vectors.
+        if LEVEL == "avx512" and a.count >= 64:
             return e.by_registers("llvm.x86.avx512.pavg.b.512", x.type, x, y)
         wide = e.type(Vector(types.uint16, a.count))
         one = wide([1] * a.count)
@@ -281,13 +296,13 @@ def average(a: Any, b: Any) -> Any:
 
 @primitive
 def distance(a: Any, b: Any) -> Any:
-    """|a - b| for unsigned lanes."""
+    """Return the absolute difference of unsigned lanes."""
     return a, lambda e, x, y: e.distance(x, y)
 
 
 @primitive
 def pair_sums(vector: Any) -> Any:
-    """Sums of neighbouring non-negative lanes, in half as many lanes of twice the width."""
+    """Add each two neighbouring lanes, which are not negative, into one of twice the width."""
     wide = types.Integer.from_bitwidth(2 * vector.dtype.bitwidth, signed=False)
     result = Vector(wide, vector.count // 2)
 
@@ -302,7 +317,11 @@ def pair_sums(vector: Any) -> Any:
 
 @primitive
 def sad(a: Any, b: Any) -> Any:
-    """|a - b| for bytes, summed into uint16 lanes. Add up to 32, then use `by_eights`."""
+    """Return partial sums of the absolute differences of bytes, in uint16 lanes.
+
+    Which lane holds what depends on the processor. Up to 32 results may be added without overflow,
+    and `by_eights` then finishes the sums.
+    """
     result = Vector(types.uint16, a.count // 2)
 
     def emit(e: Emitter, x: Any, y: Any) -> Any:
@@ -317,7 +336,7 @@ def sad(a: Any, b: Any) -> Any:
 
 @primitive
 def by_eights(sads: Any) -> Any:
-    """What `sad` found in each eight bytes, in the even lanes of a uint32 vector."""
+    """Finish a `sad`: each eight bytes' sum is an even uint32 lane, and the odd lanes are 0."""
     result = Vector(types.uint32, sads.count // 2)
 
     def emit(e: Emitter, value: Any) -> Any:
@@ -329,18 +348,18 @@ def by_eights(sads: Any) -> Any:
 
 @method(Vector, "min")
 def _least(vector: Any) -> Any:
-    """The smallest of lanes that are not negative."""
+    """Return the smallest of lanes that are not negative."""
     return types.int64, lambda e, value: e.ir.zext(e.reduce("umin", value), _I64)
 
 
 @method(Vector, "sum")
 def _total(vector: Any) -> Any:
-    """The sum of integer lanes, which must fit one lane."""
+    """Return the sum of integer lanes, which must fit one lane."""
     widen = "sext" if vector.dtype.signed else "zext"
     return types.int64, lambda e, value: getattr(e.ir, widen)(e.reduce("add", value), _I64)
 
 
 @method(Vector, "any")
 def _any(mask: Any) -> Any:
-    """Whether a comparison holds in any lane."""
+    """Return whether a comparison holds in any lane."""
     return types.boolean, lambda e, value: e.reduce("or", value)

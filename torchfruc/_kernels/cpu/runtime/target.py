@@ -5,6 +5,7 @@ from numba import config
 
 
 def _features() -> list[str]:
+    """Return the instruction sets that Numba may use, in LLVM's form: "+avx2" and so on."""
     if config.CPU_FEATURES is not None:
         return config.CPU_FEATURES.split(",")
     try:
@@ -18,12 +19,17 @@ def _features() -> list[str]:
 def _level(triple: str, features: list[str]) -> str:
     if triple.startswith(("aarch64", "arm64")):
         return "neon"
-    return "avx512" if "+avx512bw" in features else "avx2" if "+avx2" in features else "portable"
+    if "+avx512bw" in features:
+        return "avx512"
+    return "avx2" if "+avx2" in features else "portable"
 
 
-_TRIPLE, _FEATURES = llvm.get_process_triple(), _features()
+_TRIPLE = llvm.get_process_triple()
+_FEATURES = _features()
 
-LEVEL = _level(_TRIPLE, _FEATURES)
-REGISTER = {"avx512": 64, "avx2": 32}.get(LEVEL, 16)  # bytes
-ANY_BYTE_SHUFFLE = "+avx512vbmi" in _FEATURES  # otherwise bytes move cheaply only within 16
-MACHINE = _TRIPLE, config.CPU_NAME or llvm.get_host_cpu_name(), _FEATURES  # what code runs on
+LEVEL = _level(_TRIPLE, _FEATURES)  # the family of SIMD instructions
+REGISTER = {"avx512": 64, "avx2": 32}.get(LEVEL, 16)  # bytes in a SIMD register
+# Whether one instruction can move a byte anywhere in a register, and not just within 16 bytes.
+ANY_BYTE_SHUFFLE = "+avx512vbmi" in _FEATURES
+# All that machine code depends on. It is part of each kernel's name in the cache.
+MACHINE = _TRIPLE, config.CPU_NAME or llvm.get_host_cpu_name(), _FEATURES

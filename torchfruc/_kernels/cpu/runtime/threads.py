@@ -1,7 +1,8 @@
-"""A pool of up to `torch.get_num_threads()` threads.
+"""A pool of worker threads, so that a kernel runs on up to `torch.get_num_threads()` threads.
 
 Numba's own pool is OpenMP, which kills DataLoader workers forked after its first use. This one is
-made of Python threads, and a forked child starts its own.
+made of Python threads, and a forked child starts its own. `concurrent.futures` is not used because
+a future costs more than a small kernel does.
 """
 
 import contextlib
@@ -14,64 +15,68 @@ from queue import SimpleQueue
 import torch
 
 
-class _Offer:
-    """A task that a worker runs, unless the caller has withdrawn it first."""
+class Workers:
+    """While the caller does a job inside this context, up to `count` workers call `work` to help.
 
-    def __init__(self, work: Callable[[], None]) -> None:
-        self.work: Callable[[], None] | None = work
-        self.error: BaseException | None = None
-        self.turn = threading.Lock()
+    A worker may be too busy to start, so the caller must be able to finish the job by itself.
+    Leaving the context waits for the workers that have started, cancels the others, and raises any
+    error from `work`.
+    """
 
-    def accept(self) -> None:
-        with self.turn:
+    def __init__(self, work: Callable[[], None], count: int) -> None:
+        self._work: Callable[[], None] | None = work
+        self._count = min(count, torch.get_num_threads() - 1)
+        self._locks: list[threading.Lock] = []  # each worker holds its own while it works
+        self._error: BaseException | None = None
+
+    def __enter__(self) -> None:
+        pool = _pool()
+        if pool.size < self._count:
+            pool.grow(self._count)
+        for _ in range(min(self._count, pool.size)):
+            lock = threading.Lock()
+            self._locks.append(lock)
+            pool.requests.put((self, lock))
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        self._work = None  # this cancels the requests still in the queue, and frees their arrays
+        for lock in self._locks:
+            with lock:
+                pass
+        if self._error and error_type is None:
+            raise self._error
+
+    def assist(self, lock: threading.Lock) -> None:
+        """Do the work on a worker's thread, unless the caller has cancelled it."""
+        with lock:
             try:
-                if self.work:
-                    self.work()
+                if work := self._work:
+                    work()
             except BaseException as error:
-                self.error = error
-
-    def withdraw(self) -> None:
-        """Wait for the helper if it has started, and let go of the work's arrays."""
-        with self.turn:
-            self.work = None
+                self._error = error
+            finally:
+                work = None  # the caller may expect its arrays to be freed once it has the lock
 
 
 class _Pool:
-    """Threads that wait for offers. An executor's futures cost more than a small kernel does."""
+    """Daemon threads that wait for requests from `Workers`."""
 
     def __init__(self) -> None:
-        self._offers: SimpleQueue[_Offer] = SimpleQueue()
-        self._size = 0
+        self.requests: SimpleQueue[tuple[Workers, threading.Lock]] = SimpleQueue()
+        self.size = 0
 
-    def offer(self, work: Callable[[], None], count: int) -> list[_Offer]:
-        with contextlib.suppress(RuntimeError):  # the interpreter is closing, or has no thread
-            while self._size < count:
+    def grow(self, size: int) -> None:
+        # Starting a thread fails while the interpreter is closing, or at the system's limit.
+        with contextlib.suppress(RuntimeError):
+            while self.size < size:
                 threading.Thread(target=self._serve, name="torchfruc", daemon=True).start()
-                self._size += 1
-        offers = [_Offer(work) for _ in range(min(count, self._size))]
-        for offer in offers:
-            self._offers.put(offer)
-        return offers
+                self.size += 1
 
     def _serve(self) -> None:
         while True:
-            self._offers.get().accept()
+            Workers.assist(*self.requests.get())
 
 
 _pool = functools.cache(_Pool)
-if hasattr(os, "register_at_fork"):
+if hasattr(os, "register_at_fork"):  # a forked child has none of its parent's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def together(work: Callable[[], None], most: int) -> None:
-    """Call `work` on up to `most` threads, this one included. Any one call must finish the job."""
-    helpers = min(most, torch.get_num_threads()) - 1
-    offers = _pool().offer(work, helpers) if helpers > 0 else []
-    try:
-        work()
-    finally:
-        for offer in offers:
-            offer.withdraw()
-    for offer in offers:
-        if offer.error:
-            raise offer.error

@@ -1,8 +1,11 @@
-"""A vector type for Numba, and its operators.
+"""A SIMD vector type for Numba, and its operators. `simd` has the functions on it.
 
 A `Vector` is an LLVM vector, so arithmetic on it is portable: LLVM maps it to the registers that
 the target has. Operators work lane by lane and without widening; a scalar on the right is converted
-to the lanes' type. `pointer + n` and `pointer - n` step over n elements.
+to the lanes' type. A scalar cannot stand on the left, and `+=` is the only augmented assignment.
+A comparison gives a mask, which is a vector of booleans.
+
+`pointer + n` and `pointer - n` step over n elements.
 """
 
 import operator
@@ -24,30 +27,37 @@ class Vector(types.Type):
     """`count` lanes of one scalar type, held in registers."""
 
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"Vector({dtype} x {count})")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells Numba which LLVM type stands for a `Vector`."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(lane, vector.count))
 
 
 class Emitter:
-    """An IR builder, with the few idioms that every primitive needs."""
+    """llvmlite's IR builder, `ir`, with the few idioms that primitives share."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        self.context, self.ir = context, builder
+        self.context = context
+        self.ir = builder
 
     def type(self, numba_type: Any) -> Any:
+        """Return the LLVM type of a Numba type."""
         return self.context.get_value_type(numba_type)
 
     def load(self, pointer: Any, vector: Vector) -> Any:
+        """Read a vector, at any alignment."""
         return self.ir.load(self.ir.bitcast(pointer, self.type(vector).as_pointer()), align=1)
 
     def call(self, name: str, result: Any, *args: Any) -> Any:
+        """Call the LLVM intrinsic of this full name, which returns the LLVM type `result`."""
         signature = ir.FunctionType(result, [arg.type for arg in args])
         return self.ir.call(cgutils.get_or_insert_function(self.ir.module, signature, name), args)
 
@@ -63,7 +73,7 @@ class Emitter:
         return self.joined(parts)
 
     def joined(self, parts: list[Any]) -> Any:
-        """Vectors end to end. Their number is a power of two."""
+        """Concatenate vectors. Their number must be a power of two."""
         while len(parts) > 1:
             lanes = range(2 * parts[0].type.count)
             parts = [self.shuffle(parts[k], parts[k + 1], lanes) for k in range(0, len(parts), 2)]
@@ -76,24 +86,28 @@ class Emitter:
         return self.call(f"llvm.{name}.{suffix}", result or vector, *args)
 
     def reduce(self, name: str, value: Any) -> Any:
+        """Combine all lanes into a scalar by the named operation, such as "add"."""
         return self.generic(f"vector.reduce.{name}", value, result=value.type.element)
 
     def gather(self, pointer: Any, indices: Any, result: Any) -> Any:
         """Load each lane from its own index. LLVM splits this up where that is quicker."""
-        count, size = result.count, self.context.get_abi_sizeof(result.element)
-        wide, pointers = ir.VectorType(ir.IntType(64), count), ir.VectorType(pointer.type, count)
-        places = self.ir.gep(pointer, [self.ir.sext(indices, wide)], source_etype=result.element)
-        places.type = pointers  # llvmlite does not know that vector indices give a vector
+        count = result.count
+        alignment = I32(self.context.get_abi_sizeof(result.element))
+        offsets = self.ir.sext(indices, ir.VectorType(ir.IntType(64), count))
+        pointers = self.ir.gep(pointer, [offsets], source_etype=result.element)
+        # llvmlite does not know that a vector of offsets gives a vector of pointers.
+        pointers.type = ir.VectorType(pointer.type, count)
         name = f"llvm.masked.gather.v{count}{result.element.intrinsic_name}.v{count}p0"
-        every = ir.VectorType(ir.IntType(1), count)([1] * count)
-        return self.call(name, result, places, I32(size), every, result(ir.Undefined))
+        all_lanes = ir.VectorType(ir.IntType(1), count)([1] * count)
+        return self.call(name, result, pointers, alignment, all_lanes, result(ir.Undefined))
 
     def shuffle(self, low: Any, high: Any, lanes: Any) -> Any:
+        """Select these constant `lanes` from the concatenation of two vectors."""
         lanes = list(lanes)
         return self.ir.shuffle_vector(low, high, ir.VectorType(I32, len(lanes))(lanes))
 
     def spread(self, value: Any, source: Any, vector: Vector) -> Any:
-        """`value` as a `vector`: itself, or a scalar copied to every lane."""
+        """Broadcast `value`, of Numba type `source`, to a `vector`, unless it is one already."""
         if isinstance(source, Vector):
             return value
         scalar = self.context.cast(self.ir, value, source, vector.dtype)
@@ -101,6 +115,7 @@ class Emitter:
         return self.shuffle(first, first, [0] * vector.count)
 
     def pair_sums(self, value: Any) -> Any:
+        """Add each two neighbouring unsigned lanes into one of twice the width."""
         bits = value.type.element.width
         wide = ir.VectorType(ir.IntType(2 * bits), value.type.count // 2)
         if LEVEL == "neon" and bits * value.type.count == 128:
@@ -112,17 +127,23 @@ class Emitter:
         return self.ir.add(low, self.ir.lshr(pairs, wide([bits] * wide.count)))
 
     def distance(self, a: Any, b: Any) -> Any:
+        """Return the absolute difference of unsigned lanes."""
         return self.ir.sub(self.generic("umax", a, b), self.generic("umin", a, b))
 
 
 def primitive(define: Callable[..., Any]) -> Any:
-    """Make an intrinsic of a function from argument types to (result type, emit(e, *values))."""
+    """Make a function that compiled code can call, and that emits LLVM IR in place of the call.
+
+    `define` takes the arguments' Numba types. It returns the result's type, and a function
+    `emit(e, *values)` that takes an `Emitter` and the arguments' LLVM values.
+    """
 
     def typer(context: Any, *args: Any) -> Any:
         result, emit = define(*args)
 
         def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            value = emit(Emitter(context, builder), *cgutils.unpack_tuple(builder, values[0]))
+            arguments = cgutils.unpack_tuple(builder, values[0])  # Numba passes `*args` as one
+            value = emit(Emitter(context, builder), *arguments)
             return context.get_dummy_value() if result is types.none else value
 
         return result(types.StarArgTuple.from_types(args)), codegen
@@ -132,14 +153,19 @@ def primitive(define: Callable[..., Any]) -> Any:
 
 
 def method(kind: type, name: str) -> Callable[[Callable[..., Any]], None]:
-    """`primitive`, for what is called as `value.name(...)` on values of that kind."""
+    """Like `primitive`, but make the method `value.name(...)` for values of the type `kind`."""
     key = f"torchfruc.{kind.__name__}.{name}"
 
     def register(define: Callable[..., Any]) -> None:
-        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return define(*signature.args)[1](Emitter(context, builder), *values)
+        @bound_function(key)
+        def resolve(template: Any, this: Any, args: Any, keywords: Any) -> Any:
+            result, _ = define(this, *args)
+            return result(*args)  # calling a Numba type makes a signature
 
-        resolve = bound_function(key)(lambda _, this, args, __: define(this, *args)[0](*args))
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            _, emit = define(*signature.args)
+            return emit(Emitter(context, builder), *values)
+
         infer_getattr(type(name, (AttributeTemplate,), {"key": kind, f"resolve_{name}": resolve}))
         lower_builtin(key, kind, types.VarArg(types.Any))(lower)
 
@@ -147,8 +173,10 @@ def method(kind: type, name: str) -> Callable[[Callable[..., Any]], None]:
 
 
 def lane_kind(dtype: Any) -> str:
-    """f, s or u: float, signed or unsigned."""
-    return "f" if isinstance(dtype, types.Float) else "s" if dtype.signed else "u"
+    """Return "f", "s" or "u" for a float, a signed or an unsigned type, as LLVM spells them."""
+    if isinstance(dtype, types.Float):
+        return "f"
+    return "s" if dtype.signed else "u"
 
 
 # Operators
@@ -188,13 +216,16 @@ def _apply(e: Emitter, function: Any, dtype: Any, a: Any, b: Any) -> Any:
 
 
 def _define_operator(name: Any, function: Any) -> None:
+    """Make the operator `name` apply `function` to a vector and a vector or a scalar."""
+
     def typer(a: Any, b: Any) -> Any:
         if isinstance(a, Vector) and (a == b or isinstance(b, types.Number)):
             return Vector(types.boolean, a.count) if function in _COMPARISONS else a
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        e, (a, b) = Emitter(context, builder), signature.args
+        e = Emitter(context, builder)
+        a, b = signature.args
         return _apply(e, function, a.dtype, values[0], e.spread(values[1], b, a))
 
     type_callable(name)(lambda context: typer)
@@ -224,7 +255,9 @@ _define_unary(abs, _absolute)
 _define_unary(operator.neg, lambda e, is_float, x: e.ir.fneg(x) if is_float else e.ir.neg(x))
 
 
-def _define_step(function: Any) -> None:
+def _define_pointer_step(function: Any) -> None:
+    """Define `pointer + count` or `pointer - count`."""
+
     def typer(pointer: Any, count: Any) -> Any:
         steps = isinstance(pointer, types.CPointer) and isinstance(count, types.Integer)
         return pointer if steps else None
@@ -237,5 +270,5 @@ def _define_step(function: Any) -> None:
     lower_builtin(function, types.CPointer, types.Integer)(lower)
 
 
-_define_step(operator.add)
-_define_step(operator.sub)
+_define_pointer_step(operator.add)
+_define_pointer_step(operator.sub)

@@ -1,4 +1,7 @@
-"""Twin of `ops.pyramid.scene.background`."""
+"""The helper of `ops.pyramid.scene.background`, for one tile at a time.
+
+The torch op sorts 25 vectors to take their median. Here it is selected by comparing in SIMD lanes.
+"""
 
 import numpy as np
 
@@ -8,40 +11,68 @@ from torchfruc._kernels.cpu.runtime.planes import Box, as_int, clamp, in_steps, 
 from torchfruc._kernels.cpu.runtime.simd import Pointer, address, load, store
 from torchfruc._tuning.scene import TILE, TILE_SPREAD
 
+_SAMPLES = 25
+_ALL_SAMPLES = (1 << _SAMPLES) - 1
+
 
 @inline
-def _median(values: Pointer) -> int:
-    """Of 25 floats, in quarter pixels."""
-    steps, each = values.bitcast(np.int32), in_steps(load(values, 32), 4)
-    store(steps, each)
-    candidates = real = (1 << 25) - 1
-    while True:  # quickselect, on a bit for each value
-        pivot = steps[simd.lowest_bit(candidates)]
-        below, above = simd.bitmask(each < pivot) & real, simd.bitmask(each > pivot) & real
-        if max(simd.count_bits(below), simd.count_bits(above)) <= 12:
-            return pivot + 0  # a sum is an int64
-        candidates &= below if simd.count_bits(below) > 12 else above
+def _median(samples: Pointer) -> int:
+    """Return the median of 25 floats in quarter pixels. They, and 7 more, are overwritten."""
+    lanes = in_steps(load(samples, 32), 4)
+    values = samples.bitcast(np.int32)
+    store(values, lanes)
+    # This is quickselect, with a bit for each value that may still be the median.
+    candidates = _ALL_SAMPLES
+    while True:
+        pivot = values[simd.lowest_bit(candidates)]
+        lower = simd.bitmask(lanes < pivot) & _ALL_SAMPLES
+        higher = simd.bitmask(lanes > pivot) & _ALL_SAMPLES
+        if max(simd.count_bits(lower), simd.count_bits(higher)) <= _SAMPLES // 2:
+            return as_int(pivot)
+        candidates &= lower if simd.count_bits(lower) > _SAMPLES // 2 else higher
 
 
 @routine
 def background_motion(
-    forward: np.ndarray, bits: int, scale: int, picture: Box, tile: tuple[int, int], spare: Pointer
+    forward: np.ndarray,
+    block_bits: int,
+    scale: int,
+    picture: Box,
+    tile: tuple[int, int],
+    scratch: Pointer,
 ) -> tuple[int, int]:
-    """That of tile (j, i), from dense (2, h, w) vectors on blocks of 2**`bits` pixels."""
-    values, first = spare.bitcast(np.float32), TILE // 2 - 2 * TILE_SPREAD
-    for v in range(5):
-        y = clamp((TILE * tile[0] + first + v * TILE_SPREAD) * scale, picture.top, picture.bottom)
-        xs, ys = address(forward, 0, y >> bits), address(forward, 1, y >> bits)
-        for u in range(5):
-            x = (TILE * tile[1] + first + u * TILE_SPREAD) * scale
-            i = clamp(x, picture.left, picture.right) >> bits
-            values[5 * v + u], values[32 + 5 * v + u] = xs[i], ys[i]
-    return _median(values), _median(values + 32)
+    """Return the median x and y of 5x5 vectors around a tile, in quarter pixels.
+
+    Args:
+        forward: One pair's vectors, in contiguous rows. (2, h, w)
+        block_bits: A block's side is 2**`block_bits` pixels.
+        scale: The side of a reduced pixel, in which tiles are measured.
+        picture: Vectors are taken only from here.
+        tile: The tile's row and column.
+        scratch: 256 bytes.
+    """
+    j, i = tile
+    xs = scratch.bitcast(np.float32)
+    ys = xs + 32
+    first = TILE // 2 - 2 * TILE_SPREAD  # from the tile's corner to the first sample
+    for down in range(5):
+        y = clamp((TILE * j + first + down * TILE_SPREAD) * scale, picture.top, picture.bottom)
+        row_xs = address(forward, 0, y >> block_bits)
+        row_ys = address(forward, 1, y >> block_bits)
+        for across in range(5):
+            x = clamp(
+                (TILE * i + first + across * TILE_SPREAD) * scale, picture.left, picture.right
+            )
+            dx = row_xs[x >> block_bits]
+            dy = row_ys[x >> block_bits]
+            xs[5 * down + across] = dx
+            ys[5 * down + across] = dy
+    return _median(xs), _median(ys)
 
 
 @inline
-def vector_at(field: np.ndarray, bits: int, x: int, y: int, steps: int) -> tuple[int, int]:
-    """That of the block nearest to a pixel, in `steps` to a pixel."""
-    j, i = clamp(y >> bits, 0, field.shape[1] - 1), clamp(x >> bits, 0, field.shape[2] - 1)
-    dx, dy = whole_steps(field[0, j, i], steps), whole_steps(field[1, j, i], steps)
-    return as_int(dx), as_int(dy)
+def vector_at(field: np.ndarray, block_bits: int, x: int, y: int, steps: int) -> tuple[int, int]:
+    """Return the vector of the block nearest to a pixel, in `steps` to a pixel."""
+    j = clamp(y >> block_bits, 0, field.shape[1] - 1)
+    i = clamp(x >> block_bits, 0, field.shape[2] - 1)
+    return as_int(whole_steps(field[0, j, i], steps)), as_int(whole_steps(field[1, j, i], steps))

@@ -1,6 +1,9 @@
 """Twins of `ops.pyramid.scene.light`.
 
-A thumbnail is int32, with margins that repeat its edge. Its `size` counts its whole cells.
+The torch op keeps fixed shapes, so it always works on `THUMBNAIL` x `THUMBNAIL` cells and masks out
+those beyond the picture. Here only the picture's whole cells are made, and `size` counts them.
+
+Every plane of cells has the same pitch, and a margin in which its edge can repeat.
 """
 
 from typing import NamedTuple
@@ -12,7 +15,15 @@ from torchfruc._kernels.cpu.pyramid.regions import box_at, boxes
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.arrays import as_array, as_tensor, new_result, pixels
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
-from torchfruc._kernels.cpu.runtime.planes import Box, Size, clamp, fill, quotient
+from torchfruc._kernels.cpu.runtime.planes import (
+    ArrayPair,
+    Box,
+    Size,
+    ceil_div,
+    clamp,
+    fill,
+    quotient,
+)
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc._tuning import scene as tuning
@@ -21,268 +32,362 @@ from torchfruc._tuning.scene import LIGHT_LENGTH_COST, LIGHT_REACH, THUMBNAIL, U
 _MARGIN = 16
 _PITCH = THUMBNAIL + 2 * _MARGIN
 _PLANE = _PITCH * _PITCH
-_SPAN = 2 * LIGHT_REACH + 1
+_SHIFTS = 2 * LIGHT_REACH + 1  # along each axis
 
-Pair = tuple[np.ndarray, np.ndarray]
+# Scratch memory is eight planes of int32, and then a line for `_thumbnail`. These are where the
+# planes start. Some are used twice, and so have two names.
+_THUMBNAILS = 0  # one for each frame
+_DETAILS = 2 * _PLANE  # one for each frame
+_SKETCHES = 6 * _PLANE  # one for each frame, in bytes
+_KEYS = 7 * _PLANE
+_LINE = 8 * _PLANE
+_PLAIN_CHANGE = 2 * _PLANE  # from frame0 to frame1 along the motion, in sixteenths of a level
+_SCALED_CHANGE = 3 * _PLANE  # the same at equal contrast
+_TRUSTED_CHANGE = 4 * _PLANE  # that times the trust in the motion
+_TRUST = 5 * _PLANE
+_NEARBY_CHANGE = 0  # `_TRUSTED_CHANGE`, summed around each cell
+_NEARBY_TRUST = _PLANE
+_HALF_CHANGE = 0  # half their quotient, which each frame moves by
+
 Both = tuple[int, int]  # one number for each frame
 
 
 class Light(NamedTuple):
-    """Each frame's gain, and its offset in each cell. A cell's side is 2**`bits` pixels."""
+    """Each frame's gain (N, 2), and its offset in each cell of 2**`cell_bits` pixels a side."""
 
     gains: np.ndarray
     offsets: np.ndarray
-    bits: int
+    cell_bits: int
 
 
 def measure_light(luma0: Tensor, luma1: Tensor, picture: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
-    gains, changed = np.full((count, 2), UNIT_GAIN, np.int32), np.zeros(count, np.bool_)
-    offsets = np.zeros((count, 2, THUMBNAIL, THUMBNAIL), np.int32)
-    args = (
-        lumas,
-        boxes(picture, lumas[0]),
-        Light(gains, offsets, light_cell(height, width)),
-        changed,
-    )
-    run(_measure_light, (count, 1), *args, scratch=4 * (8 * _PLANE + width + 512))
+    """Return each frame's gain and offsets, and whether these change anything in its pair."""
+    count, _, height, width = luma0.shape
+    lumas = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
+    gains = new_result((count, 2), np.int32)
+    offsets = new_result((count, 2, THUMBNAIL, THUMBNAIL), np.int32)
+    changed = new_result((count,), np.bool_)
+    light = Light(gains, offsets, light_cell(height, width))
+    args = lumas, boxes(picture, lumas[0]), light, changed
+    run(_measure_light, (count, 1), *args, scratch=4 * (_LINE + width + 512))
     return as_tensor(gains), as_tensor(offsets), as_tensor(changed)
 
 
 def relight(
     luma0: Tensor, luma1: Tensor, picture: Tensor, gains: Tensor, offsets: Tensor
 ) -> tuple[Tensor, Tensor]:
-    lumas, (count, _, height, width) = (pixels(luma0)[:, 0], pixels(luma1)[:, 0]), luma0.shape
+    """Return both frames with the gains and offsets from `measure_light` applied."""
+    count, _, height, width = luma0.shape
+    lumas = pixels(luma0)[:, 0], pixels(luma1)[:, 0]
     outs = new_result(luma0.shape, np.uint8), new_result(luma0.shape, np.uint8)
     light = Light(as_array(gains), as_array(offsets), light_cell(height, width))
     args = lumas, boxes(picture, lumas[0]), light, outs
-    room = width + (THUMBNAIL + 2 << light.bits)
-    run(_relight, (count, height), *args, scratch=8 * room + 256, alone=lumas[0].size < SMALL // 4)
+    line = width + ((THUMBNAIL + 2) << light.cell_bits)  # whole cells may run past the row's end
+    run(_relight, (count, height), *args, scratch=8 * line + 256, alone=lumas[0].size < SMALL // 4)
     return as_tensor(outs[0]), as_tensor(outs[1])
 
 
+# Planes of cells
+
+
 @routine
-def _surround(plane: Pointer, size: Size) -> None:
-    """Repeat a plane's edge, as far as a window can move."""
+def _repeat_edges(plane: Pointer, size: Size) -> None:
+    """Fill a plane's margin, as far as a window can move."""
     rows, columns = size
-    for y in range(rows):
-        row = plane + y * _PITCH
+    for j in range(rows):
+        row = plane + j * _PITCH
         store(row - _MARGIN, splat(row[0], _MARGIN))
         store(row + columns, splat(row[columns - 1], _MARGIN))
-    for y in range(1, LIGHT_REACH + 7):
-        first, last = plane - _MARGIN, plane + ((rows - 1) * _PITCH - _MARGIN)
-        simd.copy_row(first - y * _PITCH, first, _PITCH)
-        simd.copy_row(last + y * _PITCH, last, _PITCH)
+    first_row = plane - _MARGIN
+    last_row = first_row + (rows - 1) * _PITCH
+    for j in range(1, LIGHT_REACH + 7):
+        simd.copy_row(first_row - j * _PITCH, first_row, _PITCH)
+        simd.copy_row(last_row + j * _PITCH, last_row, _PITCH)
 
 
-@routine
-def _box(out: Pointer, plane: Pointer, size: Size, reach: int) -> None:
-    """The sums of the squares round each cell."""
-    for y in range(size[0]):
-        for x in range(-16, size[1] + reach, 16):
+@inline
+def _window_sums(out: Pointer, plane: Pointer, size: Size, radius: int) -> None:
+    """Sum the square around each cell: first down, into a row of the margin, and then across."""
+    rows, columns = size
+    column_sums = out - 2 * _PITCH
+    for j in range(rows):
+        for i in range(-16, columns + radius, 16):
             sums = splat(np.int32(0), 16)
-            for k in range(y - reach, y + reach + 1):
-                sums += load(plane + (k * _PITCH + x), 16)
-            store(out + (x - 2 * _PITCH), sums)
-        for x in range(0, size[1], 16):
+            for k in range(2 * radius + 1):
+                sums += load(plane + ((j - radius + k) * _PITCH + i), 16)
+            store(column_sums + i, sums)
+        for i in range(0, columns, 16):
             sums = splat(np.int32(0), 16)
-            for k in range(x - reach, x + reach + 1):
-                sums += load(out + (k - 2 * _PITCH), 16)
-            store(out + (y * _PITCH + x), sums)
+            for k in range(2 * radius + 1):
+                sums += load(column_sums + (i - radius + k), 16)
+            store(out + (j * _PITCH + i), sums)
+
+
+@inline
+def _load_cells(plane: Pointer, size: Size, j: int, i: int) -> Lanes:
+    """Read 16 cells, with zeros past the end of the row."""
+    return where(simd.iota(np.int32, 16) < size[1] - i, load(plane + (j * _PITCH + i), 16), 0)
+
+
+# From frames to sketches
 
 
 @routine
 def _thumbnail(
-    out: Pointer, luma: np.ndarray, box: Box, bits: int, size: Size, line: Pointer
+    out: Pointer, luma: np.ndarray, picture: Box, cell_bits: int, size: Size, line: Pointer
 ) -> None:
-    row_bits, width = min(bits, 2), size[1] << bits
-    real = min(width, box.right + 1 - box.left)
-    for j in range(size[0]):
-        fill(line, 0, real, 0)
+    """Write the mean of up to four evenly spaced rows of each cell."""
+    rows, columns = size
+    row_bits = min(cell_bits, 2)
+    sample_bits = cell_bits + row_bits
+    width = columns << cell_bits
+    inside = min(width, picture.right + 1 - picture.left)  # less only if one cell is too wide
+    for j in range(rows):
+        fill(line, 0, inside, 0)
         for k in range(1 << row_bits):
-            y = min(box.top + (j << bits) + (k << bits >> row_bits), box.bottom)
-            row = address(luma, y, box.left)
-            for x in range(real):
+            y = min(picture.top + (j << cell_bits) + ((k << cell_bits) >> row_bits), picture.bottom)
+            row = address(luma, y, picture.left)
+            for x in range(inside):
                 line[x] += row[x]
-        fill(line, real, width, line[real - 1])
-        for level in range(bits):
-            halved = line + (width + 16) if level % 2 == 0 else line
-            whole = line if level % 2 == 0 else line + (width + 16)
-            for x in range(width >> (level + 1)):
-                halved[x] = whole[2 * x] + whole[2 * x + 1]
-        sums = line + bits % 2 * (width + 16)
-        for i in range(size[1]):
-            out[j * _PITCH + i] = (sums[i] + (1 << (bits + row_bits) >> 1)) >> (bits + row_bits)
-    _surround(out, size)
+        fill(line, inside, width, line[inside - 1])
+        # Add neighbours until one sum is left for each cell. Two buffers take turns, since LLVM
+        # vectorises a loop only if it does not write what it reads.
+        sums = line
+        halved = line + (width + 16)
+        for halving in range(cell_bits):
+            for x in range(width >> (halving + 1)):
+                halved[x] = sums[2 * x] + sums[2 * x + 1]
+            sums, halved = halved, sums
+        for i in range(columns):
+            out[j * _PITCH + i] = (sums[i] + ((1 << sample_bits) >> 1)) >> sample_bits
+    _repeat_edges(out, size)
 
 
 @routine
-def _match(keys: Pointer, first: Pointer, second: Pointer, size: Size) -> None:
-    """For each window, the least of its costs times 256 plus the shift's number.
-
-    Eight windows that touch are one vector, and the eight between those are another.
-    """
-    rows, none = (size[0] + 3) // 4, splat(np.uint32(1 << 30), 16)
-    for group in range(2):
-        corner, best = 4 * group - 2 - 2 * _PITCH, keys + 16 * group
-        for j in range(rows):
-            store(best + 32 * j, none)
-        for shift in range(_SPAN * _SPAN):
-            dx, dy = shift % _SPAN - LIGHT_REACH, shift // _SPAN - LIGHT_REACH
-            a, b = first + corner, second + (corner + dy * _PITCH + dx)
-            extra = (LIGHT_LENGTH_COST * (abs(dx) + abs(dy)) << 8) + shift
-            upper = splat(np.uint16(0), 32)
-            for j in range(-1, rows):
-                lower = splat(np.uint16(0), 32)
-                for y in range(4):
-                    lower += simd.sad(load(a + y * _PITCH, 64), load(b + y * _PITCH, 64))
-                if j >= 0:
-                    key = (simd.by_eights(upper + lower) << 8) + extra
-                    store(best + 32 * j, min(load(best + 32 * j, 16), key))
-                upper, a, b = lower, a + 4 * _PITCH, b + 4 * _PITCH
-
-
-@routine
-def _shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
-    """The best shift of window (j, i), and its SAD."""
-    key = keys.bitcast(np.int32)[32 * j + i % 2 * 16 + i // 2 * 2]
-    dx, dy = (key & 255) % _SPAN - LIGHT_REACH, (key & 255) // _SPAN - LIGHT_REACH
-    return dx, dy, (key >> 8) - LIGHT_LENGTH_COST * (abs(dx) + abs(dy))
+def _find_detail(out: Pointer, thumbnail: Pointer, size: Size) -> tuple[int, int]:
+    """Write 25 times a thumbnail less its 5x5 mean. Returns its mean and its contrast."""
+    rows, columns = size
+    _window_sums(out, thumbnail, size, 2)
+    total = energy = splat(np.int32(0), 16)
+    for j in range(rows):
+        for i in range(0, columns, 16):
+            values = _load_cells(thumbnail, size, j, i)
+            detail = values * 25 - _load_cells(out, size, j, i)
+            store(out + (j * _PITCH + i), detail)
+            total += values
+            energy += abs(detail)
+    area = rows * columns
+    return total.sum() // area, 4 * energy.sum() // area + tuning.LEAST_CONTRAST
 
 
 @inline
-def _real(plane: Pointer, size: Size, y: int, x: int) -> Lanes:
-    """Sixteen cells, with zeros past the last whole one."""
-    return where(simd.iota(np.int32, 16) < size[1] - x, load(plane + (y * _PITCH + x), 16), 0)
+def _gain(contrast: int, other_contrast: int) -> int:
+    """Return the gain that brings a frame to the mean contrast of its pair."""
+    both = contrast + other_contrast
+    if tuning.SAME_CONTRAST * abs(contrast - other_contrast) <= both:
+        return UNIT_GAIN
+    return min(UNIT_GAIN // 2 * both // contrast, tuning.MAX_GAIN)
 
 
 @routine
-def _detail(out: Pointer, small: Pointer, size: Size) -> tuple[int, int]:
-    """Write a thumbnail less its local mean, times 25. Returns its mean and its contrast."""
-    _box(out, small, size, 2)
-    mean = contrast = splat(np.int32(0), 16)
-    for y in range(size[0]):
-        for x in range(0, size[1], 16):
-            own = _real(small, size, y, x)
-            fine = own * 25 - _real(out, size, y, x)
-            store(out + (y * _PITCH + x), fine)
-            mean, contrast = mean + own, contrast + abs(fine)
-    area = size[0] * size[1]
-    return mean.sum() // area, 4 * contrast.sum() // area + tuning.LEAST_CONTRAST
+def _draw_sketch(out: Pointer, detail: Pointer, size: Size, gain: int) -> None:
+    """Write the detail times the gain, as bytes around 128."""
+    rows, columns = size
+    for row in range(0, rows * _PITCH, _PITCH):
+        for at in range(row, row + columns, 16):
+            scaled = clamp(((load(detail + at, 16) * gain) >> 8) + 25 * 128, 25, 25 * 255)
+            store(out + at, ((scaled * 5243) >> 17).to(np.uint8))  # exactly `// 25` in this range
+    _repeat_edges(out, size)
+
+
+# Matching the sketches
 
 
 @routine
-def _sketch(out: Pointer, detail: Pointer, size: Size, contrast: int, both: int) -> int:
-    """Write the detail as bytes, at the pair's mean contrast. Returns the gain that this takes."""
-    alike = tuning.SAME_CONTRAST * abs(both - 2 * contrast) <= both
-    gain = UNIT_GAIN if alike else min(UNIT_GAIN // 2 * both // contrast, tuning.MAX_GAIN)
-    for y in range(0, size[0] * _PITCH, _PITCH):
-        for x in range(y, y + size[1], 16):
-            # Dividing by 25 * 256, as a product that is exact for what is not clipped.
-            scaled = clamp((load(detail + x, 16) * gain >> 8) + 25 * 128, 25, 25 * 255)
-            store(out + x, (scaled * 5243 >> 17).to(np.uint8))
-    _surround(out, size)
-    return gain
+def _match_windows(keys: Pointer, sketch0: Pointer, sketch1: Pointer, size: Size) -> None:
+    """For windows of 8x8 cells, 4 apart, find the least key: 256 * cost + the shift's index.
+
+    Eight windows that touch make a row of 64 bytes, so the even columns of windows are matched
+    together, and then the odd ones. A window's lower half is the upper half of the one below it.
+    """
+    window_rows = ceil_div(size[0], 4)
+    for parity in range(2):
+        corner = 4 * parity - 2 - 2 * _PITCH
+        best = keys + 16 * parity
+        for j in range(window_rows):
+            store(best + 32 * j, splat(np.uint32(1 << 30), 16))
+        for shift in range(_SHIFTS * _SHIFTS):
+            dx = shift % _SHIFTS - LIGHT_REACH
+            dy = shift // _SHIFTS - LIGHT_REACH
+            base_key = ((LIGHT_LENGTH_COST * (abs(dx) + abs(dy))) << 8) + shift
+            source = sketch0 + corner
+            target = sketch1 + (corner + dy * _PITCH + dx)
+            upper = splat(np.uint16(0), 32)
+            for j in range(-1, window_rows):
+                lower = splat(np.uint16(0), 32)
+                for y in range(4):
+                    lower += simd.sad(load(source + y * _PITCH, 64), load(target + y * _PITCH, 64))
+                if j >= 0:
+                    key = (simd.by_eights(upper + lower) << 8) + base_key
+                    store(best + 32 * j, min(load(best + 32 * j, 16), key))
+                upper = lower
+                source = source + 4 * _PITCH
+                target = target + 4 * _PITCH
 
 
 @routine
-def _compare(small: Pointer, keys: Pointer, size: Size, gains: Both, pivots: Both) -> None:
-    """Fill four more planes: the plain and the scaled change, that times the trust, the trust."""
-    for j in range((size[0] + 3) // 4):
-        for i in range((size[1] + 3) // 4):
-            (dx, dy, mismatch), fair = _shift(keys, j, i), tuning.FAIR_MATCH**2
-            trust = 1 + int((tuning.FULL_TRUST - 1) * fair / (fair + mismatch * mismatch))
-            for y in range(4 * j, 4 * j + 4):
-                at = small + (y * _PITCH + 4 * i)
-                a, b = load(at, 4), load(at + (_PLANE + dy * _PITCH + dx), 4)
-                change = (b * gains[1] >> 4) - (a * gains[0] >> 4) + (pivots[1] - pivots[0])
-                store(at + 2 * _PLANE, (b - a) * 16)
-                store(at + 3 * _PLANE, change)
-                store(at + 4 * _PLANE, change * trust)
-                store(at + 5 * _PLANE, splat(np.int32(trust), 4))
+def _best_shift(keys: Pointer, j: int, i: int) -> tuple[int, int, int]:
+    """Return the x and y of the best shift of window (j, i), and its SAD."""
+    key = keys.bitcast(np.int32)[32 * j + 16 * (i % 2) + 2 * (i // 2)]
+    dx = (key & 255) % _SHIFTS - LIGHT_REACH
+    dy = (key & 255) // _SHIFTS - LIGHT_REACH
+    return dx, dy, (key >> 8) - LIGHT_LENGTH_COST * (abs(dx) + abs(dy))
+
+
+# From the motion to the change of light
 
 
 @routine
-def _propose(small: Pointer, size: Size) -> bool:
-    """Replace the first thumbnail by half the smoothed change. Returns whether that is worth it."""
-    sums = trusts = relief = splat(np.int32(0), 16)
-    for y in range(size[0]):
-        for x in range(0, size[1], 16):
-            sums += _real(small + 4 * _PLANE, size, y, x)
-            trusts += _real(small + 5 * _PLANE, size, y, x)
-    overall = tuning.GLOBAL_TRUST * int(sums.to(np.int64).sum() / trusts.sum())
-    for k in (0, _PLANE):
-        _surround(small + (4 * _PLANE + k), size)
-        _box(small + k, small + (4 * _PLANE + k), size, tuning.LIGHT_BLUR // 2)
-    for y in range(size[0]):
-        for x in range(0, size[1], 16):
-            at = small + (y * _PITCH + x)
-            trust = _real(small + _PLANE, size, y, x) + tuning.GLOBAL_TRUST
-            half = quotient(load(at, 16) + overall, trust * 2)
-            before = min(abs(load(at + 2 * _PLANE, 16)), tuning.MOST_DIFFERENCE)
-            after = min(abs(load(at + 3 * _PLANE, 16) - half * 2), tuning.MOST_DIFFERENCE)
-            relief += where(simd.iota(np.int32, 16) < size[1] - x, before - after, 0)
-            store(at, half)
-    return relief.sum() >= tuning.LEAST_RELIEF * size[0] * size[1]
+def _measure_change(planes: Pointer, keys: Pointer, size: Size, gains: Both, pivots: Both) -> None:
+    """Fill the three planes of changes and `_TRUST`. Each window serves its middle 4x4 cells."""
+    fair = tuning.FAIR_MATCH**2
+    for j in range(ceil_div(size[0], 4)):
+        for i in range(ceil_div(size[1], 4)):
+            dx, dy, sad = _best_shift(keys, j, i)
+            trust = 1 + int((tuning.FULL_TRUST - 1) * fair / (fair + sad * sad))
+            for row in range(4 * j, 4 * j + 4):
+                at = planes + (row * _PITCH + 4 * i)
+                first = load(at + _THUMBNAILS, 4)
+                second = load(at + (_THUMBNAILS + _PLANE + dy * _PITCH + dx), 4)
+                change = ((second * gains[1]) >> 4) - ((first * gains[0]) >> 4)
+                change += pivots[1] - pivots[0]
+                store(at + _PLAIN_CHANGE, (second - first) * 16)
+                store(at + _SCALED_CHANGE, change)
+                store(at + _TRUSTED_CHANGE, change * trust)
+                store(at + _TRUST, splat(np.int32(trust), 4))
+
+
+@routine
+def _smooth_change(planes: Pointer, size: Size) -> bool:
+    """Fill `_HALF_CHANGE`, and return whether the frames match clearly better once it is gone."""
+    rows, columns = size
+    total_change = total_trust = splat(np.int32(0), 16)
+    for j in range(rows):
+        for i in range(0, columns, 16):
+            total_change += _load_cells(planes + _TRUSTED_CHANGE, size, j, i)
+            total_trust += _load_cells(planes + _TRUST, size, j, i)
+    # The whole picture's change counts in each cell's mean, so that it fills in where trust is low.
+    overall = tuning.GLOBAL_TRUST * int(total_change.to(np.int64).sum() / total_trust.sum())
+    for sums, terms in ((_NEARBY_CHANGE, _TRUSTED_CHANGE), (_NEARBY_TRUST, _TRUST)):
+        _repeat_edges(planes + terms, size)
+        _window_sums(planes + sums, planes + terms, size, tuning.LIGHT_BLUR // 2)
+
+    relief = splat(np.int32(0), 16)
+    for j in range(rows):
+        for i in range(0, columns, 16):
+            at = planes + (j * _PITCH + i)
+            trust = _load_cells(planes + _NEARBY_TRUST, size, j, i) + tuning.GLOBAL_TRUST
+            half = quotient(load(at + _NEARBY_CHANGE, 16) + overall, trust * 2)
+            before = min(abs(load(at + _PLAIN_CHANGE, 16)), tuning.MOST_DIFFERENCE)
+            after = min(abs(load(at + _SCALED_CHANGE, 16) - half * 2), tuning.MOST_DIFFERENCE)
+            relief += where(simd.iota(np.int32, 16) < columns - i, before - after, 0)
+            store(at + _HALF_CHANGE, half)
+    return relief.sum() >= tuning.LEAST_RELIEF * rows * columns
 
 
 @kernel
 def _measure_light(
-    band: Band, lumas: Pair, boxes: np.ndarray, light: Light, changed: np.ndarray
+    band: Band, lumas: ArrayPair, pictures: np.ndarray, light: Light, changed: np.ndarray
 ) -> None:
-    memory, corner = band.scratch.bitcast(np.int32), _MARGIN * (_PITCH + 1)
-    small, detail = memory + corner, memory + (2 * _PLANE + corner)
-    sketch = (memory + 6 * _PLANE).bitcast(np.uint8) + corner
-    keys, line = (memory + 7 * _PLANE).bitcast(np.uint32), (memory + 8 * _PLANE).bitcast(np.uint16)
-    n, box, bits = band.n, box_at(boxes, band.n), light.bits
-    size = max((box.bottom + 1 - box.top) >> bits, 1), max((box.right + 1 - box.left) >> bits, 1)
+    n = band.n
+    picture = box_at(pictures, n)
+    rows = max((picture.bottom + 1 - picture.top) >> light.cell_bits, 1)
+    columns = max((picture.right + 1 - picture.left) >> light.cell_bits, 1)
+    size = rows, columns
+
+    memory = band.scratch.bitcast(np.int32)
+    first_cell = _MARGIN * (_PITCH + 1)
+    planes = memory + first_cell
+    thumbnails = planes + _THUMBNAILS
+    details = planes + _DETAILS
+    sketches = (memory + _SKETCHES).bitcast(np.uint8) + first_cell
+    keys = (memory + _KEYS).bitcast(np.uint32)
+    line = (memory + _LINE).bitcast(np.uint16)
+
     for side in range(2):
-        _thumbnail(small + side * _PLANE, lumas[side][n], box, bits, size, line)
-    mean0, contrast0 = _detail(detail, small, size)
-    mean1, contrast1 = _detail(detail + _PLANE, small + _PLANE, size)
-    gain0 = _sketch(sketch, detail, size, contrast0, contrast0 + contrast1)
-    gain1 = _sketch(sketch + _PLANE, detail + _PLANE, size, contrast1, contrast0 + contrast1)
-    _match(keys, sketch, sketch + _PLANE, size)
-    pivots = 16 * mean0 - (mean0 * gain0 >> 4), 16 * mean1 - (mean1 * gain1 >> 4)
-    _compare(small, keys, size, (gain0, gain1), pivots)
-    if _propose(small, size):
-        changed[n] = True
-        light.gains[n, 0], light.gains[n, 1] = gain0, gain1
-        offsets = light.offsets
-        for y in range(THUMBNAIL):
-            for x in range(THUMBNAIL):
-                half = small[min(y, size[0] - 1) * _PITCH + min(x, size[1] - 1)]
-                offsets[n, 0, y, x], offsets[n, 1, y, x] = pivots[0] + half, pivots[1] - half
+        _thumbnail(thumbnails + side * _PLANE, lumas[side][n], picture, light.cell_bits, size, line)
+    mean0, contrast0 = _find_detail(details, thumbnails, size)
+    mean1, contrast1 = _find_detail(details + _PLANE, thumbnails + _PLANE, size)
+    gains = _gain(contrast0, contrast1), _gain(contrast1, contrast0)
+    for side in range(2):
+        _draw_sketch(sketches + side * _PLANE, details + side * _PLANE, size, gains[side])
+    _match_windows(keys, sketches, sketches + _PLANE, size)
+    # A pivot is the offset that keeps a frame's mean under its gain.
+    pivots = 16 * mean0 - ((mean0 * gains[0]) >> 4), 16 * mean1 - ((mean1 * gains[1]) >> 4)
+    _measure_change(planes, keys, size, gains, pivots)
+    changed[n] = _smooth_change(planes, size)
+
+    for side in range(2):
+        offsets = address(light.offsets, n, side)
+        if not changed[n]:
+            light.gains[n, side] = UNIT_GAIN
+            fill(offsets, 0, THUMBNAIL * THUMBNAIL, 0)
+            continue
+        light.gains[n, side] = gains[side]
+        for j in range(THUMBNAIL):
+            halves = planes + (_HALF_CHANGE + min(j, rows - 1) * _PITCH)
+            for i in range(THUMBNAIL):
+                half = halves[min(i, columns - 1)]
+                offsets[j * THUMBNAIL + i] = pivots[side] + (-half if side else half)
+
+
+# Applying it
 
 
 @inline
-def _spread_offsets(
-    line: Pointer, cells: np.ndarray, bits: int, left: int, y: int, width: int
+def _interpolate_offsets(
+    line: Pointer, offsets: np.ndarray, cell_bits: int, left: int, y: int, width: int
 ) -> None:
-    """Write the offsets of row y of a picture that starts at `left`: linear between the cells."""
-    side = 1 << bits
-    j, part = divmod(clamp(2 * y + 1 - side, 0, (THUMBNAIL - 1) * 2 * side), 2 * side)
-    upper, lower = address(cells, j), address(cells, min(j + 1, THUMBNAIL - 1))
-    before, x = upper[0] + ((lower[0] - upper[0]) * part >> (bits + 1)), left + side // 2
+    """Write the offsets of row y of a picture that starts at column `left`.
+
+    They are linear between the cells' centres. Fractions of a cell are counted in half pixels.
+    """
+    cell = 1 << cell_bits
+    j, fraction = divmod(clamp(2 * y + 1 - cell, 0, (THUMBNAIL - 1) * 2 * cell), 2 * cell)
+    upper = address(offsets, j)
+    lower = address(offsets, min(j + 1, THUMBNAIL - 1))
+    x = left + cell // 2  # the first cell's centre
+    before = upper[0] + (((lower[0] - upper[0]) * fraction) >> (cell_bits + 1))
     fill(line, 0, x, before)
-    steps = simd.iota(np.int32, 16) * 2 + min(bits, 1)
-    for cell in range(1, -((x - width) // side) + 1):
-        i = min(cell, THUMBNAIL - 1)
-        after = upper[i] + ((lower[i] - upper[i]) * part >> (bits + 1))
-        for k in range(0, side, 16):
-            store(line + (x + k), ((steps + 2 * k) * (after - before) >> (bits + 1)) + before)
-        before, x = after, x + side
+    half_pixels = simd.iota(np.int32, 16) * 2 + min(cell_bits, 1)
+    for column in range(1, ceil_div(width - x, cell) + 1):
+        i = min(column, THUMBNAIL - 1)
+        after = upper[i] + (((lower[i] - upper[i]) * fraction) >> (cell_bits + 1))
+        for k in range(0, cell, 16):
+            rise = ((half_pixels + 2 * k) * (after - before)) >> (cell_bits + 1)
+            store(line + (x + k), rise + before)
+        before = after
+        x += cell
 
 
 @kernel
-def _relight(band: Band, lumas: Pair, boxes: np.ndarray, light: Light, outs: Pair) -> None:
-    n, box, width = band.n, box_at(boxes, band.n), outs[0].shape[3]
+def _relight(
+    band: Band, lumas: ArrayPair, pictures: np.ndarray, light: Light, outs: ArrayPair
+) -> None:
+    n = band.n
+    picture = box_at(pictures, n)
+    width = outs[0].shape[3]
     line = band.scratch.bitcast(np.int32)
     for side in range(2):
-        gain, offsets = light.gains[n, side], light.offsets[n, side]
+        gain = light.gains[n, side]
+        offsets = light.offsets[n, side]
         for y in range(band.top, band.bottom):
-            _spread_offsets(line, offsets, light.bits, box.left, y - box.top, width)
-            source, target = address(lumas[side], n, y), address(outs[side], n, 0, y)
+            _interpolate_offsets(
+                line, offsets, light.cell_bits, picture.left, y - picture.top, width
+            )
+            source = address(lumas[side], n, y)
+            target = address(outs[side], n, 0, y)
             for x in range(width):
+                # Gains are in 256ths, and offsets in sixteenths of a level.
                 level = np.int32((np.int32(source[x] * gain) >> 4) + line[x] + 8) >> 4
                 target[x] = clamp(level, 0, 255)

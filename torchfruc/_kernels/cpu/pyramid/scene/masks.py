@@ -1,14 +1,20 @@
-"""From the seeds of `objects` to the blocks near them, and to the pixels of those."""
+"""From the seeds of `objects` to the blocks near them, and to the objects' pixels in those blocks.
+
+The torch op asks of every block which seed is nearest, and tests every pixel. Few seeds are
+objects, so here each of those claims the blocks around it, and only claimed blocks are tested.
+"""
 
 import numpy as np
 
 from torchfruc._kernels.cpu.pyramid.regions import REGION_BYTES, Plane, Region, region
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
+from torchfruc._kernels.cpu.runtime.planes import ceil_div
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, load, splat, where
 from torchfruc._tuning.scene import ERROR_WEIGHT, MASK_MARGIN, MASK_VOTES
 
-SEED_BITS = 20  # of a key, below the distance
+# A block's key is its distance to a seed, above `SEED_BITS` bits for that seed's index.
+SEED_BITS = 20
 NO_SEED = 1 << 30
 
 
@@ -16,20 +22,28 @@ NO_SEED = 1 << 30
 def claim_blocks(
     keys: Pointer, grid: tuple[int, int, int, int], place: tuple[int, int], reach: int, seed: int
 ) -> None:
-    """Lower the key of each block whose centre is within `reach` of a seed.
+    """Give a seed each block within `reach` of it, unless the block has a nearer one.
 
-    `grid` is the first row to change, the one after the last, the columns, and a block's side.
+    Args:
+        keys: One for each block of the frame, at first `NO_SEED`.
+        grid: The first row to change, the one after the last, the columns, and a block's side.
+        place: The seed's x and y.
+        reach: The most pixels from there to a block's centre, along each axis.
+        seed: Its index.
     """
-    (top, bottom, columns, block), x, y = grid, place[0] - grid[3] // 2, place[1] - grid[3] // 2
-    for j in range(max(-((reach - y) // block), top), min((y + reach) // block + 1, bottom)):
-        for i in range(max(-((reach - x) // block), 0), min((x + reach) // block + 1, columns)):
-            key = ((abs(i * block - x) + abs(j * block - y)) << SEED_BITS) + seed
-            keys[j * columns + i] = min(keys[j * columns + i], key)
+    top, bottom, columns, block = grid
+    x = place[0] - block // 2  # so that it can be compared with the blocks' corners
+    y = place[1] - block // 2
+    for j in range(max(ceil_div(y - reach, block), top), min((y + reach) // block + 1, bottom)):
+        for i in range(max(ceil_div(x - reach, block), 0), min((x + reach) // block + 1, columns)):
+            distance = abs(i * block - x) + abs(j * block - y)
+            keys[j * columns + i] = min(keys[j * columns + i], (distance << SEED_BITS) + seed)
 
 
 @inline
-def _row(source: Region, y: int) -> Lanes:
-    return load(source[0] + y * source[1], 16).to(np.int16)
+def _load_row(pixels: Region, y: int, x: int) -> Lanes:
+    corner, pitch = pixels
+    return load(corner + (y * pitch + x), 16).to(np.int16)
 
 
 @routine
@@ -39,26 +53,61 @@ def mask_block(
     corner: tuple[int, int],
     motion: tuple[int, int, int, int],
     level: int,
-    spare: Pointer,
+    scratch: Pointer,
 ) -> None:
-    """Flag an object's pixels in one block. `motion` is its own in halves, and its ground's."""
-    (own, other), (dx, dy, ground_x, ground_y), x, y = frames, motion, corner[0] - 1, corner[1] - 1
-    u, v, room = x + (dx >> 1), y + (dy >> 1), REGION_BYTES
-    start, ends = region(own, x, y, 10, 10, spare), region(other, u, v, 11, 11, spare + room)
-    after = region(other, x + ground_x, y + ground_y, 10, 10, spare + 2 * room)
-    before = region(own, u - ground_x, v - ground_y, 10, 10, spare + 3 * room)
-    above = middle = splat(np.int16(0), 16)
-    for row in range(min(8, out.shape[0] - corner[1]) + 2):
-        here, ahead, behind = _row(start, row), _row(after, row), _row(before, row)
-        there = (_row(ends, row) + _row((ends[0] + (dx & 1), ends[1]), row + (dy & 1)) + 1) >> 1
-        early, late = abs(here - ahead), abs(there - behind)
-        contrast = max(min(early, late), where(abs(here - level) > abs(ahead - level), early, 0))
-        contrast = max(contrast, where(abs(there - level) > abs(behind - level), late, 0))
-        margin = contrast - abs(here - there) * ERROR_WEIGHT
+    """Flag an object's pixels in one 8x8 block.
+
+    A pixel is the object's if it differs from the background at both ends of its path, by clearly
+    more than those ends differ from each other. Then each 3x3 pixels vote.
+
+    Args:
+        out: The frame's mask. (H, W)
+        frames: This frame, and the other.
+        corner: The block's x and y.
+        motion: The object's x and y in half pixels, and then the background's in pixels.
+        level: The background's mean luma.
+        scratch: Four times `REGION_BYTES`.
+    """
+    own, other = frames
+    left, top = corner
+    dx, dy, background_dx, background_dy = motion
+    # The votes need a border of one pixel.
+    start_x = left - 1
+    start_y = top - 1
+    end_x = start_x + (dx >> 1)
+    end_y = start_y + (dy >> 1)
+    starts = region(own, start_x, start_y, 10, 10, scratch)
+    ends = region(other, end_x, end_y, 11, 11, scratch + REGION_BYTES)
+    # What the object hides at each end is seen in the opposite frame, by the background's motion.
+    behind_starts = region(
+        other, start_x + background_dx, start_y + background_dy, 10, 10, scratch + 2 * REGION_BYTES
+    )
+    behind_ends = region(
+        own, end_x - background_dx, end_y - background_dy, 10, 10, scratch + 3 * REGION_BYTES
+    )
+
+    above = middle = splat(np.int16(0), 16)  # the votes of the last two rows
+    for y in range(min(8, out.shape[0] - top) + 2):
+        start = _load_row(starts, y, 0)
+        end = (_load_row(ends, y, 0) + _load_row(ends, y + (dy & 1), dx & 1) + 1) >> 1
+        behind_start = _load_row(behind_starts, y, 0)
+        behind_end = _load_row(behind_ends, y, 0)
+        start_contrast = abs(start - behind_start)
+        end_contrast = abs(end - behind_end)
+        # One end is enough if the pixel there stands out from the mean more than its background.
+        start_stands_out = abs(start - level) > abs(behind_start - level)
+        end_stands_out = abs(end - level) > abs(behind_end - level)
+        contrast = min(start_contrast, end_contrast)
+        contrast = max(contrast, where(start_stands_out, start_contrast, 0))
+        contrast = max(contrast, where(end_stands_out, end_contrast, 0))
+        margin = contrast - abs(start - end) * ERROR_WEIGHT
+
         below = where(margin > MASK_MARGIN, splat(np.int16(1), 16), 0)
-        votes, above, middle = above + middle + below, middle, below
+        votes = above + middle + below
         votes += simd.slide(votes, votes, 1) + simd.slide(votes, votes, 2)
-        if row >= 2:
+        above = middle
+        middle = below
+        if y >= 2:
             flags = simd.bitmask(votes >= MASK_VOTES)
-            for k in range(min(8, out.shape[1] - corner[0])):
-                out[y + row - 1, corner[0] + k] = flags >> k & 1
+            for x in range(min(8, out.shape[1] - left)):
+                out[top + y - 2, left + x] = (flags >> x) & 1
