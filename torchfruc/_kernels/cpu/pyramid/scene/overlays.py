@@ -81,7 +81,7 @@ class Findings(NamedTuple):
         witnesses: Their number in each cell. (N, h, w)
         excess: Each cell's lost detail, less what occlusions may explain. (N, h, w)
         text: The cross-fade for changed text at the cells' corners. (N, h + 1, w + 1)
-        static, fade: The op's results, as contiguous bytes. (N, 1, H, W)
+        static, fade: The op's results, as bytes. (N, 1, H, W)
     """
 
     background: np.ndarray
@@ -250,21 +250,19 @@ def _spread_text(band: Band, excess: np.ndarray, text: np.ndarray) -> None:
 def _start_rows(found: Findings, inputs: OverlayInputs, n: int, top: int, bottom: int) -> None:
     """Write some rows of pixels with nothing new: only the bars and what was known are static."""
     width = found.fade.shape[3]
-    static = address(found.static, n)
-    fill(address(found.fade, n), top * width, bottom * width, 0)
-    if inputs.static.shape[1]:
-        for y in range(top, bottom):
-            simd.copy_row(static + y * width, address(inputs.static, n, 0, y), width)
-    else:
-        fill(static, top * width, bottom * width, 0)
     picture = box_at(inputs.pictures, n)
     for y in range(top, bottom):
-        row = static + y * width
-        if picture.top <= y <= picture.bottom:
-            fill(row, 0, picture.left, 1)
-            fill(row, picture.right + 1, width, 1)
+        fill(address(found.fade, n, 0, y), 0, width, 0)
+        static = address(found.static, n, 0, y)
+        if not picture.top <= y <= picture.bottom:
+            fill(static, 0, width, 1)
+            continue
+        if inputs.static.shape[1]:
+            simd.copy_row(static, address(inputs.static, n, 0, y), width)
         else:
-            fill(row, 0, width, 1)
+            fill(static, 0, width, 0)
+        fill(static, 0, picture.left, 1)
+        fill(static, picture.right + 1, width, 1)
 
 
 @routine
