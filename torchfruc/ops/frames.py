@@ -32,16 +32,17 @@ def mix(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
     return a * (1 - t) + b * t
 
 
-def _finite(frames: Tensor) -> Tensor:
-    return torch.where(frames.abs() < HUGE, frames, 0)
+def _finite(frames: Tensor, limit: float = HUGE) -> Tensor:
+    return torch.where(frames.abs() < limit, frames, 0)
 
 
-def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+def value_range(frame0: Tensor, frame1: Tensor, limit: float = HUGE) -> tuple[Tensor, Tensor]:
     """Black and white for each channel of each pair, both (N, C, 1, 1).
 
     These are 0 and 1 for floats and 0 and 255 for integers, widened to hold every finite value.
+    Values of magnitude `limit` or more count as infinite.
     """
-    a, b = _finite(as_float(frame0)), _finite(as_float(frame1))
+    a, b = _finite(as_float(frame0), limit), _finite(as_float(frame1), limit)
     lowest = torch.minimum(a, b).amin((2, 3), keepdim=True)
     highest = torch.maximum(a, b).amax((2, 3), keepdim=True)
     white = 1 if frame0.is_floating_point() else 255

@@ -15,12 +15,12 @@ HUGE = np.float32(1e30)
 _SCANNED = 128  # rows whose extremes are found at once
 
 
-def value_range(frame0: np.ndarray, frame1: np.ndarray) -> np.ndarray:
+def value_range(frame0: np.ndarray, frame1: np.ndarray, limit: float = HUGE) -> np.ndarray:
     """`ops.frames.value_range`, as (N, C, 2) float32."""
     count, channels = frame0.shape[:2]
     if frame0.dtype == np.uint8:
         return np.full((count, channels, 2), (0, 255), np.float32)
-    both = np.concatenate(each_frame(_extremes, frame0, frame1), axis=2)
+    both = np.concatenate(each_frame(lambda x: _extremes(x, limit), frame0, frame1), axis=2)
     white = np.float32(1 if frame0.dtype == np.float32 else 255)
     return np.stack([both.min(2), np.maximum(both.max(2), white)], axis=2)
 
@@ -80,35 +80,35 @@ def each_frame(
     return found[:-1], found[1:]
 
 
-def _extremes(frames: np.ndarray) -> np.ndarray:
+def _extremes(frames: np.ndarray, limit: float) -> np.ndarray:
     """The least and the greatest of each plane's values and 0. (N, C, 2)"""
     count, channels, height, width = frames.shape
     if width < 16:
         frames = frames.take(np.arange(16), axis=-1, mode="clip")
     rows = -(-height // _SCANNED)
     found = np.empty((count, channels, rows, 2, 16), np.float32)
-    run(_scan, (count * channels, rows), frames, found, alone=frames.size < SMALL)
+    run(_scan, (count * channels, rows), frames, np.float32(limit), found, alone=frames.size < SMALL)
     flat = found.reshape(count, channels, -1)
     return np.stack([flat.min(2), flat.max(2)], axis=2)
 
 
 @kernel
-def _scan(band: Band, frames: np.ndarray, found: np.ndarray) -> None:
+def _scan(band: Band, frames: np.ndarray, limit: float, found: np.ndarray) -> None:
     (n, c), (_, _, height, width) = divmod(band.n, frames.shape[1]), frames.shape
     for j in range(band.top, band.bottom):
         lowest = highest = splat(np.float32(0), 16)
         for y in range(j * _SCANNED, min((j + 1) * _SCANNED, height)):
             row = address(frames, n, c, y)
             for x in range(0, width, 16):
-                values = _finite(load(row + min(x, width - 16), 16))
+                values = _finite(load(row + min(x, width - 16), 16), limit)
                 lowest, highest = min(lowest, values), max(highest, values)
         store(address(found, n, c, j), simd.join(lowest, highest))
 
 
 @inline
-def _finite(values: Lanes) -> Lanes:
+def _finite(values: Lanes, limit: float) -> Lanes:
     floats = values.to(np.float32)
-    return where(abs(floats) < HUGE, floats, 0)
+    return where(abs(floats) < limit, floats, 0)
 
 
 @inline
@@ -116,7 +116,7 @@ def _levels(row: Pointer, lowest: float, gain: float) -> Lanes:
     """Sixteen values as 8-bit levels."""
     if isinstance(row[0], np.uint8):
         return load(row, 16).to(np.uint16)
-    scaled = (_finite(load(row, 16)) - lowest) * gain + 0.5
+    scaled = (_finite(load(row, 16), HUGE) - lowest) * gain + 0.5
     return scaled.to(np.int32).to(np.uint16)
 
 

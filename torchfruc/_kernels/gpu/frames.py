@@ -6,7 +6,7 @@ import triton.language as tl
 from torch import Tensor
 
 from torchfruc._kernels.gpu.runtime.launching import kernel, launch, strided
-from torchfruc._kernels.gpu.runtime.pixels import finite, tile, tiling
+from torchfruc._kernels.gpu.runtime.pixels import HUGE, finite, tile, tiling
 from torchfruc._kernels.gpu.runtime.reductions import largest, split
 
 
@@ -20,13 +20,14 @@ def luma(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
     return lumas[0], lumas[1]
 
 
-def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, int]:
+def value_range(frame0: Tensor, frame1: Tensor, limit: float = HUGE) -> tuple[Tensor, int]:
     """Minus black, and white, for parts of each plane (N, C, parts, 2); and the number of parts."""
     count, channels, height, width = frame0.shape
     parts, lanes = split(height * width, 512)
     ranges = frame0.new_empty(count, channels, parts, 2, dtype=torch.float32)
     tensors = *strided(frame0), *strided(frame1), ranges
-    launch(_ranges, ranges.numel() // 2, *tensors, parts, channels, height, width, LANES=lanes)
+    sizes = parts, channels, height, width
+    launch(_ranges, ranges.numel() // 2, *tensors, *sizes, LIMIT=limit, LANES=lanes)
     return ranges, parts
 
 
@@ -46,7 +47,8 @@ def grey(red: tl.tensor, green: tl.tensor, blue: tl.tensor) -> tl.tensor:
 def _ranges(
     frame0: tl.tensor, n0: tl.int64, c0: tl.int64, y0: tl.int64, x0: tl.int64,
     frame1: tl.tensor, n1: tl.int64, c1: tl.int64, y1: tl.int64, x1: tl.int64,
-    ranges: tl.tensor, parts: int, channels: int, height: int, width: int, LANES: tl.constexpr,
+    ranges: tl.tensor, parts: int, channels: int, height: int, width: int,
+    LIMIT: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     program = tl.program_id(0).to(tl.int64)
     n, c = program // parts // channels, program // parts % channels
@@ -55,8 +57,8 @@ def _ranges(
     for start in range(tl.program_id(0) % parts * LANES, height * width, parts * LANES):
         pixel = tl.minimum(start + tl.arange(0, LANES), height * width - 1)
         y, x = (pixel // width).to(tl.int64), (pixel % width).to(tl.int64)
-        a = finite(tl.load(frame0 + n * n0 + c * c0 + y * y0 + x * x0))
-        b = finite(tl.load(frame1 + n * n1 + c * c1 + y * y1 + x * x1))
+        a = finite(tl.load(frame0 + n * n0 + c * c0 + y * y0 + x * x0), LIMIT)
+        b = finite(tl.load(frame1 + n * n1 + c * c1 + y * y1 + x * x1), LIMIT)
         lowest = tl.minimum(lowest, tl.minimum(a, b))
         highest = tl.maximum(highest, tl.maximum(a, b))
     tl.store(ranges + 2 * program, -tl.min(lowest, 0))
@@ -67,7 +69,7 @@ def _ranges(
 def _level(pointer: tl.tensor, lowest: tl.tensor, gain: tl.tensor) -> tl.tensor:
     value = tl.load(pointer)
     if value.dtype != tl.uint8:
-        value = (finite(value) - lowest) * gain + 0.5
+        value = (finite(value, HUGE) - lowest) * gain + 0.5
     return value.to(tl.int32)
 
 

@@ -50,10 +50,10 @@ def locate(planes: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def finite(value: tl.tensor) -> tl.tensor:
-    """A pixel as float32, or 0 if it counts as infinite."""
+def finite(value: tl.tensor, limit: float) -> tl.tensor:
+    """A pixel as float32, or 0 if its magnitude is not under `limit`."""
     value = value.to(tl.float32)
-    return tl.where(tl.abs(value) < HUGE, value, 0.0)
+    return tl.where(tl.abs(value) < limit, value, 0.0)
 
 
 @triton.jit

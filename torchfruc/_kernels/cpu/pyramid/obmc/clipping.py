@@ -9,17 +9,19 @@ from torchfruc._kernels.cpu.runtime.compiler import inline, routine
 from torchfruc._kernels.cpu.runtime.simd import Pointer, address
 from torchfruc._kernels.cpu.runtime.tasks import Band, kernel, run
 
-_ZERO, _HALF = np.float32(0), np.float32(0.5)
-_SLACK = np.float32(2**-18)  # as in `dispatch.tracking.clamped`
+_ZERO = np.float32(0)
+_HALF = np.float32(0.5)
+_SLACK = np.float32(2**-18)  # as in `_dispatch.tracking.clamped`
 
 Gradients = tuple[np.ndarray, np.ndarray]  # of both frames
 
 
 @routine
 def ordered_sum(values: Pointer, count: int) -> float:
-    """In an order that does not depend on the processor. It overwrites the values."""
+    """Sum in an order that does not depend on the processor. The values are overwritten."""
     while count > 1:
-        count, half = (count + 1) // 2, count // 2
+        half = count // 2
+        count -= half
         for x in range(half):
             values[x] += values[count + x]
     return values[0]
@@ -27,27 +29,32 @@ def ordered_sum(values: Pointer, count: int) -> float:
 
 @routine
 def unclip(grad: Pointer, frame: Pointer, bounds: Pointer, upper: int, width: int) -> Any:
-    """Take from a row of `grad` the part of the pixels beyond one bound, and return its sum.
+    """Zero a row of `grad` where the frame is beyond one bound, and return the sum that it loses.
 
-    As many floats after the row are overwritten.
+    `upper` is 0 for black and 1 for white. As many floats after the row are overwritten.
     """
-    sign, lost, found = np.float32(2 * upper - 1), grad + width, False
-    bound = bounds[upper] + sign * _SLACK * (bounds[1] - bounds[0])
+    sign = np.float32(2 * upper - 1)
+    bound = bounds[upper] + sign * (_SLACK * bounds[1] - _SLACK * bounds[0])
+    any_beyond = False
     for x in range(width):
-        found |= (frame[x] - bound) * sign > 0
-    if not found:
+        any_beyond |= (frame[x] - bound) * sign > 0
+    if not any_beyond:
         return _ZERO
+    lost = grad + width
     for x in range(width):
-        beyond, value = (frame[x] - bound) * sign > 0, grad[x]
-        lost[x], grad[x] = value if beyond else _ZERO, _ZERO if beyond else value
+        beyond = (frame[x] - bound) * sign > 0
+        value = grad[x]
+        lost[x] = value if beyond else _ZERO
+        grad[x] = _ZERO if beyond else value
     return ordered_sum(lost, width)
 
 
 def through_range(grads: Gradients, clipped: np.ndarray, sources: Sources) -> None:
-    """Outside [0, 1], the pair's extreme pixels set the bounds, and share what was clipped.
+    """Give the gradient of each bound to the pair's extreme pixels, which set it.
 
-    `clipped` holds what `unclip` took for each sample, channel and bound.
+    `clipped` holds what `unclip` took for each sample, channel and bound. (N, C, 2)
     """
+    # A bound of 0 or 1 is the default, which no pixel has set.
     clipped = np.where(sources.bounds != (0, 1), clipped, _ZERO)
     count, channels, height, _ = grads[0].shape
     run(_through_range, (count, channels), sources, clipped, grads, scratch=4 * height)
@@ -55,16 +62,18 @@ def through_range(grads: Gradients, clipped: np.ndarray, sources: Sources) -> No
 
 @routine
 def _count_ties(a: Pointer, b: Pointer, bound: float, width: int) -> int:
-    found = 0
+    """Count the places in a row where either frame lies on the bound."""
+    ties = 0
     for x in range(width):
-        found += (a[x] == bound) | (b[x] == bound)
-    return found
+        ties += (a[x] == bound) | (b[x] == bound)
+    return ties
 
 
 @routine
 def _give(
     row: Pointer, own: Pointer, other: Pointer, bound: float, each: float, width: int
 ) -> None:
+    """Add `each` to the gradient where one frame lies on the bound, or half of it if both do."""
     for x in range(width):
         part = each * _HALF if other[x] == bound else each
         row[x] += part if own[x] == bound else _ZERO
@@ -75,23 +84,28 @@ def _share_bound(
     grads: Gradients, frames: Gradients, bound: float, clipped: float, ties: Pointer
 ) -> None:
     """Share what a bound clipped among the pixels of two (H, W) planes that set it."""
-    (height, width), count = frames[0].shape, 0
+    height, width = frames[0].shape
+    count = 0
     for y in range(height):
         ties[y] = _count_ties(address(frames[0], y), address(frames[1], y), bound, width)
         count += ties[y]
     each = np.float32(clipped / count)
     for y in range(height):
         if ties[y]:
-            a, b = address(frames[0], y), address(frames[1], y)
+            a = address(frames[0], y)
+            b = address(frames[1], y)
             _give(address(grads[0], y), a, b, bound, each, width)
             _give(address(grads[1], y), b, a, bound, each, width)
 
 
 @kernel
 def _through_range(band: Band, sources: Sources, clipped: np.ndarray, grads: Gradients) -> None:
-    n, (first, second), ties = band.n, sources.frames, band.scratch.bitcast(np.int32)
+    """`through_range` for some channels, which are the rows of the band."""
+    n = band.n
+    ties = band.scratch.bitcast(np.int32)
     for c in range(band.top, band.bottom):
+        own = grads[0][n, c], grads[1][n, c]
+        frames = sources.frames[0][n, c], sources.frames[1][n, c]
         for upper in range(2):
             if clipped[n, c, upper] != 0:
-                planes = (grads[0][n, c], grads[1][n, c]), (first[n, c], second[n, c])
-                _share_bound(*planes, sources.bounds[n, c, upper], clipped[n, c, upper], ties)
+                _share_bound(own, frames, sources.bounds[n, c, upper], clipped[n, c, upper], ties)

@@ -1,4 +1,4 @@
-"""The masks of a frame, and a map of the tiles that they touch. Most tiles then read none."""
+"""The masks of a frame, and a map of the tiles that they touch. Most tiles then read no mask."""
 
 from typing import NamedTuple
 
@@ -13,12 +13,23 @@ from torchfruc._kernels.cpu.runtime.simd import Pointer, address, load
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc._tuning.rendering import FULL_FADE, TILE
 
-STATIC, OBJECT, FADE = 1, 2, 8  # bits of the map; `OBJECT` is frame0's, and the next bit frame1's
+# The bits of the map.
+STATIC = 1
+OBJECT = 2  # in frame0; the next bit is for frame1
+FADE = 8
+
 _ONE = np.float32(1)
 
 
 class Masks(NamedTuple):
-    """As bytes. `tiles` is the map, with two blank columns on its right. (N, h, w + 2)"""
+    """The op's masks as bytes, and their map.
+
+    Attributes:
+        static: (N, 1, H, W)
+        objects: (N, 2 or 0, H, W)
+        fade: (N, 1 or 0, H, W)
+        tiles: The map, with two blank columns on its right for `touched`. (N, rows, columns + 2)
+    """
 
     static: np.ndarray
     objects: np.ndarray
@@ -27,18 +38,19 @@ class Masks(NamedTuple):
 
 
 def masks_of(given: Arguments, pictures: np.ndarray) -> Masks:
-    """Those of the op, as far as they lie in these `pictures`."""
+    """Return the op's masks, with a map of the parts of them that lie in these `pictures`."""
     count, _, height, width = given.static.shape
     tiles = np.zeros((count, -(-height // TILE), -(-width // TILE) + 2), np.uint8)
-    static, objects = pixels(given.static).view(np.uint8), pixels(given.objects).view(np.uint8)
-    masks, alone = Masks(static, objects, pixels(given.fade), tiles), static.size < SMALL // 2
+    static = pixels(given.static).view(np.uint8)
+    masks = Masks(static, pixels(given.objects).view(np.uint8), pixels(given.fade), tiles)
+    alone = static.size < SMALL // 2
     run(_map_tiles, tiles.shape[:2], masks, pictures, scratch=width + TILE, alone=alone)
     return masks
 
 
 @routine
 def _map_row(tiles: Pointer, mask: np.ndarray, bit: int, area: Box, line: Pointer) -> None:
-    """Set a bit in each of a row of tiles in which an area of the mask is not empty."""
+    """Set a bit for each tile of a row in which an `area` of the mask is not empty."""
     fill(line, 0, area.right + TILE, 0)
     for y in range(area.top, area.bottom + 1):
         row = address(mask, y)
@@ -50,7 +62,8 @@ def _map_row(tiles: Pointer, mask: np.ndarray, bit: int, area: Box, line: Pointe
 
 @kernel
 def _map_tiles(band: Band, masks: Masks, pictures: np.ndarray) -> None:
-    n, (left, top, right, bottom) = band.n, box_at(pictures, band.n)
+    n = band.n
+    left, top, right, bottom = box_at(pictures, n)
     for j in range(band.top, band.bottom):
         area = Box(left, max(TILE * j, top), right, min(TILE * j + TILE - 1, bottom))
         for planes, bit in ((masks.static, STATIC), (masks.objects, OBJECT), (masks.fade, FADE)):
@@ -60,25 +73,31 @@ def _map_tiles(band: Band, masks: Masks, pictures: np.ndarray) -> None:
 
 @inline
 def touched(tiles: Region, picture: Box, left: int, top: int, side: int) -> int:
-    """The bits of the tiles that a square of up to two tiles a side may read."""
-    start = tiles[0] + clamp(left, picture.left, picture.right) // TILE
+    """Return the bits of the 3x3 tiles that a square, of up to two tiles a side, may read."""
+    corner, pitch = tiles
+    column = corner + clamp(left, picture.left, picture.right) // TILE
     first = clamp(top, picture.top, picture.bottom) // TILE
     last = clamp(top + side - 1, picture.top, picture.bottom) // TILE
     bits = 0
     for j in (first, (first + last) >> 1, last):
-        row = start + j * tiles[1]
+        row = column + j * pitch
         bits |= row[0] | row[1] | row[2]
     return bits
 
 
 @inline
 def faded_span(masks: Masks, picture: Box, n: int, top: int, left: int, right: int) -> Size:
-    """The first run of tiles that may hold any cross-fade, within some full-size columns."""
-    tiles, first = address(masks.tiles, n, top // TILE), right
-    barred = top < picture.top or min(top + TILE, masks.static.shape[2]) > picture.bottom + 1
+    """Return the start and end of the first run of tiles that may hold any cross-fade.
+
+    Only the full-size columns from `left` to `right` are looked at. The run may be empty.
+    """
+    tiles = address(masks.tiles, n, top // TILE)
+    bottom = min(top + TILE, masks.static.shape[2])
+    in_level_bar = top < picture.top or bottom > picture.bottom + 1
+    first = right
     for x in range(left, right, TILE):
-        beside = x < picture.left or min(x + TILE, right) > picture.right + 1
-        if barred or beside or tiles[x // TILE] & (STATIC | FADE):
+        in_upright_bar = x < picture.left or min(x + TILE, right) > picture.right + 1
+        if in_level_bar or in_upright_bar or tiles[x // TILE] & (STATIC | FADE):
             first = min(first, x)
         elif first < x:
             return first, x
@@ -89,14 +108,16 @@ def faded_span(masks: Masks, picture: Box, n: int, top: int, left: int, right: i
 def find_fades(
     out: Pointer, masks: Masks, n: int, picture: Box, steps: Size, y: int, span: Size
 ) -> None:
-    """Write the cross-fade's share of a span of row y, in planes that are smaller by `steps`."""
-    (left, right), (down, across) = span, steps
+    """Write the cross-fade's share of a span of row y, in planes subsampled by `steps`."""
+    left, right = span
+    down, across = steps
     static = address(masks.static, n, 0, y * down, left * across)
     # With no fade, `static` stands in: it is zero wherever the share is used.
     fade = address(masks.fade, n, 0, y * down, left * across) if masks.fade.shape[1] else static
     for x in range(right - left):
         share = np.float32(fade[x * across]) / np.float32(FULL_FADE)
         out[x] = _ONE if static[x * across] else share
+    # The bars are all cross-fade.
     inside = picture.top <= y <= picture.bottom
     fill(out - left, left, min(picture.left, right) if inside else right, _ONE)
     fill(out - left, max(picture.right + 1, left), right, _ONE)

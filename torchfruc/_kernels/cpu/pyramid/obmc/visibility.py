@@ -1,6 +1,6 @@
-"""What each end of a path shows, pixel by pixel: twin of `ops.pyramid.obmc.weights._visibility`.
+"""Which end of a path shows each pixel: the twin of `ops.pyramid.obmc.weights._visibility`.
 
-The result is a square of codes, with a row of 32 bytes for each row of a tile's cells.
+The result is a square of codes, one byte for each pixel of a tile's cells, in rows of 32 bytes.
 """
 
 from typing import NamedTuple
@@ -13,40 +13,46 @@ from torchfruc._kernels.cpu.pyramid.regions import REGION_BYTES, Plane, Region, 
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
 from torchfruc._kernels.cpu.runtime.planes import Box, clamp
-from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, splat, store, where
+from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._tuning.rendering import SPAN
 from torchfruc._tuning.units import PHASES
 
-ROW, TWO_ROWS = 32, 64
+ROW = 32
 SQUARE = ROW * SPAN
-# What an end of a path shows at a pixel, and from two of those, what the path does there.
-_COVERED, _OBJECT, _GONE = 1, 2, 4
-LATE_ONLY, EARLY_ONLY, ALONE, FRONT = 1, 2, 4, 8
+
+# The bits of a code.
+LATE_ONLY = 1  # only frame1 shows the pixel
+EARLY_ONLY = 2  # only frame0 does
+ONE_SIDED = LATE_ONLY | EARLY_ONLY
+ON_OBJECT = 4  # both ends are on an object
+
+# How hidden a pixel is at one end, if it is.
+_COVERED = 1
+_OUTSIDE = 2
+
 _BLANK = np.zeros(ROW, np.uint8)
 
 
 class Covers(NamedTuple):
-    """The static pixels, each frame's objects, and the map of the tiles that have any."""
+    """The static pixels, each frame's objects, and the map of the tiles that have either."""
 
     static: Plane
     objects: tuple[Plane, Plane]
     tiles: Region
 
 
-class View(NamedTuple):
-    """What lies under the square of one end: both masks, and the part that is in the picture."""
-
-    static: Region
-    objects: Region
-    visible: Box
+@inline
+def _visible(place: Place, picture: Box) -> Box:
+    """Return the picture, counted from the corner of the square at `place`."""
+    x, y = place
+    left = picture.left - (x + PHASES - 1) // PHASES
+    top = picture.top - (y + PHASES - 1) // PHASES
+    return Box(left, top, picture.right - x // PHASES, picture.bottom - y // PHASES)
 
 
 @inline
-def _visible(place: Place, picture: Box) -> Box:
-    """The pixels of a square that are in the picture. It may reach past the square."""
-    x, y = place
-    left, top = picture.left - (x + PHASES - 1) // PHASES, picture.top - (y + PHASES - 1) // PHASES
-    return Box(left, top, picture.right - x // PHASES, picture.bottom - y // PHASES)
+def _fills_square(visible: Box) -> bool:
+    return (max(visible.left, visible.top) <= 0) & (min(visible.right, visible.bottom) >= SPAN - 1)
 
 
 @inline
@@ -56,70 +62,107 @@ def _nearest(place: Place) -> Place:
 
 @inline
 def _masks_near(covers: Covers, place: Place, side: int) -> int:
+    """Return the bits of the masks that may touch the square at one end."""
     bits = touched(covers.tiles, covers.static.picture, *_nearest(place), SPAN)
     return bits & (STATIC | OBJECT << side)
 
 
 @inline
-def _is_plain(covers: Covers, place: Place, side: int) -> bool:
-    """Whether an end surely shows all of its square."""
-    left, top, right, bottom = _visible(place, covers.static.picture)
-    whole = (max(left, top) <= 0) & (min(right, bottom) >= SPAN - 1)
-    return whole & (_masks_near(covers, place, side) == 0)
-
-
-@inline
-def _view(covers: Covers, place: Place, side: int, spare: Pointer) -> View:
-    near, (x, y) = _masks_near(covers, place, side), _nearest(place)
+def _masks(
+    covers: Covers, place: Place, side: int, near: int, spare: Pointer
+) -> tuple[Region, Region]:
+    """Return the static pixels and the objects under one end. One that is not `near` is blank."""
+    x, y = _nearest(place)
     static = objects = address(_BLANK), 0
     if near & STATIC:
         static = region(covers.static, x, y, SPAN, SPAN, spare)
     if near & ~STATIC:
         objects = region(covers.objects[side], x, y, SPAN, SPAN, spare + REGION_BYTES)
-    left, top, right, bottom = _visible(place, covers.static.picture)
-    first = clamp(left, 0, ROW), clamp(top, 0, ROW)
-    last = clamp(right, -1, ROW), clamp(bottom, -1, ROW)
-    return View(static, objects, Box(*first, *last))
+    return static, objects
 
 
 @inline
-def _shown(view: View, y: int) -> Lanes:
-    """Two rows of what one end shows."""
-    (static, pitch), (objects, step), (left, top, right, bottom) = view
-    covered = simd.load_rows(static + y * pitch, pitch, 2, ROW)
-    front = simd.load_rows(objects + y * step, step, 2, ROW) > 0
-    code = where(front, splat(np.uint8(_COVERED | _OBJECT), TWO_ROWS), min(covered, _COVERED))
-    across, down = simd.iota(np.int8, TWO_ROWS) & ROW - 1, (simd.iota(np.int8, TWO_ROWS) >> 5) + y
-    return where(
-        (across >= left) & (across <= right) & (down >= top) & (down <= bottom), code, _GONE
-    )
+def _outside_columns(visible: Box) -> Lanes:
+    """Return `_OUTSIDE` for the columns beside the picture, and 0 for the others."""
+    x = simd.iota(np.int8, ROW)
+    beside = (x < clamp(visible.left, 0, ROW)) | (x > clamp(visible.right, -1, ROW))
+    return where(beside, splat(np.int8(_OUTSIDE), ROW), 0)
+
+
+@inline
+def _outside(columns: Lanes, visible: Box, y: int) -> Lanes:
+    """Return `_OUTSIDE` for the pixels of row y that are not in the picture."""
+    return columns if visible.top <= y <= visible.bottom else splat(np.int8(_OUTSIDE), ROW)
+
+
+@inline
+def _one_sided(hidden0: Lanes, hidden1: Lanes) -> Lanes:
+    """Return the codes that give each pixel to the end at which it is less hidden."""
+    late = where(hidden0 > hidden1, splat(np.uint8(LATE_ONLY), ROW), 0)
+    return late | where(hidden1 > hidden0, splat(np.uint8(EARLY_ONLY), ROW), 0)
+
+
+@inline
+def _bits_in(codes: Lanes) -> int:
+    """Return `ONE_SIDED` and `ON_OBJECT`, as far as they occur in the square's columns."""
+    codes = where(simd.iota(np.int8, ROW) < SPAN, codes, 0)
+    return ONE_SIDED * (codes & ONE_SIDED > 0).any() | ON_OBJECT * (codes & ON_OBJECT > 0).any()
 
 
 @routine
-def _classify(codes: Pointer, covers: Covers, origins: Ends, spare: Pointer) -> int:
-    first = _view(covers, origins[0], 0, spare)
-    second = _view(covers, origins[1], 1, spare + 2 * REGION_BYTES)
-    found, real = splat(np.uint8(0), TWO_ROWS), simd.iota(np.uint8, TWO_ROWS) & ROW - 1 < SPAN
-    for y in range(0, SPAN, 2):
-        a, b = _shown(first, y), _shown(second, y)
-        hidden0, hidden1 = a & (_COVERED | _GONE), b & (_COVERED | _GONE)
-        code = (a & b & _OBJECT) << 2
-        code = where(hidden0 > hidden1, code | (LATE_ONLY | ALONE), code)
-        code = where(real, where(hidden0 < hidden1, code | (EARLY_ONLY | ALONE), code), 0)
-        store(codes + y * ROW, code)
-        found = found | code
-    bits = 0
-    for bit in (LATE_ONLY, EARLY_ONLY, ALONE, FRONT):
-        bits |= bit * (found & bit > 0).any()
-    return bits
+def _classify_at_border(codes: Pointer, visible0: Box, visible1: Box) -> int:
+    columns0 = _outside_columns(visible0)
+    columns1 = _outside_columns(visible1)
+    found = splat(np.uint8(0), ROW)
+    for y in range(SPAN):
+        row = _one_sided(_outside(columns0, visible0, y), _outside(columns1, visible1, y))
+        store(codes + y * ROW, row)
+        found = found | row
+    return _bits_in(found)
+
+
+@inline
+def _mask_row(mask: Region, y: int) -> Lanes:
+    return load(mask[0] + y * mask[1], ROW)
+
+
+@routine
+def _classify_under_masks(
+    codes: Pointer, covers: Covers, origins: Ends, near: tuple[int, int], spare: Pointer
+) -> int:
+    static0, objects0 = _masks(covers, origins[0], 0, near[0], spare)
+    static1, objects1 = _masks(covers, origins[1], 1, near[1], spare + 2 * REGION_BYTES)
+    visible0 = _visible(origins[0], covers.static.picture)
+    visible1 = _visible(origins[1], covers.static.picture)
+    columns0 = _outside_columns(visible0)
+    columns1 = _outside_columns(visible1)
+    found = splat(np.uint8(0), ROW)
+    for y in range(SPAN):
+        outside0 = _outside(columns0, visible0, y)
+        outside1 = _outside(columns1, visible1, y)
+        object0 = _mask_row(objects0, y)
+        object1 = _mask_row(objects1, y)
+        covered0 = min(_mask_row(static0, y) | object0, _COVERED).bitcast(np.int8)
+        covered1 = min(_mask_row(static1, y) | object1, _COVERED).bitcast(np.int8)
+        row = _one_sided(max(covered0, outside0), max(covered1, outside1))
+        on_object = (min(object0, object1) > 0) & (outside0 | outside1 == 0)
+        row = where(on_object, row | ON_OBJECT, row)
+        store(codes + y * ROW, row)
+        found = found | row
+    return _bits_in(found)
 
 
 @inline
 def classify(codes: Pointer, covers: Covers, origins: Ends, spare: Pointer) -> int:
-    """Write what a path does at each pixel, and return all the bits that occur.
+    """Write the codes of a path, and return which of `ONE_SIDED` and `ON_OBJECT` occur.
 
-    If both ends show everything, it may write nothing. `spare` is room for four regions.
+    If neither does, as for most paths, nothing may be written. `spare` has room for four regions.
     """
-    if _is_plain(covers, origins[0], 0) & _is_plain(covers, origins[1], 1):
+    near = _masks_near(covers, origins[0], 0), _masks_near(covers, origins[1], 1)
+    if near[0] | near[1]:
+        return _classify_under_masks(codes, covers, origins, near, spare)
+    visible0 = _visible(origins[0], covers.static.picture)
+    visible1 = _visible(origins[1], covers.static.picture)
+    if _fills_square(visible0) & _fills_square(visible1):
         return 0
-    return _classify(codes, covers, origins, spare)
+    return _classify_at_border(codes, visible0, visible1)

@@ -1,36 +1,37 @@
-"""Twin of `ops.pyramid.obmc.weights`, for one tile. Its nodes are the lanes of a vector."""
+"""Twin of `ops.pyramid.obmc.weights`, up to the nodes. Those of a tile are the lanes of a vector."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from torchfruc._kernels.cpu.pyramid.obmc import visibility
 from torchfruc._kernels.cpu.pyramid.obmc.merging import NODE_LANES, Ends, Place, ends_of
-from torchfruc._kernels.cpu.pyramid.obmc.visibility import ALONE, FRONT, ROW, SQUARE, TWO_ROWS
+from torchfruc._kernels.cpu.pyramid.obmc.visibility import ON_OBJECT, ONE_SIDED, ROW, SQUARE
+from torchfruc._kernels.cpu.pyramid.obmc.workspace import Workspace, nodes_of
 from torchfruc._kernels.cpu.pyramid.positions import Grid, apart, square
 from torchfruc._kernels.cpu.pyramid.regions import REGION_BYTES, Plane, region
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
-from torchfruc._kernels.cpu.runtime.planes import Size, clamp
+from torchfruc._kernels.cpu.runtime.planes import Box, clamp
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
+from torchfruc._kernels.cpu.runtime.target import LEVEL
 from torchfruc._tuning import rendering as tuning
 from torchfruc._tuning.rendering import CELL, NODES, SPAN, TILE
 from torchfruc._tuning.trajectories import FASTEST
 from torchfruc._tuning.units import PHASES
 
-AREA = TILE * TILE
-_MOST = max(tuning.MOST_PATHS.values())
-_PART_BYTES = 16 * 16, 4 * 16, 4 * NODE_LANES * _MOST * 2, SQUARE * _MOST, 8 * AREA
-_STARTS = tuple(np.cumsum([0, *_PART_BYTES]).tolist())
-WORKSPACE_BYTES = _STARTS[-1] + 4 * REGION_BYTES
+_TWO_ROWS = 2 * ROW
+_IS_AVX2 = LEVEL == "avx2"
+_COUNT_BITS = 10  # enough to count the pixels of all the cells of a tile
+# Where each lane's node lies in its tile, in quarter pixels.
 _NODE_Y, _NODE_X = 4 * CELL * np.array(np.divmod(np.arange(NODE_LANES) % NODES**2, NODES), np.int32)
 
 Guide = tuple[Pointer, Pointer, int]  # two regions whose mean is a tile's luma, and their pitch
+Tile = tuple[int, int]  # its row and column
 
 
-class Scene(NamedTuple):
-    """What one sample's weights depend on. `outer` and `known` are as `outer_motion` gives them."""
+class Evidence(NamedTuple):
+    """What one sample's paths are judged by. `outer` and `known` come from `outer_motion`."""
 
     guides: tuple[Plane, Plane]
     covers: visibility.Covers
@@ -40,47 +41,11 @@ class Scene(NamedTuple):
     t: float
 
 
-class Workspace(NamedTuple):
-    """A thread's memory for the tile in hand.
-
-    Attributes:
-        paths, flags, codes: For each path its ends, and what `classify` returned and wrote.
-        nodes: Each path's support and then its weights: frame0's, and `_MOST` rows on, frame1's.
-        pixels: One path's weights at the pixels, frame0's and then frame1's, in rows of 16.
-        spare: Room for four regions.
-    """
-
-    paths: Pointer
-    flags: Pointer
-    nodes: Pointer
-    codes: Pointer
-    pixels: Pointer
-    spare: Pointer
-
-
-@inline
-def workspace(memory: Pointer) -> Workspace:
-    """Lay out `WORKSPACE_BYTES`."""
-    paths, flags = memory.bitcast(np.int32), (memory + _STARTS[1]).bitcast(np.int32)
-    nodes = (memory + _STARTS[2]).bitcast(np.float32)
-    pixels = (memory + _STARTS[4]).bitcast(np.float32)
-    return Workspace(paths, flags, nodes, memory + _STARTS[3], pixels, memory + _STARTS[5])
-
-
-@functools.cache
-def spreading_table(down: int, across: int) -> np.ndarray:
-    """Each node's share of each column, and then for each row the share of the node below it."""
-    table = np.zeros((NODES + 1, TILE), np.float32)
-    for x, (node, share) in enumerate(tuning.between_nodes(across)):
-        table[node : node + 2, x] = 1 - share, share
-    table[NODES, : TILE // down] = [share for _, share in tuning.between_nodes(down)]
-    return table
-
-
 @inline
 def _guide(luma: Plane, place: Place, spare: Pointer) -> Guide:
-    """The luma at `place`, to half a pixel."""
-    x, y = (place[0] + PHASES // 4) // (PHASES // 2), (place[1] + PHASES // 4) // (PHASES // 2)
+    """Return the luma at `place`, to the nearest half pixel."""
+    x = (place[0] + PHASES // 4) // (PHASES // 2)
+    y = (place[1] + PHASES // 4) // (PHASES // 2)
     corner, pitch = region(luma, x >> 1, y >> 1, SPAN + (y & 1), SPAN + (x & 1), spare)
     return corner, corner + ((y & 1) * pitch + (x & 1)), pitch
 
@@ -96,17 +61,18 @@ def _two_rows(guide: Guide, y: int) -> Lanes:
 def _compare(
     first: Guide, second: Guide, y: int, codes: Pointer, flags: int
 ) -> tuple[Lanes, Lanes]:
-    """In two rows, the errors of two pixels each, and the mean."""
-    a, b = _two_rows(first, y), _two_rows(second, y)
+    """In two rows, return the errors summed over pairs of pixels, and the mean of both ends."""
+    a = _two_rows(first, y)
+    b = _two_rows(second, y)
     errors = simd.distance(a, b)
-    if flags & ALONE:
-        errors = where(load(codes + y * ROW, TWO_ROWS) & ALONE == 0, errors, 0)
+    if flags & ONE_SIDED:
+        errors = where(load(codes + y * ROW, _TWO_ROWS) & ONE_SIDED == 0, errors, 0)
     return simd.pair_sums(errors), simd.average(a, b)
 
 
 @inline
 def _store_cells(out: Pointer, j: int, sums: Lanes) -> None:
-    """Write row j of the cells, from their sums in two rows each."""
+    """Write row j of the cells, from two partial sums of each. The next row overwrites the rest."""
     upper, lower = simd.halves(sums)
     store(out + j * NODES, upper + lower)
 
@@ -118,149 +84,158 @@ def _load_cells(cells: Pointer) -> Lanes:
 
 
 @routine
-def _count(codes: Pointer, bit: int, spare: Pointer) -> Lanes:
-    """How many pixels of each cell have this bit."""
-    cells, one = spare.bitcast(np.uint32), splat(np.uint8(1), TWO_ROWS)
+def _count(codes: Pointer, bits: int, spare: Pointer) -> Lanes:
+    """Count the pixels of each cell that have any of these bits."""
+    cells = spare.bitcast(np.uint32)
     for j in range(NODES):
-        upper = load(codes + j * CELL * ROW, TWO_ROWS)
-        lower = load(codes + (j * CELL + 2) * ROW, TWO_ROWS)
-        both = where(upper & bit > 0, one, 0) + where(lower & bit > 0, one, 0)
-        _store_cells(cells, j, simd.pair_sums(simd.pair_sums(both)))
+        upper = min(load(codes + j * CELL * ROW, _TWO_ROWS) & bits, 1)
+        lower = min(load(codes + (j * CELL + 2) * ROW, _TWO_ROWS) & bits, 1)
+        _store_cells(cells, j, simd.pair_sums(simd.pair_sums(upper + lower)))
     return _load_cells(cells)
 
 
 @inline
-def _match(scene: Scene, origins: Ends, codes: Pointer, flags: int, work: Workspace) -> Lanes:
-    """Each cell's texture over its squared error, raised where the path is in front."""
-    a = _guide(scene.guides[0], origins[0], work.spare)
-    b = _guide(scene.guides[1], origins[1], work.spare + REGION_BYTES)
+def _pool_line(cells: Pointer, step: int, first_shared: bool, last_shared: bool) -> None:
+    """Replace a row or column of cells by their sum, except those that another tile shares."""
+    total = 0
+    for k in range(NODES):
+        total += cells[k * step]
+    for k in range(1, NODES - 1):
+        cells[k * step] = total
+    if not first_shared:
+        cells[0] = total
+    if not last_shared:
+        cells[(NODES - 1) * step] = total
+
+
+@routine
+def _usual_error(errors: Lanes, unknown: Lanes, tile: Tile, picture: Box, spare: Pointer) -> Lanes:
+    """Return the error of a pixel that only one end shows, as in the torch ops' `_pooled`."""
+    top = tile[0] * TILE
+    left = tile[1] * TILE
+    # The errors and the number of pixels that have one are pooled together, in one integer.
+    cells = spare.bitcast(np.int32)
+    store(cells, (errors << _COUNT_BITS) - unknown + CELL * CELL)
+    for k in range(NODES):
+        _pool_line(cells + k * NODES, 1, left > picture.left, left + TILE <= picture.right)
+    for k in range(NODES):
+        _pool_line(cells + k, NODES, top > picture.top, top + TILE <= picture.bottom)
+    pooled = load(cells, NODE_LANES)
+    total = (pooled >> _COUNT_BITS) + tuning.PRIOR_PIXELS * tuning.PRIOR_ERROR
+    pixels = (pooled & (1 << _COUNT_BITS) - 1) + tuning.PRIOR_PIXELS
+    # With numbers this small, a float division truncates to the exact quotient.
+    return (total.to(np.float32) / pixels.to(np.float32)).to(np.int32) + 1
+
+
+@inline
+def _match(
+    evidence: Evidence, tile: Tile, origins: Ends, codes: Pointer, flags: int, work: Workspace
+) -> Lanes:
+    """Return each cell's texture over its squared error, raised where the path is on an object."""
+    first = _guide(evidence.guides[0], origins[0], work.spare)
+    second = _guide(evidence.guides[1], origins[1], work.spare + REGION_BYTES)
     cells = work.pixels.bitcast(np.uint32)
     for j in range(NODES):
-        upper, here = _compare(a, b, j * CELL, codes, flags)
-        lower, there = _compare(a, b, j * CELL + 2, codes, flags)
-        fours = there.bitcast(np.uint32)
-        texture = simd.pair_sums(simd.distance(here, (fours << 16 | fours >> 16).bitcast(np.uint8)))
-        _store_cells(cells, j, simd.pair_sums(upper + lower) | (simd.pair_sums(texture) << 17))
+        upper_errors, upper = _compare(first, second, j * CELL, codes, flags)
+        lower_errors, lower = _compare(first, second, j * CELL + 2, codes, flags)
+        # Rotating each four bytes by two pairs a pixel with the one two rows and columns away.
+        fours = lower.bitcast(np.uint32)
+        opposite = (fours << 16 | fours >> 16).bitcast(np.uint8)
+        texture = simd.pair_sums(simd.pair_sums(simd.distance(upper, opposite)))
+        # The texture takes the upper 16 bits. Each difference counts twice, once for each pixel.
+        _store_cells(cells, j, simd.pair_sums(upper_errors + lower_errors) | (texture << 17))
     both = _load_cells(cells)
-    errors, match = both & 0xFFFF, ((both >> 16) + tuning.FLATNESS).to(np.float32)
-    if flags & ALONE:
-        unknown = _count(codes, ALONE, work.spare)
-        known = SPAN * SPAN - unknown.sum() + tuning.UNKNOWN_PIXELS
-        errors += unknown * ((errors.sum() + tuning.UNKNOWN * tuning.UNKNOWN_PIXELS) // known + 1)
-    if flags & FRONT:
-        front = _count(codes, FRONT, work.spare)
-        match = match * (front * front * tuning.IN_FRONT + 1).to(np.float32)
-    error = (errors + ((errors.sum() >> tuning.TILE_ERROR_BITS) + tuning.NOISE)).to(np.float32)
+    errors = both & 0xFFFF
+    match = ((both >> 16) + tuning.FLATNESS).to(np.float32)
+
+    if flags & ONE_SIDED:
+        unknown = _count(codes, ONE_SIDED, work.spare)
+        picture = evidence.guides[0].picture
+        errors += unknown * _usual_error(errors, unknown, tile, picture, work.spare)
+    if flags & ON_OBJECT:
+        on_object = _count(codes, ON_OBJECT, work.spare)
+        match = match * (on_object * on_object * tuning.IN_FRONT + 1).to(np.float32)
+    error = (errors + tuning.NOISE).to(np.float32)
     return match / (error * error)
 
 
 @inline
-def _steadiness(scene: Scene, side: int, place: Place, motion: int) -> Lanes:
-    """At the nodes of one end, the fourth root of how near the neighbouring pair's motion is."""
-    (rows, columns, bits), x, y = scene.grid, 4 * (place[0] // PHASES), 4 * (place[1] // PHASES)
-    outer = square(scene.outer[side], rows, columns, y >> bits, x >> bits)
+def _look_up(values: Lanes, indices: Lanes) -> Lanes:
+    """`simd.permute` of 16 floats. AVX2 can permute only 8, and LLVM would go lane by lane."""
+    if _IS_AVX2:
+        low, high = simd.halves(values)
+        return where(indices < 8, simd.permute(low, indices & 7), simd.permute(high, indices & 7))
+    return simd.permute(values, indices)
+
+
+@inline
+def _steadiness(evidence: Evidence, side: int, place: Place, motion: int) -> Lanes:
+    """At the nodes of one end, return the torch ops' `doubt` to the power of -1/4."""
+    rows, columns, bits = evidence.grid
+    x = 4 * (place[0] // PHASES)
+    y = 4 * (place[1] // PHASES)
+    # The nodes fall on at most 4x4 blocks, so the roots are taken for those and then looked up.
+    outer = square(evidence.outer[side], rows, columns, y >> bits, x >> bits)
     doubt = (apart(outer, splat(np.int32(motion), 16)) + tuning.STEADY).to(np.float32)
+    roots = splat(np.float32(1), 16) / simd.sqrt(simd.sqrt(doubt))
     across = (load(address(_NODE_X), NODE_LANES) + (x & (1 << bits) - 1)) >> bits
     down = (load(address(_NODE_Y), NODE_LANES) + (y & (1 << bits) - 1)) >> bits
-    roots = splat(np.float32(1), 16) / simd.sqrt(simd.sqrt(doubt))
-    return simd.permute(roots, (down << 2) + across)
+    return _look_up(roots, (down << 2) + across)
 
 
 @inline
 def _travel(ends: Ends, axis: int) -> int:
+    """Return a path's motion along one axis, in quarter pixels."""
     return clamp((ends[1][axis] - ends[0][axis] + PHASES // 8) // (PHASES // 4), -FASTEST, FASTEST)
 
 
 @inline
-def _continuity(scene: Scene, ends: Ends) -> tuple[Lanes, Lanes]:
-    motion = _travel(ends, 1) << 16 | _travel(ends, 0) & 0xFFFF
-    side = 0 if scene.known[0] else 1
-    first = second = _steadiness(scene, side, ends[side], motion)
-    if scene.known[0] and scene.known[1]:
-        second = _steadiness(scene, 1, ends[1], motion)
+def _continuity(evidence: Evidence, ends: Ends) -> tuple[Lanes, Lanes]:
+    """For each end, return how well the neighbouring pair continues the path. One must be known."""
+    motion = _travel(ends, 1) << 16 | _travel(ends, 0) & 0xFFFF  # packed as in `outer`
+    side = 0 if evidence.known[0] else 1
+    first = second = _steadiness(evidence, side, ends[side], motion)
+    if evidence.known[0] and evidence.known[1]:
+        second = _steadiness(evidence, 1, ends[1], motion)
+    # Each end gets its own steadiness to the fourth power, times the other's.
     both = first * second
     return both * first * (first * first), both * second * (second * second)
 
 
 @inline
-def _weigh_path(scene: Scene, k: int, has_rivals: bool, work: Workspace) -> tuple[Lanes, Lanes]:
-    """The weights of both ends of the kth path, but for the time. It is classified on the way."""
+def _weigh_path(
+    evidence: Evidence, tile: Tile, k: int, has_rivals: bool, work: Workspace
+) -> tuple[Lanes, Lanes]:
+    """Classify the pixels of the kth path, and return its ends' weights, apart from the time."""
     start, end = ends_of(work.paths, k)
-    codes = work.codes + k * SQUARE
     margin = CELL // 2 * PHASES
     origins = (start[0] - margin, start[1] - margin), (end[0] - margin, end[1] - margin)
-    work.flags[k] = flags = visibility.classify(codes, scene.covers, origins, work.spare)
+    codes = work.codes + k * SQUARE
+    flags = visibility.classify(codes, evidence.covers, origins, work.spare)
+    work.flags[k] = flags
+
     weight = early = late = splat(np.float32(1), NODE_LANES)
-    if scene.known[0] or scene.known[1]:
-        early, late = _continuity(scene, (start, end))
-    if has_rivals:
-        support = simd.sqrt(load(work.nodes + k * NODE_LANES, NODE_LANES))
-        weight = support * _match(scene, origins, codes, flags, work)
+    if evidence.known[0] or evidence.known[1]:
+        early, late = _continuity(evidence, (start, end))
+    if has_rivals:  # a tile's only path gets all the weight, however it matches
+        support = simd.sqrt(load(nodes_of(work, k, 0), NODE_LANES))
+        weight = support * _match(evidence, tile, origins, codes, flags, work)
     return weight * early, weight * late
 
 
 @inline
-def weigh(scene: Scene, count: int, work: Workspace) -> None:
+def weigh(evidence: Evidence, tile: Tile, count: int, work: Workspace) -> None:
     """Turn the support of a tile's paths into the weights of their ends, which add up to 1."""
-    overall = splat(np.float32(0), NODE_LANES)
+    total = splat(np.float32(0), NODE_LANES)
     for k in range(count):
-        early, late = _weigh_path(scene, k, count > 1, work)
-        early, late = early * (np.float32(1) - scene.t), late * scene.t
-        store(work.nodes + k * NODE_LANES, early)
-        store(work.nodes + (_MOST + k) * NODE_LANES, late)
-        overall += early + late
-    scale = splat(np.float32(1), NODE_LANES) / overall
+        early, late = _weigh_path(evidence, tile, k, count > 1, work)
+        early = early * (np.float32(1) - evidence.t)
+        late = late * evidence.t
+        store(nodes_of(work, k, 0), early)
+        store(nodes_of(work, k, 1), late)
+        total += early + late
+    scale = splat(np.float32(1), NODE_LANES) / total
     for k in range(count):
-        for nodes in (work.nodes + k * NODE_LANES, work.nodes + (_MOST + k) * NODE_LANES):
+        for side in range(2):
+            nodes = nodes_of(work, k, side)
             store(nodes, load(nodes, NODE_LANES) * scale)
-
-
-@inline
-def _spread_row(nodes: Pointer, table: Pointer) -> Lanes:
-    row = load(table, 16) * nodes[0]
-    for i in range(1, NODES):
-        row = simd.fma(load(table + 16 * i, 16), nodes[i], row)
-    return row
-
-
-@inline
-def _spread_rows(nodes: Pointer, table: Pointer) -> tuple[Lanes, ...]:
-    a, b = _spread_row(nodes, table), _spread_row(nodes + NODES, table)
-    c, d = _spread_row(nodes + 2 * NODES, table), _spread_row(nodes + 3 * NODES, table)
-    return a, b, c, d, _spread_row(nodes + 4 * NODES, table)
-
-
-@inline
-def _codes_of_row(codes: Pointer, across: int) -> Lanes:
-    if across == 1:
-        return load(codes, 16).to(np.uint32)
-    if across == 2:
-        return load(codes, 32).bitcast(np.uint16).to(np.uint32)
-    return load(codes, 64).bitcast(np.uint32)
-
-
-@routine
-def _hand_over(pixels: Pointer, codes: Pointer, steps: Size) -> None:
-    """Where one end alone shows a pixel, give it the other's weight too."""
-    for y in range(TILE // steps[0]):
-        code, row = _codes_of_row(codes + y * steps[0] * ROW, steps[1]), pixels + 16 * y
-        early, late = load(row, 16), load(row + AREA, 16)
-        moved = where(code & visibility.LATE_ONLY > 0, early, 0)
-        moved = moved - where(code & visibility.EARLY_ONLY > 0, late, 0)
-        store(row, early - moved)
-        store(row + AREA, late + moved)
-
-
-@routine
-def spread(work: Workspace, k: int, table: Pointer, steps: Size) -> None:
-    """Write the kth path's weights at the pixels. `table` is from `spreading_table`."""
-    rows = CELL >> (steps[0] >> 1)
-    for side in range(2):
-        nodes, out = work.nodes + (side * _MOST + k) * NODE_LANES, work.pixels + side * AREA
-        lines = _spread_rows(nodes, table)
-        for y in range(rows):
-            share = table[16 * NODES + y]
-            for j in range(NODES - 1):
-                store(out + 16 * (j * rows + y), simd.fma(lines[j + 1] - lines[j], share, lines[j]))
-    if work.flags[k] & ALONE:
-        _hand_over(work.pixels, work.codes + (k * SQUARE + CELL // 2 * (ROW + 1)), steps)

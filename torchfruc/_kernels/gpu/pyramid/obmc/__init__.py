@@ -1,1 +1,1 @@
-"""Overlapped block motion compensation, a tile at a time: its paths, their weights, its pixels."""
+"""Twins of `ops.pyramid.obmc`. Start with `painting`, which has the kernel."""

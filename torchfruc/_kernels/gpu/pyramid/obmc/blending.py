@@ -5,7 +5,14 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from torchfruc._kernels.gpu.pyramid.obmc.sampling import Pixels, Plane, ends_of, sample, scatter
+from torchfruc._kernels.gpu.pyramid.obmc.sampling import (
+    SAFE_SCALE,
+    Pixels,
+    Plane,
+    ends_of,
+    sample,
+    scatter,
+)
 from torchfruc._kernels.gpu.pyramid.obmc.statistics import BLACK, CHANGE, WHITE
 from torchfruc._kernels.gpu.pyramid.obmc.weights import Paths
 from torchfruc._kernels.gpu.runtime import gradients
@@ -17,9 +24,12 @@ class Tile(NamedTuple):
     """What all channels of a tile share.
 
     Attributes:
+        paths: From `weigh`.
+        pixels: Those that each lane takes.
         y, x: Each lane's first pixel in the planes.
         fade: The cross-fade's share of each pixel.
         still: The pixels whose paths do not count at all.
+        t: The time of the new frame.
     """
 
     paths: Paths
@@ -35,6 +45,7 @@ class Channel(NamedTuple):
     """One channel of both frames, or of the sums of their gradients.
 
     Attributes:
+        plane0, plane1: The channel in each frame.
         statistics: A pointer to its own, or to the sums of their gradients.
         live: Which of the tile's pixels exist.
     """
@@ -48,8 +59,8 @@ class Channel(NamedTuple):
 @triton.jit
 def under(plane: Plane, tile: Tile) -> tl.tensor:
     """Pointers to the tile's own pixels."""
-    first = plane.first + (tile.y.to(tl.int64) * plane.down + tile.x.to(tl.int64) * plane.across)
-    return first + tile.pixels.row.to(tl.int64) * plane.down
+    first = tile.y.to(tl.int64) * plane.y_stride + tile.x.to(tl.int64) * plane.x_stride
+    return plane.first + first + tile.pixels.row.to(tl.int64) * plane.y_stride
 
 
 @triton.jit
@@ -63,8 +74,9 @@ def _weighted(samples: tl.tensor, weights: tl.tensor, paths: Paths, k: tl.tensor
 
 @triton.jit
 def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
-    """The weighted mean of the ends of all paths, each in the light of the tile's time."""
-    change, total = tl.load(channel.statistics + CHANGE), tl.zeros_like(tile.fade)
+    """The weighted mean of all the paths' ends in the light of time t, times `SAFE_SCALE`."""
+    change = tl.load(channel.statistics + CHANGE) * SAFE_SCALE
+    total = tl.zeros_like(tile.fade)
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
         first = sample(channel.plane0, early.place, tile.pixels) + change * tile.t
@@ -80,16 +92,19 @@ def _blend(tile: Tile, channel: Channel) -> tl.tuple:
     moved = _compensated(tile, channel)
     a = tl.load(under(channel.plane0, tile), channel.live, 0)
     b = tl.load(under(channel.plane1, tile), channel.live, 0)
-    faded = a.to(tl.float32) * (1 - tile.t) + b.to(tl.float32) * tile.t
+    faded = a.to(tl.float32) * (SAFE_SCALE * (1 - tile.t))
+    faded += b.to(tl.float32) * (SAFE_SCALE * tile.t)
     moved = tl.where(tile.fade > 0, moved + (faded - moved) * tile.fade, moved)
-    return tl.where(tile.still, faded, moved), a, b
+    return tl.where(tile.still, faded, moved) * (1 / SAFE_SCALE), a, b
 
 
 @triton.jit
 def finished(tile: Tile, channel: Channel) -> tl.tensor:
     """The new pixels, in the dtype of the frames."""
     frame, a, b = _blend(tile, channel)
-    black, white = tl.load(channel.statistics + BLACK), tl.load(channel.statistics + WHITE)
+    black = tl.load(channel.statistics + BLACK)
+    white = tl.load(channel.statistics + WHITE)
+    # Unlike `minimum` and `maximum`, comparisons keep a NaN.
     frame = tl.where(frame < black, black, tl.where(frame > white, white, frame))
     return settle(frame, a, b, tile.t)
 
@@ -104,9 +119,13 @@ def _pull(statistic: tl.tensor, grad: tl.tensor, wanted: tl.tensor) -> None:
 def _unclipped(tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor) -> tl.tensor:
     """Hand the gradient of clipped pixels to black or white, and return that of the others."""
     frame = _blend(tile, channel)[0]
-    black, white = tl.load(channel.statistics + BLACK), tl.load(channel.statistics + WHITE)
-    between, slack = (tile.t != 0) & (tile.t != 1), (white - black) * ROUNDING
-    below, above = between & (frame < black - slack), between & (frame > white + slack)
+    black = tl.load(channel.statistics + BLACK)
+    white = tl.load(channel.statistics + WHITE)
+    is_new = (tile.t != 0) & (tile.t != 1)  # a copy of a source frame is never clipped
+    slack = white * ROUNDING - black * ROUNDING
+    below = is_new & (frame < black - slack)
+    above = is_new & (frame > white + slack)
+    # A bound of 0 or 1 is the default, which no pixel has set.
     _pull(sums.statistics + BLACK, grad, below & (black < 0))
     _pull(sums.statistics + WHITE, grad, above & (white > 1))
     return tl.where(below | above, 0.0, grad)
@@ -117,15 +136,17 @@ def pull_back(
     tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor, relit: tl.tensor
 ) -> None:
     """Add what the gradient of `finished` gives both frames and their statistics to `sums`."""
-    grad, t = _unclipped(tile, channel, sums, grad), tile.t
+    grad = _unclipped(tile, channel, sums, grad)
+    t = tile.t
     faded = tl.where(tile.still | (t == 0) | (t == 1), grad, grad * tile.fade)
     gradients.add(under(sums.plane0, tile), faded * (1 - t), sums.live)
     gradients.add(under(sums.plane1, tile), faded * t, sums.live)
 
-    moved, drift = grad - faded, tl.zeros_like(grad)
+    moved = grad - faded
+    of_change = tl.zeros_like(grad)  # how much of the change of light each pixel was given
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
-        drift += early.weights * t - late.weights * (1 - t)
+        of_change += early.weights * t - late.weights * (1 - t)
         scatter(sums.plane0, early.place, tile.pixels, moved * early.weights)
         scatter(sums.plane1, late.place, tile.pixels, moved * late.weights)
-    _pull(sums.statistics + CHANGE, moved * drift, relit)
+    _pull(sums.statistics + CHANGE, moved * of_change, relit)

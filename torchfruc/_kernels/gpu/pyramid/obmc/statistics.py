@@ -1,5 +1,7 @@
 """What rendering must know of each plane as a whole: its range, and how its light changes."""
 
+import math
+
 import torch
 import triton
 import triton.language as tl
@@ -13,20 +15,26 @@ from torchfruc._kernels.gpu.runtime.reductions import PARTS, split
 from torchfruc._tuning import rendering as tuning
 
 LIGHT_ROWS = fixed(tuning.LIGHT_ROWS)
-BLACK, WHITE, CHANGE, STATISTICS = map(fixed, range(4))  # the order of a plane's, and their number
+
+# The order of a plane's statistics, and their number.
+BLACK = fixed(0)
+WHITE = fixed(1)
+CHANGE = fixed(2)
+STATISTICS = fixed(3)
 
 
 def plane_statistics(
     frame0: Tensor, frame1: Tensor, picture: Tensor, relit: Tensor, down: int, across: int
 ) -> Tensor:
-    """Black, white, and the mean change from one frame to the other if it is `relit`. (N, C, 3)"""
+    """Return each plane's black, its white, and its mean change if it is `relit`. (N, C, 3)"""
     count, channels, height, width = frame0.shape
-    a, b = frame0[:, :, :: tuning.LIGHT_ROWS], frame1[:, :, :: tuning.LIGHT_ROWS]
+    a = frame0[:, :, :: tuning.LIGHT_ROWS]
+    b = frame1[:, :, :: tuning.LIGHT_ROWS]
     parts, lanes = split(a.shape[2] * width, 512)
     changes = frame0.new_empty(count, channels, parts, dtype=torch.float32)
     args = picture, relit.contiguous(), changes, parts, channels, height, width, down, across
     launch(_changes, changes.numel(), *strided(a), *strided(b), *args, LANES=lanes)
-    ranges = (None, 0) if frame0.dtype == torch.uint8 else value_range(frame0, frame1)
+    ranges = (None, 0) if frame0.dtype == torch.uint8 else value_range(frame0, frame1, math.inf)
     statistics = changes.new_empty(count, channels, int(STATISTICS))
     launch_over(_collect, count * channels, 4, changes, parts, *ranges, statistics)
     return statistics
@@ -34,9 +42,10 @@ def plane_statistics(
 
 @triton.jit
 def sampled(box: tl.tuple) -> tl.tuple:
-    """Of the rows that the change is measured on: the first in the box, and the pixels there."""
-    first = tl.cdiv(box[0], LIGHT_ROWS)
-    return first, (box[2] // LIGHT_ROWS + 1 - first) * (box[3] + 1 - box[1])
+    """Of the rows that the change is measured on: the first in the box, and their pixels in it."""
+    top, left, bottom, right = box
+    first = tl.cdiv(top, LIGHT_ROWS)
+    return first, (bottom // LIGHT_ROWS + 1 - first) * (right + 1 - left)
 
 
 @kernel
@@ -46,19 +55,26 @@ def _changes(
     pictures: tl.tensor, relit: tl.tensor, changes: tl.tensor, parts: int, channels: int,
     height: int, width: int, down: int, across: int, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    program, mean = tl.program_id(0).to(tl.int64), 0.0
-    n, c = program // parts // channels, program // parts % channels
+    """Each program finds one part of the mean change of a plane."""
+    program = tl.program_id(0).to(tl.int64)
+    n = program // parts // channels
+    c = program // parts % channels
+    mean = 0.0
     if tl.load(relit + n):
         box = bounds(pictures, n, height, width, down, across)
         top, count = sampled(box)
-        sums, wide = tl.zeros((LANES,), tl.float32), box[3] + 1 - box[1]
+        columns = box[3] + 1 - box[1]
+        share = tl.div_rn(1.0, tl.maximum(count, 1).to(tl.float32))
+        sums = tl.zeros((LANES,), tl.float32)
         for start in range(tl.program_id(0) % parts * LANES, count, parts * LANES):
             k = start + tl.arange(0, LANES)
-            y, x = (top + k // wide).to(tl.int64), (box[1] + k % wide).to(tl.int64)
+            y = (top + k // columns).to(tl.int64)
+            x = (box[1] + k % columns).to(tl.int64)
             a = tl.load(frame0 + n * n0 + c * c0 + y * y0 + x * x0, k < count, 0).to(tl.float32)
             b = tl.load(frame1 + n * n1 + c * c1 + y * y1 + x * x1, k < count, 0).to(tl.float32)
-            sums += tl.where(tl.abs(b - a) < float("inf"), b - a, 0.0)
-        mean = tl.sum(sums) / tl.maximum(count, 1)
+            # Scaling each term keeps the sum from overflowing.
+            sums += tl.where(tl.abs(b - a) < float("inf"), b - a, 0.0) * share
+        mean = tl.sum(sums)
     tl.store(changes + program, mean)
 
 
@@ -67,9 +83,12 @@ def _collect(
     changes: tl.tensor, parts: int, ranges: tl.tensor, range_parts: int, statistics: tl.tensor,
     count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    plane, part = items(count, LANES)[:, None], tl.arange(0, PARTS)[None, :]
-    black, white = 0.0, 255.0
-    if ranges is not None:
+    """Combine the parts of each plane's range and change."""
+    plane = items(count, LANES)[:, None]
+    part = tl.arange(0, PARTS)[None, :]
+    black = 0.0
+    white = 255.0
+    if ranges is not None:  # uint8 frames have none
         black, white = black_and_white(ranges, range_parts, plane)
     change = tl.sum(tl.load(changes + plane * parts + part, part < parts, 0), 1, keep_dims=True)
     tl.store(statistics + plane * STATISTICS + BLACK, black)

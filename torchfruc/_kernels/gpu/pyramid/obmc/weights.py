@@ -1,4 +1,4 @@
-"""How much each end of each path counts at the nodes of a tile.
+"""Twin of `ops.pyramid.obmc.weights`, up to the nodes.
 
 A lane takes one node, and the pixels of its cell are layers. Places are (y, x), in `PHASES` steps a
 pixel.
@@ -13,6 +13,7 @@ from torchfruc._kernels.gpu.pyramid.neighbours import Neighbour, outer_motion
 from torchfruc._kernels.gpu.pyramid.obmc.merging import (
     BLOCKS,
     NODES,
+    TILE,
     Blocks,
     candidates_of,
     next_group,
@@ -28,23 +29,31 @@ from torchfruc._tuning import rendering as tuning
 from torchfruc._tuning import units
 
 PHASE_BITS = fixed(units.PHASES.bit_length() - 1)
-CELL, SPAN, NOISE, FLATNESS = map(fixed, (tuning.CELL, tuning.SPAN, tuning.NOISE, tuning.FLATNESS))
-UNKNOWN, UNKNOWN_PIXELS = fixed(tuning.UNKNOWN), fixed(tuning.UNKNOWN_PIXELS)
-TILE_ERROR_BITS = fixed(tuning.TILE_ERROR_BITS)
-IN_FRONT, STEADY = fixed(tuning.IN_FRONT), fixed(tuning.STEADY)
-ONLY_EARLY, ONLY_LATE, ALONE = map(fixed, (1, 2, 3))  # the end that alone shows a pixel, and either
-_MOST_PATHS = fixed(max(tuning.MOST_PATHS.values()))  # further layers need no registers
+CELL = fixed(tuning.CELL)
+NOISE = fixed(tuning.NOISE)
+FLATNESS = fixed(tuning.FLATNESS)
+PRIOR_PIXELS = fixed(tuning.PRIOR_PIXELS)
+PRIOR_ERROR = fixed(tuning.PRIOR_ERROR)
+IN_FRONT = fixed(tuning.IN_FRONT)
+STEADY = fixed(tuning.STEADY)
+
+# A pixel's two bits in `Paths.shown`.
+EARLY_ONLY = fixed(1)  # only frame0 shows it
+LATE_ONLY = fixed(2)  # only frame1 does
+ONE_SIDED = fixed(3)
+
 _OUTSIDE = fixed(2)  # a pixel outside the picture is more hidden than a covered one, which has 1
 _OPPOSITE = fixed(2 * tuning.CELL + 2)  # flips a cell's pixel to the one two rows and columns away
+_COUNT_BITS = fixed(10)  # enough to count the pixels of all the cells of a tile
 
 
-class Source(NamedTuple):
-    """What the weights need of one frame of a sample. The planes are bounded by the picture.
+class Evidence(NamedTuple):
+    """What the paths are judged by, in one frame. The planes are bounded by the picture.
 
     Attributes:
         luma, static, objects: Full-size planes.
         has_objects: Whether `objects` may be read.
-        neighbour: The pair on its other side.
+        neighbour: The pair on the frame's other side.
     """
 
     luma: tl.tuple
@@ -60,8 +69,8 @@ class Paths(NamedTuple):
     Attributes:
         count: The most that any of the tiles has. Those with fewer repeat their first, weightless.
         ends: Where each takes its tile's corner, with a lane for each path.
-        early, late: The weights of both ends, with a layer for each path. They sum to one.
-        shown: Likewise, two bits for each pixel of a cell. They are zero if both ends are alike.
+        early, late: The weights of both ends, with a layer for each path. They add up to 1.
+        shown: Likewise, two bits for each pixel of a cell. They are zero if both ends show it.
     """
 
     count: tl.tensor
@@ -73,7 +82,7 @@ class Paths(NamedTuple):
 
 @triton.jit
 def place_of(ends: tl.tensor, SIDE: tl.constexpr) -> tl.tuple:
-    """One end of a path."""
+    """The end of a path in frame0 or in frame1."""
     return layer(ends, 2 * SIDE + 1), layer(ends, 2 * SIDE)
 
 
@@ -84,66 +93,100 @@ def _cells() -> tl.tuple:
 
 
 @triton.jit
-def _gone(at: tl.tensor, first: tl.tensor, last: tl.tensor) -> tl.tensor:
+def _outside(at: tl.tensor, first: tl.tensor, last: tl.tensor) -> tl.tensor:
     """Along one axis, `_OUTSIDE` for places that are a whole pixel past the picture, or else 0."""
     return tl.where((at <= (first - 1) * PHASES) | (at >= (last + 1) * PHASES), _OUTSIDE, 0)
 
 
 @triton.jit
-def _visibility(source: Source, place: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tuple:
+def _visibility(frame: Evidence, place: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tuple:
     """How hidden some pixels of a tile are at one end, and whether they are on an object."""
     row = y + ((place[0] + PHASES // 2) >> PHASE_BITS)
     column = x + ((place[1] + PHASES // 2) >> PHASE_BITS)
-    hidden = read(source.static, row, column)
-    front = tl.zeros_like(hidden)
-    if source.has_objects:
-        front = read(source.objects, row, column)
+    static = read(frame.static, row, column)
+    on_object = tl.zeros_like(static)
+    if frame.has_objects:
+        on_object = read(frame.objects, row, column)
 
-    top, left, bottom, right = source.static[2]
-    gone = _gone(y * PHASES + place[0], top, bottom) | _gone(x * PHASES + place[1], left, right)
-    return tl.maximum(hidden | front, gone), tl.where(gone > 0, 0, front)
+    top, left, bottom, right = frame.static[2]
+    outside = _outside(y * PHASES + place[0], top, bottom)
+    outside = outside | _outside(x * PHASES + place[1], left, right)
+    return tl.maximum(static | on_object, outside), tl.where(outside > 0, 0, on_object)
 
 
 @triton.jit
-def _luma(source: Source, place: tl.tuple) -> tl.tensor:
-    """That of each pixel of the cells at one end, from the nearest half pixel."""
+def _luma(frame: Evidence, place: tl.tuple) -> tl.tensor:
+    """The luma of each pixel of the cells at one end, from the nearest half pixel."""
     top, left = _cells()
-    y, x = top + layers(CELL * CELL) // CELL, left + layers(CELL * CELL) % CELL
+    y = top + layers(CELL * CELL) // CELL
+    x = left + layers(CELL * CELL) % CELL
     dy = (place[0] + PHASES // 4) >> (PHASE_BITS - 1)
     dx = (place[1] + PHASES // 4) >> (PHASE_BITS - 1)
-    return read_along(source.luma, y, x, dy, dx)
+    return read_along(frame.luma, y, x, dy, dx)
 
 
 @triton.jit
-def _over_tile(cells: tl.tensor) -> tl.tensor:
-    return tl.sum(tl.where(lanes() < NODES * NODES, cells, 0), 1, keep_dims=True)
-
-
-@triton.jit
-def _shown(sources: tl.tuple, start: tl.tuple, end: tl.tuple) -> tl.tuple:
+def _shown(frames: tl.tuple, start: tl.tuple, end: tl.tuple) -> tl.tuple:
     """A path's part of `Paths.shown`, and how many pixels of each cell are objects at both ends."""
     top, left = _cells()
-    shown, in_front = tl.zeros(start[0].shape, tl.uint32), tl.zeros_like(start[0])
+    shown = tl.zeros(start[0].shape, tl.uint32)
+    on_object = tl.zeros_like(start[0])
     for row in range(CELL):
-        hidden0, front0 = _visibility(sources[0], start, top + row, left + layers(CELL))
-        hidden1, front1 = _visibility(sources[1], end, top + row, left + layers(CELL))
-        code = tl.where(hidden0 < hidden1, ONLY_EARLY, tl.where(hidden1 < hidden0, ONLY_LATE, 0))
+        hidden0, object0 = _visibility(frames[0], start, top + row, left + layers(CELL))
+        hidden1, object1 = _visibility(frames[1], end, top + row, left + layers(CELL))
+        code = tl.where(hidden0 < hidden1, EARLY_ONLY, tl.where(hidden1 < hidden0, LATE_ONLY, 0))
         shown += tl.sum(code.to(tl.uint32) << (2 * (layers(CELL) + row * CELL)).to(tl.uint32), 0)
-        in_front += tl.sum(front0 & front1, 0)
-    return shown.to(tl.int32, bitcast=True), in_front
+        on_object += tl.sum(object0 & object1, 0)
+    return shown.to(tl.int32, bitcast=True), on_object
 
 
 @triton.jit
-def _match(a: tl.tensor, b: tl.tensor, shown: tl.tensor) -> tl.tensor:
-    """Each cell's texture over its squared error. Pixels that one end shows alone have no error."""
-    alone = ((shown >> (2 * layers(CELL * CELL))) & ALONE) != 0
-    errors, unknown = tl.sum(tl.where(alone, 0, tl.abs(a - b)), 0), tl.sum(alone.to(tl.int32), 0)
-    known, lacking = _over_tile(errors), _over_tile(unknown)
-    usual = (known + UNKNOWN * UNKNOWN_PIXELS) // (SPAN * SPAN + UNKNOWN_PIXELS - lacking) + 1
-    errors += unknown * usual + ((known + lacking * usual) >> TILE_ERROR_BITS) + NOISE
+def _pooled(
+    cells: tl.tensor, line: tl.tensor, step: int, start: tl.tensor, limits: tl.tuple
+) -> tl.tensor:
+    """Along one axis, the sum of a tile's cells, except at the nodes that another tile shares.
 
+    Args:
+        cells: A value for each node.
+        line: Each node's position along the axis.
+        step: The lanes from one such position to the next.
+        start: The tile's first pixel.
+        limits: The picture's first and last pixels.
+    """
+    total = tl.zeros_like(cells)
+    for k in tl.static_range(NODES):
+        total += shuffle(cells, nodes() + (k - line) * step)
+    shared_before = (line == 0) & (start > limits[0])
+    shared_after = (line == NODES - 1) & (start + TILE <= limits[1])
+    return tl.where(shared_before | shared_after, cells, total)
+
+
+@triton.jit
+def _usual_error(
+    errors: tl.tensor, unknown: tl.tensor, corner: tl.tuple, picture: tl.tuple
+) -> tl.tensor:
+    """The error of a pixel that only one end shows: a little over the mean around its cell."""
+    top, left, bottom, right = picture
+    # The errors and the number of pixels that have one are pooled together, in one integer.
+    both = (errors << _COUNT_BITS) + (CELL * CELL - unknown)
+    both = _pooled(both, nodes() % NODES, 1, corner[1], (left, right))
+    both = _pooled(both, nodes() // NODES, NODES, corner[0], (top, bottom))
+    total = (both >> _COUNT_BITS) + PRIOR_PIXELS * PRIOR_ERROR
+    return total // ((both & ((1 << _COUNT_BITS) - 1)) + PRIOR_PIXELS) + 1
+
+
+@triton.jit
+def _match(
+    a: tl.tensor, b: tl.tensor, shown: tl.tensor, corner: tl.tuple, picture: tl.tuple
+) -> tl.tensor:
+    """Each cell's texture over its squared error, from its luma at both ends."""
     mean = (a + b + 1) >> 1
     texture = tl.sum(tl.abs(mean - relayered(mean, layers(CELL * CELL) ^ _OPPOSITE)), 0)
+
+    one_sided = ((shown >> (2 * layers(CELL * CELL))) & ONE_SIDED) != 0
+    errors = tl.sum(tl.where(one_sided, 0, tl.abs(a - b)), 0)
+    unknown = tl.sum(one_sided.to(tl.int32), 0)
+    errors += unknown * _usual_error(errors, unknown, corner, picture) + NOISE
     return (texture + FLATNESS).to(tl.float32) / (errors * errors).to(tl.float32)
 
 
@@ -157,50 +200,55 @@ def _departure(neighbour: Neighbour, grid: Grid, place: tl.tuple, motion: tl.tup
 
 
 @triton.jit
-def _continuity(sources: tl.tuple, grid: Grid, start: tl.tuple, end: tl.tuple) -> tl.tuple:
-    """For each end, how well its neighbour goes on with the path. With none, the other's counts."""
+def _continuity(frames: tl.tuple, grid: Grid, start: tl.tuple, end: tl.tuple) -> tl.tuple:
+    """For each end, how well its neighbour continues the path. With none, the other's counts."""
     dy = clamp((end[0] - start[0] + PHASES // 8) >> (PHASE_BITS - 2), -FASTEST, FASTEST)
     dx = clamp((end[1] - start[1] + PHASES // 8) >> (PHASE_BITS - 2), -FASTEST, FASTEST)
-    before, after = sources[0].neighbour, sources[1].neighbour
-    past, future = _departure(before, grid, start, (dy, dx)), _departure(after, grid, end, (dy, dx))
-    early = (tl.where(before.scale > 0, past, future) + STEADY).to(tl.float32)
-    late = (tl.where(after.scale > 0, future, past) + STEADY).to(tl.float32)
-    return tl.rsqrt(tl.sqrt(late)) / early, tl.rsqrt(tl.sqrt(early)) / late
+    before = frames[0].neighbour
+    after = frames[1].neighbour
+    past = _departure(before, grid, start, (dy, dx))
+    future = _departure(after, grid, end, (dy, dx))
+    doubt0 = (tl.where(before.scale > 0, past, future) + STEADY).to(tl.float32)
+    doubt1 = (tl.where(after.scale > 0, future, past) + STEADY).to(tl.float32)
+    return tl.rsqrt(tl.sqrt(doubt1)) / doubt0, tl.rsqrt(tl.sqrt(doubt0)) / doubt1
 
 
 @triton.jit
-def _weigh_path(sources: tl.tuple, grid: Grid, ends: tl.tensor, has_rivals: tl.tensor) -> tl.tuple:
-    """The weights of a path's ends, but for its support and the time; and where they are shown.
-
-    A tile's only path has all the weight, however it matches.
-    """
-    start, end = place_of(ends, 0), place_of(ends, 1)
-    shown, in_front = _shown(sources, start, end)
-    weight = (in_front * in_front * IN_FRONT + 1).to(tl.float32)
-    if has_rivals:
-        weight *= _match(_luma(sources[0], start), _luma(sources[1], end), shown)
-    early, late = _continuity(sources, grid, start, end)
+def _weigh_path(
+    frames: tl.tuple, grid: Grid, corner: tl.tuple, ends: tl.tensor, has_rivals: tl.tensor
+) -> tl.tuple:
+    """The weights of a path's ends, apart from its support and the time; and its `shown` bits."""
+    start = place_of(ends, 0)
+    end = place_of(ends, 1)
+    shown, on_object = _shown(frames, start, end)
+    weight = (on_object * on_object * IN_FRONT + 1).to(tl.float32)
+    if has_rivals:  # a tile's only path gets all the weight, however it matches
+        picture = frames[0].static[2]
+        weight *= _match(_luma(frames[0], start), _luma(frames[1], end), shown, corner, picture)
+    early, late = _continuity(frames, grid, start, end)
     return weight * early, weight * late, shown
 
 
 @triton.jit
-def weigh(
-    blocks: Blocks, sources: tl.tuple, top: tl.tensor, left: tl.tensor, t: tl.tensor
-) -> Paths:
-    """Merge and weigh the paths of the tiles with these corners."""
+def weigh(blocks: Blocks, frames: tl.tuple, top: tl.tensor, left: tl.tensor, t: tl.tensor) -> Paths:
+    """Merge and weigh the paths of the tiles with these corners, by two frames' `Evidence`."""
     candidates = candidates_of(blocks, top, left)
-    count, unmerged, all_ends = 0, candidates.mass, candidates.ends
+    unmerged = candidates.mass
+    count = 0
+    all_ends = candidates.ends
     all_shown = tl.zeros((BLOCKS, unmerged.shape[0], unmerged.shape[1]), tl.int32)
-    all_early, all_late = all_shown.to(tl.float32), all_shown.to(tl.float32)
-    while some(unmerged > 0) & (blocks.most > count):
+    all_early = all_shown.to(tl.float32)
+    all_late = all_shown.to(tl.float32)
+    while some(unmerged > 0):
         ends, members = next_group(candidates, unmerged)
-        backing = tl.sqrt(support(candidates, members))
-        ends = tl.where(backing > 0, ends, shuffle(all_ends, 0 * lanes()))
-        early, late, shown = _weigh_path(
-            sources, blocks.grid, ends, some(members != candidates.mass)
-        )
+        if unmerged.shape[0] > 1:  # a tile that has run out of paths repeats its first
+            is_empty = tl.max(members, 1, keep_dims=True) == 0
+            ends = tl.where(is_empty, shuffle(all_ends, 0 * lanes()), ends)
+        has_rivals = some(members != candidates.mass)
+        early, late, shown = _weigh_path(frames, blocks.grid, (top, left), ends, has_rivals)
+        backing = tl.sqrt(support(blocks, candidates, members))
 
-        own = (layers(BLOCKS) == count) & (layers(BLOCKS) < _MOST_PATHS)
+        own = layers(BLOCKS) == count
         all_ends = tl.where(lanes() == count, ends, all_ends)
         all_early = tl.where(own, early * backing * (1 - t), all_early)
         all_late = tl.where(own, late * backing * t, all_late)
