@@ -38,18 +38,19 @@ def mix(a: Tensor, b: Tensor, t: Tensor) -> Tensor:
     return a * (1 - t) + b * t
 
 
-def _finite(frames: Tensor) -> Tensor:
-    """Replace NaN and infinite values by zero."""
-    return torch.where(frames.abs() < HUGE, frames, 0)
+def _finite(frames: Tensor, limit: float = HUGE) -> Tensor:
+    """Replace NaN, and values of magnitude `limit` or more, by zero."""
+    return torch.where(frames.abs() < limit, frames, 0)
 
 
-def value_range(frame0: Tensor, frame1: Tensor) -> tuple[Tensor, Tensor]:
+def value_range(frame0: Tensor, frame1: Tensor, limit: float = HUGE) -> tuple[Tensor, Tensor]:
     """Return the lowest and highest allowed value of each channel of each pair, as (N, C, 1, 1).
 
     The range is 0 to 1 for floats and 0 to 255 for integers, widened to hold every finite value.
+    Values of magnitude `limit` or more count as infinite.
     """
-    a = _finite(as_float(frame0))
-    b = _finite(as_float(frame1))
+    a = _finite(as_float(frame0), limit)
+    b = _finite(as_float(frame1), limit)
     lowest = torch.minimum(a, b).amin((2, 3), keepdim=True)
     highest = torch.maximum(a, b).amax((2, 3), keepdim=True)
     white = 1 if frame0.is_floating_point() else 255
