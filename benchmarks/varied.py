@@ -20,6 +20,7 @@ from torchfruc.evaluation import psnr
 PRESETS = "fast", "quality"
 VIEWS = "as it is", "twice the motion", "upright at 224 px"
 HARM = 0.1, 1  # dB
+TILE = 16
 
 
 class Instead(nn.Module):
@@ -106,13 +107,54 @@ def gains(clips: list[Tensor]) -> str:
     return table([*headings, *(f"worse by {limit}" for limit in HARM), "worst (dB)"], rows)
 
 
+def steps(frames: Tensor, offset: int) -> int:
+    """Count the steps on the lines that lie `offset` pixels past the edges of the 16x16 tiles.
+
+    A step is 16 pixels of a row or column that differ from the next line by five levels more than
+    the lines on either side do.
+    """
+    count = 0
+    for planes in (frames.float(), frames.float().mT):
+        rises = planes.diff(dim=3)
+        lines = torch.arange(TILE - 1 + offset, rises.shape[3] - 2, TILE)
+        excess = rises[..., lines] - (rises[..., lines - 1] + rises[..., lines + 1]) / 2
+        count += int((excess.unfold(2, TILE, TILE).mean(4).abs() > 5).sum())
+    return count
+
+
+def edge_ratio(clips: list[Tensor], name: str) -> float:
+    """Return the steps on the tiles' edges over those inside tiles, with four times the motion."""
+    offsets = 0, 3, 5, 11, 13  # all but the first are on no edge of a block or of a cell
+    counts = torch.zeros(len(offsets))
+    for clip in clips:
+        sources = clip[::4]
+        luma, _ = torchfruc.ops.luma(sources, sources)
+        new = torchfruc.upconvert(luma, method=name, scene_cuts=False)[1::2]
+        counts += torch.tensor([steps(new, offset) for offset in offsets])
+    return (counts[0] / counts[1:].mean()).item()
+
+
+def edges(clips: dict[str, Tensor]) -> str:
+    """How much the tiles show, over all clips and in the one with the most confused motion."""
+    groups = {f"{len(clips)} clips": list(clips.values())}
+    if "taxi" in clips:
+        groups["taxi"] = [clips["taxi"]]
+    rows = [
+        [label, *(f"{edge_ratio(group, name):.2f}" for name in PRESETS)]
+        for label, group in groups.items()
+    ]
+    return table(["steps on edges, over those between", *(f"`{name}`" for name in PRESETS)], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--clips", type=Path, required=True, metavar="DIR", help="has varied/")
     parser.add_argument("--count", type=int, help="of clips; by default, all")
     args = parser.parse_args()
     paths = sorted((args.clips / "varied").glob("*.mp4"))[: args.count]
-    clips = [view for path in paths for view in views(read(path))]
+    footage = {path.stem: read(path) for path in paths}
+    clips = [view for clip in footage.values() for view in views(clip)]
+    write_block("tile-edges", edges(footage))
     write_block("varied", accuracy(clips))
     write_block("stage-gains", gains(clips))
 

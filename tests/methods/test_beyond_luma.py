@@ -76,3 +76,24 @@ def test_units_and_outliers_cost_the_rest_of_the_frame_nothing(name, scale, offs
     made = (upconvert(data.to(dtype), method=name)[1::2].double() - offset) / scale
     clean = upconvert(clip[::2] / 255, method=name)[1::2] * 255
     assert psnr(inner(made), inner(clip[1::2])) > psnr(inner(clean), inner(clip[1::2])) - 0.5
+
+
+def test_a_bright_window_does_not_blind_the_search_in_linear_light(name):
+    clip = (steady(3, 3, 1, height=96, width=128) / 255) ** 2.2
+    clip[:, :, :24] *= 300
+    new = interpolate(clip[0], clip[2], method=name)
+    shown, truth = (255 * frame[:, 48:-8, 8:-8] ** (1 / 2.2) for frame in (new, clip[1]))
+    assert psnr(shown, truth) > 45
+
+
+@pytest.mark.parametrize("fill", [9.96921e36, torch.finfo(torch.float32).min])
+def test_a_huge_fill_value_stays_one(backend, name, fill):
+    clip = steady(2, 3, 1, height=48, width=64) / 255 + 5
+    clip[..., :24, :24] = fill
+    assert interpolate(*clip, method=name)[:, :16, :16].eq(fill).all()
+
+
+def test_a_huge_scale_changes_nothing(name):
+    clip = steady(3, 3, 1, height=96, width=128).float()
+    new = interpolate(clip[0] * 1e31, clip[2] * 1e31, method=name) / 1e31
+    assert psnr(inner(new), inner(clip[1])) > 45

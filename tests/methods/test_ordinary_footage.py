@@ -5,7 +5,9 @@ from itertools import islice
 import av
 import pytest
 import torch
+from pictures import luma_of
 from torch.nn import functional as F
+from varied import edge_ratio
 
 from torchfruc import get_method, ops, upconvert
 from torchfruc.evaluation import psnr
@@ -70,3 +72,13 @@ def test_a_clip_scores_alike_transposed_mirrored_and_reversed(shots, name, shot)
     clip = shots[shot]
     own, *others = (scores(x, name).mean() for x in (clip, clip.mT, clip.flip(3), clip.flip(0)))
     assert max(abs(other - own) for other in others) < 0.4
+
+
+def test_tiles_do_not_show_where_motion_is_confused(shots, name):
+    assert edge_ratio([shots["taxi"]], name) < 2
+
+
+def test_a_pole_is_not_taken_for_an_object_that_jumps_to_the_next(clips, name):
+    first, truth, last = luma_of(clips / "paper/news_cif.mp4", 25)[16::4, None]
+    own, plain = (psnr(m(first, last), truth) for m in (get_method(name), without_detectors(name)))
+    assert own > plain - 0.5

@@ -15,6 +15,9 @@ UNITS = {
     "offset": lambda x: (x.int() + 3000).to(torch.uint16),
     "fill": lambda x: torch.where(x > 150, -9999, x / 7),
     "nan": lambda x: torch.where(x > 150, torch.nan, x / 7),
+    "cast": lambda x: x.float(),
+    "hdr": lambda x: (x / 90).float() ** 12,
+    "hdr counts": lambda x: ((x / 255) ** 12 * 65535).to(torch.uint16),
 }
 
 
@@ -38,7 +41,7 @@ def test_the_guides_twin_agrees(kernels, size):
             assert_twins_agree(tuple(g[:-1] for g in groups), tuple(g[1:] for g in groups))
 
 
-@pytest.mark.parametrize("unit", ["uint8", "unit", "half"])
+@pytest.mark.parametrize("unit", ["uint8", "unit", "half", "cast"])
 @pytest.mark.parametrize("dimming", [1, 12])
 def test_ordinary_pictures_give_their_luma(backend, unit, dimming):
     clip = (steady(2, 3, 1) // 4 * 3 + steady(2, 3, 1, channels=3, seed=1) // 4) // dimming
@@ -62,6 +65,21 @@ def test_a_fill_value_leaves_the_rest_its_contrast(backend, fill):
     frames[..., :70] = frames[..., 30, 80] = fill
     rest = torch.cat(guide(frames[:1], frames[1:]))[..., :30, 70:].float()
     assert (rest.max() - rest.min()) > 150
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("gain", [300, 1e4])
+def test_a_bright_area_and_the_rest_both_keep_their_contrast(backend, gain, dtype):
+    frames = (steady(2, 3, 1).to(dtype) / 255) ** 2.2
+    frames[:, :, :16] *= gain
+    picture = guide(frames[:1], frames[1:])[0].float()
+    assert picture[:, :, :16].std() > 10 and picture[:, :, 16:].std() > 10
+
+
+def test_floats_up_to_one_keep_a_linear_scale_however_dark(backend):
+    frames = (steady(2, 3, 1) / 255) ** 12
+    frames[:, :, :16] = steady(2, 3, 1, height=16) / 255
+    assert all(map(torch.equal, guide(frames[:1], frames[1:]), ops.luma(frames[:1], frames[1:])))
 
 
 def test_a_small_change_of_colour_shows_unless_much_else_moves(backend):

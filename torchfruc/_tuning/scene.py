@@ -19,7 +19,8 @@ def widest_bar(side: int) -> int:
 THUMBNAIL = 64  # most cells a side
 LIGHT_REACH = 6  # cells that a window of 8x8 cells may move: the pyramid search's own reach
 LIGHT_LENGTH_COST = 3  # for each of those, so that a flat window stays where it is
-UNIT_GAIN, MAX_GAIN = 256, 1024  # more gain than this would only match noise
+UNIT_GAIN = 256
+MAX_GAIN = 1024  # more gain than this would only match noise
 LEAST_CONTRAST = 8  # added to a frame's contrast, so that a blank one has a gain
 SAME_CONTRAST = 25  # contrasts that differ by under one part in this many of their sum are equal
 FAIR_MATCH = 256  # the SAD at which a window's trust halves
@@ -28,7 +29,8 @@ GLOBAL_TRUST = 256  # in the whole picture's change, beside that of the cells ar
 LIGHT_BLUR = 7  # cells a side over which the change is averaged
 # The matched light is kept if it lowers the mean difference along the motion by a level. A cell's
 # difference is capped, so that a large mover cannot outvote the rest of the picture.
-LEAST_RELIEF, MOST_DIFFERENCE = 16, 128
+LEAST_RELIEF = 16
+MOST_DIFFERENCE = 128
 
 
 def light_cell(height: int, width: int) -> int:
@@ -38,7 +40,8 @@ def light_cell(height: int, width: int) -> int:
 
 # The background's motion: a median of 5x5 vectors for each tile. Sizes are in reduced pixels.
 
-TILE, TILE_SPREAD = 16, 12
+TILE = 16
+TILE_SPREAD = 12
 
 
 def reduction(height: int, width: int) -> int:
@@ -46,26 +49,39 @@ def reduction(height: int, width: int) -> int:
     return 4 if max(height, width) > LARGE else 2
 
 
-# Small objects. Sizes are in reduced pixels, and a residual is a quarter of a difference.
+# Small objects. `ops/pyramid/scene/objects.py` explains the terms. Sizes are in reduced pixels.
 
-SMALLEST_FRAME = 16  # pixels a side; a smaller one has no background
-SEED = 8  # side of a seed's window, and the spacing of the seeds
+SMALLEST_FRAME = 16  # pixels a side; a smaller frame has no background
+SEED = 8  # the side of a seed's window, and the spacing of the seeds
 OBJECT_REACH = 32  # the search tries -32 to 31 each way; the kernel holds a row in one vector
-FAINTEST_RESIDUAL = 12  # a difference, just above noise
+FAINTEST_RESIDUAL = 12  # a difference in levels, just above noise
 STRONGEST_RESIDUAL = 127  # so that two fit a byte
-LEAST_MARKED, LEAST_SEED = 4, 175  # a seed's pixels in its cell, and the residuals in its window
+LEAST_MARKED = 4  # pixels with a residual that a seed needs in its cell
+LEAST_SEED = 175  # the sum of residuals that it needs in its window
 ERROR_WEIGHT = 3  # a vector explains a pixel whose ends differ by under a third of its contrast
+
 LOST_PART = 2  # a seed gets a wide search if its block's vector leaves one part in so many
 FAR_END_PART = 4  # that search tries places that have one part in so many of the seed's residuals
-LENGTH_COST_BITS, LONGEST_COSTED = 6, 1024  # it adds this shift of capped length times residuals
-SPEED_PER_POINT = 4  # a faster object must be clearer: its score loses 1 for each so many pixels
-OBJECT_SCORE = 20  # percent: residuals shared by both ends, less those unexplained, less the speed
+# A vector's cost there rises by its length, up to a cap, times the residuals over a power of two.
+LONGEST_COSTED = 1024
+LENGTH_COST_BITS = 6
+
+# A seed's score is the percentage of its residuals that both ends share, less the percentage that
+# its vector leaves unexplained, less a point for each so many pixels of speed.
+SPEED_PER_POINT = 4
+OBJECT_SCORE = 20  # the least score of an object
 MOST_UNEXPLAINED = 30  # percent
-BEATS_RIVALS = 80  # the score, plus the percentage that the best other vector nearby leaves
-RIVALS = ((0, 0), (-4, 0), (4, 0), (0, -4), (0, 4))  # where those are read, from each end
-RIVAL_DISTANCE = 6  # pixels by which a vector must differ to be a rival
 SLOWEST_OBJECT = 8  # pixels against its background; the fields follow slower ones
-MASK_REACH, PATH_REACH = 7, 3  # from a seed to the blocks that take its vector
+
+RIVALS = ((0, 0), (-4, 0), (4, 0), (0, -4), (0, 4))  # where the fields are read, from each end
+RIVAL_DISTANCE = 6  # pixels by which a vector must differ from the seed's to be a rival
+BEATS_RIVALS = 80  # the least sum of the score and the percentage that the best rival leaves
+# The best rival must also leave this many times what the seed's vector does. One of a row of poles
+# or letters matches the next almost as well as itself, and must not jump to it.
+RIVAL_RATIO = 3
+
+MASK_REACH = 7  # from a seed to the blocks whose pixels may be its object's
+PATH_REACH = 3  # from a seed to the blocks that take its path
 MASK_MARGIN = 12  # by which a pixel's contrast must exceed its weighted error, which is above noise
 MASK_VOTES = 4  # such pixels among 3x3, so that specks drop out and pinholes close
 

@@ -116,6 +116,7 @@ def level_sizes(height: int, width: int) -> list[tuple[int, int]]:
     """Return the (height, width) of each pyramid level, starting with the full size."""
     sizes = [(height, width)]
     while max(height, width) > TOP_SIZE:
-        height, width = (height + 1) // 2, (width + 1) // 2
+        height = (height + 1) // 2
+        width = (width + 1) // 2
         sizes.append((height, width))
     return sizes

@@ -27,5 +27,5 @@ OVERSHOOT = 64
 OVERSHOOT_PER_DOUBT = 4
 # Accelerations are smoothed by the kernel (1, OWN_VOTE, 1) along each axis.
 OWN_VOTE = 4
-# The smoothed acceleration fades with the mean trust, and is halved at 1 / (FADE_IN + 2) of `TRUST`.
+# The smoothed acceleration fades with the mean trust. It is halved at `TRUST` / (FADE_IN + 2).
 FADE_IN = 9

@@ -18,7 +18,7 @@ from torchfruc.methods.decomposition import Decomposition, decompose_rendering
 from torchfruc.methods.time_gradient import with_time_gradient
 from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times
-from torchfruc.ops.field import Record, record
+from torchfruc.ops.field import Record, record, refuse_motion_derivative
 from torchfruc.ops.flow import occlusions
 from torchfruc.ops.frames import settle
 from torchfruc.ops.paper.fusion import bilateral_weights, reliable_blocks
@@ -152,6 +152,7 @@ class TripleFRUC(Interpolator):
         """
         luma0, luma1 = ops.luma(frame0, frame1)
         raw = self.bilateral_search(luma0, luma1)
+        refuse_motion_derivative(raw.vectors)  # smoothing would silently detach them
         smoothed = dataclasses.replace(raw, vectors=self.smoothing(raw.vectors))
         forward = self.unilateral_search(luma0, luma1)
         backward = self.unilateral_search(luma1, luma0)

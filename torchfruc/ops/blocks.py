@@ -36,7 +36,8 @@ def constant(values: Any, device: torch.device, dtype: torch.dtype = torch.int64
         return torch.tensor(values, dtype=dtype, device=device)
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or active_fake_mode():
         # A tracer's tensors are valid only in its own graph, so they bypass the cache.
-        return upload(torch.tensor(values, dtype=dtype, device="cpu"), device)
+        table = torch.tensor(values, dtype=dtype, device="cpu")
+        return table.to(device, non_blocking=device.type == "cuda")
     return resident(values, device, dtype)
 
 

@@ -15,7 +15,6 @@ import torchfruc
 from torchfruc.ops.selfcheck import cross_check
 
 sys.path.append(str(Path(__file__).parents[1] / "cpu"))  # for the cases of the CPU twins
-sys.path.append(str(Path(__file__).parents[3] / "benchmarks"))
 
 if importlib.util.find_spec("triton") is None:
     collect_ignore_glob = ["*.py"]  # Triton comes only with the GPU builds of torch for Linux

@@ -27,7 +27,9 @@ def test_luma_and_guides(gpu, checked, dtype):
 def test_values_in_any_unit(gpu, checked):
     x = steady(2, 3, 1, height=66, width=70).float()
     filled = [torch.where(x > 150, fill, x / 7) for fill in (-9999, torch.nan, torch.inf, -3e38)]
-    clip = torch.stack([x / 1e5, x + 3000, x * 0, x / 2550, *filled], dim=1).to(gpu)
+    clip = torch.stack(
+        [x / 1e5, x + 3000, x * 0, x / 2550, x // 3, (x / 90) ** 12, *filled], dim=1
+    ).to(gpu)
     ops.luma(*clip)
     guide(*clip)
     assert checked == {"luma", "levels"}

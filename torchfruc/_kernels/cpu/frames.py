@@ -78,7 +78,7 @@ def to_bytes(
     Args:
         scaling: A kernel of `(band, frames, scales, out)`. Its scratch memory holds one row.
         a, b: The first and the second frames. (N, C, H, W)
-        scales: Each pair's black level and gain. (N, 2)
+        scales: A row for each pair, such as its black level and gain.
         shape: The (C, H, W) of a converted frame.
         overlap: Whether the results may be two views of one clip.
     """

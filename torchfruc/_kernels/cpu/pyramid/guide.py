@@ -1,6 +1,10 @@
-"""Twin of `ops.pyramid.guide`. Other mixes are tried only for pairs whose luma hides enough."""
+"""Twin of `ops.pyramid.guide`.
 
-from typing import Any, NamedTuple
+The torch op weighs every mix for every pair. Here luma alone is weighed first, and the other mixes
+only for the few pairs in which it hides enough.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -8,19 +12,23 @@ from torch import Tensor
 from torchfruc._kernels.cpu.frames import luma
 from torchfruc._kernels.cpu.runtime.arrays import as_array, as_tensor, pixels
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
-from torchfruc._kernels.cpu.runtime.planes import Size, clamp, fill
+from torchfruc._kernels.cpu.runtime.planes import Size, ceil_div, clamp, fill
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, store
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
 from torchfruc._tuning import guide as tuning
 from torchfruc._tuning.guide import COLOUR_NOISE, RUN
 
-# The weights of U, V and transparency. Both kinds start with plain luma.
+# A mix is the weights of U, V and transparency. Both kinds start with plain luma.
 _TINTS = np.array([(u, v, 0) for u, v in tuning.TINTS], np.int16)
-_BACKDROPS = np.array([(0, 0, clear) for clear in tuning.BACKDROPS], np.int16)
+_BACKDROPS = np.array([(0, 0, weight) for weight in tuning.BACKDROPS], np.int16)
 _MIXES = np.concatenate([_TINTS, _BACKDROPS[1:]])
+_BACKDROP_ROWS = [0, *range(len(_TINTS), len(_MIXES))]  # where the backdrops are in `_MIXES`
+
+# What `_weigh_mixes` sums for each mix.
+_HIDDEN_COLOUR, _HIDDEN_ALPHA, _BUSY_RUNS, _SHOWN_BY_LUMA = range(4)
 
 
-class Planes(NamedTuple):
+class Frames(NamedTuple):
     """One frame of each pair. `steps` are the subsampling of its chroma, down and across."""
 
     picture: np.ndarray
@@ -29,58 +37,82 @@ class Planes(NamedTuple):
     steps: Size
 
 
-def guide(*args: Any, overlap: bool = False) -> tuple[Tensor, Tensor]:
-    *groups, down, across = args
-    pictures, (count, channels, height, width) = tuple(groups[:2]), groups[0].shape
-    guides = pictures if overlap and channels == 1 else luma(pictures[0], pictures[1], overlap)
-    arrays = [pixels(group) for group in groups]
-    frames = tuple(Planes(arrays[k], arrays[k + 2], arrays[k + 4], (down, across)) for k in (0, 1))
-    pairs, mixes = _choose_mixes(frames, count, height, width)
+def guide(
+    picture0: Tensor,
+    picture1: Tensor,
+    chroma0: Tensor,
+    chroma1: Tensor,
+    alpha0: Tensor,
+    alpha1: Tensor,
+    down: int,
+    across: int,
+    overlap: bool = False,
+) -> tuple[Tensor, Tensor]:
+    _, channels, height, width = picture0.shape
+    is_luma = overlap and channels == 1
+    lumas = (picture0, picture1) if is_luma else luma(picture0, picture1, overlap)
+    first = Frames(pixels(picture0), pixels(chroma0), pixels(alpha0), (down, across))
+    second = Frames(pixels(picture1), pixels(chroma1), pixels(alpha1), (down, across))
+    pairs, mixes = _choose_mixes(first, second)
     if not len(pairs):
-        return guides
-    outs = [as_array(picture).copy() for picture in guides]
-    for planes, out in zip(frames, outs, strict=True):
-        run(_mix, (len(pairs), height), planes, pairs, mixes, out, scratch=8 * width)
-    return as_tensor(outs[0]), as_tensor(outs[1])
+        return lumas
+
+    def mixed(frames: Frames, plain: Tensor) -> Tensor:
+        out = as_array(plain).copy()
+        run(_mix, (len(pairs), height), frames, pairs, mixes, out, scratch=8 * width)
+        return as_tensor(out)
+
+    return mixed(first, lumas[0]), mixed(second, lumas[1])
 
 
-def _choose_mixes(
-    frames: tuple[Planes, ...], count: int, height: int, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs that need more than luma, and their weights."""
+def _choose_mixes(first: Frames, second: Frames) -> tuple[np.ndarray, np.ndarray]:
+    """Return the numbers of the pairs that need more than luma, and their mixes."""
+    count, _, height, width = first.picture.shape
     step = tuning.survey_step(height, width)
 
-    def hidden(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
-        found = np.zeros((len(pairs), len(mixes), 4), np.int64)
+    def weigh(pairs: np.ndarray, mixes: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(pairs), len(mixes), 4), np.int64)
+        args = (first, second), step, pairs, mixes, sums
         alone = count * height * width < SMALL
-        args = frames, step, pairs, mixes, found
-        run(_hidden, (len(pairs), 1), *args, scratch=16 * width, alone=alone)
-        return found
+        run(_weigh_mixes, (len(pairs), 1), *args, scratch=16 * width, alone=alone)
+        return sums
 
-    colour, clear, busy, shown = hidden(np.arange(count), _MIXES[:1])[:, 0].T
-    outline = tuning.BUSY_PART * busy <= -(-height // step) * (width // RUN)
-    least = np.maximum(shown // tuning.HIDDEN_SHARE, tuning.LEAST_HIDDEN)
-    if not len(pairs := np.flatnonzero(np.maximum(colour, clear * outline) >= least)):
+    hidden_colour, hidden_alpha, busy_runs, shown = weigh(np.arange(count), _MIXES[:1])[:, 0].T
+    is_outline = tuning.BUSY_PART * busy_runs <= ceil_div(height, step) * (width // RUN)
+    least_gain = np.maximum(shown // tuning.HIDDEN_SHARE, tuning.LEAST_HIDDEN)
+    (pairs,) = (np.maximum(hidden_colour, hidden_alpha * is_outline) >= least_gain).nonzero()
+    if not len(pairs):
         return pairs, _MIXES[:0]
-    found, least = hidden(pairs, _MIXES), least[pairs]
-    backdrop = _best(found[:, [0, *range(len(_TINTS), len(_MIXES))], 1], least) * outline[pairs]
-    mixes = _TINTS[_best(found[:, : len(_TINTS), 0], least)] + _BACKDROPS[backdrop]
-    return pairs[mixes.any(1)], mixes[mixes.any(1)]
+
+    sums = weigh(pairs, _MIXES)
+    tint = _best_mix(sums[:, : len(_TINTS), _HIDDEN_COLOUR], least_gain[pairs])
+    backdrop = _best_mix(sums[:, _BACKDROP_ROWS, _HIDDEN_ALPHA], least_gain[pairs])
+    mixes = _TINTS[tint] + _BACKDROPS[backdrop * is_outline[pairs]]
+    is_mixed = mixes.any(1)
+    return pairs[is_mixed], mixes[is_mixed]
 
 
-def _best(hidden: np.ndarray, least: np.ndarray) -> np.ndarray:
-    return hidden.argmin(1) * (2 * hidden.min(1) + least <= hidden[:, 0])
+def _best_mix(hidden: np.ndarray, least_gain: np.ndarray) -> np.ndarray:
+    return hidden.argmin(1) * (2 * hidden.min(1) + least_gain <= hidden[:, 0])
 
 
 @routine
-def _components(out: Pointer, planes: Planes, n: int, y: int) -> None:
-    """A row of Y, U, V and half the transparency, one after the other."""
-    picture, chroma, alpha = planes.picture[n], planes.chroma[n], planes.alpha[n]
-    (channels, _, width), (down, across) = picture.shape, planes.steps
-    u, v, clear, first = out + width, out + 2 * width, out + 3 * width, address(picture, 0, y)
+def _components(out: Pointer, frames: Frames, n: int, y: int) -> None:
+    """Write a row of Y, then of U, V and half the transparency, as int16."""
+    picture = frames.picture[n]
+    chroma = frames.chroma[n]
+    alpha = frames.alpha[n]
+    channels, _, width = picture.shape
+    down, across = frames.steps
+    u = out + width
+    v = out + 2 * width
+    transparency = out + 3 * width
+    first = address(picture, 0, y)  # grey, or red
     fill(u, 0, 3 * width, 0)
     if channels == 3:
-        green, blue = address(picture, 1, y), address(picture, 2, y)
+        green = address(picture, 1, y)
+        blue = address(picture, 2, y)
+        # Separate loops, since LLVM vectorises only those that write one row.
         for x in range(width):
             out[x] = np.uint16(77 * first[x] + 150 * green[x] + 29 * blue[x] + 128) >> 8
         for x in range(width):
@@ -91,7 +123,8 @@ def _components(out: Pointer, planes: Planes, n: int, y: int) -> None:
         for x in range(width):
             out[x] = first[x]
     for c in range(len(chroma)):
-        row, wide = address(chroma, c, y // down), u + c * width
+        row = address(chroma, c, y // down)
+        wide = u + c * width
         pairs = width // 2 if across == 2 else 0  # the usual case, in a loop that vectorises
         for i in range(pairs):
             wide[2 * i] = wide[2 * i + 1] = np.int16(row[i]) - 128
@@ -100,7 +133,7 @@ def _components(out: Pointer, planes: Planes, n: int, y: int) -> None:
     if len(alpha):
         row = address(alpha, 0, y)
         for x in range(width):
-            clear[x] = (255 - np.int16(row[x])) >> 1
+            transparency[x] = (255 - np.int16(row[x])) >> 1
 
 
 @inline
@@ -117,47 +150,54 @@ def _change(a: Pointer, b: Pointer, at: int) -> Lanes:
 
 
 @inline
-def _weigh_run(found: np.ndarray, a: Pointer, b: Pointer, width: int, mixes: np.ndarray) -> None:
+def _weigh_run(sums: np.ndarray, a: Pointer, b: Pointer, width: int, mixes: np.ndarray) -> None:
     """Add what each mix hides of one run's colour and alpha, and whether the run is busy."""
     colour = (_change(a, b, width) + _change(a, b, 2 * width)).sum()
-    clear = _change(a, b, 3 * width).sum()
-    if max(colour, clear) > COLOUR_NOISE:
+    alpha = _change(a, b, 3 * width).sum()
+    if max(colour, alpha) > COLOUR_NOISE:
         for k in range(len(mixes)):
             weights = address(mixes, k)
             seen = 2 * abs(_mixed(a, width, weights) - _mixed(b, width, weights)).sum()
-            found[k, 0] += max(colour - seen - COLOUR_NOISE, 0)
-            found[k, 1] += max(clear - seen - COLOUR_NOISE, 0)
-            found[k, 2] += min(clear, seen) > COLOUR_NOISE
+            sums[k, _HIDDEN_COLOUR] += max(colour - seen - COLOUR_NOISE, 0)
+            sums[k, _HIDDEN_ALPHA] += max(alpha - seen - COLOUR_NOISE, 0)
+            sums[k, _BUSY_RUNS] += min(alpha, seen) > COLOUR_NOISE
 
 
 @kernel
-def _hidden(
+def _weigh_mixes(
     band: Band,
-    frames: tuple[Planes, Planes],
+    frames: tuple[Frames, Frames],
     step: int,
     pairs: np.ndarray,
     mixes: np.ndarray,
-    found: np.ndarray,
+    all_sums: np.ndarray,
 ) -> None:
-    """For each mix: the colour and the alpha that it hides, the busy runs, and what luma shows."""
-    (_, _, height, width), a = frames[0].picture.shape, band.scratch.bitcast(np.int16)
-    b, sums, shown = a + 4 * width, found[band.n], 0
+    """Survey every `step`th row of one of the `pairs`."""
+    _, _, height, width = frames[0].picture.shape
+    a = band.scratch.bitcast(np.int16)
+    b = a + 4 * width
+    sums = all_sums[band.n]
+    shown = 0
     for y in range(0, height, step):
         _components(a, frames[0], pairs[band.n], y)
         _components(b, frames[1], pairs[band.n], y)
         for x in range(0, width - RUN + 1, RUN):
             shown += max(2 * _change(a, b, x).sum() - COLOUR_NOISE, 0)
             _weigh_run(sums, a + x, b + x, width, mixes)
-    for k in range(len(mixes)):  # for the rows that were passed over
-        sums[k, 0], sums[k, 1], sums[k, 3] = sums[k, 0] * step, sums[k, 1] * step, shown * step
+    for k in range(len(mixes)):  # make up for the rows that were passed over
+        sums[k, _HIDDEN_COLOUR] *= step
+        sums[k, _HIDDEN_ALPHA] *= step
+        sums[k, _SHOWN_BY_LUMA] = shown * step
 
 
 @kernel
-def _mix(band: Band, planes: Planes, pairs: np.ndarray, mixes: np.ndarray, out: np.ndarray) -> None:
-    n, width, row = pairs[band.n], out.shape[3], band.scratch.bitcast(np.int16)
+def _mix(band: Band, frames: Frames, pairs: np.ndarray, mixes: np.ndarray, out: np.ndarray) -> None:
+    n = pairs[band.n]
+    width = out.shape[3]
+    row = band.scratch.bitcast(np.int16)
     for y in range(band.top, band.bottom):
-        _components(row, planes, n, y)
+        _components(row, frames, n, y)
         for start in range(0, width, RUN):
-            x = min(start, width - RUN)
+            x = min(start, width - RUN)  # the last run overlaps the one before it
             mixed = _mixed(row + x, width, address(mixes, band.n))
             store(address(out, n, 0, y, x), mixed.to(np.uint8))

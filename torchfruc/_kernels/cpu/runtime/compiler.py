@@ -120,7 +120,8 @@ class Kernel:
             except MemoryError:
                 raise
             except Exception as error:
-                self._failures[signature] = f"{type(error).__name__}: {error}"
+                reason = " ".join(str(error).split())  # on one line
+                self._failures[signature] = f"{type(error).__name__}: {reason}"
             else:
                 tally["compiled"] += 1
                 return entry

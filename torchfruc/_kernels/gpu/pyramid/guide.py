@@ -1,4 +1,4 @@
-"""The guides: one launch weighs every mix of luma, chroma and alpha, and one applies the best."""
+"""Twin of `ops.pyramid.guide`. One launch weighs every mix, and one applies the best."""
 
 import torch
 import triton
@@ -13,12 +13,17 @@ from torchfruc._kernels.gpu.runtime.reductions import PARTS, split
 from torchfruc._tuning import guide as tuning
 from torchfruc._utils.tables import resident
 
-RUN, COLOUR_NOISE, BUSY_PART = map(fixed, (tuning.RUN, tuning.COLOUR_NOISE, tuning.BUSY_PART))
-LEAST_HIDDEN, HIDDEN_SHARE = fixed(tuning.LEAST_HIDDEN), fixed(tuning.HIDDEN_SHARE)
+RUN = fixed(tuning.RUN)
+COLOUR_NOISE = fixed(tuning.COLOUR_NOISE)
+BUSY_PART = fixed(tuning.BUSY_PART)
+LEAST_HIDDEN = fixed(tuning.LEAST_HIDDEN)
+HIDDEN_SHARE = fixed(tuning.HIDDEN_SHARE)
 
-# A pair has one sum for each tint, one for each backdrop, its busy runs and what luma shows.
+# A pair has one sum for what each tint hides, then one for each backdrop. The next two, at `BUSY`,
+# are its busy runs and the change that luma shows.
 _WEIGHTS = [(u, v, 0) for u, v in tuning.TINTS] + [(0, 0, k) for k in tuning.BACKDROPS]
-TINTS, BUSY = fixed(len(tuning.TINTS)), fixed(len(_WEIGHTS))
+TINTS = fixed(len(tuning.TINTS))
+BUSY = fixed(len(_WEIGHTS))
 SUMS = fixed(triton.next_power_of_2(len(_WEIGHTS) + 2))
 _WEIGHTS += [(0, 0, 0)] * (int(SUMS) - len(_WEIGHTS))
 
@@ -39,7 +44,8 @@ def guide(
     sums = picture0.new_empty(count, parts, int(SUMS), dtype=torch.int64)
     others = (x.contiguous() if x.numel() else None for x in (chroma0, chroma1, alpha0, alpha1))
     weights = resident(_WEIGHTS, picture0.device, torch.int32)
-    inputs, sizes = (*others, weights, sums), (parts, height, width, down, across, step)
+    inputs = (*others, weights, sums)
+    sizes = (parts, height, width, down, across, step)
     surveyed = *strided(picture0[:, :, ::step]), *strided(picture1[:, :, ::step])
     launch(_weigh, count * parts, *surveyed, *inputs, *sizes, RGB=channels == 3, LANES=lanes)
     guides = [picture0.new_empty(count, 1, height, width) for _ in range(2)]
@@ -60,24 +66,29 @@ def _components(
     at = row + x.to(tl.int64) * further
     luma = tl.load(at).to(tl.int32)
     u = luma * 0
-    v, clear = u, u
+    v = u
+    transparency = u
     if RGB:
-        red, blue = luma, tl.load(at + deeper + deeper).to(tl.int32)
+        red = luma
+        blue = tl.load(at + deeper + deeper).to(tl.int32)
         luma = grey(red, tl.load(at + deeper).to(tl.int32), blue)
-        u, v = (blue - luma) >> 1, (red - luma) >> 1
+        u = (blue - luma) >> 1
+        v = (red - luma) >> 1
     elif chroma is not None:
-        rows, columns = (height + down - 1) // down, (width + across - 1) // across
+        rows = (height + down - 1) // down
+        columns = (width + across - 1) // across
         at = chroma + (2 * n * rows + y // down) * columns + x // across
-        u, v = tl.load(at).to(tl.int32) - 128, tl.load(at + rows * columns).to(tl.int32) - 128
+        u = tl.load(at).to(tl.int32) - 128
+        v = tl.load(at + rows * columns).to(tl.int32) - 128
     if alpha is not None:
-        clear = (255 - tl.load(alpha + (n * height + y) * width + x).to(tl.int32)) >> 1
-    return luma, u, v, clear
+        transparency = (255 - tl.load(alpha + (n * height + y) * width + x).to(tl.int32)) >> 1
+    return luma, u, v, transparency
 
 
 @triton.jit
 def _mixed(parts: tl.tuple, tint: tl.tensor, backdrop: tl.tensor) -> tl.tensor:
-    luma, u, v, clear = parts
-    mix = luma + tl.load(tint) * u + tl.load(tint + 1) * v + tl.load(backdrop + 2) * clear
+    luma, u, v, transparency = parts
+    mix = luma + tl.load(tint) * u + tl.load(tint + 1) * v + tl.load(backdrop + 2) * transparency
     return clamp(mix, 0, 255)
 
 
@@ -90,15 +101,19 @@ def _weigh(
     parts: int, height: int, width: int, down: int, across: int, step: int,
     RGB: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
-    program, k = tl.program_id(0).to(tl.int64), tl.arange(0, SUMS)[:, None]
-    n, size, mix = program // parts, (height, width, down, across), weights + 3 * k[:, :, None]
+    program = tl.program_id(0).to(tl.int64)
+    k = tl.arange(0, SUMS)[:, None]
+    n = program // parts
+    size = (height, width, down, across)
+    mix = weights + 3 * k[:, :, None]
     runs = (height + step - 1) // step * (width // RUN)
     total = tl.zeros((SUMS, LANES), tl.int64)
     for start in range(tl.program_id(0) % parts * LANES, runs, parts * LANES):
         run = start + tl.arange(0, LANES)[None, :]
         safe = tl.minimum(run, runs - 1)[:, :, None]
         row = (safe // (width // RUN)).to(tl.int64)
-        y, rows = row * step, (picture0 + n * n0 + row * y0, picture1 + n * n1 + row * y1)
+        y = row * step
+        rows = (picture0 + n * n0 + row * y0, picture1 + n * n1 + row * y1)
         x = safe % (width // RUN) * RUN + tl.arange(0, RUN)[None, None, :]
         a = _components((rows[0], c0, x0), chroma0, alpha0, n, y, x, size, RGB)
         b = _components((rows[1], c1, x1), chroma1, alpha1, n, y, x, size, RGB)
@@ -132,7 +147,8 @@ def _apply(
     RGB: tl.constexpr, DEPTH: tl.constexpr, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     n, _, y, x, _ = tile(1, height, width, DEPTH, LANES)
-    part, k = tl.arange(0, PARTS)[:, None], tl.arange(0, SUMS)
+    part = tl.arange(0, PARTS)[:, None]
+    k = tl.arange(0, SUMS)
     hidden = tl.sum(tl.load(sums + (n * parts + part) * SUMS + k[None, :], part < parts, 0), 0)
     runs = (height + step - 1) // step * (width // RUN)
     calm = tl.sum(tl.where(k == BUSY, hidden, 0), 0) * BUSY_PART <= runs
@@ -141,7 +157,8 @@ def _apply(
 
     y = y.to(tl.int64)
     rows = picture0 + n * n0 + y * y0, picture1 + n * n1 + y * y1
-    size, at = (height, width, down, across), (n * height + y) * width + x
+    size = (height, width, down, across)
+    at = (n * height + y) * width + x
     a = _components((rows[0], c0, x0), chroma0, alpha0, n, y, x, size, RGB)
     b = _components((rows[1], c1, x1), chroma1, alpha1, n, y, x, size, RGB)
     tl.store(guide0 + at, _mixed(a, tint, backdrop).to(tl.uint8))

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchfruc._tuning import rendering as tuning
-from torchfruc._tuning.rendering import CANDIDATES, TILE, TRUST_LEVELS
+from torchfruc._tuning.rendering import CANDIDATES, TRUST_LEVELS
 from torchfruc._tuning.units import PHASES
 from torchfruc.ops.blocks import constant, corners, pick
 from torchfruc.ops.field import fixed_point

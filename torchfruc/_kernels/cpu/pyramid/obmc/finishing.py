@@ -1,4 +1,4 @@
-"""The last steps for a strip of tiles: the cross-fade, clipping, and rounding to the frames' dtype."""
+"""The last steps for a strip of tiles: the cross-fade, clipping, and rounding to the dtype."""
 
 from typing import NamedTuple
 

@@ -26,7 +26,6 @@ from torchfruc._kernels.cpu.pyramid.obmc.workspace import (
     workspace,
 )
 from torchfruc._kernels.cpu.pyramid.regions import box_at, fetch_rows, plane_of
-from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.arrays import as_array, frames_like
 from torchfruc._kernels.cpu.runtime.compiler import inline
 from torchfruc._kernels.cpu.runtime.planes import Box, Size, copy_box

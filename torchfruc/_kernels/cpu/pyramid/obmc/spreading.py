@@ -28,7 +28,7 @@ _SHARES_DOWN = NODES * TILE  # where the last row of a `spreading_table` starts
 
 @functools.cache
 def spreading_table(down: int, across: int) -> np.ndarray:
-    """Return each node's share of each column. A last row has the lower node's share of each row."""
+    """Return each node's share of each column. A last row has the lower one's of each row."""
     table = np.zeros((NODES + 1, TILE), np.float32)
     for x, (node, share) in enumerate(tuning.between_nodes(across)):
         table[node : node + 2, x] = 1 - share, share

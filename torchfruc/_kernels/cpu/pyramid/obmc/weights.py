@@ -1,4 +1,4 @@
-"""Twin of `ops.pyramid.obmc.weights`, up to the nodes. Those of a tile are the lanes of a vector."""
+"""Twin of `ops.pyramid.obmc.weights`, up to the nodes. A tile's nodes are a vector's lanes."""
 
 from typing import NamedTuple
 

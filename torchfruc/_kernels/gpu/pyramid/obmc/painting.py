@@ -70,7 +70,7 @@ def paint(out: Tensor, given: Arguments, sums: tuple[Any, ...] = _NO_SUMS) -> Te
 
 
 def _full_size_planes(given: Arguments) -> tuple[Any, ...]:
-    """Return the luma and the masks. Another plane stands in for a missing mask, and is not read."""
+    """Return the luma and the masks. A plane that is never read stands in for a missing one."""
     luma0, luma1, static = dense(given.luma0, given.luma1, given.static)
     fade, objects = dense(given.fade, given.objects)
     fades = (fade, 1) if fade.shape[1] else (luma0, 0)

@@ -1,7 +1,8 @@
-"""Small objects. Seeds are placed, the lost ones are sought, and then all are judged.
+"""Twin of `ops.pyramid.scene.objects`, which explains the terms.
 
-A tile is (rows of a window, seeds, its columns). Between launches, a seed is its window's top and
-left, its vector's y and x, and its need of a search: 0 for none, or -1 if it is too weak to count.
+One launch places the seeds, one searches for those that are lost, and one judges them all. A tile
+is (rows of a window, seeds, its columns). Between launches, a seed is five numbers: its window's
+top and left, its vector's y and x, and its need of a search: 0 for none, or -1 if it is too weak.
 """
 
 import torch
@@ -33,14 +34,24 @@ from torchfruc._kernels.gpu.runtime.planes import (
 from torchfruc._tuning import scene as tuning
 from torchfruc._utils.tables import resident
 
-SEED, REACH, LEAST_SEED = map(fixed, (tuning.SEED, tuning.OBJECT_REACH, tuning.LEAST_SEED))
-LEAST_SCORE, MOST_UNEXPLAINED = fixed(tuning.OBJECT_SCORE), fixed(tuning.MOST_UNEXPLAINED)
-SLOWEST, BEATS_RIVALS = fixed(tuning.SLOWEST_OBJECT), fixed(tuning.BEATS_RIVALS)
-RIVALS, RIVAL_DISTANCE = fixed(len(tuning.RIVALS)), fixed(tuning.RIVAL_DISTANCE)
-LEAST_MARKED, ERROR_WEIGHT = fixed(tuning.LEAST_MARKED), fixed(tuning.ERROR_WEIGHT)
-LOST_PART, FAR_END_PART = fixed(tuning.LOST_PART), fixed(tuning.FAR_END_PART)
-LENGTH_COST_BITS, LONGEST = fixed(tuning.LENGTH_COST_BITS), fixed(tuning.LONGEST_COSTED)
-SPEED_PER_POINT, _RUN = fixed(tuning.SPEED_PER_POINT), fixed(1024)
+SEED = fixed(tuning.SEED)
+REACH = fixed(tuning.OBJECT_REACH)
+LEAST_MARKED = fixed(tuning.LEAST_MARKED)
+LEAST_SEED = fixed(tuning.LEAST_SEED)
+ERROR_WEIGHT = fixed(tuning.ERROR_WEIGHT)
+LOST_PART = fixed(tuning.LOST_PART)
+FAR_END_PART = fixed(tuning.FAR_END_PART)
+LONGEST_COSTED = fixed(tuning.LONGEST_COSTED)
+LENGTH_COST_BITS = fixed(tuning.LENGTH_COST_BITS)
+SPEED_PER_POINT = fixed(tuning.SPEED_PER_POINT)
+OBJECT_SCORE = fixed(tuning.OBJECT_SCORE)
+MOST_UNEXPLAINED = fixed(tuning.MOST_UNEXPLAINED)
+SLOWEST_OBJECT = fixed(tuning.SLOWEST_OBJECT)
+RIVAL_DISTANCE = fixed(tuning.RIVAL_DISTANCE)
+BEATS_RIVALS = fixed(tuning.BEATS_RIVALS)
+RIVAL_RATIO = fixed(tuning.RIVAL_RATIO)
+RIVALS = fixed(len(tuning.RIVALS))
+_RUN = fixed(1024)  # seeds that are ranked at once
 
 
 def find_objects(
@@ -58,12 +69,14 @@ def find_objects(
     luma0, luma1, forward, backward, picture = dense(luma0, luma1, forward, backward, picture)
     around = background_motion(forward, block, luma0, picture)
     reduced, residuals, levels = mark(luma0, luma1, picture, around, scale)
-    placed, sought = (seeds.new_empty(count, number, 5) for _ in range(2))
+    placed = seeds.new_empty(count, number, 5)
+    sought = torch.empty_like(placed)
     traits = seeds.new_empty(count, number, 3)
     scene = residuals, height, width, scale
     launch_over(_place, found.numel(), 16, luma0, luma1, *scene, forward, block, placed)
     limits = number, tuning.searched_seeds(number)
-    inputs, pixels = (reduced, *scene, around, placed, *limits), spread(tuning.SEED**2, 1)[1]
+    inputs = (reduced, *scene, around, placed, *limits)
+    pixels = spread(tuning.SEED**2, 1)[1]
     launch(_seek, found.numel(), *inputs, sought, PIXELS=pixels, num_warps=8)
     rivals = forward, backward, block, resident(tuning.RIVALS, luma0.device, torch.int32)
     known = luma0, luma1, *scene, around, levels, *rivals, sought, number
@@ -95,14 +108,16 @@ def _reduced(pixels: tl.tensor, scale: int) -> tl.tensor:
 @triton.jit
 def _ends(pair: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor) -> tl.tuple:
     """The residuals at reduced pixels, and where whole-pixel vectors take them."""
-    down, across = _reduced(dy, pair[4]), _reduced(dx, pair[4])
+    down = _reduced(dy, pair[4])
+    across = _reduced(dx, pair[4])
     return residuals_at(pair[2], y, x), residuals_at(pair[3], y + down, x + across)
 
 
 @triton.jit
 def _errors(pair: tl.tuple, y: tl.tensor, x: tl.tensor, dy: tl.tensor, dx: tl.tensor) -> tl.tensor:
     """Along vectors in half pixels, at the middle of some reduced pixels."""
-    y, x = y * pair[4] + pair[4] // 2, x * pair[4] + pair[4] // 2
+    y = y * pair[4] + pair[4] // 2
+    x = x * pair[4] + pair[4] // 2
     return tl.abs(read(pair[0], y, x) - read_along(pair[1], y, x, dy, dx))
 
 
@@ -112,9 +127,8 @@ def _unexplained(
 ) -> tl.tuple:
     here, there = _ends(pair, y, x, dy >> 1, dx >> 1)
     residuals = 4 * (here + there)
-    return total(tl.minimum(residuals, ERROR_WEIGHT * _errors(pair, y, x, dy, dx))), total(
-        residuals
-    )
+    remaining = tl.minimum(residuals, ERROR_WEIGHT * _errors(pair, y, x, dy, dx))
+    return total(remaining), total(residuals)
 
 
 @triton.jit
@@ -130,7 +144,8 @@ def _of_tile(
 @triton.jit
 def _usual(around: tl.tensor, n: tl.tensor, size: tl.tuple, y: tl.tensor, x: tl.tensor) -> tl.tuple:
     """The motion of a window's background, in whole pixels."""
-    dy, dx = _of_tile(around, 2 * n + 1, size, y, x), _of_tile(around, 2 * n, size, y, x)
+    dy = _of_tile(around, 2 * n + 1, size, y, x)
+    dx = _of_tile(around, 2 * n, size, y, x)
     return (dy + 2) >> 2, (dx + 2) >> 2
 
 
@@ -153,7 +168,8 @@ def _place(
     side = scale * SEED
     index, n, row, column = blocks(count, tl.cdiv(height, side), tl.cdiv(width, side), LANES)
     pair = _pair(luma0, luma1, residuals, n[:, None], height, width, scale)
-    top, left = row[:, None] * SEED, column[:, None] * SEED
+    top = row[:, None] * SEED
+    left = column[:, None] * SEED
     y, x = _window(top, left, SEED)
     marked = (residuals_at(pair[2], y, x) > 0).to(tl.int32)
     number = total(marked)
@@ -178,22 +194,29 @@ def _search(
 ) -> tl.tuple:  # fmt: skip
     """The best vector of one seed. The tile holds all that are tried, for some of its pixels."""
     height, width, scale = size
-    rows, columns = height // scale, width // scale
-    a, b = plane_of(reduced, 2 * n, rows, columns), plane_of(reduced, 2 * n + 1, rows, columns)
+    rows = height // scale
+    columns = width // scale
+    a = plane_of(reduced, 2 * n, rows, columns)
+    b = plane_of(reduced, 2 * n + 1, rows, columns)
     start = plane_of(residuals, 2 * n, rows, columns)
     end = plane_of(residuals, 2 * n + 1, rows, columns)
-    dy, dx = tl.arange(0, 2 * REACH)[:, None] - REACH, tl.arange(0, 2 * REACH)[None, :] - REACH
+    dy = tl.arange(0, 2 * REACH)[:, None] - REACH
+    dx = tl.arange(0, 2 * REACH)[None, :] - REACH
     remaining = tl.zeros((2 * REACH, 2 * REACH), tl.int32)
-    theirs, mine = remaining, tl.zeros((1, 1), tl.int32)
+    theirs = remaining
+    mine = tl.zeros((1, 1), tl.int32)
     for first in range(0, SEED * SEED, PIXELS):
         k = first + tl.arange(0, PIXELS)[:, None, None]
-        y, x = top + k // SEED, left + k % SEED
-        here, ahead = residuals_at(start, y, x), residuals_at(end, y + dy, x + dx)
+        y = top + k // SEED
+        x = left + k % SEED
+        here = residuals_at(start, y, x)
+        ahead = residuals_at(end, y + dy, x + dx)
         errors = tl.abs(read(b, y + dy, x + dx) - read(a, y, x))
         remaining += tl.sum(tl.minimum(errors, here + ahead), 0)
-        theirs, mine = theirs + tl.sum(ahead, 0), mine + tl.sum(here, 0)
+        theirs = theirs + tl.sum(ahead, 0)
+        mine = mine + tl.sum(here, 0)
     usual_y, usual_x = _usual(around, n, size, top, left)
-    length = tl.minimum(tl.abs(dy * scale - usual_y) + tl.abs(dx * scale - usual_x), LONGEST)
+    length = tl.minimum(tl.abs(dy * scale - usual_y) + tl.abs(dx * scale - usual_x), LONGEST_COSTED)
     costs = 16 * (2 * remaining - theirs) + (length * mine >> LENGTH_COST_BITS)
     costs = tl.where(FAR_END_PART * theirs < mine, 1 << 30, costs)
     order = (dy + REACH) * (2 * REACH) + dx + REACH
@@ -211,7 +234,8 @@ def _seek(
     index = tl.program_id(0).to(tl.int64)
     top, left, dy, dx, need = _load(placed + 5 * index)
     if need > 0:
-        n, rank = index // number, 0
+        n = index // number
+        rank = 0
         for start in range(0, number, _RUN):
             k = start + tl.arange(0, _RUN)
             other = tl.load(placed + 5 * (n * number + k) + 4, k < number, 0)
@@ -228,15 +252,18 @@ def _seek(
 def _refine(
     pair: tl.tuple, y: tl.tensor, x: tl.tensor, halves: tl.tuple, reach: int, step: int
 ) -> tl.tuple:
-    span, marked = 2 * reach + 1, residuals_at(pair[2], y, x) > 0
+    span = 2 * reach + 1
+    marked = residuals_at(pair[2], y, x) > 0
     best = tl.full(halves[0].shape, 1 << 30, tl.int32)
     for k in range(span * span):
-        down, across = k // span - reach, k % span - reach
+        down = k // span - reach
+        across = k % span - reach
         errors = _errors(pair, y, x, halves[0] + step * down, halves[1] + step * across)
         cost = 4 * total(tl.where(marked, errors, 0))
         cost += tl.minimum(down * down, 1) + tl.minimum(across * across, 1)
-        best = tl.minimum(best, cost * 64 + k)
-    down, across = best % 64 // span - reach, best % 64 % span - reach
+        best = tl.minimum(best, cost * 64 + k)  # the low bits say which move it was
+    down = best % 64 // span - reach
+    across = best % 64 % span - reach
     return halves[0] + step * down, halves[1] + step * across
 
 
@@ -245,17 +272,20 @@ def _rival(
     pair: tl.tuple, field: tl.tuple, places: tl.tensor, top: tl.tensor, left: tl.tensor,
     dy: tl.tensor, dx: tl.tensor,
 ) -> tl.tensor:  # fmt: skip
-    """Residual left by the best competing vector (zero or a neighbour's), in percent."""
+    """The least percentage of a window's residuals that a rival of its vector leaves."""
     y, x = _window(top, left, SEED)
-    residuals, least = 4 * residuals_at(pair[2], y, x), tl.full(top.shape, 100, tl.int32)
+    residuals = 4 * residuals_at(pair[2], y, x)
+    least = tl.full(top.shape, 100, tl.int32)
     whole = tl.maximum(total(residuals), 1)
-    for k in range(RIVALS + 1):  # the last one is rest
+    for k in range(RIVALS + 1):  # the last rival is no motion
         place = places + 2 * (k % RIVALS)
-        row, column = top + tl.load(place + 1), left + tl.load(place)
+        row = top + tl.load(place + 1)
+        column = left + tl.load(place)
         down, across = vector_at(
             field, (row + SEED // 2) * pair[4], (column + SEED // 2) * pair[4], 1
         )
-        down, across = down * (1 - k // RIVALS), across * (1 - k // RIVALS)
+        down = down * (1 - k // RIVALS)
+        across = across * (1 - k // RIVALS)
         errors = _errors(pair, y, x, 2 * down, 2 * across)
         share = 100 * total(tl.minimum(residuals, ERROR_WEIGHT * errors)) // whole
         alike = tl.abs(down - dy) + tl.abs(across - dx) <= RIVAL_DISTANCE
@@ -271,15 +301,19 @@ def _judge(
     traits: tl.tensor, count: tl.int64, LANES: tl.constexpr,
 ) -> None:  # fmt: skip
     index, n, _, _ = blocks(count, 1, number, LANES)
-    index, n, size = index[:, None], n[:, None], (height, width, scale)
+    index = index[:, None]
+    n = n[:, None]
+    size = (height, width, scale)
     top, left, dy, dx, need = _load(sought + 5 * index)
     usual_y, usual_x = _usual(around, n, size, top, left)
-    good, halves = need == 0, (2 * dy, 2 * dx)
+    good = need == 0
+    halves = (2 * dy, 2 * dx)
     if some(good):
         pair = _pair(luma0, luma1, residuals, n, height, width, scale)
         y, x = _window(top, left, SEED)
         halves = _refine(pair, y, x, _refine(pair, y, x, halves, scale // 2, 2), 1, 1)
-        dy, dx = halves[0] >> 1, halves[1] >> 1
+        dy = halves[0] >> 1
+        dx = halves[1] >> 1
         remaining, whole = _unexplained(pair, y, x, halves[0], halves[1])
         missed = 100 * remaining // tl.maximum(whole, 1)
         speed = tl.abs(dy - usual_y) + tl.abs(dx - usual_x)
@@ -287,16 +321,22 @@ def _judge(
         here, there = _ends(pair, y, x, dy, dx)
         shared = 200 * total(tl.minimum(here, there)) // tl.maximum(total(here + there), 1)
         score = shared - missed - speed // (SPEED_PER_POINT * scale)
-        good &= (score >= LEAST_SCORE) & (missed <= MOST_UNEXPLAINED) & (speed >= SLOWEST)
+        good &= (score >= OBJECT_SCORE) & (missed <= MOST_UNEXPLAINED) & (speed >= SLOWEST_OBJECT)
 
         ahead = field_of(forward, n, height, width, block)
         back = field_of(backward, n, height, width, block)
         swapped = pair[1], pair[0], pair[3], pair[2], scale
-        row, column = top + _reduced(dy, scale), left + _reduced(dx, scale)
-        good &= score + _rival(pair, ahead, rivals, top, left, dy, dx) >= BEATS_RIVALS
-        good &= score + _rival(swapped, back, rivals, row, column, -dy, -dx) >= BEATS_RIVALS
+        row = top + _reduced(dy, scale)
+        column = left + _reduced(dx, scale)
+        rival = tl.minimum(
+            _rival(pair, ahead, rivals, top, left, dy, dx),
+            _rival(swapped, back, rivals, row, column, -dy, -dx),
+        )
+        good &= (score + rival >= BEATS_RIVALS) & (rival >= RIVAL_RATIO * missed)
 
-    kept, centre_y, centre_x = good.to(tl.int32), top + SEED // 2, left + SEED // 2
+    kept = good.to(tl.int32)
+    centre_y = top + SEED // 2
+    centre_x = left + SEED // 2
     seed = kept * centre_x * scale, kept * centre_y * scale, kept * halves[1], kept * halves[0]
     _store(seeds + index + 3 * n * number, number, seed)
     _store(traits + 3 * index, 1, (usual_y, usual_x, _of_tile(levels, n, size, top, left)))
