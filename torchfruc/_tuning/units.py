@@ -16,3 +16,7 @@ FARTHEST = 1 << 15
 
 # Added to t before t * v is truncated, so that a t rounded down still gives 2/3 * 6 = 4, and not 3.
 NUDGE = 2**-20
+
+# A pixel of this magnitude or more counts as infinite when a range is measured. That keeps the
+# range from overflowing float32, and leaves out netCDF's fill value, 9.97e36.
+HUGE = 2.0**122

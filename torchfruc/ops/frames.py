@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfruc._dispatch.twins import twin
+from torchfruc._tuning.units import HUGE
 from torchfruc.ops.checks import check_pair
 
 # A frame as groups of planes, which may differ in size: (RGB,), or a video file's (Y, UV, A).
 Planes = tuple[Tensor, ...]
-
-# A value of this magnitude or more counts as infinite, so that differences cannot overflow float32.
-HUGE = 1e30
 
 
 def working_dtype(frames: Tensor) -> torch.dtype:

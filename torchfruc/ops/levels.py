@@ -13,8 +13,9 @@ from torch import Tensor
 from torchfruc._dispatch.twins import twin
 from torchfruc._tuning import guide as tuning
 from torchfruc._tuning.guide import MANTISSA_BITS
+from torchfruc._tuning.units import HUGE
 from torchfruc.ops.blocks import pad
-from torchfruc.ops.frames import HUGE, as_float
+from torchfruc.ops.frames import as_float
 
 
 class Survey(NamedTuple):
@@ -121,7 +122,7 @@ def _choose_scale(
     exponent = (first.exponents + second.exponents) // count.clamp(min=1)
     typical = (exponent.int() << MANTISSA_BITS).view(torch.float32).to(lowest.dtype)
     is_light = (count > 0) & (lowest >= -typical) & (highest > 1) & ~was_uint8
-    is_hdr = is_light & (highest > tuning.HDR_RANGE * typical)
+    is_hdr = is_light & (highest / tuning.HDR_RANGE > typical)
     knee = torch.maximum(tuning.KNEE * typical, tuning.LOWEST_KNEE * highest) * is_hdr
     return black, torch.where(knee > 0, _logarithm(highest, knee), span), knee
 

@@ -17,8 +17,9 @@ from torchfruc._kernels.cpu.runtime.memory import empty
 from torchfruc._kernels.cpu.runtime.planes import ceil_div
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
+from torchfruc._tuning import units
 
-HUGE = np.float32(1e30)  # from here on a value counts as infinite
+HUGE = np.float32(units.HUGE)
 _STRIP = 128  # rows of pixels for which `_find_extremes` gives one result
 
 

@@ -61,7 +61,7 @@ def _choose_scale(
     exponent = (exponents // np.maximum(count, 1)).astype(np.int32)
     typical = (exponent << MANTISSA_BITS).view(np.float32)
     is_light = (count > 0) & (lowest >= -typical) & (highest > 1) & ~was_uint8
-    is_hdr = is_light & (highest > tuning.HDR_RANGE * typical)
+    is_hdr = is_light & (highest / tuning.HDR_RANGE > typical)
     knee = np.maximum(tuning.KNEE * typical, tuning.LOWEST_KNEE * highest) * is_hdr
     logarithm = (highest + knee).view(np.int32) - knee.view(np.int32)
     return black, np.where(is_hdr, logarithm.astype(np.float32), span), knee

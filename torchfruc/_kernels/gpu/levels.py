@@ -162,7 +162,7 @@ def _choose_scale(
         exponent = tl.sum(tl.load(sums + 2 * part, part < parts, 0)) // tl.maximum(count, 1)
         typical = (exponent.to(tl.int32) << MANTISSA_BITS).to(tl.float32, bitcast=True)
         is_light = (count > 0) & (lowest >= -typical) & (highest > 1) & ~was_uint8
-        is_hdr = is_light & (highest > typical * HDR_RANGE)
+        is_hdr = is_light & (highest * (1 / HDR_RANGE) > typical)
         knee = tl.where(is_hdr, tl.maximum(typical * KNEE, highest * LOWEST_KNEE), 0.0)
         span = tl.where(is_hdr, _logarithm(highest, knee), span)
     return black, span, knee

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchfruc._kernels.gpu.runtime.integers import clamp, nearest
 from torchfruc._kernels.gpu.runtime.launching import fixed, spread
+from torchfruc._tuning import units
 
-HUGE = fixed(1e30)  # a pixel this large counts as infinite
+HUGE = fixed(units.HUGE)
 ROUNDING = fixed(32 * 2.0**-23)  # the share by which a mix of equal values may miss them
 
 
