@@ -34,8 +34,10 @@ MOST_DIFFERENCE = 128
 
 
 def light_cell(height: int, width: int) -> int:
-    """The logarithm of a thumbnail cell's side."""
-    return ((max(height, width) - 1) // THUMBNAIL).bit_length()
+    """Return the logarithm of a thumbnail cell's side, in pixels."""
+    bits = ((max(height, width) - 1) // THUMBNAIL).bit_length()
+    # Cells of two pixels are no more accurate than those of four, and take four times as long.
+    return 2 if bits == 1 else bits
 
 
 # The background's motion: a median of 5x5 vectors for each tile. Sizes are in reduced pixels.
