@@ -9,7 +9,19 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from footage import box, decoded, error, ffmpeg, greys, make, packet_times, pixels, video, with_box
+from footage import (
+    box,
+    decoded,
+    error,
+    ffmpeg,
+    greys,
+    make,
+    packet_times,
+    pixels,
+    probe,
+    video,
+    with_box,
+)
 from PIL import Image, ImageCms
 
 from torchfruc.video import VideoError, VideoReader
@@ -30,6 +42,8 @@ PROFILE = PROFILE.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be")
         ("in.mp4", "-c:v libx265 -x265-params lossless=1:log-level=none", "yuv420p", "out.mp4"),
         ("in.webm", "-lossless 1 -cpu-used 8", "yuv420p", "out.webm"),
         ("in.y4m", "", "yuv422p", "out.mkv"),
+        ("in.mkv", "-c:v jpeg2000 -pred 1", "yuv420p", "out.mkv"),
+        ("in.avi", "-c:v ljpeg", "bgr24", "out.mkv"),
     ],
 )
 def test_a_lossless_source_stays_lossless(convert, source, options, pixel_format, output):
@@ -90,6 +104,36 @@ def test_each_field_becomes_a_frame(convert, refused, order):
     assert np.array_equal(decoded("out.mkv", "yuv420p")[::2], decoded("in.mp4", "yuv420p"))
 
 
+@pytest.mark.parametrize(
+    ("codec", "order", "stated"), [("ffvhuff", "top", "tt"), ("libx264 -crf 1", "bottom", "bb")]
+)
+def test_interlacing_that_only_the_container_states_is_undone(convert, codec, order, stated):
+    ramp = "color=s=32x32:r=20:d=0.6,format=yuv420p,geq=lum=40+10*N:cb=128:cr=128"
+    ffmpeg(f"-f lavfi -i {ramp},tinterlace=interleave_{order} -r 10 -c:v {codec} woven.mkv")
+    ffmpeg(f"-i woven.mkv -c copy -field_order {stated} in.mkv")
+    convert("in.mkv", "out.y4m")
+    luma = decoded("out.y4m", "yuv420p")[:, 8:24].astype(int)
+    assert luma.mean(axis=(1, 2)).tolist() == pytest.approx(range(40, 160, 10), abs=3)
+    assert np.ptp(luma[1:-1], axis=(1, 2)).max() <= 2
+
+
+def test_a_lone_interlaced_frame_gives_both_its_fields(convert):
+    stripes = "color=s=32x32:r=10:d=0.1,format=yuv420p,geq=lum=40+100*mod(Y\\,2):cb=128:cr=128"
+    ffmpeg(f"-f lavfi -i '{stripes}' -vf setfield=bff in.y4m")
+    convert("in.y4m", "out.y4m")
+    assert decoded("out.y4m", "yuv420p")[:, 8:24].mean(axis=(1, 2)).tolist() == [140, 40]
+
+
+@pytest.mark.parametrize("source", ["in", "in.mov"])
+def test_an_interlaced_png_is_one_picture(convert, source):
+    os.mkdir("in")
+    make("in/%d.png", "-flags +ildct", frames=3)  # Adam7
+    ffmpeg("-i in/%d.png -c copy -field_order progressive in.mov")
+    convert(source, "out.mkv", "--input-fps 25")
+    originals = [np.asarray(Image.open(f"in/{number}.png")) for number in (1, 2, 3)]
+    assert np.array_equal(decoded("out.mkv")[::2], originals)
+
+
 @pytest.mark.parametrize("pixel_format", ["bgra", "yuva420p"])
 def test_what_lies_under_transparent_pixels_is_not_shown(convert, pixel_format):
     frames = np.full((2, 32, 48, 4), (0, 200, 0, 0), np.uint8)
@@ -134,7 +178,12 @@ def test_numbers_with_an_even_step_or_none_have_no_gaps(convert, numbers):
         ("a_16x16_P422", "yuv422p"),
         ("a_16x16_nv12", "nv12"),
         ("a_16x16_10b", "yuv420p10le"),
-        ("gray_whale_422_16x16", "yuv420p"),
+        ("a_16x16_444p10le", "yuv444p10le"),
+        ("a_16x16_420p10bit", "yuv420p10le"),
+        ("a_16x16_10bit444", "yuv444p10le"),
+        ("a_16x16_420_10_bit", "yuv420p10le"),
+        ("a16x16yuv444p", "yuv444p"),
+        ("gray_whale_400_take12b_3f10b7_16x16", "yuv420p"),
     ],
 )
 def test_raw_video_has_the_format_in_its_name(stem, pixel_format):
@@ -143,10 +192,20 @@ def test_raw_video_has_the_format_in_its_name(stem, pixel_format):
         assert reader.stored_format == pixel_format
 
 
-def test_a_name_with_two_formats_is_refused():
-    Path("a_16x16_420_to_444.yuv").write_bytes(bytes(16 * 16 * 12))
-    with pytest.raises(VideoError, match="yuv420p or yuv444p; pass --pixel-format"):
-        VideoReader("a_16x16_420_to_444.yuv")
+@pytest.mark.parametrize(
+    ("stem", "doubt"),
+    [
+        ("a_16x16_420_to_444", "yuv420p or yuv444p"),
+        ("a_422_16x16", "yuv420p or yuv422p"),
+        ("a_16x16_420_10", "420_10 in the name may be a format"),
+        ("a_16x16_nv12_10bit", "nv12 or yuv420p10le"),
+        ("a_16x16_UYVY", "uyvy in the name may be a format"),
+    ],
+)
+def test_a_name_that_leaves_the_format_in_doubt_is_refused(stem, doubt):
+    Path(f"{stem}.yuv").write_bytes(bytes(16 * 16 * 12))
+    with pytest.raises(VideoError, match=f"{doubt}; pass --pixel-format"):
+        VideoReader(f"{stem}.yuv")
 
 
 def test_32_bit_integers_are_kept_or_refused(convert, refused):
@@ -163,6 +222,36 @@ def test_a_deep_avif_with_alpha_keeps_its_depth(convert):
         stored = next(file.decode(max(file.streams.video, key=lambda stream: stream.frames)))
         assert reader.layout.name == "yuva420p10le"
         assert reader.first.planes()[0].tolist() == to_planes(stored)[0].tolist()
+
+
+def test_a_deep_avif_beside_other_images_keeps_its_depth(convert):
+    os.mkdir("in")
+    still = "-c:v libaom-av1 -cpu-used 8 -still-picture 1 -pix_fmt yuv420p10le"
+    make("in/1.avif", still, frames=1)
+    Image.new("L", (64, 48)).save("in/2.png")
+    convert("in", "out")
+    assert (decoded("out/000001.png", "rgb48le") % 257).any()
+
+
+@pytest.mark.parametrize("output", ["out.mp4", "out.mov"])
+def test_the_icc_profile_of_a_video_is_copied_with_its_codec(convert, output):
+    Path("in.mp4").write_bytes(with_box(make("a.mp4"), b"avc1", box(b"colr", b"prof", PROFILE)))
+    assert "warning" not in convert("in.mp4", output)
+    assert b"colrprof" + PROFILE in Path(output).read_bytes()
+    assert error(decoded(output)[::2], decoded("in.mp4")) < 4
+    assert "left out: the ICC profile" in convert("in.mp4", "out.mkv")
+
+
+def test_hdr10_metadata_is_kept_in_av1(convert):
+    display = "G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50)"
+    parameters = f"log-level=none:master-display={display}:max-cll=1000,400"
+    make("in.mkv", f"-c:v libx265 -pix_fmt yuv420p10le -x265-params '{parameters}'", size="64x64")
+    assert "warning" not in convert("in.mkv", "out.webm")
+    frame = probe("out.webm", "-show_frames")["frames"][0]
+    found = {key: value for entry in frame["side_data_list"] for key, value in entry.items()}
+    assert (found["max_content"], found["max_average"]) == (1000, 400)
+    volume = [Fraction(found[key]) for key in ("red_x", "blue_y", "min_luminance", "max_luminance")]
+    assert volume == pytest.approx([0.68, 0.06, 0.005, 1000], abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -230,6 +319,14 @@ def test_dolby_vision_without_an_ordinary_picture_is_refused(convert, refused):
     assert "profile 5" in refused("5.mp4", "out.mp4")
     convert("8.mp4", "out.mp4")
     assert "DOVI" not in str(video("out.mp4"))  # the metadata would describe the old frames
+
+
+def test_the_titles_of_tracks_outlast_mp4(convert):
+    titles = "-metadata:s:v title=Front -metadata:s:a title=Commentary"
+    convert(make("in.mkv", titles, inputs="-f lavfi -i sine=d=0.6"), "a.mp4")
+    convert("a.mp4", "b.mp4")
+    convert("b.mp4", "c.mkv")
+    assert [s["tags"]["title"] for s in probe("c.mkv")["streams"]] == ["Front", "Commentary"]
 
 
 def test_a_cameras_telemetry_is_copied(convert):

@@ -50,11 +50,12 @@ def test_other_settings_are_an_error(cli, convert, options, named):
     assert cli("in", "out").status == 1
 
 
-def test_other_weights_are_other_settings():
+@pytest.mark.parametrize("is_buffer", [True, False])
+def test_a_modules_other_weights_or_attributes_are_other_settings(is_buffer):
     class Gain(torch.nn.Module):
         def __init__(self, gain):
             super().__init__()
-            self.register_buffer("gain", torch.tensor(gain))
+            self.gain = torch.nn.Buffer(torch.tensor(gain)) if is_buffer else gain
 
         def forward(self, frame0, frame1, t):
             return (frame0 * self.gain).to(frame0.dtype)

@@ -18,6 +18,7 @@ class Deinterlacer:
 
     Args:
         enabled: Whether to deinterlace at all. Some cameras mark progressive video as interlaced.
+        field_order: As in `VideoReader`. If it is given, it overrules the frames' own marks.
         lossless: Whether an interlaced frame is an error, as it could not be kept bit for bit.
 
     Attributes:
@@ -25,12 +26,14 @@ class Deinterlacer:
         saw_interlacing: Whether any of them was marked as interlaced.
     """
 
-    def __init__(self, enabled: bool, *, lossless: bool) -> None:
+    def __init__(self, enabled: bool, field_order: str | None, *, lossless: bool) -> None:
         self.frames_read = 0
         self.saw_interlacing = False
         self._enabled = enabled
+        self._field_order = field_order
         self._lossless = lossless
         self._filters: Filters | None = None
+        self._last_number = 0  # of the frame whose field came out last
         # The pictures that are inside the filter, by their number. It looks one frame ahead.
         self._waiting: deque[tuple[int, Picture]] = deque()
 
@@ -38,7 +41,7 @@ class Deinterlacer:
         """Yield the pictures of one video, with two for each frame that is interlaced."""
         for picture in pictures:
             self.frames_read += 1
-            if picture.frame.interlaced_frame and not self.saw_interlacing:
+            if self._is_interlaced(picture) and not self.saw_interlacing:
                 self.saw_interlacing = True
                 self._filters = self._build_filters(picture) if self._enabled else None
             if self._filters is None:
@@ -50,26 +53,35 @@ class Deinterlacer:
         if self._filters:
             yield from self._push(None)
 
+    def _is_interlaced(self, picture: Picture) -> bool:
+        if self._field_order is None:
+            return picture.frame.interlaced_frame
+        return self._field_order != "prog"
+
     def _build_filters(self, picture: Picture) -> Filters:
         if self._lossless:
             raise VideoError(
                 f"{picture.source}: --lossless cannot be met: the video is interlaced, so its "
                 "fields must become frames; if it is only marked so, pass --no-deinterlace"
             )
+        mark = "setfield", self._field_order or "auto"
         deinterlace = "bwdif", "mode=send_field:deint=interlaced"
-        return Filters(deinterlace, ("format", picture.frame.format.name))
+        return Filters(mark, deinterlace, ("format", picture.frame.format.name))
 
     def _push(self, frame: av.VideoFrame | None) -> Iterator[Picture]:
         assert self._filters is not None
         with explained(self._waiting[0][1].source, "cannot be deinterlaced"):
             ready = self._filters(frame)
         for field in ready:
-            # The filter stamps the fields of frame n with 2n and 2n + 1.
-            number, is_second_field = divmod(field.pts or 0, 2)
+            # The filter stamps the fields of frame n with 2n and 2n + 1, or both with 2n if the
+            # video has no other frame.
+            number = (field.pts or 0) // 2
+            is_second_field = number == self._last_number
+            self._last_number = number
             while self._waiting[0][0] < number:
                 self._waiting.popleft()
             picture = self._waiting[0][1]
-            if not picture.frame.interlaced_frame:
+            if not self._is_interlaced(picture):
                 yield picture
                 continue
             shown_for = picture.duration

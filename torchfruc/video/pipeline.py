@@ -127,7 +127,9 @@ def convert_video(
             signals.check()
             writer.write(planes)
 
-        deinterlacer = Deinterlacer(settings.deinterlace, lossless=settings.lossless)
+        deinterlacer = Deinterlacer(
+            settings.deinterlace, reader.field_order, lossless=settings.lossless
+        )
         pictures = stack.enter_context(closing(read_ahead(deinterlacer(decoded()))))
         frames = _ProgressBar(
             resampler(pictures, sampled_fps, 1 / reader.cadence.rate, loop=loop),

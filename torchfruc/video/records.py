@@ -34,14 +34,19 @@ def describe_settings(settings: Settings) -> dict[str, Any]:
 
 
 def _describe_module(module: "torch.nn.Module") -> str:
-    """Name a module by its class, and by a digest of its structure and its weights."""
+    """Name a module by its class, and by a digest of its structure, settings and weights."""
     import torch
 
     digest = hashlib.sha256(repr(module).encode())
-    state = module.state_dict() if isinstance(module, torch.nn.Module) else {}
-    for value in state.values():
-        if isinstance(value, torch.Tensor):
-            digest.update(value.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes())
+    for part in module.modules() if isinstance(module, torch.nn.Module) else ():
+        # A user's module seldom shows its settings in its `repr`.
+        settings = (value for name, value in vars(part).items() if not name.startswith("_"))
+        for value in (*settings, *part.parameters(recurse=False), *part.buffers(recurse=False)):
+            if isinstance(value, torch.Tensor):
+                flat = value.detach().cpu().reshape(-1).contiguous()
+                digest.update(flat.view(torch.uint8).numpy().tobytes())
+            elif isinstance(value, int | float | str | tuple):
+                digest.update(ascii(value).encode())
     return f"{type(module).__name__} {digest.hexdigest()[:16]}"
 
 

@@ -1,4 +1,4 @@
-"""Interpolates decoded pictures to other times. It is the only part of `video` that uses torch."""
+"""Interpolates decoded pictures to other times. `convert` loads torch only with this module."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

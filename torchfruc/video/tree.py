@@ -19,11 +19,12 @@ from torchfruc.video.writing.formats import FORMATS, format_of_suffix
 _VIDEO_SUFFIXES = (
     *(".mp4", ".m4v", ".mov", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".divx", ".gif", ".apng"),
     *(".mpg", ".mpeg", ".vob", ".ts", ".mts", ".m2ts", ".mxf", ".dv", ".ogv", ".nut", ".ivf"),
-    *(".wmv", ".asf", ".flv", ".f4v", ".rm", ".rmvb"),
+    *(".wmv", ".asf", ".flv", ".f4v", ".rm", ".rmvb", ".qt", ".ogm", ".wtv", ".mj2"),
+    *(".m1v", ".m2t", ".mpe", ".mjpg"),
     *(".y4m", ".yuv", ".264", ".h264", ".265", ".h265", ".hevc", ".m2v", ".mjpeg", ".obu"),
 )
 _MAYBE_ANIMATED = (".avif", ".png", ".webp")
-_MAYBE_LOSSLESS = (".avi", ".mxf", ".nut")  # of the formats that cannot be written
+_MAYBE_LOSSLESS = (".avi", ".mxf", ".nut", ".qt", ".mj2")  # of the formats that cannot be written
 
 
 class Job(NamedTuple):

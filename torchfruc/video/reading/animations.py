@@ -15,7 +15,7 @@ from torchfruc.video.source import FOREVER
 DEEP_ALPHA = ("rgba64be", "ya16be")
 """The pixel formats of the animated PNGs that need `DeepCanvas`."""
 
-_LOSSY_SUFFIXES = (".jpg", ".jpeg", ".jp2")
+_LOSSY_SUFFIXES = (".jpg", ".jpeg")
 _HEADER_BYTES = 2**16
 _CHUNK_BYTES = 20  # as much of a chunk as is ever needed here
 _GIF_LOOP = re.compile(rb"\x21\xff\x0b(?:NETSCAPE2\.0|ANIMEXTS1\.0)\x03\x01(..)", re.DOTALL)

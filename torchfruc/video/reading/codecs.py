@@ -16,6 +16,7 @@ from torchfruc.video.reading.demuxer import Demuxer
 # into the stream as text.
 _LOSSLESS_SETTINGS = re.compile(rb"x264 - core.* rc=cqp .*\bqp=0\b|x265 \(build.* lossless ")
 _NO_YUV_MATRIX = (UNSPECIFIED, 15)  # 15 is Dolby's IPT-C2
+_FIELD_ORDERS = {2: "tff", 3: "bff", 4: "tff", 5: "bff"}  # by AVFieldOrder, as decoders read it
 
 
 def is_lossless_video(demuxer: Demuxer, first: av.VideoFrame | None = None) -> bool:
@@ -24,6 +25,9 @@ def is_lossless_video(demuxer: Demuxer, first: av.VideoFrame | None = None) -> b
     codec = context.codec
     if codec.lossless and not codec.lossy:
         return codec.name != "gif"  # whose palette has lost most colours already
+    # Archives use JPEG 2000 and its like without loss, and FFmpeg does not say if they did not.
+    if (codec.lossless and codec.intra_only) or context.profile == "Lossless":
+        return True
     if codec.canonical_name == "vp9" and demuxer.can_reopen:
         return _is_lossless_vp9(demuxer)
     message = side_data(first).get("SEI_UNREGISTERED", b"") if first else b""
@@ -39,6 +43,20 @@ def _is_lossless_vp9(demuxer: Demuxer) -> bool:
             if parameters is None or struct.unpack_from("INNii", parameters)[4] != 0:
                 return False
     return True
+
+
+def field_order(demuxer: Demuxer, first: av.VideoFrame) -> str | None:
+    """Return "tff", "bff" or "prog" for all frames, or None if each frame's own mark is right."""
+    context = demuxer.video.codec_context
+    stated = _FIELD_ORDERS.get(context.field_order)
+    if context.name in (
+        "png",
+        "apng",
+    ):  # FFmpeg marks Adam7 as interlaced, though it is one picture
+        return stated or "prog"
+    if first.interlaced_frame or context.name in ("mpeg2video", "vc1"):  # discs mix film and video
+        return None
+    return stated  # many decoders, such as HEVC's and HuffYUV's, ignore what the container says
 
 
 def check_dolby_vision(name: str, stream_summary: str, first: av.VideoFrame) -> None:

@@ -9,9 +9,16 @@ from torchfruc.video.errors import VideoError, check_frame_size
 from torchfruc.video.reading.demuxer import Demuxer
 
 _SIZE = re.compile(r"(?<!\d)(\d{1,9})[x\u00d7](\d{1,9})(?!\d)", re.IGNORECASE)
-# As test sequences are named: "444", "P444", "yuv422p10", "I420", "10bit", "10b".
-_CHROMA = re.compile(r"(?:yuv|i|p)?(4(?:00|11|20|22|40|44))p?(\d\d?)?")
-_DEPTH = re.compile(r"(?<![a-z\d])(8|9|10|12|14|16)(?:[-_ ]?bits?|b)(?![a-z\d])")
+# As test sequences are named: "444", "P444", "yuv422p10", "444p10le", "I420", "10b", "420p10bit".
+_CHROMA = re.compile(r"(?:yuv|i|p)?(4(?:00|11|20|22|40|44))p?(\d\d?)?(?:le)?")
+_DEPTH = re.compile(r"(?<![a-oq-z\d])(8|9|10|12|14|16)(?:[-_ ]?bits?|b(?!\d))(?![a-z])")
+# These may state a format or something else. The 10 of "420_10" could be bits or a frame rate.
+_IN_DOUBT = re.compile(
+    r"(?<![a-z\d])(?:"
+    r"(?:yuv|i|p)?4(?:00|20|22|44)p?[-_ ](?:10|12|16)(?![-_ ]?(?:bit|fps|hz))|(?:10|12|16)bp[pc]"
+    r"|(?:yuv)?4[-:_](?:2[-:_]2|4[-:_]4)|uyvy|yuyv|yuy2|v210|rgb|gbr"
+    r")(?![a-z\d])"
+)
 
 
 def open_raw(path: Path, size: str | None, pixel_format: str | None) -> Demuxer:
@@ -53,14 +60,19 @@ def _frame_size(path: Path, size: str | None) -> tuple[int, int]:
 
 def _pixel_format_in_name(path: Path) -> str:
     """Return the format that a name states, as in ``a_1920x1080_10bit_444.yuv``, or yuv420p."""
-    stem = path.stem.lower()
-    after_size = _SIZE.split(stem)[-1]
+    stem = _SIZE.sub(" x ", path.stem.lower())
+    if doubtful := _IN_DOUBT.search(stem):
+        raise VideoError(f"{path}: {doubtful[0]} in the name may be a format; pass --pixel-format")
     names = set()  # FFmpeg's own, such as nv12
     chromas = set()
     depths = set(_DEPTH.findall(stem))
+    stem = _DEPTH.sub(" ", stem)
+    after_size = re.findall(r"[a-z\d]+", stem.rpartition(" x ")[2])
     for word in re.findall(r"[a-z\d]+", stem):
-        # Before the size, "422" may be a serial number and "gray" part of a title.
-        if (word.isdecimal() or word.isalpha()) and word not in re.split(r"[\W_]", after_size):
+        # Before the size, "gray" may be part of a title, and "444" may be a serial number.
+        if (word.isdecimal() or word.isalpha()) and word not in after_size:
+            if word in ("422", "444"):
+                chromas |= {word, "420"}
             continue
         if word == "yv12":
             raise VideoError(f"{path}: YV12 has its chroma planes swapped; save it as yuv420p")
@@ -72,7 +84,8 @@ def _pixel_format_in_name(path: Path) -> str:
         elif f"{word}le" in av.video.format.names:
             names.add(f"{word}le")
 
-    if chromas or not names:
+    named_depths = {str(av.VideoFormat(name).components[0].bits) for name in names}
+    if chromas or not names or depths - named_depths:
         for chroma in chromas or ["420"]:
             family = "gray" if chroma == "400" else f"yuv{chroma}p"
             names |= {family if bits == "8" else f"{family}{bits}le" for bits in depths or ["8"]}

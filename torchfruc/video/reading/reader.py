@@ -23,7 +23,7 @@ from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.pixels import Planes, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
-from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_video
+from torchfruc.video.reading.codecs import check_dolby_vision, field_order, is_lossless_video
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
@@ -104,6 +104,7 @@ class VideoReader:
         layout: The format of `Picture.planes`, with its bit depth in ``layout.bits``.
         stored_format: FFmpeg's name for the pixel format before it is made planar.
         pixel_shape: A pixel's width over its height.
+        field_order: "tff", "bff" or "prog", or None if each frame says whether it is interlaced.
         fps: The rate at which the picture moves. If it is unknown (None), times count frames.
         states_rate: Whether that rate comes from the source, and not from the argument.
         cadence: That rate, and what else the timestamps show.
@@ -251,6 +252,9 @@ class VideoReader:
             summary = stream_summary(self.demuxer.video)
             check_dolby_vision(self.name, summary, first)
             self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
+        self.field_order: str | None = "prog"  # an image is one picture, however it is marked
+        if self.demuxer and not self._image_files:
+            self.field_order = field_order(self.demuxer, first)
         if self._image_files and not self._icc_profile:
             common_look = self.sequence.common_look if self.sequence else None
             if viewer.loses_profile(self._image_files[0], common_look):

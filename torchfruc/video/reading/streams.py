@@ -22,6 +22,7 @@ _SIDE_DATA = {  # how each kind starts its line in FFmpeg's summary
     "MASTERING_DISPLAY_METADATA": "mastering display metadata",
     "CONTENT_LIGHT_LEVEL": "content light level metadata",
     "DOVI_METADATA": "dovi configuration",
+    "ICC_PROFILE": "icc profile",
     "CROP": "frame cropping:",
 }
 

@@ -3,7 +3,7 @@
 import functools
 import io
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,9 @@ from PIL import ExifTags, Image, ImageCms, ImageOps, JpegImagePlugin
 
 from torchfruc.video.errors import Losses, VideoError
 from torchfruc.video.filters import upright
+from torchfruc.video.pixels import layout_of
 from torchfruc.video.reading.conform import check_depth
+from torchfruc.video.reading.demuxer import Demuxer
 from torchfruc.video.reading.images import icc_profile, opened
 
 _MORE_FORMATS = ("PPM", "TGA")  # FFmpeg reads these well, unless they must match other images
@@ -128,6 +130,9 @@ def _is_deep(image: Image.Image, path: Path) -> bool:
     if image.format == "PNG":
         with path.open("rb") as file:
             return file.read(_PNG_DEPTH_OFFSET + 1)[_PNG_DEPTH_OFFSET] > 8
+    if image.format == "AVIF":
+        with closing(Demuxer(str(path))) as file:
+            return layout_of(file.video.codec_context.pix_fmt or "yuv420p").bits > 8
     if image.format == "PPM":  # Pillow passes its decoder the highest value, if that is unusual
         highest = image.tile[0].args[-1]  # type: ignore[attr-defined]
         return image.mode in ("I", "F") or (isinstance(highest, int) and highest > 255)

@@ -127,6 +127,8 @@ class Muxer:
         if name in ("mp4", "mov"):
             flags = "+faststart" if name == "mp4" else ""
             flags += tags.mp4_flags(self._source, self._format)
+            if "ICC_PROFILE" in self._plan.inherited:
+                flags += "+write_colr+prefer_icc"
             options = {"movflags": flags or "0"}
             if self._plan.inherited:
                 options["strict"] = "unofficial"  # the boxes for 360-degree and stereo video

@@ -147,7 +147,6 @@ class Converter:
                 packets += self._encode(None)
                 self._resampler = av.AudioResampler(*self._output_kind)
                 self._input_kind = input_kind
-                # CUT = av.AudioResampler(*self._target), current
             tick = Fraction(1, frame.rate)
             # The samples that WMA holds back have no time.
             start = self._end if frame.pts is None else frame.pts * (frame.time_base or tick)

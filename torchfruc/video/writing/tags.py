@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import av
 import av.logging
+from av.stream import Stream
 
 from torchfruc.video.errors import listening, warn
 from torchfruc.video.filters import Filters, has_icc_profile, side_data
@@ -29,6 +30,7 @@ _STATIC_HDR = ("MASTERING_DISPLAY_METADATA", "CONTENT_LIGHT_LEVEL")
 _HDR_PARAMETERS = {  # the option that holds them, and their names in it
     "libx264": ("x264-params", "mastering-display", "cll"),
     "libx265": ("x265-params", "master-display", "max-cll"),
+    "libsvtav1": ("svtav1-params", "mastering-display", "content-light"),
 }
 _SIDE_DATA = {
     "MASTERING_DISPLAY_METADATA": "HDR mastering display metadata",
@@ -55,6 +57,11 @@ def lasting_tags(metadata: dict[str, str]) -> dict[str, str]:
     return {k: v for k, v in metadata.items() if not k.lower().startswith(_STALE)}
 
 
+def track_tags(stream: Stream) -> dict[str, str]:
+    """Return a stream's lasting tags. FFmpeg writes a "title" to MP4, but reads it as "name"."""
+    return {"title" if k == "name" else k: v for k, v in lasting_tags(stream.metadata).items()}
+
+
 def mp4_flags(source: Source, format: Format) -> str:
     """Ask for a list of keys if some tags have no box. That list leaves no room for cover art."""
     if not source.streams:
@@ -70,7 +77,7 @@ def mp4_flags(source: Source, format: Format) -> str:
 
 def video_tags(source: Source, format: Format) -> dict[str, str]:
     """Return the text tags of the output's video stream."""
-    tags = lasting_tags(source.streams.video.metadata) if source.streams else {}
+    tags = track_tags(source.streams.video) if source.streams else {}
     mode = _stereo_mode(source)
     if mode and (format.name == "mkv" or (format.name == "webm" and mode in _WEBM_STEREO_MODES)):
         tags["stereo_mode"] = mode
@@ -121,6 +128,8 @@ def inheritable(source: Source, format: Format, encoder: str) -> frozenset[str]:
         wanted.add("SPHERICAL")
     if format.name == "mp4":
         wanted.add("STEREO3D")
+    if not format.is_matroska:
+        wanted.add("ICC_PROFILE")
     return source.container_side_data & wanted
 
 
@@ -154,8 +163,12 @@ def add_hdr_options(options: dict[str, str], encoder: str, frame: av.VideoFrame)
         *terms, has_primaries, has_luminance = struct.unpack_from("22i", display)
         if has_primaries and has_luminance:
             values = [Fraction(n, d or 1) for n, d in zip(terms[::2], terms[1::2], strict=True)]
-            rx, ry, gx, gy, bx, by, wx, wy = (round(value * 50_000) for value in values[:8])
-            low, high = (round(value * 10_000) for value in values[8:])
+            if encoder == "libsvtav1":
+                numbers = [f"{float(value):.5f}" for value in values]
+            else:  # x264 and x265 count in steps of 0.00002, and of 0.0001 nits
+                numbers = [str(round(value * 50_000)) for value in values[:8]]
+                numbers += [str(round(value * 10_000)) for value in values[8:]]
+            rx, ry, gx, gy, bx, by, wx, wy, low, high = numbers
             volume = f"G({gx},{gy})B({bx},{by})R({rx},{ry})WP({wx},{wy})L({high},{low})"
             add_option(options, option, f"{display_name}={volume}")
     if light is not None:
@@ -170,7 +183,8 @@ def lost_side_data(
     kept = {*inherited, *(_STATIC_HDR if encoder in _HDR_PARAMETERS else ())}
     present = side_data(source.first)
     lost = [text for kind, text in _SIDE_DATA.items() if kind in present and kind not in kept]
-    if not source.is_images and has_icc_profile(source.first):  # the reader sees to those of images
+    # The reader sees to the profiles of images.
+    if not (source.is_images or "ICC_PROFILE" in kept) and has_icc_profile(source.first):
         lost.append("the ICC profile")
     if mode := _stereo_mode(source):
         is_in_stream = encoder == "libx264" and mode in _H264_FRAME_PACKINGS

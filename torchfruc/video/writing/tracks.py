@@ -18,7 +18,7 @@ from torchfruc.video.source import Streams, is_cover
 from torchfruc.video.writing import sound, subtitles
 from torchfruc.video.writing.encoders import Target
 from torchfruc.video.writing.formats import Format
-from torchfruc.video.writing.tags import lasting_tags
+from torchfruc.video.writing.tags import lasting_tags, track_tags
 
 Recode = Callable[[Packet | None], list[Packet]]
 """From a source packet, or None at the end, to the packets to write."""
@@ -163,7 +163,7 @@ class Tracks:
             self._warn(f"{label} is converted to {added.name} to fit {format.name}")
         else:
             return self._warn(f"{label} is left out: {format.name} cannot hold it")
-        added.metadata.update(lasting_tags(stream.metadata))
+        added.metadata.update(track_tags(stream))
         added.disposition = stream.disposition
         self._routes[stream.index] = added, recode
 
@@ -179,7 +179,7 @@ class Tracks:
             remedy = f"--stream {stream.index} converts it instead"
             return self._warn(f"{_label(stream)} is left out; {remedy}")
         added = self._output.add_stream_from_template(stream, opaque=True)
-        added.metadata.update(lasting_tags(stream.metadata))
+        added.metadata.update(track_tags(stream))
         added.disposition = stream.disposition & ~Disposition.default
         self._routes[stream.index] = added, lambda packet: [] if packet is None else [packet]
 
