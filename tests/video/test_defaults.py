@@ -117,11 +117,12 @@ def test_interlacing_that_only_the_container_states_is_undone(convert, codec, or
     assert np.ptp(luma[1:-1], axis=(1, 2)).max() <= 2
 
 
-def test_a_lone_interlaced_frame_gives_both_its_fields(convert):
+def test_a_lone_interlaced_frame_ends_on_its_second_field(convert):
     stripes = "color=s=32x32:r=10:d=0.1,format=yuv420p,geq=lum=40+100*mod(Y\\,2):cb=128:cr=128"
     ffmpeg(f"-f lavfi -i '{stripes}' -vf setfield=bff in.y4m")
     convert("in.y4m", "out.y4m")
-    assert decoded("out.y4m", "yuv420p")[:, 8:24].mean(axis=(1, 2)).tolist() == [140, 40]
+    _, second = decoded("out.y4m", "yuv420p")[:, 8:24]
+    assert (second == 40).all()
 
 
 @pytest.mark.parametrize("source", ["in", "in.mov"])

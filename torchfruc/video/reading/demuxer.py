@@ -34,7 +34,6 @@ _FORMAT_OPTIONS = {  # each is for one format, and the others ignore it
 _FULL_SEARCH = {
     "analyzeduration": str(2**62),
     "probesize": str(2**62),
-    "scan_all_pmts": "1",
     "fflags": "+nobuffer+genpts",
 }
 _LENIENT_TAGS: dict[str, Any] = {}  # tags need not be UTF-8; from 19 on PyAV knows that
@@ -112,7 +111,7 @@ class Demuxer:
         self.still_until: Fraction | None = None
         self.may_end_still = self._format in (*_STATES_ITS_LENGTH, "ogg")
         self._options = options
-        if options == _FULL_SEARCH:
+        if options.keys() >= _FULL_SEARCH.keys():
             with explained(self.name, "cannot seek"):
                 self.container.seek(0, unsupported_byte_offset=True)
         self._check_ending()
@@ -145,7 +144,8 @@ class Demuxer:
                 f"{self.name}: {late[0]} starts too late to be read; first run ffmpeg "
                 "-analyzeduration 100G -probesize 100G -i IN -map 0 -c copy OUT.mkv"
             )
-        return Demuxer(self.name, None, self.video.index, **_FULL_SEARCH)
+        every_program = {"scan_all_pmts": "1"} if self._format == "mpegts" else {}
+        return Demuxer(self.name, None, self.video.index, **_FULL_SEARCH, **every_program)
 
     def close(self) -> None:
         """Release the file."""

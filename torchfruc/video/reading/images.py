@@ -171,7 +171,8 @@ def _deep_avif_frames(name: str, size: tuple[int, int]) -> Iterator[av.VideoFram
         with open(name, "rb") as file:
             is_premultiplied = b"prem" in file.read(4096).partition(b"mdat")[0]
         # Tiles are smaller than the image, and its alpha is not.
-        found = [(s.width, s.height, layout_of(s.pix_fmt or "gray").bits) for s in others]
+        contexts = (stream.codec_context for stream in others)
+        found = [(c.width, c.height, layout_of(c.pix_fmt or "gray").bits) for c in contexts]
         is_plain_alpha = found == [(*size, layout.bits)]
         can_join = layout.name != with_alpha and with_alpha in av.video.format.names
         if is_premultiplied or not (is_plain_alpha and can_join):
