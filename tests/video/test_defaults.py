@@ -153,6 +153,12 @@ def test_transparency_that_starts_late_is_kept(convert):
     assert decoded("out.mov", "rgba")[:, 0, 0, 3].tolist() == [255, 0]
 
 
+def test_a_gif_names_partial_transparency_that_starts_late(convert):
+    opaque, misty = (Image.new("RGBA", (32, 32), (9, 9, 9, alpha)) for alpha in (255, 140))
+    opaque.save("in.png", save_all=True, append_images=[misty], duration=100)
+    assert "partly transparent" in convert("in.png", "out.gif")
+
+
 def test_missing_frames_are_not_closed_up_unasked(convert, refused):
     os.mkdir("in")
     for number in (1, 2, 3, 5, 6):

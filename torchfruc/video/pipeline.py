@@ -120,7 +120,7 @@ def convert_video(
 
         def decoded() -> Iterator[Picture]:
             for picture in _with_checked_times(reader, sampled_fps, settings):
-                writer.keep_captions(picture.frame, picture.time)
+                writer.note_source_frame(picture.frame, picture.time)
                 yield picture
 
         def encode(planes: Planes) -> None:

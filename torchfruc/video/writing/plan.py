@@ -7,7 +7,7 @@ from itertools import compress
 from torchfruc.video.colour import FULL, HLG, PQ, Colour
 from torchfruc.video.errors import Losses, VideoError, check_frame_size
 from torchfruc.video.filters import PALETTE, Step, conversion, display_matrix, orientation
-from torchfruc.video.pixels import Layout, is_translucent, layout_of
+from torchfruc.video.pixels import Layout, layout_of
 from torchfruc.video.source import FOREVER, Source
 from torchfruc.video.writing import tags
 from torchfruc.video.writing.encoders import Encoder, Target, lossless_encoder, ordinary_encoder
@@ -139,8 +139,6 @@ def _report_lost_samples(source: Source, output: Target, plan: OutputPlan, losse
     elif after.chroma_samples < before.chroma_samples and not (before.is_rgb or source.is_images):
         remedy = "--lossless to .mkv keeps it"
         losses.warn(f"{_chroma(before)} chroma is reduced to {_chroma(after)}; {remedy}")
-    if format.name == "gif" and is_translucent(source.first):
-        losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
     is_widened = not after.is_rgb and after.chroma_samples > before.chroma_samples > 0
     if plan.encoder.name in H26X and is_widened and (plan.size[0] % 2 or plan.size[1] % 2):
         losses.warn(f"the odd frame size needs {_chroma(after)} chroma, which some players refuse")

@@ -8,7 +8,7 @@ import av
 from torchfruc.video.colour import Colour, over_black, to_rgb
 from torchfruc.video.errors import Losses, explained
 from torchfruc.video.filters import Filters
-from torchfruc.video.pixels import Planes, from_planes, is_transparent
+from torchfruc.video.pixels import Planes, from_planes, is_translucent, is_transparent
 from torchfruc.video.source import Source
 from torchfruc.video.writing.carriers import CaptionQueue, CarrierEnlarger, profile_carrier
 from torchfruc.video.writing.encoders import Target
@@ -60,8 +60,10 @@ class VideoWriter:
                 self._encode(None)
                 self._file.finish()
 
-    def keep_captions(self, frame: av.VideoFrame, time: Fraction) -> None:
-        """Pass on the closed captions in a source frame. It may be called from another thread."""
+    def note_source_frame(self, frame: av.VideoFrame, time: Fraction) -> None:
+        """Keep a source frame's captions, and name what it will lose. Another thread may call."""
+        if self._plan.encoder.name == "gif" and is_translucent(frame):
+            self._losses.warn("partly transparent pixels become clear or opaque; .webp keeps them")
         if self._captions is None:
             return
         with explained(self._name, "cannot keep the closed captions"):
