@@ -18,15 +18,15 @@ class Deinterlacer:
 
     Args:
         enabled: Whether to deinterlace at all. Some cameras mark progressive video as interlaced.
-        field_order: As in `VideoReader`. If it is given, it overrules the frames' own marks.
         lossless: Whether an interlaced frame is an error, as it could not be kept bit for bit.
+        field_order: As in `VideoReader`. If it is given, it overrules the frames' own marks.
 
     Attributes:
         frames_read: How many frames have come in so far.
         saw_interlacing: Whether any of them was marked as interlaced.
     """
 
-    def __init__(self, enabled: bool, field_order: str | None, *, lossless: bool) -> None:
+    def __init__(self, enabled: bool, *, lossless: bool, field_order: str | None = None) -> None:
         self.frames_read = 0
         self.saw_interlacing = False
         self._enabled = enabled

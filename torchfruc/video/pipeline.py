@@ -128,7 +128,7 @@ def convert_video(
             writer.write(planes)
 
         deinterlacer = Deinterlacer(
-            settings.deinterlace, reader.field_order, lossless=settings.lossless
+            settings.deinterlace, lossless=settings.lossless, field_order=reader.field_order
         )
         pictures = stack.enter_context(closing(read_ahead(deinterlacer(decoded()))))
         frames = _ProgressBar(
