@@ -133,6 +133,8 @@ def test_an_interlaced_png_is_one_picture(convert, source):
     convert(source, "out.mkv", "--input-fps 25")
     originals = [np.asarray(Image.open(f"in/{number}.png")) for number in (1, 2, 3)]
     assert np.array_equal(decoded("out.mkv")[::2], originals)
+    with VideoReader(source) as reader:
+        assert not any(picture.frame.interlaced_frame for picture in reader)
 
 
 @pytest.mark.parametrize("pixel_format", ["bgra", "yuva420p"])

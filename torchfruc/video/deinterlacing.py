@@ -19,18 +19,16 @@ class Deinterlacer:
     Args:
         enabled: Whether to deinterlace at all. Some cameras mark progressive video as interlaced.
         lossless: Whether an interlaced frame is an error, as it could not be kept bit for bit.
-        field_order: As in `VideoReader`. If it is given, it overrules the frames' own marks.
 
     Attributes:
         frames_read: How many frames have come in so far.
         saw_interlacing: Whether any of them was marked as interlaced.
     """
 
-    def __init__(self, enabled: bool, *, lossless: bool, field_order: str | None = None) -> None:
+    def __init__(self, enabled: bool, *, lossless: bool) -> None:
         self.frames_read = 0
         self.saw_interlacing = False
         self._enabled = enabled
-        self._field_order = field_order
         self._lossless = lossless
         self._filters: Filters | None = None
         self._last_number = 0  # of the frame whose field came out last
@@ -41,7 +39,7 @@ class Deinterlacer:
         """Yield the pictures of one video, with two for each frame that is interlaced."""
         for picture in pictures:
             self.frames_read += 1
-            if self._is_interlaced(picture) and not self.saw_interlacing:
+            if picture.frame.interlaced_frame and not self.saw_interlacing:
                 self.saw_interlacing = True
                 self._filters = self._build_filters(picture) if self._enabled else None
             if self._filters is None:
@@ -53,20 +51,14 @@ class Deinterlacer:
         if self._filters:
             yield from self._push(None)
 
-    def _is_interlaced(self, picture: Picture) -> bool:
-        if self._field_order is None:
-            return picture.frame.interlaced_frame
-        return self._field_order != "prog"
-
     def _build_filters(self, picture: Picture) -> Filters:
         if self._lossless:
             raise VideoError(
                 f"{picture.source}: --lossless cannot be met: the video is interlaced, so its "
                 "fields must become frames; if it is only marked so, pass --no-deinterlace"
             )
-        mark = "setfield", self._field_order or "auto"
         deinterlace = "bwdif", "mode=send_field:deint=interlaced"
-        return Filters(mark, deinterlace, ("format", picture.frame.format.name))
+        return Filters(deinterlace, ("format", picture.frame.format.name))
 
     def _push(self, frame: av.VideoFrame | None) -> Iterator[Picture]:
         assert self._filters is not None
@@ -81,7 +73,7 @@ class Deinterlacer:
             while self._waiting[0][0] < number:
                 self._waiting.popleft()
             picture = self._waiting[0][1]
-            if not self._is_interlaced(picture):
+            if not picture.frame.interlaced_frame:
                 yield picture
                 continue
             shown_for = picture.duration

@@ -127,9 +127,7 @@ def convert_video(
             signals.check()
             writer.write(planes)
 
-        deinterlacer = Deinterlacer(
-            settings.deinterlace, lossless=settings.lossless, field_order=reader.field_order
-        )
+        deinterlacer = Deinterlacer(settings.deinterlace, lossless=settings.lossless)
         pictures = stack.enter_context(closing(read_ahead(deinterlacer(decoded()))))
         frames = _ProgressBar(
             resampler(pictures, sampled_fps, 1 / reader.cadence.rate, loop=loop),

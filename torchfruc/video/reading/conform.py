@@ -23,19 +23,28 @@ class Conformer:
         first: Its first frame.
         crop: What its container hides at the edges.
         losses: Where to report changes to the samples.
+        field_order: "tff", "bff" or "prog" to mark every frame so, or None to keep their marks.
 
     Attributes:
         layout: The planar format of the frames that come out.
         size: Their width and height.
     """
 
-    def __init__(self, name: str, first: av.VideoFrame, crop: Crop | None, losses: Losses) -> None:
+    def __init__(
+        self,
+        name: str,
+        first: av.VideoFrame,
+        crop: Crop | None,
+        losses: Losses,
+        field_order: str | None = None,
+    ) -> None:
         check_frame_size(name, first.width, first.height)
         self.layout = layout_of(first.format.name)
         self.size = self._stored_size = first.width, first.height
         self._stored_format = first.format.name
         self._range = first.color_range
         self._losses = losses
+        self._field_order = field_order
         self._reformatter = VideoReformatter()
         self._crop: Filters | None = None
         if crop and any(crop):
@@ -57,6 +66,9 @@ class Conformer:
         if self._crop:
             with explained(name, "cannot crop"):
                 (frame,) = self._crop(frame)
+        if self._field_order and frame.interlaced_frame == (self._field_order == "prog"):
+            with explained(name, "cannot mark the fields"):
+                (frame,) = Filters(("setfield", self._field_order))(frame)
         return frame
 
     def _repacked(self, name: str, frame: av.VideoFrame) -> av.VideoFrame:

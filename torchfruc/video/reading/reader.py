@@ -104,7 +104,6 @@ class VideoReader:
         layout: The format of `Picture.planes`, with its bit depth in ``layout.bits``.
         stored_format: FFmpeg's name for the pixel format before it is made planar.
         pixel_shape: A pixel's width over its height.
-        field_order: "tff", "bff" or "prog", or None if each frame says whether it is interlaced.
         fps: The rate at which the picture moves. If it is unknown (None), times count frames.
         states_rate: Whether that rate comes from the source, and not from the argument.
         cadence: That rate, and what else the timestamps show.
@@ -252,15 +251,15 @@ class VideoReader:
             summary = stream_summary(self.demuxer.video)
             check_dolby_vision(self.name, summary, first)
             self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
-        self.field_order: str | None = "prog"  # an image is one picture, however it is marked
+        order: str | None = "prog"  # an image is one picture, however it is marked
         if self.demuxer and not self._image_files:
-            self.field_order = field_order(self.demuxer, first)
+            order = field_order(self.demuxer, first)
         if self._image_files and not self._icc_profile:
             common_look = self.sequence.common_look if self.sequence else None
             if viewer.loses_profile(self._image_files[0], common_look):
                 losses.warn("left out: the ICC profile")
         self._container_side_data = container_side_data(summary)
-        self._conform = Conformer(self.name, first, container_crop(summary), losses)
+        self._conform = Conformer(self.name, first, container_crop(summary), losses, order)
         self.width, self.height = self._conform.size
         self.layout = self._conform.layout
         self.stored_format = first.format.name
