@@ -31,6 +31,7 @@ class Deinterlacer:
         self._enabled = enabled
         self._lossless = lossless
         self._filters: Filters | None = None
+        self._last_number = 0  # of the frame whose field came out last
         # The pictures that are inside the filter, by their number. It looks one frame ahead.
         self._waiting: deque[tuple[int, Picture]] = deque()
 
@@ -64,8 +65,11 @@ class Deinterlacer:
         with explained(self._waiting[0][1].source, "cannot be deinterlaced"):
             ready = self._filters(frame)
         for field in ready:
-            # The filter stamps the fields of frame n with 2n and 2n + 1.
-            number, is_second_field = divmod(field.pts or 0, 2)
+            # The filter stamps the fields of frame n with 2n and 2n + 1, or both with 2n if the
+            # video has no other frame.
+            number = (field.pts or 0) // 2
+            is_second_field = number == self._last_number
+            self._last_number = number
             while self._waiting[0][0] < number:
                 self._waiting.popleft()
             picture = self._waiting[0][1]

@@ -23,7 +23,7 @@ from torchfruc.video.names import PIPE, is_pipe
 from torchfruc.video.pixels import Planes, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
-from torchfruc.video.reading.codecs import check_dolby_vision, is_lossless_video
+from torchfruc.video.reading.codecs import check_dolby_vision, field_order, is_lossless_video
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.decoder import decode, frame_stamps
 from torchfruc.video.reading.demuxer import Demuxer
@@ -251,12 +251,15 @@ class VideoReader:
             summary = stream_summary(self.demuxer.video)
             check_dolby_vision(self.name, summary, first)
             self.pixel_shape = exact(self.demuxer.video.sample_aspect_ratio) or Fraction(1)
+        order: str | None = "prog"  # an image is one picture, however it is marked
+        if self.demuxer and not self._image_files:
+            order = field_order(self.demuxer, first)
         if self._image_files and not self._icc_profile:
             common_look = self.sequence.common_look if self.sequence else None
             if viewer.loses_profile(self._image_files[0], common_look):
                 losses.warn("left out: the ICC profile")
         self._container_side_data = container_side_data(summary)
-        self._conform = Conformer(self.name, first, container_crop(summary), losses)
+        self._conform = Conformer(self.name, first, container_crop(summary), losses, order)
         self.width, self.height = self._conform.size
         self.layout = self._conform.layout
         self.stored_format = first.format.name
