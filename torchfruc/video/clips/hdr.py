@@ -3,20 +3,20 @@
 The curves are those of ITU-R BT.2100, and the level of white is that of BT.2408.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from torchfruc.video.colour import BT2020, Colour
+from torchfruc.video.colour import BT2020, HLG, PQ, Colour
 
-Floats = NDArray[np.float32]
+Floats = NDArray[np.floating[Any]]
 
-_PQ, _HLG = 16, 18  # transfer curves in ITU-T H.273
-_DISPLAY_P3 = 12  # primaries in the same
+_DISPLAY_P3 = 12  # primaries in ITU-T H.273
 _GAMMA = 2.4
 _WHITE_NITS = 203  # a sheet of paper in HDR, which is the brightest that ordinary video shows
 _HLG_PEAK_NITS = 1000
 _KNEE = 0.75  # light up to this share of white is kept, and all above it shares what is left
-_BT2020_LUMINANCE = np.array([0.2627, 0.6780, 0.0593], np.float32)
 _TO_BT709 = {  # for linear light
     BT2020: [[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]],
     _DISPLAY_P3: [[1.2249, -0.2249, 0], [-0.0421, 1.0421, 0], [-0.0196, -0.0786, 1.0983]],
@@ -25,14 +25,14 @@ _TO_BT709 = {  # for linear light
 
 def is_ordinary(colour: Colour) -> bool:
     """Return whether frames with these tags have that look already."""
-    return colour.transfer not in (_PQ, _HLG) and colour.primaries not in _TO_BT709
+    return colour.transfer not in (PQ, HLG) and colour.primaries not in _TO_BT709
 
 
 def to_ordinary(signal: Floats, colour: Colour) -> Floats:
     """Convert RGB in [0, 1], shaped (3, H, W), from the colours that the tags describe."""
-    is_hdr = colour.transfer in (_PQ, _HLG)
+    is_hdr = colour.transfer in (PQ, HLG)
     if is_hdr:
-        nits = _pq_nits(signal) if colour.transfer == _PQ else _hlg_nits(signal)
+        nits = _pq_nits(signal) if colour.transfer == PQ else _hlg_nits(signal)
         light = nits / _WHITE_NITS
     else:
         light = signal**_GAMMA
@@ -53,8 +53,9 @@ def _pq_nits(signal: Floats) -> Floats:
 def _hlg_nits(signal: Floats) -> Floats:
     bright = (np.exp((signal - 0.55991073) / 0.17883277) + 0.28466892) / 12
     scene = np.where(signal <= 0.5, signal**2 / 3, bright)
-    luminance = np.einsum("i,ihw->hw", _BT2020_LUMINANCE, scene)
-    return _HLG_PEAK_NITS * luminance**0.2 * scene  # a display of that peak has a gamma of 1.2
+    # A display of that peak has a gamma of 1.2. An HLG display applies it to the luminance alone,
+    # but ordinary video has it on each channel, which makes its colours stronger.
+    return _HLG_PEAK_NITS * scene**1.2
 
 
 def _compress_highlights(light: Floats) -> Floats:

@@ -35,7 +35,7 @@ def as_size(size: int | Sequence[int] | None) -> Size:
     sides = list(size) if isinstance(size, Sequence) and not isinstance(size, str) else [size]
     if len(sides) not in (1, 2):
         raise ValueError(f"size must be the shorter side or (height, width), got {size!r}.")
-    checked = [check_integer("size", side, 1, MAX_SIDE) for side in sides]  # type: ignore[arg-type]
+    checked = [check_integer("size", side, 1, MAX_SIDE) for side in sides]
     check_size(checked[0], checked[-1])
     return checked[0] if len(checked) == 1 else (checked[0], checked[1])
 
@@ -71,8 +71,8 @@ def read_rgb(
 def _store(rgb: NDArray[Any], out: torch.Tensor) -> None:
     """Copy uint8 or uint16 samples, scaled to the range of the dtype of `out`."""
     if out.is_floating_point():
-        precision = np.float64 if out.dtype == torch.float64 else np.float32
-        scaled = rgb.astype(precision, order="C") / np.iinfo(rgb.dtype).max
+        precision = "float64" if out.dtype == torch.float64 else "float32"
+        scaled = np.divide(rgb, np.iinfo(rgb.dtype).max, dtype=precision, order="C")
         out.copy_(torch.from_numpy(scaled))
     elif out.itemsize == rgb.itemsize:
         out.numpy()[:] = rgb
@@ -160,7 +160,7 @@ class _Converter:
         height, width = first.height, first.width
         if size is not None:
             shown_width = width * pixel_shape
-            scale = Fraction(size) / min(height, shown_width)
+            scale = size / min(Fraction(height), shown_width)
             height, width = int(height * scale), int(shown_width * scale)
         return (width, height) if self._is_transposed else (height, width)
 

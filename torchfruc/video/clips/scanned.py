@@ -54,6 +54,7 @@ class _Packet(NamedTuple):
     dts: int | None
     duration: int
     offset: int | None
+    size: int
     checksum: int
     is_key: bool
     is_hidden: bool
@@ -69,10 +70,18 @@ class _Timing(NamedTuple):
 
 
 class _KeyFrames(NamedTuple):
-    """Where decoding can start: each key frame's number, its packet's label, and where to seek."""
+    """Where decoding can start.
+
+    Attributes:
+        numbers: The number of each key frame.
+        labels: The label of its packet.
+        sizes: The bytes in its packet.
+        targets: Where to seek for it.
+    """
 
     numbers: "array[int]"
     labels: "array[int]"
+    sizes: "array[int]"
     targets: "array[int]"
 
 
@@ -98,11 +107,13 @@ class ScannedIndex(SeekableIndex):
                 return None
             packets, first_packets = _list_packets(demuxer)
             labelled_by, labels = _predict_order(demuxer, packets, first_packets)
+            exits: Sequence[int | None] = labels if labelled_by == "latest packet" else ()
             if not labels:
-                labelled_by, labels = "first packet", _decode_order(path)
+                labelled_by = "first packet"
+                labels, exits = _decode_order(path)
             if not labels:
                 return None
-            timing = _timing(demuxer, packets, labels, labelled_by)
+            timing = _timing(demuxer, packets, labels, exits)
             if timing is None:
                 return None
             return cls(
@@ -154,7 +165,7 @@ class ScannedIndex(SeekableIndex):
             # Two key frames of a still scene can have the same bytes.
             is_in_place = by_bytes or _seek_time(packet) == target
             if is_in_place and _checksum(packet) == checksum:
-                yield packet
+                yield _without_leftovers(packet, self.keys.sizes[key]) if by_bytes else packet
                 yield from packets
 
     def _labelled(self, packets: Iterator[av.Packet], first_label: int) -> Packets:
@@ -176,6 +187,11 @@ def _video_packets(demuxer: Demuxer) -> Iterator[av.Packet]:
 def _checksum(packet: av.Packet) -> int:
     # Only the end counts. After a seek, a packet may start with leftovers of the one before.
     return zlib.crc32(memoryview(packet)[-min(_CHECKSUM_BYTES, packet.size) :])
+
+
+def _without_leftovers(packet: av.Packet, size: int) -> av.Packet:
+    """Return the last `size` bytes of a packet. In Motion JPEG, any before would be decoded."""
+    return av.Packet(bytes(packet)[-size:]) if packet.size > size else packet
 
 
 def _seeks_by_bytes(demuxer: Demuxer) -> bool:
@@ -203,6 +219,7 @@ def _list_packets(demuxer: Demuxer) -> tuple[list[_Packet], list[av.Packet]]:
             dts=packet.dts,
             duration=packet.duration or 0,
             offset=packet.pos,
+            size=packet.size,
             checksum=_checksum(packet),
             is_key=packet.is_keyframe and not may_be_empty,
             is_hidden=packet.is_discard,
@@ -262,12 +279,16 @@ def _predict_order(
     return "own packet", labels
 
 
-def _decode_order(path: str) -> list[int]:
-    """Return the frames' labels by decoding them all, or none if the decoder loses them."""
+def _decode_order(path: str) -> tuple[list[int], list[int | None]]:
+    """Decode every frame, and return their labels and their `exits`, as `_timing` takes them.
+
+    There are no labels if the decoder loses them.
+    """
     with closing(open_demuxer(path)) as demuxer:
-        labels = [frame.pts for frame in _decode(demuxer, _video_packets(demuxer))]
-    known = [label for label in labels if label is not None]
-    return known if len(set(known)) == len(labels) else []
+        stamps = [(frame.pts, frame.dts) for frame in _decode(demuxer, _video_packets(demuxer))]
+    labels = [label for label, _ in stamps if label is not None]
+    exits = [latest for _, latest in stamps]
+    return (labels if len(set(labels)) == len(stamps) else []), exits
 
 
 def _decode(demuxer: Demuxer, packets: Iterable[av.Packet]) -> Iterator[av.VideoFrame]:
@@ -279,21 +300,29 @@ def _decode(demuxer: Demuxer, packets: Iterable[av.Packet]) -> Iterator[av.Video
 
 
 def _timing(
-    demuxer: Demuxer, packets: list[_Packet], labels: list[int], labelled_by: str
+    demuxer: Demuxer, packets: list[_Packet], labels: list[int], exits: Sequence[int | None]
 ) -> _Timing | None:
-    """Return the rate and the positions that a `VideoReader` finds, or None if only it can."""
+    """Return the rate and the positions that a `VideoReader` finds, or None if only it can.
+
+    Args:
+        demuxer: The file.
+        packets: All of its video's.
+        labels: The label of each frame.
+        exits: For each frame, the label of the packet that brings it out of the decoder. It is
+            empty where each packet holds one frame, whose order is known.
+    """
     stated = demuxer.stated_rate()
     if not demuxer.is_timed:  # a bare stream, whose flags may repeat fields
         is_even = len({packet.duration for packet in packets} - {0}) <= 1
         return _Timing(stated, range(len(labels)), is_rounded=False) if is_even else None
 
     stamps: list[int | None]
-    if labelled_by == "latest packet":  # the last frames come out after the last packet
-        stamps = [packets[label].dts if label < len(packets) else None for label in labels]
-    elif _has_display_times(demuxer, packets):
+    if _has_display_times(demuxer, packets):
         stamps = [*sorted(packets[label].pts or 0 for label in labels)]
         if not demuxer.video.codec_context.has_b_frames:
             stamps = [packets[label].pts for label in labels]
+    elif exits:  # the last frames come out after the last packet
+        stamps = [None if n is None or n >= len(packets) else packets[n].dts for n in exits]
     else:
         stamps = [packets[label].dts for label in sorted(labels)]
 
@@ -316,7 +345,7 @@ def _key_frames(
     """List the key frames that can be found again. The start of the file always counts as one."""
     by_bytes = _seeks_by_bytes(demuxer)
     numbers = {label: number for number, label in enumerate(labels)}
-    keys = _KeyFrames(array("q"), array("q"), array("q"))
+    keys = _KeyFrames(array("q"), array("q"), array("q"), array("q"))
     offset: int | None = 0
     for label, packet in enumerate(packets):
         if label and packet.offset is not None:
@@ -330,5 +359,6 @@ def _key_frames(
         if not label or (target is not None and number > keys.numbers[-1]):
             keys.numbers.append(number if label else 0)
             keys.labels.append(label)
+            keys.sizes.append(packet.size)
             keys.targets.append(target or 0)
     return keys

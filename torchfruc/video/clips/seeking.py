@@ -145,7 +145,7 @@ class SeekableIndex(FrameIndex):
     def _frames(
         self, demuxer: Demuxer, packets: Iterator[av.Packet], waiting: deque[int]
     ) -> Iterator[tuple[int | None, av.VideoFrame]]:
-        """Decode as few packets as give the `waiting` frames. Yield all frames with their labels."""
+        """Decode as few packets as give the `waiting` frames. Yield each frame with its label."""
         decoder = open_decoder(demuxer)
         decoder.flush_buffers()
         by_latest_packet = self.labelled_by == "latest packet"
