@@ -34,6 +34,7 @@ STEPS = {  # the longest first, so that the cores finish together
     "accuracy": Step(f"compare.py {PEERS} --only accuracy phases triplets", "--sequences 1", False),
     "varied": Step(f"varied.py {FOOTAGE}", "--count 1", False),
     "residual": Step(f"residual.py {FOOTAGE}", "--steps 2 --count 2", False),
+    "augmentation": Step(f"augmentation.py {FOOTAGE}", "--seeds 2 --count 16 --steps 2", False),
     "cuts": Step(f"cuts.py {FOOTAGE}", timed=False),
     "gpu": Step("gpu.py", "--quick --targets sm_80", False),
     "arithmetic": Step("arithmetic.py", "--cases training --methods paper", False),
@@ -43,6 +44,7 @@ STEPS = {  # the longest first, so that the cores finish together
         False,
     ),
     "memory": Step(f"internals.py {FOOTAGE} --only memory", timed=False),
+    "loader-memory": Step(f"loader.py {FOOTAGE} --only memory", timed=False),
     "stream-memory": Step(
         "dataloader.py --only memory --frames 32 --methods quality", "--frames 3", False
     ),
@@ -55,6 +57,7 @@ STEPS = {  # the longest first, so that the cores finish together
     "backends": Step(f"internals.py {FOOTAGE} --only backends"),
     "startup": Step(f"internals.py {FOOTAGE} --only startup"),
     "convert": Step(f"convert.py {FOOTAGE} --only time --time-frames 300", "--time-frames 3"),
+    "loader": Step(f"loader.py {FOOTAGE} --only time seeking", "--draws 1 --repeats 2"),
     "dataloader": Step("dataloader.py --only time --clips 32 --epochs 3", "--clips 4 --epochs 1"),
 }
 

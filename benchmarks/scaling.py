@@ -1,4 +1,4 @@
-"""What floats and threads cost, and training clips beside their decoding.
+"""What floats and threads cost.
 
 python benchmarks/scaling.py --clips DIR
 """
@@ -10,10 +10,8 @@ from functools import partial
 from pathlib import Path
 from threading import Barrier
 
-import av
 import numpy as np
 import torch
-from av.video.reformatter import VideoReformatter
 from contenders import Footage
 from reporting import best_of, say, seconds, table, use_threads, write_block
 from torch import Tensor
@@ -21,9 +19,8 @@ from torch import Tensor
 import torchfruc
 
 METHODS = ("paper", "fast", "quality")
-SECTIONS = ("scaling", "threads", "training")
+SECTIONS = ("scaling", "threads")
 CIF, HD = "paper/foreman_cif.mp4", "extra/street_1080p.264"
-TRAINING_SIDE = 224
 
 Trial = Callable[[str], float]  # the seconds that a method takes
 
@@ -89,32 +86,6 @@ def thread_table(hd: Tensor, rounds: int) -> str:
     return f"{table(['speed-up over one thread', *(f'`{m}`' for m in METHODS)], rows)}\n\n{note}"
 
 
-def _decode(path: Path) -> Tensor:
-    """A clip as a dataset would load it: RGB, scaled to `TRAINING_SIDE`, on one thread."""
-    size = {"width": TRAINING_SIDE, "height": TRAINING_SIDE}
-    with av.open(path) as video:
-        video.streams.video[0].thread_count = 1
-        scale = partial(VideoReformatter().reformat, format="rgb24", threads=1, **size)
-        frames = [scale(frame).to_ndarray() for frame in video.decode(video=0)]
-    return torch.from_numpy(np.stack(frames)).permute(0, 3, 1, 2).contiguous()
-
-
-def training_table(paths: list[Path], rounds: int) -> str:
-    clips = list(map(_decode, paths))
-    trials = {"decoding and scaling": lambda: seconds(lambda: list(map(_decode, paths)))}
-    for method in METHODS:
-        runs = [partial(upconverting(clip, 1), method) for clip in clips]
-        trials[f"`{method}`"] = partial(lambda runs: sum(run() for run in runs), runs)
-    best, frames = best_of(rounds, trials), sum(map(len, clips))
-    decoding = next(iter(best.values()))
-    rows = [[name, f"{1e3 * t / frames:.2f}", f"{t / decoding:.2f}"] for name, t in best.items()]
-    note = (
-        f"The {len(clips)} varied clips at {TRAINING_SIDE}x{TRAINING_SIDE} RGB, doubled by "
-        "`upconvert` with its defaults, on one thread as in a DataLoader's worker."
-    )
-    return f"{table(['training clips', 'ms per source frame', 'over decoding'], rows)}\n\n{note}"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
@@ -134,9 +105,6 @@ def main() -> None:
         write_block("scaling", ratio_table(cif, hd[:5], args.rounds), args.page)
     if "threads" in args.only:
         write_block("threads", thread_table(hd, args.rounds), args.page)
-    if "training" in args.only:
-        paths = sorted((args.clips / "varied").glob("*.mp4"))[: 1 if args.quick else None]
-        write_block("training", training_table(paths, args.rounds), args.page)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ make a project of this, replace `Refiner.network` and the loss in `train`.
 """
 
 import argparse
-import itertools
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -20,7 +19,7 @@ from torch.utils.data import ConcatDataset, DataLoader, RandomSampler, Subset, T
 from torchvision.transforms import v2
 
 import torchfruc
-from torchfruc.datasets import TransformedDataset, TripletDataset
+from torchfruc.datasets import TransformedDataset, TripletDataset, VideoClipDataset
 from torchfruc.evaluation import moving_scene
 
 # Data is either whole clips by name, as uint8 RGB shaped (T, 3, H, W), or a dataset of triplets.
@@ -104,16 +103,10 @@ def box_blur(frames: Tensor, size: int) -> Tensor:
 
 def read_video(path: Path, max_frames: int = MAX_FRAMES) -> Tensor:
     """Read the start of a video as uint8 RGB shaped (T, 3, H, W)."""
-    from torchfruc.video import VideoReader  # only videos need the `video` extra
-
-    frames = []
-    with VideoReader(path) as video:
-        for picture in itertools.islice(video, max_frames):
-            frame = v2.functional.to_dtype(torch.from_numpy(picture.rgb()), torch.uint8, scale=True)
-            if min(frame.shape[-2:]) > MAX_SHORT_SIDE:
-                frame = v2.functional.resize(frame, [MAX_SHORT_SIDE])
-            frames.append(frame)
-    return torch.stack(frames)
+    frames = VideoClipDataset(path, 1)  # each sample is one of the file's own frames
+    size = MAX_SHORT_SIDE if min(frames[0].shape[-2:]) > MAX_SHORT_SIDE else None
+    clips = VideoClipDataset(path, min(len(frames), max_frames), size=size, dtype=torch.uint8)
+    return clips[0].as_subclass(Tensor)
 
 
 def load(source: Path) -> Data:
