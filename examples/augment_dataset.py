@@ -80,7 +80,7 @@ def make_network(classes: int) -> nn.Module:
     layers: list[nn.Module] = []
     for inputs, outputs in (3, 16), (16, 32):
         layers.append(nn.Conv3d(inputs, outputs, 3, stride=(1, 2, 2), padding=1))
-        layers += [nn.InstanceNorm3d(outputs, affine=True), nn.ReLU()]
+        layers += [nn.BatchNorm3d(outputs), nn.ReLU()]
     return nn.Sequential(*layers, nn.AdaptiveAvgPool3d(1), nn.Flatten(), nn.Linear(32, classes))
 
 

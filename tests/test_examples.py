@@ -49,11 +49,11 @@ def test_batches_chunks_and_streams_agree():
     ]
 
 
-def test_clips_of_unequal_length_make_batches():
-    assert run("augment_dataset.py") == [
-        f"video: (4, 8, 3, 64, 64) mask: (4, 8, 64, 64) seconds: (4, 8) labels: {labels}"
-        for labels in ([0, 1, 2, 3], [4, 5, 6, 7])
-    ]
+def test_the_classifier_learns_the_generated_actions():
+    classes, *epochs, score = run("augment_dataset.py")
+    assert classes == "classes: down left right up"
+    assert float(epochs[-1].split()[-1]) < float(epochs[0].split()[-1]) / 2
+    assert score in ("unseen videos right: 8 of 8", "unseen videos right: 7 of 8")
 
 
 def test_the_evaluation_scores_the_dropped_frames():

@@ -7,7 +7,7 @@ from fractions import Fraction
 import pytest
 import torch
 from torch.utils.data import DataLoader
-from torchvision.transforms.v2.functional import to_pil_image
+from torchvision.transforms.v2.functional import resize, to_pil_image
 from torchvision.tv_tensors import Video
 
 import torchfruc
@@ -72,20 +72,13 @@ def test_every_clip_has_the_frames_of_a_plain_decode(write_video, name, options)
         assert dataset[index].equal(frames[index : index + 3]), index
 
 
-@pytest.mark.parametrize(("name", "rate"), [("a.mp4", 25), ("a.mkv", "30000/1001")])
-def test_indexed_files_are_not_decoded_from_the_start(write_video, monkeypatch, name, rate):
-    path, frames = write_video(name, SCENE.repeat(2, 1, 1, 1), rate=rate)
-    from torchfruc.video import reader
-
-    decode, decoded = reader.decode, []
-    monkeypatch.setattr(reader, "decode", lambda d: (decoded.append(f) or f for f in decode(d)))
-    dataset = VideoClipDataset(path, 2, step=1)
-    assert len(decoded) == 1
-    for index in range(40, 51):
-        decoded.clear()
-        assert dataset[index].equal(frames[index : index + 2])
-        assert len(decoded) <= 1 + 8 + 2  # the first frame, a group and the clip
-    assert any(frame.pict_type == 3 for frame in decoded)  # B-frames
+def test_size_and_dtype_apply_before_frames_are_made(write_video):
+    path, frames = write_video("a.mkv", SCENE[:5], "ffv1", pix_fmt="bgr0")
+    options = {"size": 24, "dtype": torch.float32}
+    small = VideoClipDataset(path, 5, **options)[0]
+    assert small.dtype == torch.float32
+    assert (small - resize(frames / 255, 24)).abs().mean() < 0.006
+    assert VideoClipDataset(path, 9, fps=50, **options)[0].equal(torchfruc.upconvert(small))
 
 
 def test_clips_are_numbered_across_files(write_video, method):
@@ -128,11 +121,10 @@ def test_no_file_stays_open(write_video):
     assert len(os.listdir("/dev/fd")) <= before
 
 
-def test_short_files_are_named(write_video):
-    (short, _), (long, frames) = write_video("s.mp4", SCENE[:3]), write_video("l.mp4", SCENE[:5])
-    with pytest.warns(UserWarning, match=r"1 of 2 sources have under 4 frames.*s\.mp4"):
-        ((clip, label),) = VideoClipDataset([short, long], 4, labels=[0, 1])
-    assert clip.equal(frames[:4]) and label == 1
+def test_a_short_file_plays_slower(write_video):
+    (short, few), (long, frames) = write_video("s.mp4", SCENE[:3]), write_video("l.mp4", SCENE[:5])
+    slowed, whole = VideoClipDataset([short, long], 5)
+    assert slowed.equal(torchfruc.upconvert(few)) and whole.equal(frames)
     with pytest.raises(ValueError, match="No source has 6 frames; the longest has 5"):
         VideoClipDataset([short, long], 6)
 
@@ -149,13 +141,16 @@ def test_bad_files_can_be_skipped(write_video, tmp_path):
     with pytest.warns(UserWarning, match=r"a\.mp4"):
         clip, label = dataset[0]
     assert clip.equal(frames) and label == "z" and dataset.skipped[-1] == first
+    assert dataset.locate(0) == (second, 0)
 
 
-def test_a_file_that_shrinks_is_an_error(write_video):
-    dataset = VideoClipDataset(write_video("a.mp4", SCENE)[0], 4)
-    write_video("a.mp4", SCENE[:10])
-    with pytest.raises(ValueError, match=r"a\.mp4: frame 10 of 26 is missing"):
-        dataset[2]
+def test_a_changed_file_gives_its_new_frames_or_an_error(write_video):
+    stored = pickle.dumps(VideoClipDataset(write_video("a.mp4", SCENE[:9])[0], 4, fps=25))
+    _, frames = write_video("a.mp4", SCENE[9:], rate=50)
+    assert pickle.loads(stored)[1].equal(frames[8:16:2])
+    write_video("a.mp4", SCENE[:5])
+    with pytest.raises(ValueError, match=r"a\.mp4: it has changed.* 1 clips in place of 2"):
+        pickle.loads(stored)[0]
 
 
 def test_bad_sources_and_settings_are_refused(write_video, tmp_path):
@@ -168,6 +163,7 @@ def test_bad_sources_and_settings_are_refused(write_video, tmp_path):
         (tmp_path / "cut.mkv", {}, r"cut\.mkv: truncated"),
         (path, {"labels": [1, 2]}, "each of the 1 sources, got 2"),
         (path, {"step": 0}, "step must be"),
+        (path, {"size": 0}, "size must be"),
     ]:
         with pytest.raises(ValueError, match=message):
             VideoClipDataset(sources, 4, **options)

@@ -5,7 +5,7 @@ PyAV is an optional dependency, so this package imports `torchfruc.video` only i
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Set
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -25,7 +25,14 @@ def as_paths(sources: Source | Iterable[Source]) -> list[str]:
         check_source(os.fspath(sources))  # a pattern, most likely, if it does not exist
         sources = [sources]
     working_folder = os.getcwd()
-    paths = [os.path.join(working_folder, source) for source in sources]
+    paths = []
+    for source in sources:
+        if not isinstance(source, str | os.PathLike):
+            raise TypeError(
+                f"Each source must be a path, got {source!r}. Pass the labels as labels=, and the "
+                "frames of one video as their folder."
+            )
+        paths.append(os.path.join(working_folder, source))
     if not paths:
         raise ValueError("sources is empty. Pass at least one video file.")
     return paths
@@ -35,6 +42,10 @@ def as_labels(labels: Iterable[Any] | None, count: int) -> list[Any] | None:
     """Return the labels of `count` sources as a list."""
     if labels is None:
         return None
+    if isinstance(labels, Mapping | Set):  # listing one would give its keys, or any order
+        raise TypeError(
+            f"labels must be a list in the order of the sources, got a {type(labels).__name__}."
+        )
     listed = list(labels)
     if len(listed) != count:
         raise ValueError(
