@@ -125,7 +125,7 @@ def main() -> None:
     add("--frames", type=int, default=6, help="the length of a clip (default: %(default)s)")
     add("--crop", type=int, default=32, help="its height and width (default: %(default)s)")
     add("--stride", type=float, default=1, help="the usual speed; training has half to twice that")
-    add("--epochs", type=int, default=20, help="default: %(default)s")
+    add("--epochs", type=int, default=12, help="default: %(default)s")
     add("--workers", type=int, default=2, help="default: %(default)s")
     add("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args()
