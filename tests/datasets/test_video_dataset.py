@@ -110,7 +110,7 @@ def test_making_it_looks_at_no_file(ramp, monkeypatch, tmp_path):
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="cannot list open files")
 def test_no_file_stays_open_after_a_read_or_an_error(ramp, tmp_path):
     good = ramp("a.mkv")
-    (tmp_path / "cut.mkv").write_bytes(good.read_bytes()[:-100])
+    (tmp_path / "cut.mkv").write_bytes(good.read_bytes()[:-900])
     dataset = dataset_of([good, tmp_path / "cut.mkv"])
     before = len(os.listdir("/dev/fd"))
     dataset[0]

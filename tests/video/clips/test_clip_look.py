@@ -85,16 +85,19 @@ def test_an_interlaced_frame_gives_its_first_field():
     assert read_clip("a.ts", [4 / 25, 9 / 25]).equal(whole[[4, 9]])
 
 
-@pytest.mark.parametrize("source", ["frames", "a.mov", "a.webm"])
-def test_hidden_colour_stays_hidden(source):
-    rgba = np.full((32, 32, 4), (0, 255, 0, 0), np.uint8)
-    rgba[:, 16:] = 200, 0, 0, 255
-    folder_of([Image.fromarray(rgba)] * 2)
-    codecs = {"a.mov": "-c:v qtrle", "a.webm": "-c:v libvpx-vp9 -lossless 1 -pix_fmt yuva420p"}
-    if source in codecs:
-        ffmpeg(f"-r 1 -i frames/%d.png -sws_flags neighbor {codecs[source]} {source}")
-    clip = read_clip(source, [0, 0.5], size=12)
-    assert clip[:, 1].max() < 8 and clip[..., :4].max() < 3 and clip[:, 0, :, 8:].min() > 190
+@pytest.mark.parametrize("suffix", ["", ".mov", ".webm"])
+def test_hidden_colour_stays_hidden(suffix):
+    codecs = {".mov": "-c:v qtrle", ".webm": "-c:v libvpx-vp9 -lossless 1 -pix_fmt yuva420p"}
+    clips = []
+    for name, hidden in {"green": (0, 255, 0, 0), "blue": (0, 0, 255, 0)}.items():
+        rgba = np.full((32, 32, 4), hidden, np.uint8)
+        rgba[:, 16:] = 200, 0, 0, 255
+        folder_of([Image.fromarray(rgba)] * 2, name)
+        if suffix:
+            ffmpeg(f"-r 1 -i {name}/%d.png -sws_flags neighbor {codecs[suffix]} {name}{suffix}")
+        clips.append(read_clip(name + suffix, [0, 0.5], size=12))
+    assert clips[0].equal(clips[1])
+    assert clips[0][..., :4].max() < 3 and clips[0][:, 0, :, 8:].min() > 190
 
 
 @pytest.mark.parametrize("turns", [1, 2, 3])

@@ -66,7 +66,7 @@ def test_times_can_come_in_any_container(frames):
     assert read_clip("a.mp4", []).shape == (0, 3, 48, 64)
 
 
-def test_large_frames_are_not_held_at_their_full_size(monkeypatch):
+def test_frames_are_not_held_at_their_full_size(monkeypatch):
     class Held:
         """Lives for as long as the frame that refers to it."""
 
@@ -81,7 +81,7 @@ def test_large_frames_are_not_held_at_their_full_size(monkeypatch):
             yield frame
 
     monkeypatch.setattr(rgb, "_progressive", watched)
-    make("a.avi", "-c:v mjpeg -pix_fmt yuvj420p", frames=12, size="1280x720")
+    make("a.avi", "-c:v mjpeg -pix_fmt yuvj420p", frames=12)
     read_clip("a.avi", seconds(range(12)), size=32)
     assert len(counts) == 12 and max(counts) <= 4
 

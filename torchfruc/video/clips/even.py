@@ -57,7 +57,7 @@ class EvenIndex(SeekableIndex):
         index = cls(
             rate=rate,
             positions=(),
-            is_rounded=not step.is_integer(),
+            rounded_to=None if step.is_integer() else tick,
             pixel_shape=exact(demuxer.video.sample_aspect_ratio) or Fraction(1),
             labelled_by="own packet",
             demuxer=demuxer,

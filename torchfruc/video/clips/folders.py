@@ -42,7 +42,7 @@ class FolderIndex(FrameIndex):
         return cls(
             rate=None,
             positions=range(len(names)),
-            is_rounded=False,
+            rounded_to=None,
             pixel_shape=Fraction(1),
             names="/".join(names),
         )

@@ -32,13 +32,13 @@ class FrameIndex(ABC):
         rate: The video's own frame rate, or None if it has none, like a folder of images.
         positions: When each frame is shown, in steps of 1 / `rate` from the first. With a constant
             rate, frame n is at position n.
-        is_rounded: Whether the file's own timestamps may be up to a millisecond off those.
+        rounded_to: The unit of the file's own timestamps in seconds, if they may be off those.
         pixel_shape: A pixel's width over its height.
     """
 
     rate: Fraction | None
     positions: Sequence[float]
-    is_rounded: bool
+    rounded_to: Fraction | None
     pixel_shape: Fraction
 
     def __len__(self) -> int:

@@ -1,6 +1,7 @@
 """Reading a clip at chosen times."""
 
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
@@ -180,11 +181,7 @@ def _positions_at(path: str, seconds: list[float], index: FrameIndex) -> list[fl
     end = index.positions[-1] + 1  # the last frame is shown for a while too
     positions = []
     for time in seconds:
-        # A frame's time that has been through float32 or the file's clock still means that frame.
-        error = TOLERANCE + abs(time) / 2**23
-        if index.is_rounded:
-            error = max(error, 0.99 * float(MILLISECOND))
-        position = _onto_frame(index, time * rate, error * rate)
+        position = _onto_frame(index, time * rate, _rounding_error(index, time) * rate)
         if not 0 <= position <= end + TOLERANCE:
             raise ValueError(
                 f"{path}: seconds must lie from 0 to the video's end at {end / rate:g}, got "
@@ -192,6 +189,16 @@ def _positions_at(path: str, seconds: list[float], index: FrameIndex) -> list[fl
             )
         positions.append(position)
     return positions
+
+
+def _rounding_error(index: FrameIndex, time: float) -> float:
+    """Return by how many seconds float32 or the file's clock may have changed a frame's time."""
+    error = TOLERANCE + abs(time) / 2**23
+    if index.rounded_to is None:
+        return error
+    tick = float(index.rounded_to)
+    is_timestamp = abs(math.remainder(time, tick)) <= error
+    return max(error, 0.99 * max(float(MILLISECOND), tick if is_timestamp else 0))
 
 
 def _onto_frame(index: FrameIndex, position: float, error: float) -> float:

@@ -25,7 +25,6 @@ from torchfruc.video.reading.reader import Picture
 Size = int | tuple[int, int] | None
 
 _DTYPES = (torch.uint8, torch.uint16, torch.float16, torch.bfloat16, torch.float32, torch.float64)
-_HELD_PIXELS = 2**20  # of decoded frames that wait to be converted
 _BILINEAR = 0x42002  # `ACCURATE` with the filter of torchvision's Resize. It antialiases too.
 
 
@@ -55,9 +54,8 @@ def read_rgb(
 ) -> torch.Tensor:
     """Return the frames with these rising numbers, shaped (N, 3, H, W).
 
-    Large frames are converted as soon as they are decoded, so that only one is held at its full
-    size. Small ones wait for a few more, since the decoder and the scaler push each other out of
-    the processor's caches. Without a `dtype`, more than 8 bits give uint16 and fewer give uint8.
+    Each is converted as soon as it is decoded, so only one is ever held at its full size. Without a
+    `dtype`, frames of more than 8 bits give uint16 and the others uint8.
     """
     with closing(_progressive(path, index, numbers)) as frames:
         first = next(frames)
@@ -65,13 +63,8 @@ def read_rgb(
             dtype = torch.uint16 if layout_of(first.format.name).bits > 8 else torch.uint8
         convert = _Converter(path, first, index.pixel_shape, size, deep=dtype != torch.uint8)
         clip = torch.empty(len(numbers), 3, *convert.shape, dtype=dtype, device="cpu")
-        row = 0
-        all_frames = itertools.chain([first], frames)
-        at_once = max(1, _HELD_PIXELS // (first.width * first.height))
-        while group := list(itertools.islice(all_frames, at_once)):
-            for frame in group:
-                _store(convert(frame), clip[row])
-                row += 1
+        for frame, out in zip(itertools.chain([first], frames), clip, strict=True):
+            _store(convert(frame), out)
     return clip
 
 
@@ -176,8 +169,8 @@ class _Converter:
         is_ordinary = hdr.is_ordinary(colour)
         layout = layout_of(frame.format.name)
         if layout.has_alpha and is_transparent(frame):  # before scaling mixes hidden colour in
-            rgba = to_rgb(frame, self._path, alpha=True)
-            copy = from_planes(to_planes(rgba), layout_of(rgba.format.name))
+            copy = from_planes(to_planes(frame), layout)  # the decoder may still need the frame
+            colour.apply(copy)
             frame = to_rgb(over_black(copy), self._path)
         elif colour.rare_matrix or (layout.is_rgb and layout.has_alpha):
             frame = to_rgb(frame, self._path)

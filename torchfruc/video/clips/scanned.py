@@ -66,7 +66,7 @@ class _Timing(NamedTuple):
 
     rate: Fraction | None
     positions: Sequence[float]
-    is_rounded: bool
+    rounded_to: Fraction | None
 
 
 class _KeyFrames(NamedTuple):
@@ -314,7 +314,7 @@ def _timing(
     stated = demuxer.stated_rate()
     if not demuxer.is_timed:  # a bare stream, whose flags may repeat fields
         is_even = len({packet.duration for packet in packets} - {0}) <= 1
-        return _Timing(stated, range(len(labels)), is_rounded=False) if is_even else None
+        return _Timing(stated, range(len(labels)), rounded_to=None) if is_even else None
 
     stamps: list[int | None]
     if _has_display_times(demuxer, packets):
@@ -333,10 +333,10 @@ def _timing(
         return None
     steps = {later - earlier for earlier, later in itertools.pairwise(known)}
     if steps == {1 / (cadence.rate * tick)}:
-        return _Timing(cadence.rate, range(len(labels)), is_rounded=False)
+        return _Timing(cadence.rate, range(len(labels)), rounded_to=None)
     timed = exact_times(((stamp, None) for stamp in stamps), cadence, tick, (stamps[0] or 0) * tick)
     positions = positions_of([time for time, _ in timed], cadence.rate)
-    return _Timing(cadence.rate, positions, is_rounded=True)
+    return _Timing(cadence.rate, positions, rounded_to=tick)
 
 
 def _key_frames(

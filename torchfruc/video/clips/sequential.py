@@ -18,7 +18,7 @@ class SequentialIndex(FrameIndex):
         with VideoReader(path) as video:
             times = [picture.time for picture in video]
         positions = positions_of(times, video.cadence.rate)
-        return cls(video.fps, positions, is_rounded=False, pixel_shape=video.pixel_shape)
+        return cls(video.fps, positions, rounded_to=None, pixel_shape=video.pixel_shape)
 
     def decode(self, path: str, numbers: Sequence[int]) -> Frames:
         wanted = set(numbers)
