@@ -143,10 +143,10 @@ def pull_back(
     gradients.add(under(sums.plane1, tile), faded * t, sums.live)
 
     moved = grad - faded
-    of_change = tl.zeros_like(grad)  # how much of the change of light each pixel was given
+    of_change = tl.zeros_like(tl.sum(grad, 0))  # summed at once, which saves registers
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         early, late = ends_of(tile.paths, k, tile.pixels)
-        of_change += early.weights * t - late.weights * (1 - t)
+        of_change += tl.sum(moved * (early.weights * t - late.weights * (1 - t)), 0)
         scatter(sums.plane0, early.place, tile.pixels, moved * early.weights)
         scatter(sums.plane1, late.place, tile.pixels, moved * late.weights)
-    _pull(sums.statistics + CHANGE, moved * of_change, relit)
+    gradients.add(sums.statistics + CHANGE, tl.where(relit, of_change, 0.0), True)

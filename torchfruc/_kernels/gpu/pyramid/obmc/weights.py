@@ -43,7 +43,7 @@ LATE_ONLY = fixed(2)  # only frame1 does
 ONE_SIDED = fixed(3)
 
 _OUTSIDE = fixed(2)  # a pixel outside the picture is more hidden than a covered one, which has 1
-_OPPOSITE = fixed(2 * tuning.CELL + 2)  # flips a cell's pixel to the one two rows and columns away
+_OPPOSITE = fixed(tuning.CELL + 2)  # in `_match`, flips a pixel to the one diagonally two away
 _COUNT_BITS = fixed(10)  # enough to count the pixels of all the cells of a tile
 
 
@@ -115,11 +115,11 @@ def _visibility(frame: Evidence, place: tl.tuple, y: tl.tensor, x: tl.tensor) ->
 
 
 @triton.jit
-def _luma(frame: Evidence, place: tl.tuple) -> tl.tensor:
-    """The luma of each pixel of the cells at one end, from the nearest half pixel."""
+def _luma(frame: Evidence, place: tl.tuple, row: tl.tensor, column: tl.tensor) -> tl.tensor:
+    """The luma of some pixels of each cell at one end, from the nearest half pixel."""
     top, left = _cells()
-    y = top + layers(CELL * CELL) // CELL
-    x = left + layers(CELL * CELL) % CELL
+    y = top + row
+    x = left + column
     dy = (place[0] + PHASES // 4) >> (PHASE_BITS - 1)
     dx = (place[1] + PHASES // 4) >> (PHASE_BITS - 1)
     return read_along(frame.luma, y, x, dy, dx)
@@ -177,15 +177,24 @@ def _usual_error(
 
 @triton.jit
 def _match(
-    a: tl.tensor, b: tl.tensor, shown: tl.tensor, corner: tl.tuple, picture: tl.tuple
+    frames: tl.tuple, start: tl.tuple, end: tl.tuple, shown: tl.tensor, corner: tl.tuple
 ) -> tl.tensor:
     """Each cell's texture over its squared error, from its luma at both ends."""
-    mean = (a + b + 1) >> 1
-    texture = tl.sum(tl.abs(mean - relayered(mean, layers(CELL * CELL) ^ _OPPOSITE)), 0)
-
-    one_sided = ((shown >> (2 * layers(CELL * CELL))) & ONE_SIDED) != 0
-    errors = tl.sum(tl.where(one_sided, 0, tl.abs(a - b)), 0)
-    unknown = tl.sum(one_sided.to(tl.int32), 0)
+    texture = tl.zeros_like(shown)
+    errors = texture
+    unknown = texture
+    # A cell's even rows and then its odd ones, since all at once would spill registers.
+    for first_row in tl.range(2, disable_licm=True):
+        pixel = layers(2 * CELL)
+        row = first_row + pixel // CELL * 2
+        a = _luma(frames[0], start, row, pixel % CELL)
+        b = _luma(frames[1], end, row, pixel % CELL)
+        mean = (a + b + 1) >> 1
+        texture += tl.sum(tl.abs(mean - relayered(mean, pixel ^ _OPPOSITE)), 0)
+        one_sided = ((shown >> (2 * (row * CELL + pixel % CELL))) & ONE_SIDED) != 0
+        errors += tl.sum(tl.where(one_sided, 0, tl.abs(a - b)), 0)
+        unknown += tl.sum(one_sided.to(tl.int32), 0)
+    picture = frames[0].static[2]
     errors += unknown * _usual_error(errors, unknown, corner, picture) + NOISE
     return (texture + FLATNESS).to(tl.float32) / (errors * errors).to(tl.float32)
 
@@ -223,8 +232,7 @@ def _weigh_path(
     shown, on_object = _shown(frames, start, end)
     weight = (on_object * on_object * IN_FRONT + 1).to(tl.float32)
     if has_rivals:  # a tile's only path gets all the weight, however it matches
-        picture = frames[0].static[2]
-        weight *= _match(_luma(frames[0], start), _luma(frames[1], end), shown, corner, picture)
+        weight *= _match(frames, start, end, shown, corner)
     early, late = _continuity(frames, grid, start, end)
     return weight * early, weight * late, shown
 
