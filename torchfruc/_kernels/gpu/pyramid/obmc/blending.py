@@ -87,7 +87,7 @@ def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
 
 
 @triton.jit
-def _blend(tile: Tile, channel: Channel) -> tl.tuple:
+def blend(tile: Tile, channel: Channel) -> tl.tuple:
     """The new pixels before they are clipped, and those of both frames under them."""
     moved = _compensated(tile, channel)
     a = tl.load(under(channel.plane0, tile), channel.live, 0)
@@ -101,7 +101,7 @@ def _blend(tile: Tile, channel: Channel) -> tl.tuple:
 @triton.jit
 def finished(tile: Tile, channel: Channel) -> tl.tensor:
     """The new pixels, in the dtype of the frames."""
-    frame, a, b = _blend(tile, channel)
+    frame, a, b = blend(tile, channel)
     black = tl.load(channel.statistics + BLACK)
     white = tl.load(channel.statistics + WHITE)
     # Unlike `minimum` and `maximum`, comparisons keep a NaN.
@@ -116,9 +116,10 @@ def _pull(statistic: tl.tensor, grad: tl.tensor, wanted: tl.tensor) -> None:
 
 
 @triton.jit
-def _unclipped(tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor) -> tl.tensor:
+def _unclipped(
+    tile: Tile, channel: Channel, sums: Channel, frame: tl.tensor, grad: tl.tensor
+) -> tl.tensor:
     """Hand the gradient of clipped pixels to black or white, and return that of the others."""
-    frame = _blend(tile, channel)[0]
     black = tl.load(channel.statistics + BLACK)
     white = tl.load(channel.statistics + WHITE)
     is_new = (tile.t != 0) & (tile.t != 1)  # a copy of a source frame is never clipped
@@ -133,10 +134,13 @@ def _unclipped(tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor) -> 
 
 @triton.jit
 def pull_back(
-    tile: Tile, channel: Channel, sums: Channel, grad: tl.tensor, relit: tl.tensor
+    tile: Tile, channel: Channel, sums: Channel, frame: tl.tensor, grad: tl.tensor, relit: tl.tensor
 ) -> None:
-    """Add what the gradient of `finished` gives both frames and their statistics to `sums`."""
-    grad = _unclipped(tile, channel, sums, grad)
+    """Add what the gradient of `finished` gives both frames and their statistics to `sums`.
+
+    `frame` holds the new pixels from `blend`, which tell where clipping has stopped the gradient.
+    """
+    grad = _unclipped(tile, channel, sums, frame, grad)
     t = tile.t
     faded = tl.where(tile.still | (t == 0) | (t == 1), grad, grad * tile.fade)
     gradients.add(under(sums.plane0, tile), faded * (1 - t), sums.live)

@@ -13,7 +13,14 @@ from torch import Tensor
 
 from torchfruc._kernels.arguments import Arguments
 from torchfruc._kernels.gpu.pyramid.neighbours import Neighbour
-from torchfruc._kernels.gpu.pyramid.obmc.blending import Channel, Tile, finished, pull_back, under
+from torchfruc._kernels.gpu.pyramid.obmc.blending import (
+    Channel,
+    Tile,
+    blend,
+    finished,
+    pull_back,
+    under,
+)
 from torchfruc._kernels.gpu.pyramid.obmc.merging import TILE, Blocks, window_table
 from torchfruc._kernels.gpu.pyramid.obmc.sampling import HALF, Pixels, Plane, filters_for
 from torchfruc._kernels.gpu.pyramid.obmc.statistics import STATISTICS, plane_statistics
@@ -174,9 +181,10 @@ def _paint(
         if peaks is None:
             tl.store(result, finished(tile, channel), live)
         else:
+            frame = blend(tile, channel)[0]  # before the gradient is loaded, to save registers
             grad = gradients.in_units(tl.load(result, live, 0), tl.load(peaks + plane), steps)
             start = plane * height * width
             to_a = Plane(sums0 + start, width, 1)
             to_b = Plane(sums1 + start, width, 1)
             sums = Channel(to_a, to_b, pulls + plane * STATISTICS, live)
-            pull_back(tile, channel, sums, grad, tl.load(relit + n))
+            pull_back(tile, channel, sums, frame, grad, tl.load(relit + n))
