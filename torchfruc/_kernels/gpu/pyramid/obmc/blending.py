@@ -9,9 +9,10 @@ from torchfruc._kernels.gpu.pyramid.obmc.sampling import (
     SAFE_SCALE,
     Pixels,
     Plane,
-    ends_of,
+    places_of,
     sample,
     scatter,
+    weights_of,
 )
 from torchfruc._kernels.gpu.pyramid.obmc.statistics import BLACK, CHANGE, WHITE
 from torchfruc._kernels.gpu.pyramid.obmc.weights import Paths
@@ -78,11 +79,12 @@ def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
     change = tl.load(channel.statistics + CHANGE) * SAFE_SCALE
     total = tl.zeros_like(tile.fade)
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
-        early, late = ends_of(tile.paths, k, tile.pixels)
-        first = sample(channel.plane0, early.place, tile.pixels) + change * tile.t
-        total += _weighted(first, early.weights, tile.paths, k)
-        second = sample(channel.plane1, late.place, tile.pixels) - change * (1 - tile.t)
-        total += _weighted(second, late.weights, tile.paths, k)
+        start, end = places_of(tile.paths, k, tile.pixels)
+        first = sample(channel.plane0, start, tile.pixels) + change * tile.t
+        second = sample(channel.plane1, end, tile.pixels) - change * (1 - tile.t)
+        early, late = weights_of(tile.paths, k, tile.pixels)  # last, to save registers
+        total += _weighted(first, early, tile.paths, k)
+        total += _weighted(second, late, tile.paths, k)
     return total
 
 
@@ -149,8 +151,9 @@ def pull_back(
     moved = grad - faded
     of_change = tl.zeros_like(tl.sum(grad, 0))  # summed at once, which saves registers
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
-        early, late = ends_of(tile.paths, k, tile.pixels)
-        of_change += tl.sum(moved * (early.weights * t - late.weights * (1 - t)), 0)
-        scatter(sums.plane0, early.place, tile.pixels, moved * early.weights)
-        scatter(sums.plane1, late.place, tile.pixels, moved * late.weights)
+        start, end = places_of(tile.paths, k, tile.pixels)
+        early, late = weights_of(tile.paths, k, tile.pixels)
+        of_change += tl.sum(moved * (early * t - late * (1 - t)), 0)
+        scatter(sums.plane0, start, tile.pixels, moved * early)
+        scatter(sums.plane1, end, tile.pixels, moved * late)
     gradients.add(sums.statistics + CHANGE, tl.where(relit, of_change, 0.0), True)

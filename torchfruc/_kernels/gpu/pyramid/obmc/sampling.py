@@ -71,13 +71,6 @@ class Plane(NamedTuple):
     x_stride: tl.tensor
 
 
-class End(NamedTuple):
-    """One end of a path: the (y, x) of the tile's corner in the planes, and each pixel's weight."""
-
-    place: tl.tuple
-    weights: tl.tensor
-
-
 def filters_for(frames: Tensor) -> Tensor:
     """Return the taps for each phase. Integer frames get whole ones, which saves conversions."""
     if frames.is_floating_point():
@@ -124,16 +117,20 @@ def _subsampled(place: tl.tuple, pixels: Pixels) -> tl.tuple:
 
 
 @triton.jit
-def ends_of(paths: Paths, k: tl.tensor, pixels: Pixels) -> tl.tuple:
-    """Both `End`s of path k. An end that alone shows a pixel takes the other's weight there."""
+def places_of(paths: Paths, k: tl.tensor, pixels: Pixels) -> tl.tuple:
+    """Where path k takes the tile's corner in each frame's planes, as (y, x)."""
+    ends = shuffle(paths.ends, 0 * lanes() + k)
+    return _subsampled(place_of(ends, 0), pixels), _subsampled(place_of(ends, 1), pixels)
+
+
+@triton.jit
+def weights_of(paths: Paths, k: tl.tensor, pixels: Pixels) -> tl.tuple:
+    """The weights of both ends of path k. An end that alone shows a pixel takes the other's too."""
     early = _to_pixels(layer(paths.early, k), pixels)
     late = _to_pixels(layer(paths.late, k), pixels)
     shown = _shown_bits(layer(paths.shown, k), pixels)
     handed = tl.where(shown == LATE_ONLY, early, tl.where(shown == EARLY_ONLY, -late, 0.0))
-    ends = shuffle(paths.ends, 0 * lanes() + k)
-    start = _subsampled(place_of(ends, 0), pixels)
-    end = _subsampled(place_of(ends, 1), pixels)
-    return End(start, early - handed), End(end, late + handed)
+    return early - handed, late + handed
 
 
 @triton.jit
