@@ -33,8 +33,12 @@ def run_with_ctrl_c(call, moment):
     """Send Ctrl-C at the main thread's `moment`-th call or return. Gives how many there were."""
     events = 0
 
-    def count(*_):
+    def count(_frame, event, _argument):
         nonlocal events
+        # Python handles a signal after a call into C, never just before it. An exception there
+        # would skip a lock's `__exit__`, and hang the next thread that starts.
+        if event == "c_call":
+            return
         events += 1
         if events == moment:
             sys.setprofile(None)
