@@ -1,6 +1,7 @@
 """A signal at any moment ends a conversion, and leaves the old output or the new one, whole."""
 
 import contextlib
+import gc
 import os
 import random
 import shutil
@@ -10,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import av.logging
 import pytest
 from footage import COMMAND, default_signals, make
 
@@ -21,8 +23,11 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 @pytest.fixture
 def ctrl_c():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    log_level = av.logging.get_level()
     yield
     signal.signal(signal.SIGINT, previous)
+    gc.collect()  # closes the blocks that were interrupted as they were entered or left
+    assert av.logging.get_level() == log_level
 
 
 def contents():

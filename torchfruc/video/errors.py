@@ -71,30 +71,43 @@ class _Listener:
     """
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._levels: list[int] = []  # one for each block that is listening
+        # It is reentrant, as a block that Ctrl-C has abandoned is closed by the garbage collector.
+        self._lock = threading.RLock()
+        self._levels: dict[object, int] = {}  # for each block that is listening
         self._original_level: int | None = None
         self._original_skip_repeated = True
 
     @contextmanager
     def __call__(self, level: int = av.logging.WARNING) -> Iterator[Log]:
+        block = object()
+        try:
+            self._enter(block, level)
+            with av.logging.Capture() as log:
+                yield log
+            self._leave(block)
+        except BaseException:  # unlike `finally`, this also covers a Ctrl-C in the first `_leave`
+            self._leave(block)
+            raise
+
+    def _enter(self, block: object, level: int) -> None:
         with self._lock:
             if not self._levels:
                 self._original_level = av.logging.get_level()
                 self._original_skip_repeated = av.logging.get_skip_repeated()
-            self._levels.append(level)
-            self._apply()
-        try:
-            with av.logging.Capture() as log:
-                yield log
-        finally:
-            with self._lock:
-                self._levels.remove(level)
-                self._apply()
+            self._levels[block] = level
+            self._apply(self._levels)
 
-    def _apply(self) -> None:
-        if self._levels:
-            av.logging.set_level(max(self._original_level or 0, *self._levels))
+    def _leave(self, block: object) -> None:
+        with self._lock:
+            if block in self._levels:
+                others = self._levels.copy()
+                del others[block]
+                self._apply(others)
+                del self._levels[block]
+
+    def _apply(self, levels: dict[object, int]) -> None:
+        if levels:
+            av.logging.set_level(max(self._original_level or 0, *levels.values()))
             av.logging.set_skip_repeated(False)
         else:
             av.logging.set_level(self._original_level)
@@ -102,7 +115,7 @@ class _Listener:
 
     def after_fork(self) -> None:
         """Replace the lock, which a thread that does not exist in the child may be holding."""
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
 
 listening = _Listener()
