@@ -1,6 +1,7 @@
 """A signal at any moment ends a conversion, and leaves the old output or the new one, whole."""
 
 import contextlib
+import gc
 import os
 import random
 import shutil
@@ -10,6 +11,7 @@ import sys
 import time
 from pathlib import Path
 
+import av.logging
 import pytest
 from footage import COMMAND, default_signals, make
 
@@ -21,8 +23,11 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals"
 @pytest.fixture
 def ctrl_c():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    log_level = av.logging.get_level()
     yield
     signal.signal(signal.SIGINT, previous)
+    gc.collect()  # closes the blocks that were interrupted as they were entered or left
+    assert av.logging.get_level() == log_level
 
 
 def contents():
@@ -33,8 +38,12 @@ def run_with_ctrl_c(call, moment):
     """Send Ctrl-C at the main thread's `moment`-th call or return. Gives how many there were."""
     events = 0
 
-    def count(*_):
+    def count(_frame, event, _argument):
         nonlocal events
+        # Python handles a signal after a call into C, never just before it. An exception there
+        # would skip a lock's `__exit__`, and hang the next thread that starts.
+        if event == "c_call":
+            return
         events += 1
         if events == moment:
             sys.setprofile(None)
