@@ -5,7 +5,8 @@
     python examples/augment_dataset.py kinetics/train --val kinetics/val --crop 224 --workers 8
 
 A data set is a folder with a folder of videos for each class. Without --val, every fourth video is
-held out. To make a project of this, replace `make_network`. Needs the `video` extra.
+held out. That flatters the score where several are cut from one recording, as in UCF101. To make a
+project of this, replace `make_network`. Needs the `video` extra.
 """
 
 import argparse

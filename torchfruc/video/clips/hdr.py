@@ -31,6 +31,7 @@ def is_ordinary(colour: Colour) -> bool:
 def to_ordinary(signal: Floats, colour: Colour) -> Floats:
     """Convert RGB in [0, 1], shaped (3, H, W), from the colours that the tags describe."""
     is_hdr = colour.transfer in (PQ, HLG)
+    light: Floats
     if is_hdr:
         nits = _pq_nits(signal) if colour.transfer == PQ else _hlg_nits(signal)
         light = nits / _WHITE_NITS
