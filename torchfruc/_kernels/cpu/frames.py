@@ -17,8 +17,9 @@ from torchfruc._kernels.cpu.runtime.memory import empty
 from torchfruc._kernels.cpu.runtime.planes import ceil_div
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import SMALL, Band, kernel, run
+from torchfruc._tuning import units
 
-HUGE = np.float32(1e30)  # from here on a value counts as infinite
+HUGE = np.float32(units.HUGE)
 _STRIP = 128  # rows of pixels for which `_find_extremes` gives one result
 
 
@@ -78,7 +79,7 @@ def to_bytes(
     Args:
         scaling: A kernel of `(band, frames, scales, out)`. Its scratch memory holds one row.
         a, b: The first and the second frames. (N, C, H, W)
-        scales: Each pair's black level and gain. (N, 2)
+        scales: A row for each pair, such as its black level and gain.
         shape: The (C, H, W) of a converted frame.
         overlap: Whether the results may be two views of one clip.
     """
