@@ -23,7 +23,7 @@ from torch import Tensor
 
 import torchfruc
 from torchfruc.rate.stream import Frame, retime
-from torchfruc.video import VideoReader
+from torchfruc.video.reading.reader import VideoReader
 
 COMMAND = "minterpolate (command)"  # a second build of that filter, so timed but not scored
 PEERS = ("minterpolate", COMMAND, "MVTools", "MVUtensils", "DIS")

@@ -3,9 +3,13 @@
 import ast
 import graphlib
 import re
+import sys
+import traceback
 from pathlib import Path
 
 import pytest
+from pictures import steady
+from torchvision.tv_tensors import Mask
 
 import torchfruc
 
@@ -137,3 +141,38 @@ def test_every_public_name_resolves():
 def test_completion_offers_public_names_only():
     offered = {name for name in dir(torchfruc) if not name.startswith("__")}
     assert offered == {*torchfruc.__all__, "convert", "video"}
+
+
+def deepest_stack(call):
+    """Count our own frames on the stack, at the deepest point of a warm call."""
+    package, deepest = str(Path(torchfruc.__file__).parent), 0
+
+    def watch(frame, event, _):
+        nonlocal deepest
+        if event == "call" and frame.f_code.co_filename.startswith(package):
+            stack = (outer.f_code.co_filename for outer, _ in traceback.walk_stack(frame))
+            deepest = max(deepest, sum(name.startswith(package) for name in stack))
+
+    call()
+    sys.setprofile(watch)
+    try:
+        call()
+    finally:
+        sys.setprofile(None)
+    return deepest
+
+
+CALLS = {
+    "uint8": lambda clip: torchfruc.upconvert(clip),
+    "gradients": lambda clip: torchfruc.upconvert((clip / 255).requires_grad_()).sum().backward(),
+    "stream": lambda clip: list(torchfruc.upconvert_stream(iter(clip))),
+    "transform": lambda clip: torchfruc.transforms.UpconvertFrameRate(2)(
+        clip, Mask(clip[:, 0] > 99)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_can_be_followed_to_its_kernels(kernels, name):
+    clip = steady(5, channels=3)
+    assert 8 < deepest_stack(lambda: CALLS[name](clip)) <= 16

@@ -77,7 +77,7 @@ def test_workers_give_the_parents_values_on_one_thread(write_video, start, persi
 @pytest.mark.parametrize("name", ["a.mp4", "a.ts"])
 def test_a_decoder_opened_before_the_fork_stays_the_parents(write_video, name):
     path, frames = write_video(name, moving_scene(24, 48, 64))
-    from torchfruc.video import VideoReader
+    from torchfruc.video.reading.reader import VideoReader
 
     dataset = VideoClipDataset(path, 4)
     assert dataset[1].equal(frames[4:8])

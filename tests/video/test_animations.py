@@ -6,8 +6,8 @@ import pytest
 from footage import decoded, error, ffmpeg, make, outputs
 from PIL import Image, ImageSequence
 
-from torchfruc.video import VideoReader
 from torchfruc.video.reading.folders import list_frames
+from torchfruc.video.reading.reader import VideoReader
 
 KINDS = ["gif", "png", "webp", "avif"]
 

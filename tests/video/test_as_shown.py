@@ -12,7 +12,7 @@ import pytest
 from footage import COMMAND, ffmpeg, make, packet_times, probe
 from PIL import Image, ImageCms
 
-from torchfruc.video import VideoReader
+from torchfruc.video.reading.reader import VideoReader
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 

@@ -24,9 +24,10 @@ from footage import (
 )
 from PIL import Image, ImageCms
 
-from torchfruc.video import VideoError, VideoReader
+from torchfruc.video import VideoError
 from torchfruc.video.filters import side_data
 from torchfruc.video.pixels import to_planes
+from torchfruc.video.reading.reader import VideoReader
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 PROFILE = PROFILE.replace("sRGB".encode("utf-16-be"), "Wide".encode("utf-16-be"))

@@ -13,7 +13,8 @@ from PIL import Image
 
 import torchfruc
 from torchfruc.methods.network import NetworkMethod
-from torchfruc.video import VideoError, VideoReader
+from torchfruc.video import VideoError
+from torchfruc.video.reading.reader import VideoReader
 
 
 def write(name, planes, pixel_format, **tags):

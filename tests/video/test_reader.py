@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from footage import error, ffmpeg, make, pixels
 
-from torchfruc.video import VideoError, VideoReader
+from torchfruc.video import VideoError
+from torchfruc.video.reading.reader import VideoReader
 from torchfruc.video.timestamps import increasing
 
 

@@ -8,8 +8,8 @@ import pytest
 from footage import ffmpeg, greys, make, make_ramp
 
 from torchfruc.cli import main
-from torchfruc.video import VideoReader
 from torchfruc.video.cadence import measure
+from torchfruc.video.reading.reader import VideoReader
 from torchfruc.video.timestamps import exact_times, stretches
 
 MS = Fraction(1, 1000)

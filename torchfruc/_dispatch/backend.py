@@ -19,12 +19,11 @@ import torch
 from torch import Tensor
 
 from torchfruc._dispatch import trials
-from torchfruc._dispatch.tracking import transformed
 from torchfruc._utils import tables
 from torchfruc._utils.errors import CompileError
 from torchfruc._utils.forks import no_fork
 from torchfruc._utils.tables import capturing, is_gpu
-from torchfruc._utils.torch_internals import is_in_torch_dispatch_mode, profiler_active
+from torchfruc._utils.torch_internals import is_in_torch_dispatch_mode, profiler_active, transformed
 
 _BACKENDS = ("auto", "torch", "numba", "triton")
 _FOLDERS = {"numba": "cpu", "host": "cpu", "triton": "gpu"}

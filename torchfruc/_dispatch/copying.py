@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from torchfruc._dispatch.backend import kernels, uses_numba
-from torchfruc._dispatch.tracking import transformed
 from torchfruc._utils.tables import plan_table
-from torchfruc._utils.torch_internals import detached_view
+from torchfruc._utils.torch_internals import detached_view, transformed
 
 _SERIAL = 1 << 15  # torch copies fewer elements than this on one thread
 

@@ -17,8 +17,13 @@ import torch
 from torch import Tensor
 
 from torchfruc._dispatch.copying import slice_size
-from torchfruc._dispatch.tracking import refuse_derivative, transformed
-from torchfruc._utils.torch_internals import autograd_inside_op, required, transforms_active
+from torchfruc._dispatch.tracking import refuse_derivative
+from torchfruc._utils.torch_internals import (
+    autograd_inside_op,
+    required,
+    transformed,
+    transforms_active,
+)
 
 Op = Callable[..., Any]
 
@@ -130,7 +135,7 @@ def with_derivatives(op: Op, rule: Rule) -> Op:
     is_rendering_op = rule.saved_from == 0  # and not its adjoint or tangent
 
     # Made on first use, so that inference needs none of the private names in it.
-    linear = functools.cache(lambda: _linear_function(below, rule))
+    linear = functools.cache(lambda: _linear_function(op, rule))
 
     def kernel(*args: Any) -> Any:
         if is_rendering_op:
@@ -146,16 +151,18 @@ def with_derivatives(op: Op, rule: Rule) -> Op:
     return kernel
 
 
-def _linear_function(below: Op, rule: Rule) -> Any:
-    """Return the autograd function behind `with_derivatives`, which runs the op as `below`."""
+def _linear_function(op: Op, rule: Rule) -> Any:
+    """Return the autograd function behind `with_derivatives`."""
+    below_autograd = required("_C:_AutoDispatchBelowAutograd")
     base = required("autograd.function:_SingleLevelFunction")
     forward_mode = required("autograd.forward_ad:_set_fwd_grad_enabled")
 
     class Linear(base):  # type: ignore[misc, valid-type]
         @staticmethod
         def forward(*args: Any) -> Any:
-            with torch.enable_grad(), forward_mode(True):  # for the outer levels
-                return below(*args)
+            # Both modes are turned on again for the outer levels of transforms.
+            with torch.enable_grad(), forward_mode(True), below_autograd():
+                return op(*args)
 
         @staticmethod
         def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

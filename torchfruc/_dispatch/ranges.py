@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfruc._dispatch.tracking import transformed
 from torchfruc._dispatch.twins import define_op
-from torchfruc._utils.torch_internals import required
+from torchfruc._utils.torch_internals import required, transformed
 
 
 def checked_times(times: Tensor, last: int = 1) -> Tensor:

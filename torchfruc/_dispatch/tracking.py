@@ -4,12 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchfruc._utils.torch_internals import forward_mode_active, transforms_active
-
-
-def transformed() -> bool:
-    """Return whether a `torch.func` transform or forward mode is on, which wrap tensors."""
-    return transforms_active() or forward_mode_active()
+from torchfruc._utils.torch_internals import transformed
 
 
 def tracked(tensor: Tensor) -> bool:

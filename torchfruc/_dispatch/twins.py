@@ -12,9 +12,9 @@ from torchfruc import _migrations
 from torchfruc._dispatch import derivatives
 from torchfruc._dispatch.backend import give_up, is_eager, kernel_for, uses_kernels, uses_numba
 from torchfruc._dispatch.derivatives import Op
-from torchfruc._dispatch.tracking import transformed
 from torchfruc._utils.errors import CompileError
 from torchfruc._utils.limits import check_size
+from torchfruc._utils.torch_internals import transformed
 
 _library = torch.library.Library("torchfruc", "DEF")
 _migrations.define_former_ops(_library)

@@ -47,9 +47,9 @@ detached_view = _optional("ops:aten._unsafe_view", Tensor.view)
 without_transforms = _optional("_C:_DisableFuncTorch", contextlib.nullcontext)
 
 
-def forward_mode_active() -> bool:
-    """Return whether a level of forward-mode differentiation is open."""
-    return getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
+def transformed() -> bool:
+    """Return whether a `torch.func` transform or forward mode is on, which wrap tensors."""
+    return transforms_active() or getattr(torch.autograd.forward_ad, "_current_level", 0) >= 0
 
 
 @contextlib.contextmanager

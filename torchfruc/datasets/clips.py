@@ -15,7 +15,7 @@ from torchfruc._utils.limits import check_integer
 from torchfruc.datasets.files import IndexedFile
 from torchfruc.datasets.sources import (
     MAX_COUNT,
-    Source,
+    VideoPath,
     as_labels,
     as_paths,
     check_index,
@@ -74,7 +74,7 @@ class VideoClipDataset(Dataset[Any]):
 
     def __init__(
         self,
-        sources: Source | Iterable[Source],
+        sources: VideoPath | Iterable[VideoPath],
         num_frames: int,
         *,
         step: int | None = None,

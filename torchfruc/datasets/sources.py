@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Set
 from pathlib import Path
 from typing import Any, TypeVar
 
-Source = str | os.PathLike[str]
+VideoPath = str | os.PathLike[str]
 Clip = TypeVar("Clip")
 Result = TypeVar("Result")
 
@@ -17,7 +17,7 @@ MAX_COUNT = 1 << 30
 """The most frames in a clip, and the most clips of a video."""
 
 
-def as_paths(sources: Source | Iterable[Source]) -> list[str]:
+def as_paths(sources: VideoPath | Iterable[VideoPath]) -> list[str]:
     """Return one source or many as absolute paths. Of many, none is looked at."""
     from torchfruc.video.clips.sources import check_source
 

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 from torchfruc._utils.limits import MAX_FACTOR, check_integer
 from torchfruc.datasets.sources import (
     MAX_COUNT,
-    Source,
+    VideoPath,
     as_labels,
     as_paths,
     check_index,
@@ -75,7 +75,7 @@ class VideoDataset(Dataset[Any]):
 
     def __init__(
         self,
-        sources: Source | Iterable[Source],
+        sources: VideoPath | Iterable[VideoPath],
         num_frames: int,
         *,
         labels: Iterable[Any] | None = None,
@@ -112,7 +112,7 @@ class VideoDataset(Dataset[Any]):
         self._reader()  # checks its options now, and not in a worker
 
     @classmethod
-    def from_folders(cls, root: Source, num_frames: int, **options: Any) -> Self:
+    def from_folders(cls, root: VideoPath, num_frames: int, **options: Any) -> Self:
         """Make a dataset from a folder for each class, as torchvision's `ImageFolder` does.
 
         Args:

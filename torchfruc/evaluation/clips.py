@@ -19,7 +19,7 @@ from torch import Tensor
 from torchfruc.evaluation.ranges import PixelRange
 
 if TYPE_CHECKING:
-    from torchfruc.video import VideoReader
+    from torchfruc.video.reading.reader import VideoReader
 
 MAX_FRAME = 1 << 40
 
@@ -122,7 +122,7 @@ def open_video(
     path: str | os.PathLike[str], size: str | None, pixel_format: str | None
 ) -> "VideoReader":
     """Open a video file, or raw video of the given "WxH" size and pixel format."""
-    from torchfruc.video import VideoReader
+    from torchfruc.video.reading.reader import VideoReader
 
     options: dict[str, Any] = {} if pixel_format is None else {"pixel_format": pixel_format}
     return VideoReader(path, size=size, **options)

@@ -18,7 +18,7 @@ from torchfruc.evaluation.ranges import UINT8_RANGE, Peak, PixelRange, RangeChec
 from torchfruc.evaluation.results import ClipScores, Evaluation, Score
 from torchfruc.evaluation.sample_checks import check_samples
 from torchfruc.evaluation.scoring import Metric, Scorer
-from torchfruc.evaluation.sources import ReadOptions, Source, Triplets, find_rows, with_names
+from torchfruc.evaluation.sources import Footage, ReadOptions, Triplets, find_rows, with_names
 from torchfruc.methods.registry import Method, resolve
 from torchfruc.ops.checks import usable_device
 
@@ -30,7 +30,7 @@ _STEFAN_WIDTH = 352
 
 
 def evaluate(
-    sources: Source | Iterable[Source] | Mapping[str, Source],
+    sources: Footage | Iterable[Footage] | Mapping[str, Footage],
     methods: Method | Sequence[Method] | Mapping[str, Method] = "quality",
     *,
     metrics: Mapping[str, Metric] | None = None,

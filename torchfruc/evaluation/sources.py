@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from torchfruc.datasets import TripletDataset
     from torchfruc.datasets.triplet_files.layouts import TripletSet
 
-Source = str | os.PathLike[str] | Tensor | Dataset[Any]
+Footage = str | os.PathLike[str] | Tensor | Dataset[Any]
 
 
 class Triplets(NamedTuple):

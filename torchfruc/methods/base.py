@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchfruc._dispatch.copying import allocate, place, reshaped
-from torchfruc._dispatch.tracking import transformed
 from torchfruc._inputs.layouts import stored_like
-from torchfruc._utils.torch_internals import for_any_size
+from torchfruc._utils.torch_internals import for_any_size, transformed
 from torchfruc.methods.decomposition import Decomposition
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory, pairs_at_once
 from torchfruc.ops.checks import Time, check_pair, differentiable_times, refuse_mask

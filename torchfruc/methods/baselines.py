@@ -9,7 +9,7 @@ from torchfruc.methods.base import Interpolator
 from torchfruc.methods.decomposition import Decomposition
 from torchfruc.methods.time_gradient import with_time_gradient
 from torchfruc.ops.checks import Time, as_times, check_pair
-from torchfruc.ops.frames import as_float, mix, settle
+from torchfruc.ops.frames import as_float, mix, round_to_source
 
 
 class Blend(Interpolator):
@@ -18,7 +18,7 @@ class Blend(Interpolator):
     @with_time_gradient(1)
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         t = as_times(t, frame0)
-        return settle(mix(as_float(frame0), as_float(frame1), t), frame0, frame1, t)
+        return round_to_source(mix(as_float(frame0), as_float(frame1), t), frame0, frame1, t)
 
     def _decompose(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Tensor) -> Decomposition:
         return _unmoved_parts(Blend.render(self, frame0, frame1, motion, t), frame0, frame1, t)

@@ -11,7 +11,7 @@ from torchfruc._utils.limits import MAX_SIDE, check_integer
 from torchfruc.methods.adapters.wrappers import call_module, times_for
 from torchfruc.methods.base import Interpolator
 from torchfruc.ops.checks import Time, check_pair
-from torchfruc.ops.frames import as_float, settle, value_range, working_dtype
+from torchfruc.ops.frames import as_float, round_to_source, value_range, working_dtype
 
 
 class NetworkMethod(Interpolator):
@@ -61,7 +61,7 @@ class NetworkMethod(Interpolator):
         sizes = [3] + [1] * (channels - 3) if channels >= 3 else [1] * channels
         pairs = zip(frame0.split(sizes, 1), frame1.split(sizes, 1), strict=True)
         pictures = [self._run_network(first, second, t) for first, second in pairs]
-        return settle(torch.cat(pictures, 1), frame0, frame1, t)
+        return round_to_source(torch.cat(pictures, 1), frame0, frame1, t)
 
     def _run_network(self, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
         """Return one new grey or RGB picture, as unrounded floats on the sources' scale."""

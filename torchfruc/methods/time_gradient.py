@@ -7,7 +7,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchfruc._dispatch.tracking import tracked, transformed
+from torchfruc._dispatch.tracking import tracked
+from torchfruc._utils.torch_internals import transformed
 from torchfruc.ops.checks import Time, check_pair, differentiable_times
 from torchfruc.ops.frames import as_float
 

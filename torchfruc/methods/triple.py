@@ -20,7 +20,7 @@ from torchfruc.ops import MotionField, Projected
 from torchfruc.ops.checks import Time, as_times
 from torchfruc.ops.field import Record, record, refuse_motion_derivative
 from torchfruc.ops.flow import occlusions
-from torchfruc.ops.frames import settle
+from torchfruc.ops.frames import round_to_source
 from torchfruc.ops.paper.fusion import bilateral_weights, reliable_blocks
 from torchfruc.ops.paper.triple import triple_render
 
@@ -164,7 +164,8 @@ class TripleFRUC(Interpolator):
     def render(self, frame0: Tensor, frame1: Tensor, motion: TripleMotion, t: Time = 0.5) -> Tensor:
         t = as_times(t, frame0)
         if self.output == "bilateral":
-            return settle(self.obmc(frame0, frame1, motion.bilateral, t), frame0, frame1, t)
+            frame = self.obmc(frame0, frame1, motion.bilateral, t)
+            return round_to_source(frame, frame0, frame1, t)
         if self._can_fuse_stages(motion):
             return self._render_in_one_op(frame0, frame1, motion, t)
         return self._render_in_stages(frame0, frame1, motion, t).frame
@@ -214,7 +215,7 @@ class TripleFRUC(Interpolator):
             backward_projection=from_frame1,
             unilateral_frame=unilateral,
             reliable=reliable_blocks(motion.bilateral.costs),
-            frame=settle(outputs[self.output], frame0, frame1, t),
+            frame=round_to_source(outputs[self.output], frame0, frame1, t),
         )
 
     def _can_fuse_stages(self, motion: TripleMotion) -> bool:

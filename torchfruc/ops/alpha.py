@@ -18,7 +18,7 @@ from torch import Tensor
 from torchfruc._dispatch.tracking import clamped
 from torchfruc._dispatch.twins import twin
 from torchfruc._tuning.guide import INVISIBLE
-from torchfruc.ops.frames import as_float, mix, settle, value_range
+from torchfruc.ops.frames import as_float, mix, round_to_source, value_range
 
 
 def covered(colour: Tensor, cover: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ def _to_straight_alpha(
     else:
         hidden_colour = mix(as_float(frame0[:, :at]), as_float(frame1[:, :at]), t)
     colour = torch.where(opacity > INVISIBLE, new[:, :at], hidden_colour)
-    return settle(torch.cat([colour, new[:, at:]], dim=1), frame0, frame1, t)
+    return round_to_source(torch.cat([colour, new[:, at:]], dim=1), frame0, frame1, t)
 
 
 @twin(fake=lambda _, frame0, *__: frame0.new_empty(frame0.shape))

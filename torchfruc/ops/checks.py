@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfruc._dispatch.ranges import checked_times
-from torchfruc._dispatch.tracking import refuse_derivative, transformed
+from torchfruc._dispatch.tracking import refuse_derivative
 from torchfruc._utils.limits import check_share, check_size
 from torchfruc._utils.tables import plan_table
+from torchfruc._utils.torch_internals import transformed
 from torchfruc.ops.blocks import upload
 
 Time = float | Sequence[float] | Tensor

@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchfruc._dispatch.copying import select
-from torchfruc._dispatch.tracking import refuse_derivative
+from torchfruc._dispatch.tracking import tracked
 from torchfruc._tuning.units import FARTHEST
 
 Size = tuple[int, int]
@@ -255,13 +255,13 @@ def subsampling(motion: Tensor, full: tuple[int, ...], frames: Tensor) -> Size:
 def refuse_motion_derivative(*tensors: Tensor) -> None:
     """Raise if any of these tensors needs a derivative. Motion only selects the pixels to read."""
     for tensor in tensors:
-        refuse_derivative(
-            "the motion",
-            tensor,
-            "Vectors are rounded to positions, so a stage that computes them cannot be trained "
-            "through the frames. Detach its result, or freeze it with .requires_grad_(False). To "
-            "learn a correction of the flow, use `decompose` and `warp`.",
-        )
+        if tracked(tensor):
+            raise RuntimeError(
+                "There is no derivative with respect to the motion here. Vectors are rounded to "
+                "positions, so a stage that computes them cannot be trained through the frames. "
+                "Detach its result, or freeze it with .requires_grad_(False). To learn a "
+                "correction of the flow, use `decompose` and `warp`."
+            )
 
 
 def _subsampling_factor(full: int, given: int) -> int | None:

@@ -119,7 +119,7 @@ def grey(levels: Tensor) -> Tensor:
     return levels.to(torch.uint8)
 
 
-def settle(frame: Tensor, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
+def round_to_source(frame: Tensor, frame0: Tensor, frame1: Tensor, t: Tensor) -> Tensor:
     """Round a rendered float frame to the dtype of its sources. This is the last step of a method.
 
     Args:

@@ -12,7 +12,7 @@ from torchfruc._utils.limits import MAX_FACTOR, MAX_FPS
 
 Number = int | float | str | Fraction
 Exact = int | Fraction
-Source = TypeVar("Source")
+FrameT = TypeVar("FrameT")
 
 _MAX_BETWEEN = 1 << 20  # new frames between two source frames
 # A ratio or a decimal. The digits are bounded, since Fraction("1e999999999") would run for hours.
@@ -113,7 +113,7 @@ def check_gap(start: Exact, end: Exact, new_frames: Exact) -> None:
 
 
 @dataclass
-class Interval(Generic[Source]):
+class Interval(Generic[FrameT]):
     """Two neighbouring source frames and the output frames from the first up to the second.
 
     The last source frame has an interval of its own, of no duration.
@@ -125,8 +125,8 @@ class Interval(Generic[Source]):
         phases: The t of each new frame after those, in (0, 1).
     """
 
-    start: Source
-    end: Source
+    start: FrameT
+    end: FrameT
     time: Exact
     duration: Exact
     copies: int
@@ -134,15 +134,15 @@ class Interval(Generic[Source]):
 
 
 def intervals(
-    sources: Iterable[tuple[Source, Exact]], times: Iterable[Exact]
-) -> Iterator[Interval[Source]]:
+    sources: Iterable[tuple[FrameT, Exact]], times: Iterable[Exact]
+) -> Iterator[Interval[FrameT]]:
     """Share out rising output `times` among timed source frames, up to the last of those.
 
     Times before the first source frame take that frame.
     """
     upcoming = iter(times)
     wanted = next(upcoming, None)
-    current: Interval[Source] | None = None
+    current: Interval[FrameT] | None = None
     for source, time in sources:
         if current is not None:
             check_order(current.time, time)

@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +25,6 @@ from torchfruc.transforms.kinds import is_list_of_frames
 from torchfruc.transforms.roles import find_clips, implied_roles, unnamed_entries
 from torchfruc.transforms.rows import apply_by_row, count_rows
 
-Result = TypeVar("Result")
 Draw = list[float]  # the random numbers for one clip, each from 0 up to 1
 
 
@@ -79,12 +78,25 @@ class ClipTransform(v2.Transform):
         """
         # The inherited method takes the first plain tensor for the picture, even if it is a label,
         # and cannot change the length of a list.
-        if len(inputs) == 1:
-            sample = Entry(inputs[0])
-            if not is_list_of_frames(sample.item) and sample.parts:
-                return self._transform_sample(sample)
-        results = self._transform_sample(Entry(inputs))
-        return results[0] if len(inputs) == 1 else results
+        sample = Entry(inputs[0]) if len(inputs) == 1 else None
+        is_lone_entry = sample is not None and (is_list_of_frames(sample.item) or not sample.parts)
+        if sample is None or is_lone_entry:
+            sample = Entry(inputs)
+
+        if self.keys is None:
+            named = dict.fromkeys(find_clips(sample), "clip")
+        else:
+            named = named_roles(sample, self.keys)
+        shared_draw = self._draw() if self.same_on_batch else None
+        find_changes = functools.partial(self._find_changes, shared_draw=shared_draw)
+        # No gradient can leave a worker, and the collate there refuses tensors that have one.
+        with torch.no_grad() if get_worker_info() else contextlib.nullcontext():
+            if rows := count_rows(named):
+                changes = apply_by_row(sample, named, rows, find_changes)
+            else:
+                changes = find_changes(sample, named)
+        result = sample.rebuilt(changes)
+        return result[0] if is_lone_entry else result
 
     def _apply_to(self, clips: list[Clip], timed: Roles, draws: list[Draw]) -> dict[Entry, Any]:
         """Return the new item of each entry that changes.
@@ -95,19 +107,6 @@ class ClipTransform(v2.Transform):
             draws: One for the whole batch, or one for each of its clips.
         """
         raise NotImplementedError
-
-    def _transform_sample(self, sample: Entry) -> Any:
-        if self.keys is None:
-            named = dict.fromkeys(find_clips(sample), "clip")
-        else:
-            named = named_roles(sample, self.keys)
-        shared_draw = self._draw() if self.same_on_batch else None
-        find_changes = functools.partial(self._find_changes, shared_draw=shared_draw)
-        # No gradient can leave a worker, and the collate there refuses tensors that have one.
-        with torch.no_grad() if get_worker_info() else contextlib.nullcontext():
-            if rows := count_rows(named):
-                return sample.rebuilt(apply_by_row(sample, named, rows, find_changes))
-            return sample.rebuilt(find_changes(sample, named))
 
     def _find_changes(
         self, sample: Entry, named: Roles, shared_draw: Draw | None
@@ -162,20 +161,21 @@ class ClipTransform(v2.Transform):
             max_memory=self.max_memory,
         )
 
-    def _with_shared_cuts(
-        self, clips: list[Clip], render: Callable[[Clip, Cuts | None], Result]
-    ) -> list[Result]:
-        """Call `render` on each clip, and again on any that missed a cut which another shows."""
+    def _in_turn(self, clips: list[Clip]) -> Iterator[tuple[Clip, Cuts | None]]:
+        """Yield each clip to be rendered, and again any that missed a cut which another shows.
+
+        Rendering a clip fills in the `Cuts` that come with it.
+        """
         if len(clips) == 1 or self.detector is None:
-            return [render(clip, None) for clip in clips]
+            yield from ((clip, None) for clip in clips)
+            return
         cuts = [Cuts(*np.zeros((2, *clip.frames.shape[:-3]), bool)) for clip in clips]
-        results = [render(clip, own) for clip, own in zip(clips, cuts, strict=True)]
-        for number, (known, found) in enumerate(cuts):
+        yield from zip(clips, cuts, strict=True)
+        for clip, (known, found) in zip(clips, cuts, strict=True):
             for other in cuts:
                 known |= _broadcast_cuts(other.found, found.shape)
             if (known != found).any():
-                results[number] = render(clips[number], Cuts(known, found.copy()))
-        return results
+                yield clip, Cuts(known, found.copy())
 
 
 def _broadcast_cuts(cuts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | bool:

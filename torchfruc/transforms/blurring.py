@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from torch import Tensor
-
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.blur import as_gamma, as_shutter, blurred
-from torchfruc.rate.schedule import Cuts
 from torchfruc.rate.timeline import Number
 from torchfruc.transforms.base import Clip, ClipTransform, Draw, as_range
 from torchfruc.transforms.entries import Entry
@@ -78,9 +75,8 @@ class RandomMotionBlur(ClipTransform):
         shares = [Fraction(draw[0]).limit_denominator(1000) for draw in draws]
         shutters = [shortest + (longest - shortest) * share for share in shares]
         settings = self._settings()
-
-        def blur(clip: Clip, cuts: Cuts | None) -> Tensor:
-            return blurred(clip.frames.whole(), shutters, self.gamma, settings, cuts)
-
-        results = zip(clips, self._with_shared_cuts(clips, blur), strict=True)
-        return {clip.entry: clip.frames.restore(frames) for clip, frames in results}
+        changes = {}
+        for clip, cuts in self._in_turn(clips):
+            frames = blurred(clip.frames.whole(), shutters, self.gamma, settings, cuts)
+            changes[clip.entry] = clip.frames.restore(frames)
+        return changes

@@ -8,8 +8,6 @@ Cells that are far from any change stay where they are, which is what makes most
 Masks are handled as flat canvases with a border, so a vector is one number to add to an index.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -51,6 +49,12 @@ class MaskPaths:
         self._device = classes.device
         self._motion = motion
         luma = motion.luma
+        # The mask's size over the frame's, and a block's size in the mask. Both are (2, 1, 1).
+        scale = self._size[1] / luma.shape[-1], self._size[0] / luma.shape[-2]
+        block = resident(motion.block_size[::-1], self._device, torch.float32)
+        self._scale = resident(scale, self._device, torch.float32)[:, None, None]
+        self._block = self._scale * block[:, None, None]
+        self._nearby = self._block * resident(_NEARBY, self._device, torch.float32).T[..., None]
         if luma.shape[-2:] != self._size:
             luma = F.interpolate(luma.float(), self._size, mode="area").to(torch.uint8)
         self._classes = _with_border(classes)
@@ -150,9 +154,7 @@ class MaskPaths:
 
     def _choose_vectors(self) -> Tensor:
         """Return the vector that suits each part, of those nearby and its class's. (2, 2, G)"""
-        height, width = self._motion.block_size
-        steps = [[x * width, y * height] for x, y in _NEARBY]
-        around = self._centres + self._scale() * self._constant(steps).T[..., None]
+        around = self._centres + self._nearby
         nearby = self._at_blocks(self._motion.vectors.flatten(0, 1), self._own_plane, around)
         candidates = torch.cat([nearby[:, :, None].expand(-1, -1, 2, -1), self._class_shifts()], 1)
         costs = self._costs(candidates)  # (K, 2 * G)
@@ -256,19 +258,10 @@ class MaskPaths:
     def _at_blocks(self, grids: Tensor, planes: Tensor, points: Tensor) -> Tensor:
         """Return the vectors of (N, 2, h, w) `grids` at (2, K, G) `points`, at the mask's scale."""
         rows, columns = grids.shape[-2:]
-        block = self._constant(self._motion.block_size[::-1])[:, None, None]
-        x, y = (points / (self._scale() * block)).clamp_(min=0).long()
+        x, y = (points / self._block).clamp_(min=0).long()
         indices = (planes * rows + y.clamp_(max=rows - 1)) * columns + x.clamp_(max=columns - 1)
         vectors = grids.transpose(0, 1).flatten(1).gather(1, indices.flatten().expand(2, -1))
-        return self._scale() * vectors.view(points.shape)
-
-    def _scale(self) -> Tensor:
-        """Return the mask's size over the frame's. (2, 1, 1)"""
-        height, width = self._motion.luma.shape[-2:]
-        return self._constant([self._size[1] / width, self._size[0] / height])[:, None, None]
-
-    def _constant(self, values: Any) -> Tensor:
-        return resident(values, self._device, torch.float32)
+        return self._scale * vectors.view(points.shape)
 
 
 def _table_rows(pairs: Tensor, classes: Tensor) -> Tensor:

@@ -5,15 +5,13 @@ from collections.abc import Sequence
 from fractions import Fraction
 from typing import Any
 
-from torch import Tensor
-
 from torchfruc._inputs.containers import FrameStack
 from torchfruc._utils.limits import MAX_FACTOR, check_integer
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
 from torchfruc.rate.clips import times_at_factor
-from torchfruc.rate.schedule import Cuts, render_clip
+from torchfruc.rate.schedule import render_clip
 from torchfruc.rate.timeline import Number, as_factor, as_fraction
 from torchfruc.transforms.base import Clip, ClipTransform, Draw, as_range
 from torchfruc.transforms.entries import Entry
@@ -41,19 +39,16 @@ class _Retime(ClipTransform):
         settings = self._settings()
         moves = self.annotations == "interpolate" and not settings.method.copies_frames
 
-        def render(clip: Clip, cuts: Cuts | None) -> tuple[Tensor, TargetResampler | None]:
-            if clip is not clips[0] or not timed:  # the other entries follow the first clip
-                return render_clip(clip.frames, times, settings, cuts), None
-            resampler = TargetResampler(timed, clip.frames, times, moves=moves)
-            return render_clip(clip.frames, times, settings, cuts, resampler.watch), resampler
-
         changes = {}
-        results = self._with_shared_cuts(clips, render)
-        for clip, (frames, resampler) in zip(clips, results, strict=True):
+        resampler = None
+        for clip, cuts in self._in_turn(clips):
+            watch = None
+            if timed and clip is clips[0]:  # the other entries follow the first clip
+                resampler = TargetResampler(timed, clip.frames, times, moves=moves)
+                watch = resampler.watch
+            frames = render_clip(clip.frames, times, settings, cuts, watch)
             changes[clip.entry] = clip.frames.restore(frames)
-            if resampler is not None:
-                changes.update(resampler.resample())
-        return changes
+        return changes if resampler is None else changes | resampler.resample()
 
 
 class UpconvertFrameRate(_Retime):

@@ -13,12 +13,11 @@ except ModuleNotFoundError as error:
     ) from None
 
 from torchfruc.video.errors import VideoError, VideoWarning
-from torchfruc.video.reading.reader import Picture, VideoReader
 
 if TYPE_CHECKING:
     from torchfruc.video.clips.reader import read_clip
 
-__all__ = ["Picture", "VideoError", "VideoReader", "VideoWarning", "read_clip"]
+__all__ = ["VideoError", "VideoWarning", "read_clip"]
 
 
 def __getattr__(name: str) -> Any:

@@ -22,7 +22,7 @@ from torchfruc.video.deinterlacing import Deinterlacer
 from torchfruc.video.errors import VideoError, VideoWarning
 from torchfruc.video.fingerprints import must_not_change
 from torchfruc.video.names import PIPE
-from torchfruc.video.pixels import Planes, is_transparent
+from torchfruc.video.pixels import PlaneArrays, is_transparent
 from torchfruc.video.reading.reader import Picture, VideoReader
 from torchfruc.video.records import Record
 from torchfruc.video.results import Conversion
@@ -123,7 +123,7 @@ def convert_video(
                 writer.note_source_frame(picture.frame, picture.time)
                 yield picture
 
-        def encode(planes: Planes) -> None:
+        def encode(planes: PlaneArrays) -> None:
             signals.check()
             writer.write(planes)
 

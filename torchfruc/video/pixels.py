@@ -8,7 +8,7 @@ import av
 import numpy as np
 from numpy.typing import NDArray
 
-Planes = tuple[NDArray[np.uint8 | np.uint16], ...]
+PlaneArrays = tuple[NDArray[np.uint8 | np.uint16], ...]
 """A frame's samples, as arrays shaped (C, h, w) that are grouped as in `Layout.groups`."""
 
 _PLANAR = re.compile(r"(gray|gbra?p|yuv[aj]?4[1-4][0-4]p)(\d+le)?")
@@ -68,7 +68,7 @@ def layout_of(pixel_format: str) -> Layout:
     return layout_of(family if bits == 8 else f"{family}{bits}le")
 
 
-def to_planes(frame: av.VideoFrame) -> Planes:
+def to_planes(frame: av.VideoFrame) -> PlaneArrays:
     """Copy a planar frame to arrays shaped (C, h, w), grouped as in `Layout.groups`."""
     views = _views(frame)
     return tuple(
@@ -76,7 +76,9 @@ def to_planes(frame: av.VideoFrame) -> Planes:
     )
 
 
-def from_planes(planes: Planes, layout: Layout, out: av.VideoFrame | None = None) -> av.VideoFrame:
+def from_planes(
+    planes: PlaneArrays, layout: Layout, out: av.VideoFrame | None = None
+) -> av.VideoFrame:
     """Undo `to_planes`, clamping to the bit depth. The frame is new, unless `out` is given."""
     _, height, width = planes[0].shape
     frame = av.VideoFrame(width, height, layout.name) if out is None else out

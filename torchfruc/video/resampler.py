@@ -16,7 +16,7 @@ from torchfruc.stages import SceneCutDetector
 from torchfruc.video.colour import FULL, Colour, rgb_layout, to_rgb
 from torchfruc.video.errors import VideoError, explained
 from torchfruc.video.filters import Filters, conversion
-from torchfruc.video.pixels import Planes, from_planes, layout_of, to_planes
+from torchfruc.video.pixels import PlaneArrays, from_planes, layout_of, to_planes
 from torchfruc.video.reading.reader import Picture
 from torchfruc.video.timestamps import stretches
 
@@ -76,7 +76,7 @@ class _RgbRoundTrip:
         planes.picture = picture
         return planes
 
-    def from_rgb(self, planes: Planes) -> Planes:
+    def from_rgb(self, planes: PlaneArrays) -> PlaneArrays:
         """Convert a new frame's RGB to the video's own planes."""
         frame = from_planes(planes, self._layout)
         self._colour.apply(frame)
@@ -118,7 +118,7 @@ class Resampler:
 
     def __call__(
         self, pictures: Iterator[Picture], fps: Fraction, period: Fraction, *, loop: bool
-    ) -> Iterator[Planes]:
+    ) -> Iterator[PlaneArrays]:
         """Yield a frame every 1 / `fps` from the first picture's time to the last one's end.
 
         That last picture stays, or with `loop` moves on to the first.
@@ -175,7 +175,7 @@ class Resampler:
             return self._round_trip.to_rgb(picture, self._device)
         return tuple(torch.from_numpy(group).to(self._device) for group in picture.planes())
 
-    def _arrays(self, planes: tuple[torch.Tensor, ...]) -> Planes:
+    def _arrays(self, planes: tuple[torch.Tensor, ...]) -> PlaneArrays:
         if isinstance(planes, _InRgb):
             return planes.picture.planes()
         arrays = tuple(group.cpu().numpy() for group in planes)

@@ -85,6 +85,15 @@ def test_an_interlaced_frame_gives_its_first_field():
     assert read_clip("a.ts", [4 / 25, 9 / 25]).equal(whole[[4, 9]])
 
 
+def test_interlacing_is_taken_from_the_container_and_not_from_adam7():
+    woven = "-vf scroll=h=0.05,interlace=lowpass=off"
+    make("fields.mkv", f"{woven} -c:v huffyuv -field_order tt", frames=8, rate=50)
+    make("adam7.mov", "-c:v png -flags +ildct -field_order progressive", frames=4)
+    for name, is_changed in (("fields.mkv", True), ("adam7.mov", False)):
+        stored = torch.tensor(pixels(name, "rgb24", 4)).view(4, 48, 64, 3).movedim(-1, 1)
+        assert (difference(VideoClipDataset(name, 4)[0], stored).mean() > 3) == is_changed
+
+
 @pytest.mark.parametrize("suffix", ["", ".mov", ".webm"])
 def test_hidden_colour_stays_hidden(suffix):
     codecs = {".mov": "-c:v qtrle", ".webm": "-c:v libvpx-vp9 -lossless 1 -pix_fmt yuva420p"}

@@ -154,7 +154,7 @@ def _survey_plane(
 
 @inline
 def _logarithm(values: Lanes, knee: float) -> Lanes:
-    bits = (max(values, 0) + knee).bitcast(np.int32)
+    bits = (where(values > 0, values, 0) + knee).bitcast(np.int32)
     return (bits - splat(knee, 16).bitcast(np.int32)).to(np.float32)
 
 

@@ -9,7 +9,7 @@ from torchfruc._utils.modules import accepted, is_stock, names_argument, uncompi
 from torchfruc._utils.torch_internals import has_hooks, has_pre_hooks
 from torchfruc.methods.base import Interpolator, attach_motion
 from torchfruc.ops.checks import Time, as_times, differentiable_times
-from torchfruc.ops.frames import Planes, as_float, settle
+from torchfruc.ops.frames import Planes, as_float, round_to_source
 
 
 class Function(nn.Module):
@@ -32,7 +32,7 @@ class PairModule(Interpolator):
 
     def render(self, frame0: Tensor, frame1: Tensor, motion: Any, t: Time = 0.5) -> Tensor:
         t = times_for(t, frame0)
-        return settle(call_module(self.module, frame0, frame1, t), frame0, frame1, t)
+        return round_to_source(call_module(self.module, frame0, frame1, t), frame0, frame1, t)
 
 
 class Delegating(Interpolator):
@@ -76,7 +76,8 @@ class CalledMethod(Delegating):
             has_pre_hooks(self.module) or has_pre_hooks(self.method)
         )
         options = {"motion": motion} if is_asked_for else {}
-        return settle(call_module(self.module, carrier, frame1, t, **options), frame0, frame1, t)
+        frame = call_module(self.module, carrier, frame1, t, **options)
+        return round_to_source(frame, frame0, frame1, t)
 
 
 def for_clips(module: nn.Module) -> Interpolator:

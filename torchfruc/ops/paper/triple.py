@@ -7,7 +7,7 @@ separate stages, but a kernel need not store the frames between them.
 from torch import Tensor
 
 from torchfruc._dispatch.twins import twin
-from torchfruc.ops.frames import empty_frame, settle
+from torchfruc.ops.frames import empty_frame, round_to_source
 from torchfruc.ops.paper.fusion import fuse
 from torchfruc.ops.paper.overlap import obmc_spec
 from torchfruc.ops.paper.projection import Projected, fill_holes, project_spec
@@ -48,4 +48,4 @@ def triple_render(
     from_frame1 = Projected(*project_spec(frame1, frame0, backward, 1 - t, small))
     unilateral_frame = fill_holes(from_frame0, from_frame1, bilateral_frame)
     fused = fuse(bilateral_frame, unilateral_frame, weights, large)
-    return settle(fused, frame0, frame1, t)
+    return round_to_source(fused, frame0, frame1, t)

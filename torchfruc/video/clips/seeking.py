@@ -18,7 +18,7 @@ from av.video.codeccontext import VideoCodecContext
 
 from torchfruc.video.clips.index import FrameIndex, Frames, IndexMismatchError, UnreportedLosses
 from torchfruc.video.errors import VideoError, check_frame_size
-from torchfruc.video.reading.codecs import check_dolby_vision
+from torchfruc.video.reading.codecs import check_dolby_vision, field_order
 from torchfruc.video.reading.conform import Conformer
 from torchfruc.video.reading.demuxer import DECODER_OPTIONS, Demuxer
 from torchfruc.video.reading.raw import open_raw
@@ -173,4 +173,6 @@ class SeekableIndex(FrameIndex):
 def _conformer(demuxer: Demuxer, first: av.VideoFrame) -> Conformer:
     summary = stream_summary(demuxer.video)
     check_dolby_vision(demuxer.name, summary, first)
-    return Conformer(demuxer.name, first, container_crop(summary), UnreportedLosses(demuxer.name))
+    losses = UnreportedLosses(demuxer.name)
+    crop = container_crop(summary)
+    return Conformer(demuxer.name, first, crop, losses, field_order(demuxer, first))

@@ -49,10 +49,8 @@ def field_order(demuxer: Demuxer, first: av.VideoFrame) -> str | None:
     """Return "tff", "bff" or "prog" for all frames, or None if each frame's own mark is right."""
     context = demuxer.video.codec_context
     stated = _FIELD_ORDERS.get(context.field_order)
-    if context.name in (
-        "png",
-        "apng",
-    ):  # FFmpeg marks Adam7 as interlaced, though it is one picture
+    # FFmpeg marks Adam7 as interlaced, though it is one picture.
+    if context.name in ("png", "apng"):
         return stated or "prog"
     if first.interlaced_frame or context.name in ("mpeg2video", "vc1"):  # discs mix film and video
         return None

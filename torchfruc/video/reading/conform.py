@@ -36,7 +36,7 @@ class Conformer:
         first: av.VideoFrame,
         crop: Crop | None,
         losses: Losses,
-        field_order: str | None = None,
+        field_order: str | None,
     ) -> None:
         check_frame_size(name, first.width, first.height)
         self.layout = layout_of(first.format.name)

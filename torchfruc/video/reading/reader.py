@@ -20,7 +20,7 @@ from torchfruc.video.colour import to_rgb
 from torchfruc.video.errors import Losses, VideoError, explained
 from torchfruc.video.filters import upright
 from torchfruc.video.names import PIPE, is_pipe
-from torchfruc.video.pixels import Planes, is_transparent, to_planes
+from torchfruc.video.pixels import PlaneArrays, is_transparent, to_planes
 from torchfruc.video.reading import images, viewer
 from torchfruc.video.reading.animations import image_kind, is_lossless_image, play_count
 from torchfruc.video.reading.codecs import check_dolby_vision, field_order, is_lossless_video
@@ -61,7 +61,7 @@ class Picture:
     duration: Fraction
     source: str = "video"
 
-    def planes(self) -> Planes:
+    def planes(self) -> PlaneArrays:
         """Return the samples as they are stored.
 
         Returns:

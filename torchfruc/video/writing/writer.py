@@ -8,7 +8,7 @@ import av
 from torchfruc.video.colour import Colour, over_black, to_rgb
 from torchfruc.video.errors import Losses, explained
 from torchfruc.video.filters import Filters
-from torchfruc.video.pixels import Planes, from_planes, is_translucent, is_transparent
+from torchfruc.video.pixels import PlaneArrays, from_planes, is_translucent, is_transparent
 from torchfruc.video.source import Source
 from torchfruc.video.writing.carriers import CaptionQueue, CarrierEnlarger, profile_carrier
 from torchfruc.video.writing.encoders import Target
@@ -74,7 +74,7 @@ class VideoWriter:
                 "left out: closed captions, which need H.264 or HEVC, and at least as many frames"
             )
 
-    def write(self, planes: Planes) -> None:
+    def write(self, planes: PlaneArrays) -> None:
         """Append a frame."""
         with explained(self._name, "cannot write"):
             frame = from_planes(planes, self._layout, out=self._frame_with_side_data())

@@ -31,7 +31,7 @@ from torchfruc._kernels.cpu.runtime.planes import (
     ceil_div,
     copy_box,
     fill,
-    settle_row,
+    round_row_to_source,
 )
 from torchfruc._kernels.cpu.runtime.simd import Pointer, address, load, splat, store, where
 from torchfruc._kernels.cpu.runtime.tasks import Band, kernel, run
@@ -112,7 +112,7 @@ def _fuse_tile(
             _fuse_row(fused, row_weights, layer_rows, (channels - c) * PLANE, right - left)
             row0 = address(frames[0], c, y, left)
             row1 = address(frames[1], c, y, left)
-            settle_row(address(out, c, y, left), fused, row0, row1, right - left)
+            round_row_to_source(address(out, c, y, left), fused, row0, row1, right - left)
 
 
 @kernel

@@ -124,8 +124,8 @@ def pad_rows(out: Pointer, pitch: int, left: int, luma: np.ndarray, first: int, 
 
 
 @inline
-def settle(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
-    """`settle_row` for 16 values that are held in lanes."""
+def round_to_source(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
+    """`round_row_to_source` for 16 values that are held in lanes."""
     if isinstance(out[0], np.float32):
         first = load(a.bitcast(np.float32), 16)
         second = load(b.bitcast(np.float32), 16)
@@ -136,7 +136,7 @@ def settle(out: Pointer, values: Lanes, a: Pointer, b: Pointer) -> None:
 
 
 @routine
-def settle_row(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int) -> None:
+def round_row_to_source(out: Pointer, values: Pointer, a: Pointer, b: Pointer, width: int) -> None:
     """Write a row of float32 `values` in the dtype of `a` and `b`, the same row of both sources.
 
     Integers are rounded. An average of equal floats can miss them by a few bits, so a float that

@@ -15,7 +15,7 @@ from torchfruc._kernels.gpu.paper.gathering import (
 )
 from torchfruc._kernels.gpu.runtime import gradients
 from torchfruc._kernels.gpu.runtime.launching import kernel, launch, strided
-from torchfruc._kernels.gpu.runtime.pixels import locate, settle, tile, tiling
+from torchfruc._kernels.gpu.runtime.pixels import locate, round_to_source, tile, tiling
 
 
 def render(
@@ -123,7 +123,8 @@ def _render(
         f_i = tl.where(hits_b == 0, f_f, tl.where(hits_f == 0, f_b, (f_f + f_b) * 0.5))
         f_i = tl.where(hits_f + hits_b == 0, f_bi, f_i)
         frame = f_bi * share + f_i * (1 - share)
-        tl.store(result, settle(frame, tl.load(locate(a, y, x)), tl.load(locate(b, y, x)), t), live)
+        frame = round_to_source(frame, tl.load(locate(a, y, x)), tl.load(locate(b, y, x)), t)
+        tl.store(result, frame, live)
     elif forward is not None:  # project
         tl.store(result, f_f, live)
         hole = holes + (n * height + y) * width + x + 0 * c  # which gives it the tile's shape

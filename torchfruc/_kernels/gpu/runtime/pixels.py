@@ -73,7 +73,7 @@ def narrowed(value: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def settle(frame: tl.tensor, a: tl.tensor, b: tl.tensor, t: tl.tensor) -> tl.tensor:
+def round_to_source(frame: tl.tensor, a: tl.tensor, b: tl.tensor, t: tl.tensor) -> tl.tensor:
     """A rendered pixel in the dtype of its sources `a` and `b`.
 
     It is exactly a source's at either end of time, and where only rounding parts it from both.

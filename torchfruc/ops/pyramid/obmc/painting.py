@@ -19,7 +19,7 @@ from torchfruc._tuning.units import PHASES
 from torchfruc.ops.blocks import constant, corners
 from torchfruc.ops.checks import Time, as_times, check_pair
 from torchfruc.ops.field import grid_size, subsampling
-from torchfruc.ops.frames import Planes, as_float, empty_frame, mix, settle, value_range
+from torchfruc.ops.frames import Planes, as_float, empty_frame, mix, round_to_source, value_range
 from torchfruc.ops.pyramid.checks import as_picture, as_relit, check_tensor
 from torchfruc.ops.pyramid.neighbours import Neighbours, neighbours_of, outer_motion
 from torchfruc.ops.pyramid.obmc.merging import merge_paths
@@ -215,7 +215,7 @@ def obmc_tiles(
     # The filter overshoots at sharp edges.
     black, white = value_range(frame0, frame1, limit=math.inf)
     frame = clamped(frame, black * SAFE_SCALE, white * SAFE_SCALE) / SAFE_SCALE
-    return settle(frame, frame0, frame1, t)
+    return round_to_source(frame, frame0, frame1, t)
 
 
 def _by_parts(

@@ -10,7 +10,13 @@ from torchfruc._kernels.cpu.pyramid.obmc.sampling import PITCH
 from torchfruc._kernels.cpu.pyramid.regions import box_at
 from torchfruc._kernels.cpu.runtime import simd
 from torchfruc._kernels.cpu.runtime.compiler import inline, routine
-from torchfruc._kernels.cpu.runtime.planes import Box, clamp, nearest, settle, settle_row
+from torchfruc._kernels.cpu.runtime.planes import (
+    Box,
+    clamp,
+    nearest,
+    round_row_to_source,
+    round_to_source,
+)
 from torchfruc._kernels.cpu.runtime.simd import Lanes, Pointer, address, load, splat, store
 from torchfruc._tuning.rendering import SAFE_SCALE, TAP_UNIT, TILE
 
@@ -127,10 +133,10 @@ def _finish_floats(
 ) -> None:
     whole = width & -16
     for x in range(0, whole, 16):
-        settle(out + x, _clipped(sums + x, bounds), a + x, b + x)
+        round_to_source(out + x, _clipped(sums + x, bounds), a + x, b + x)
     if whole < width:
         store(sums, _clipped(sums + whole, bounds))
-        settle_row(out + whole, sums, a + whole, b + whole, width - whole)
+        round_row_to_source(out + whole, sums, a + whole, b + whole, width - whole)
 
 
 @routine

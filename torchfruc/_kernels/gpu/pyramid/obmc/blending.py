@@ -17,7 +17,7 @@ from torchfruc._kernels.gpu.pyramid.obmc.sampling import (
 from torchfruc._kernels.gpu.pyramid.obmc.statistics import BLACK, CHANGE, WHITE
 from torchfruc._kernels.gpu.pyramid.obmc.weights import Paths
 from torchfruc._kernels.gpu.runtime import gradients
-from torchfruc._kernels.gpu.runtime.pixels import ROUNDING, settle
+from torchfruc._kernels.gpu.runtime.pixels import ROUNDING, round_to_source
 from torchfruc._kernels.gpu.runtime.warps import layer
 
 
@@ -108,7 +108,7 @@ def finished(tile: Tile, channel: Channel) -> tl.tensor:
     white = tl.load(channel.statistics + WHITE)
     # Unlike `minimum` and `maximum`, comparisons keep a NaN.
     frame = tl.where(frame < black, black, tl.where(frame > white, white, frame))
-    return settle(frame, a, b, tile.t)
+    return round_to_source(frame, a, b, tile.t)
 
 
 @triton.jit
