@@ -11,7 +11,7 @@ from footage import ffmpeg, make
 
 from torchfruc.datasets import VideoClipDataset
 from torchfruc.video import VideoError, read_clip
-from torchfruc.video.clips import folders, seeking
+from torchfruc.video.clips import folders, seeking, sources
 
 ACCURATE = 0x4 | 0x40000 | 0x2000  # bicubic, accurate_rnd and full_chroma_int
 FRAMES, RATE, GROUP = 50, 25, 8
@@ -85,6 +85,13 @@ def test_every_frame_is_found_from_a_key_frame_near_it(name, packets):
         packets.clear()
         read_clip(name, [number / RATE])
         assert 0 < len(packets) <= 3 * GROUP, number
+
+
+@pytest.mark.parametrize("name", ["b_frames.mp4", "b_frames.mkv", "xvid.avi", "vp9.webm"])
+def test_an_ordinary_file_needs_no_pass_over_its_packets(name, monkeypatch):
+    frames, times = plain_decode(make(name, EVEN[name], frames=FRAMES, rate=RATE))
+    monkeypatch.setattr(sources, "full_index", lambda path: pytest.fail(f"{path} was scanned"))
+    assert read_clip(name, times[-3:]).equal(frames[-3:])
 
 
 def test_the_xvid_encoder_packs_its_b_frames():

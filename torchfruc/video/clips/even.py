@@ -118,9 +118,8 @@ class EvenIndex(SeekableIndex):
         return len(entries) > 0 and entries[0].is_discard
 
     def _last_number(self) -> int:
+        self._seek(_PAST_THE_END)
         video = self.demuxer.video
-        # With B-frames, the frame that is shown last can be anywhere after the last key frame.
-        self._seek(_PAST_THE_END, any_frame=not video.codec_context.has_b_frames)
         # Unlike the container's own packets, these check that the file ends as it should.
         packets = (packet for packet in self.demuxer.packets() if packet.stream is video)
         last = max((self._number(p) for p in packets if not p.is_discard), default=-1)
@@ -151,9 +150,9 @@ class EvenIndex(SeekableIndex):
         except av.FFmpegError as error:
             raise self._mismatch() from error
 
-    def _seek(self, timestamp: int, *, any_frame: bool = False) -> None:
+    def _seek(self, timestamp: int) -> None:
         try:
-            self.demuxer.container.seek(timestamp, stream=self.demuxer.video, any_frame=any_frame)
+            self.demuxer.container.seek(timestamp, stream=self.demuxer.video)
         except av.FFmpegError as error:
             raise self._mismatch() from error
 
