@@ -2,11 +2,14 @@
 
 from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
 from pictures import as_dtype, gap, steady
+from PIL import Image
 from torch import nn
 
+import torchfruc
 from torchfruc import PyramidFRUC, interpolate, use_backend
 from torchfruc.rate.stream import Frame, retime
 
@@ -118,3 +121,34 @@ def test_a_hook_changes_nothing():
 def test_frames_without_alpha_are_refused():
     with pytest.raises(ValueError, match="RGBA"):
         between("blend", *steady(2, channels=3))
+
+
+def disc_over(hidden, x):
+    rows, columns = np.mgrid[:48, :64]
+    alpha = (np.clip(10.5 - np.hypot(columns - x, rows - 24), 0, 1) * 255).astype(np.uint8)
+    colour = np.where(alpha[..., None] > 0, (255, 0, 0), (0, hidden, 0)).astype(np.uint8)
+    return Image.fromarray(np.dstack([colour, alpha]))
+
+
+ON_IMAGES = {
+    "interpolate": lambda clip: torchfruc.interpolate(*clip),
+    "upconvert": lambda clip: torchfruc.upconvert(clip, scene_cuts=False)[1],
+    "resample": lambda clip: torchfruc.resample(clip, [0.5], scene_cuts=False)[0],
+    "stream": lambda clip: list(torchfruc.upconvert_stream(iter(clip), scene_cuts=False))[1],
+    "transform": lambda clip: torchfruc.transforms.UpconvertFrameRate(2, scene_cuts=False)(clip)[1],
+}
+
+
+@pytest.mark.parametrize("call", ON_IMAGES)
+def test_the_mode_of_a_pil_image_says_that_it_has_alpha(call):
+    new = np.asarray(ON_IMAGES[call]([disc_over(255, 24), disc_over(255, 31)]))
+    assert new[24, 27, 3] == 255 and not new[..., 1][new[..., 3] > 0].any()
+
+
+def test_blur_refuses_transparent_images():
+    clip = [disc_over(255, 24), disc_over(255, 31)]
+    for blur in (torchfruc.motion_blur, torchfruc.transforms.RandomMotionBlur()):
+        with pytest.raises(ValueError, match=r"transparency.*background"):
+            blur(clip)
+    opaque = [image.convert("RGB").convert("RGBA") for image in clip]
+    assert torchfruc.motion_blur(opaque)[0].getextrema()[3] == (255, 255)

@@ -271,6 +271,14 @@ def unpack_frames(frames: Frames, layout: str | None, name: str) -> tuple[Tensor
     return stack.whole(), stack.restore
 
 
+def states_alpha(frames: Frames) -> bool:
+    """Return whether these are PIL images whose mode says that their last channel is alpha."""
+    images = frames if isinstance(frames, (list, tuple)) else [frames]
+    if not images or not all(isinstance(image, Image.Image) for image in images):
+        return False
+    return _common_mode(images) in ("RGBA", "LA")
+
+
 def is_decoder(clip: Any) -> bool:
     """Return whether this is torchcodec's `VideoDecoder`, without importing torchcodec."""
     if isinstance(clip, Tensor):

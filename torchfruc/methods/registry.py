@@ -5,7 +5,7 @@ from functools import partial
 
 from torch import Tensor, nn
 
-from torchfruc._inputs.containers import Frames, open_frames
+from torchfruc._inputs.containers import Frames, open_frames, states_alpha
 from torchfruc.methods.adapters.alpha import Premultiplied
 from torchfruc.methods.adapters.wrappers import Function, PairModule, for_clips
 from torchfruc.methods.base import Interpolator
@@ -115,6 +115,7 @@ def interpolate(
         >>> interpolate(frames[0], frames[1], torch.tensor([0.2, 0.4, 0.6, 0.8])).shape
         torch.Size([4, 3, 48, 64])
     """
+    alpha = alpha or states_alpha(frame0)
     model = method if isinstance(method, nn.Module) and not alpha else resolve(method, alpha=alpha)
     if not isinstance(model, Interpolator):
         model = PairModule(model)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfruc._dispatch.copying import reshaped, runs
 from torchfruc._dispatch.tracking import refuse_derivative
-from torchfruc._inputs.containers import Frames, unpack_clip
+from torchfruc._inputs.containers import Frames, states_alpha, unpack_clip
 from torchfruc._tuning.flow import SAMPLES_PER_INTERVAL
 from torchfruc._utils.limits import MAX_SHUTTER, check_number
 from torchfruc._utils.tables import plan_table
@@ -69,9 +69,19 @@ def motion_blur(
     settings = check_settings(method, scene_cuts=scene_cuts, loop=loop, max_memory=max_memory)
     refuse_mask(clip)
     frames, restore = unpack_clip(clip, layout)
+    refuse_transparency(clip)
     gamma = as_gamma(gamma)
     shutters = _shutters(shutter, math.prod(frames.shape[:-4]))
     return restore(outside_graphs(blurred)(frames, shutters, gamma, settings))
+
+
+def refuse_transparency(clip: Frames) -> None:
+    """Raise for PIL images that are partly transparent. Blur would mix their hidden colour in."""
+    if states_alpha(clip) and any(x.convert("RGBA").getextrema()[3][0] < 255 for x in clip):
+        raise ValueError(
+            "Motion blur cannot take images with transparency. Lay them over a background first, "
+            "with Image.alpha_composite."
+        )
 
 
 def as_gamma(value: float) -> float:

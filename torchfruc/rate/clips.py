@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchfruc import _migrations
 from torchfruc._dispatch.tracking import refuse_derivative
-from torchfruc._inputs.containers import Frames, FrameStack, open_clip
+from torchfruc._inputs.containers import Frames, FrameStack, open_clip, states_alpha
 from torchfruc._inputs.layouts import channel_dim
 from torchfruc._utils.torch_internals import for_any_size
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
@@ -75,7 +75,7 @@ def upconvert(
     """
     settings = check_settings(
         method,
-        alpha=alpha,
+        alpha=alpha or states_alpha(clip),
         scene_cuts=scene_cuts,
         loop=loop,
         replace_repeats=replace_repeats,
@@ -132,7 +132,7 @@ def resample(
     """
     settings = check_settings(
         method,
-        alpha=alpha,
+        alpha=alpha or states_alpha(clip),
         scene_cuts=scene_cuts,
         loop=loop,
         replace_repeats=replace_repeats,

@@ -3,14 +3,14 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
 from typing import Any
 
 from torch import Tensor
 
 from torchfruc._dispatch.copying import concatenate, reshaped
-from torchfruc._inputs.containers import Frames, open_frames
+from torchfruc._inputs.containers import Frames, open_frames, states_alpha
 from torchfruc._inputs.layouts import FRAME_LAYOUTS, channel_dim, check_default_layout
 from torchfruc.methods.memory import DEFAULT_MEMORY, check_memory
 from torchfruc.methods.registry import Method, resolve
@@ -81,12 +81,11 @@ def upconvert_stream(
     layout = {"TCHW": "CHW", "THWC": "HWC"}.get(layout or "", layout)
     channel_dim(layout, FRAME_LAYOUTS)
     source = _CheckedStream(frames, layout, takes_masks=model.copies_frames)
-    if fps is None:
-        return source.restore(_at_factor(source.read(), rate, options))
-    return source.restore(_at_fps(source.read(), rate, options))
+    return source.retimed(_at_factor if fps is None else _at_fps, rate, options)
 
 
 _Stamped = Iterator[tuple[Tensor, Fraction | None]]  # frames, with their seconds if they have any
+_Retime = Callable[[_Stamped, Fraction, dict[str, Any]], _Stamped]
 
 
 class _CheckedStream:
@@ -98,7 +97,7 @@ class _CheckedStream:
         self._takes_masks = takes_masks
         self._error: Exception | None = None
 
-    def read(self) -> _Stamped:
+    def _read(self) -> _Stamped:
         """Yield the frames. An error only ends them, so that those before it are not lost."""
         last: tuple[Tensor, Fraction | None] | None = None
         try:
@@ -108,11 +107,14 @@ class _CheckedStream:
         except Exception as error:
             self._error = error
 
-    def restore(self, results: _Stamped) -> Iterator[Any]:
+    def retimed(self, at_rate: _Retime, rate: Fraction, options: dict[str, Any]) -> Iterator[Any]:
         """Yield the results in the form of the first item, and then raise the source's error."""
-        for frame, time in results:
-            held = self._first.restore(reshaped(frame, frame.shape))
-            yield held if time is None else (held, time)
+        frames = self._read()
+        if first := next(frames, None):
+            options["alpha"] = options["alpha"] or self._states_alpha
+            for frame, time in at_rate(itertools.chain([first], frames), rate, options):
+                held = self._first.restore(reshaped(frame, frame.shape))
+                yield held if time is None else (held, time)
         if self._error:
             raise self._error
 
@@ -129,6 +131,7 @@ class _CheckedStream:
             if self._layout is None:
                 check_default_layout(stack.shape, "each frame", FRAME_LAYOUTS)
             self._first = stack
+            self._states_alpha = states_alpha(held)
         else:
             check_alike(last[0], stack, "All frames of a stream")
             if is_timed != (last[1] is not None):
@@ -141,9 +144,7 @@ class _CheckedStream:
 
 def _at_fps(source: _Stamped, fps: Fraction, options: dict[str, Any]) -> _Stamped:
     """Yield frames at a constant rate, counted from the first timestamp."""
-    first = next(source, None)
-    if first is None:
-        return
+    first = next(source)
     _, start = first
     if start is None:
         raise ValueError("fps needs timestamps: pass (frame, seconds) pairs, or use factor.")

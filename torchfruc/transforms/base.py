@@ -11,7 +11,7 @@ from torch.utils.data import get_worker_info
 from torchvision.transforms import v2
 
 from torchfruc import _migrations
-from torchfruc._inputs.containers import FrameStack, open_clip
+from torchfruc._inputs.containers import FrameStack, open_clip, states_alpha
 from torchfruc._inputs.layouts import channel_dim
 from torchfruc.methods.memory import check_memory
 from torchfruc.methods.registry import Method, get_method
@@ -151,10 +151,10 @@ class ClipTransform(v2.Transform):
     def _draw(self) -> Draw:
         return torch.rand(self._numbers_per_draw, dtype=torch.float64, device="cpu").tolist()
 
-    def _settings(self) -> Settings:
+    def _settings(self, clip: Clip) -> Settings:
         return check_settings(
             self.method,
-            alpha=self.alpha,
+            alpha=self.alpha or states_alpha(clip.entry.item),
             scene_cuts=self.detector or False,
             loop=self.loop,
             replace_repeats=self.replace_repeats,

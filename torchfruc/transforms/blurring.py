@@ -7,7 +7,7 @@ from typing import Any
 from torchfruc.methods.memory import DEFAULT_MEMORY
 from torchfruc.methods.registry import Method
 from torchfruc.rate.batches import SceneCuts
-from torchfruc.rate.blur import as_gamma, as_shutter, blurred
+from torchfruc.rate.blur import as_gamma, as_shutter, blurred, refuse_transparency
 from torchfruc.rate.timeline import Number
 from torchfruc.transforms.base import Clip, ClipTransform, Draw, as_range
 from torchfruc.transforms.entries import Entry
@@ -74,9 +74,9 @@ class RandomMotionBlur(ClipTransform):
         # A small denominator keeps the arithmetic on the exposures' times cheap.
         shares = [Fraction(draw[0]).limit_denominator(1000) for draw in draws]
         shutters = [shortest + (longest - shortest) * share for share in shares]
-        settings = self._settings()
         changes = {}
         for clip, cuts in self._in_turn(clips):
-            frames = blurred(clip.frames.whole(), shutters, self.gamma, settings, cuts)
+            refuse_transparency(clip.entry.item)
+            frames = blurred(clip.frames.whole(), shutters, self.gamma, self._settings(clip), cuts)
             changes[clip.entry] = clip.frames.restore(frames)
         return changes

@@ -36,14 +36,13 @@ class _Retime(ClipTransform):
 
     def _apply_to(self, clips: list[Clip], timed: Roles, draws: list[Draw]) -> dict[Entry, Any]:
         times = [self._times(clips[0].frames, draw) for draw in draws]
-        settings = self._settings()
-        moves = self.annotations == "interpolate" and not settings.method.copies_frames
-
         changes = {}
         resampler = None
         for clip, cuts in self._in_turn(clips):
+            settings = self._settings(clip)
             watch = None
             if timed and clip is clips[0]:  # the other entries follow the first clip
+                moves = self.annotations == "interpolate" and not settings.method.copies_frames
                 resampler = TargetResampler(timed, clip.frames, times, moves=moves)
                 watch = resampler.watch
             frames = render_clip(clip.frames, times, settings, cuts, watch)
