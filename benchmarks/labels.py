@@ -115,7 +115,7 @@ def accuracy_table() -> str:
     print(table(["scene", *columns], rows), end="\n\n")
     worst = min(rows[:-1], key=lambda row: row[2])
     return table(
-        [f"{len(SCENES)} scenes", *columns], [rows[-1], [f"worst: {worst[0]}", *worst[1:]]]
+        [f"IoU in {len(SCENES)} scenes", *columns], [rows[-1], [f"worst: {worst[0]}", *worst[1:]]]
     )
 
 
@@ -151,7 +151,10 @@ def cost_table() -> str:
         best = best_of(5, trials)
         for name in masks:
             ratios[name].append(f"{best[name] / best['frames'] - 1:.1f}")
-    return table(["mask over frames", *columns], [[name, *row] for name, row in ratios.items()])
+    return table(
+        ["mask time over frame time", *columns],
+        [[name, *row] for name, row in ratios.items()],
+    )
 
 
 def main() -> None:

@@ -18,6 +18,7 @@ sys.exit(pytest.main([*options, "."]))
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("level", TARGETS)
 def test_a_lower_level(kernels, level):
     from torchfruc._kernels.cpu.runtime.target import LEVEL

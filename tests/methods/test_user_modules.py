@@ -141,3 +141,16 @@ def test_a_mask_is_never_averaged():
 def test_nearest_takes_the_earlier_frame_at_a_tie():
     clip = torch.arange(2).to(torch.uint16).view(2, 1, 1, 1)
     assert torchfruc.upconvert(clip, 4, method="nearest").flatten().tolist() == [0, 0, 0, 1, 1]
+
+
+def test_a_module_that_returns_unit_floats_for_uint8_frames_is_refused():
+    clip = moving_scene(3, 48, 64)
+    for call in (
+        lambda method: torchfruc.upconvert(clip, method=method),
+        lambda method: torchfruc.interpolate(clip[0], clip[1], method=method),
+    ):
+        with pytest.raises(ValueError, match=r"uint8.*0 to 1.*NetworkMethod"):
+            call(lambda a, b, t: (a / 255 + b / 255) / 2)
+    dark = clip // 64
+    new = torchfruc.upconvert(dark, method=lambda a, b, t: a.float(), scene_cuts=False)
+    assert new[1::2].equal(dark[:-1])

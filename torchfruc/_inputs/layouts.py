@@ -31,7 +31,7 @@ def check_default_layout(shape: Sequence[int], name: str, choices: dict[str, int
             f"Without `layout`, {name} must be ({', '.join(default)}) with 1 to "
             f"{MOST_UNSTATED_CHANNELS} channels, but it is shaped {tuple(shape)}. Pass "
             f'{alternatives} if that is its order, or layout="{default}" if it really has '
-            f"{shape[-3]} channels."
+            f"{shape[-3]} channels. Grey frames need a dimension for their one channel."
         )
 
 

@@ -11,7 +11,7 @@ LEAST_SPAN = 1e-30  # a range counts as this at least, so that its gain is finit
 # one would leave most of the picture on a few levels.
 HDR_RANGE = 64
 KNEE = 1 / 16  # of the typical value; below that, the logarithm turns into a straight line
-LOWEST_KNEE = 2**-16  # of the highest value, so that a blob's endless tail does not take the levels
+LOWEST_KNEE = 2**-20  # of the highest value, so that a blob's endless tail does not take the levels
 MANTISSA_BITS = 23  # of float32; the bits above them are the exponent
 
 

@@ -101,7 +101,7 @@ def exercise(method: str, dtype: str, device: str = "cpu") -> None:
         torchfruc.interpolate(part[0], part[1], method=model)
         if part.is_floating_point():
             torchfruc.upconvert(part.clone().requires_grad_(), method=model).sum().backward()
-    dimmed = (scaled[1, :3] * 0.6).to(clip)  # a change of light
+    dimmed = (scaled[0, :3] * 0.6).to(clip)  # a change of light
     model(clip[0, :3], dimmed)
     outline = torch.zeros_like(scaled[:2])  # a shape that only alpha shows
     outline[0, 3, 8:40, 8:32] = outline[1, 3, 8:40, 24:48] = scaled.max()

@@ -141,7 +141,8 @@ class Interpolator(nn.Module):
         a, b, times = as_batch(frame0, frame1, t)
         if not a.is_floating_point():
             raise TypeError(
-                f"decompose takes float frames, got {a.dtype}. Convert them: `frames / 255`."
+                f"decompose takes float frames, got {a.dtype}. Convert them: `frames / 255`. In "
+                "a method's `forward`, scale the result back as well."
             )
         if motion is None:
             motion = attached_motion(self, frame0, frame1)

@@ -151,6 +151,7 @@ def test_a_part_fails_if_it_crashes_hangs_or_finds_nothing(tmp_path):
     assert "    illegal address" in text and "chatter" not in text
 
 
+@pytest.mark.long
 def test_the_command_rehearses_and_says_so(tmp_path, kernels):
     command = [tools.ROOT / ".ci/gpu", "--rehearse", "--report", "out/gpu.md", "graphs"]
     environment = {**os.environ, "PYTHON": sys.executable}

@@ -178,6 +178,7 @@ def compiled(script, *args):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the emulator's C is written for x86")
+@pytest.mark.long
 def test_machine_code_passes_the_trial_and_does_not_spill():
     """For one target. `benchmarks/gpu.py` builds every variant for all five."""
     report = compiled("arithmetic.py", "--trial", "float32")

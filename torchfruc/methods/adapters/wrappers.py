@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchfruc._utils.modules import accepted, is_stock, names_argument, uncompiled
-from torchfruc._utils.torch_internals import has_hooks, has_pre_hooks
+from torchfruc._utils.torch_internals import has_hooks, has_pre_hooks, required, transformed
 from torchfruc.methods.base import Interpolator, attach_motion
 from torchfruc.ops.checks import Time, as_times, differentiable_times
 from torchfruc.ops.frames import Planes, as_float, round_to_source
+
+_DARKEST = 4  # levels; a network that works in [0, 1] may overshoot, but not this far
 
 
 class Function(nn.Module):
@@ -115,4 +118,24 @@ def call_module(
             f"A method must return one tensor shaped like its frames, {tuple(frame0.shape)}; "
             f"{type(module).__name__} gave {getattr(frame, 'shape', type(frame))}."
         )
+    if frame.is_floating_point() and not frame0.is_floating_point():
+        _check_scale(module, frame, frame0, frame1)
     return as_float(frame)
+
+
+def _check_scale(module: nn.Module, frame: Tensor, frame0: Tensor, frame1: Tensor) -> None:
+    """Refuse floats of about 0 to 1 for bright integer frames. They would be rounded to black."""
+    if not frame.numel() or frame.is_meta or torch.compiler.is_compiling() or transformed():
+        return
+    peak = frame.detach().amax()
+    brightness = torch.minimum(as_float(frame0).mean(), as_float(frame1).mean())
+    is_valid = (peak == 0) | (peak > _DARKEST) | (brightness <= 2 * _DARKEST) | peak.isnan()
+    problem = (
+        f"{type(module).__name__} was given {frame0.dtype} frames, and returned floats of about 0 "
+        "to 1. A method must keep the scale of its frames. Scale its result back, or wrap it in "
+        "torchfruc.NetworkMethod, which gives it floats from 0 to 1."
+    )
+    if frame.is_cuda:  # an assertion on the device does not wait for it
+        required("_assert_async")(is_valid, problem)
+    elif not is_valid:
+        raise ValueError(problem)

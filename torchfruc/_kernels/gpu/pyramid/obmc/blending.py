@@ -81,9 +81,9 @@ def _compensated(tile: Tile, channel: Channel) -> tl.tensor:
     for k in tl.range(tile.paths.count, disable_licm=True):  # hoisting spills on sm_75
         start, end = places_of(tile.paths, k, tile.pixels)
         first = sample(channel.plane0, start, tile.pixels) + change * tile.t
-        early, late = weights_of(tile.paths, k, tile.pixels)
-        total += _weighted(first, early, tile.paths, k)
         second = sample(channel.plane1, end, tile.pixels) - change * (1 - tile.t)
+        early, late = weights_of(tile.paths, k, tile.pixels)  # last, to save registers
+        total += _weighted(first, early, tile.paths, k)
         total += _weighted(second, late, tile.paths, k)
     return total
 
