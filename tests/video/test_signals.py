@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import inspect
 import os
 import random
 import shutil
@@ -38,11 +39,14 @@ def run_with_ctrl_c(call, moment):
     """Send Ctrl-C at the main thread's `moment`-th call or return. Gives how many there were."""
     events = 0
 
-    def count(_frame, event, _argument):
+    def count(frame, event, _argument):
         nonlocal events
         # Python handles a signal after a call into C, never just before it. An exception there
         # would skip a lock's `__exit__`, and hang the next thread that starts.
         if event == "c_call":
+            return
+        # Nor does it as a generator yields. An exception there would skip the generator's handlers.
+        if event == "return" and frame.f_code.co_flags & inspect.CO_GENERATOR:
             return
         events += 1
         if events == moment:
