@@ -77,7 +77,8 @@ def _move_maps(masks: Tensor, motion: PairMotion, phases: Tensor) -> Tensor:
     """Move each layer of (P, 2, L, H, W) masks by itself, as a map of classes. (P, M, L, H, W)"""
     count, _, layers, height, width = masks.shape
     maps = masks.transpose(1, 2).flatten(0, 1)
-    at_once = max(min(slice_size(masks.device), _MOST_PIXELS) // (2 * height * width), 1)
+    pixels = min(slice_size(masks.device) // 2, _MOST_PIXELS)
+    at_once = max(pixels // (2 * height * width), 1)
     moved = masks.new_empty(len(maps), phases.shape[1], height, width)
     for start in range(0, len(maps), at_once):
         chunk = slice(start, start + at_once)

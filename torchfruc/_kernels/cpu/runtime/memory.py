@@ -19,6 +19,11 @@ _CPU = torch.device("cpu")
 
 _local = threading.local()
 
+# glibc hands freed memory back to the system, to be faulted in again by the next call, once it has
+# twice as much as the largest block that was ever freed. A clip's temporaries pass that mark. This
+# block is never touched, and is just under the 32 MiB up to which glibc counts one.
+np.empty(31 << 20, np.uint8)
+
 
 def thread_memory(size: int, name: str = "scratch") -> np.ndarray:
     """Return at least `size` bytes, aligned to a cache line. Each thread has a buffer per name."""
