@@ -204,3 +204,11 @@ def test_eval_rebuilds_frames_at_their_own_times(capsys, options):
     (clip,) = json.loads(capsys.readouterr().out)["clips"]
     assert "unevenly timed" in clip["notes"][0]
     assert clip["mean"]["blend"]["mae"] == 0
+
+
+@pytest.mark.parametrize("suffix", ["avi", "asf", "mxf"])
+def test_b_frames_are_evenly_timed_where_only_decoding_times_are_stored(suffix):
+    make(f"in.{suffix}", "-pix_fmt yuv420p -c:v libx264 -bf 3", frames=12, rate=25)
+    with VideoReader(f"in.{suffix}") as reader:
+        times = [picture.time for picture in reader]
+    assert [25 * (time - times[0]) for time in times] == list(range(12))

@@ -18,7 +18,7 @@ def decode(demuxer: Demuxer, **options: str) -> Generator[av.VideoFrame, None, N
 
     The keyword arguments are FFmpeg's options for the decoder.
     """
-    is_avi = demuxer.container.format.name == "avi"
+    in_decoding_order = demuxer.stores_decoding_order
     delay = None
     elapsed = 0
     for frame in _frames(demuxer, options):
@@ -28,8 +28,7 @@ def decode(demuxer: Demuxer, **options: str) -> Generator[av.VideoFrame, None, N
         if not demuxer.is_timed:  # a bare stream has only durations
             frame.pts = elapsed
             elapsed += frame.duration
-        if is_avi:
-            # AVI stores only decoding times, which run late by the frames held for reordering.
+        if in_decoding_order:  # those times run late by the frames held for reordering
             if delay is None:
                 delay = (frame.dts or 0) - (demuxer.video.start_time or 0)
             frame.pts = None if frame.dts is None else frame.dts - delay

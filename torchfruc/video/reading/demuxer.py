@@ -177,6 +177,12 @@ class Demuxer:
                     return usual
         return rate or None
 
+    @property
+    def stores_decoding_order(self) -> bool:
+        """Whether the timestamps rise from packet to packet, even where frames are reordered."""
+        is_h26x = self.video.codec_context.name in ("h264", "hevc")
+        return self._format == "avi" or (is_h26x and self._format in ("asf", "mxf"))
+
     def survey(self) -> list[int]:
         """Return the timestamps of the first minutes, or none if they cannot show the rate.
 
@@ -200,7 +206,7 @@ class Demuxer:
                     break
         if self._format in ("gif", "apng"):
             return summed_durations
-        stamps = decoding if None in presentation or self._format == "avi" else presentation
+        stamps = decoding if None in presentation or self.stores_decoding_order else presentation
         return [stamp for stamp in stamps if stamp is not None] or summed_durations
 
     def _joined_packets(self) -> Iterator[av.Packet]:
