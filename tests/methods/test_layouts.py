@@ -84,10 +84,13 @@ def test_images_move_as_tensors_do(doubled):
     ],
 )
 def test_alpha_keeps_hidden_colour_out(double):
-    images = [Image.new("RGBA", (6, 4), colour) for colour in ((200, 0, 0, 254), (0, 200, 0, 0))]
-    for alpha, expected in ((False, (100, 100, 0, 127)), (True, (200, 0, 0, 127))):
-        out = double(images, method="blend", scene_cuts=False, alpha=alpha)
-        assert out[1].getpixel((0, 0)) == expected
+    colours = (200, 0, 0, 254), (0, 200, 0, 0)
+    clip = torch.tensor(colours, dtype=torch.uint8).view(2, 4, 1, 1).repeat(1, 1, 4, 6)
+    for alpha, expected in ((False, [100, 100, 0, 127]), (True, [200, 0, 0, 127])):
+        out = double(clip, method="blend", scene_cuts=False, alpha=alpha)
+        assert out[1][:, 0, 0].tolist() == expected
+    images = [Image.new("RGBA", (6, 4), colour) for colour in colours]  # their mode states it
+    assert double(images, method="blend", scene_cuts=False)[1].getpixel((0, 0)) == (200, 0, 0, 127)
 
 
 def test_palettes_are_mixed_as_colours():
