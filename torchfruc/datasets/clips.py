@@ -21,6 +21,7 @@ from torchfruc.datasets.sources import (
     check_index,
     check_on_error,
     first_readable,
+    others_in_turn,
 )
 from torchfruc.datasets.transformed import Transform, check_transform
 from torchfruc.methods.registry import Method
@@ -202,10 +203,10 @@ class VideoClipDataset(Dataset[Any]):
 
     def _stand_ins(self, damaged: _Clip) -> Iterator[_Clip]:
         """Yield the first clip of each other file, and then the other clips of its own."""
-        for file in _others(damaged.file, len(self._files)):
+        for file in others_in_turn(damaged.file, len(self._files)):
             if self._clips_in(file):
                 yield _Clip(file, 0)
-        for number in _others(damaged.number, self._clips_in(damaged.file)):
+        for number in others_in_turn(damaged.number, self._clips_in(damaged.file)):
             yield _Clip(damaged.file, number)
 
     def _clips_in(self, file: int) -> int:
@@ -243,8 +244,3 @@ class VideoClipDataset(Dataset[Any]):
             return [frame_index.positions[n] for n in numbers]
         step = frame_index.step_at(str(file.path), self.fps)
         return [float(n * step) for n in numbers]
-
-
-def _others(own: int, count: int) -> Iterator[int]:
-    """Yield the numbers under `count` that follow `own`, and then those before it."""
-    return itertools.chain(range(own + 1, count), range(own))

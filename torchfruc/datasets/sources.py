@@ -3,9 +3,10 @@
 PyAV is an optional dependency, so this package imports `torchfruc.video` only inside functions.
 """
 
+import itertools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -66,6 +67,11 @@ def check_index(index: int, length: int) -> int:
     if not -length <= index < length:
         raise IndexError(f"There is no clip {index}: the dataset has {length}.")
     return range(length)[index]
+
+
+def others_in_turn(own: int, count: int) -> Iterator[int]:
+    """Yield the numbers under `count` that follow `own`, and then those before it."""
+    return itertools.chain(range(own + 1, count), range(own))
 
 
 def first_readable(

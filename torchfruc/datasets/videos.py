@@ -20,6 +20,7 @@ from torchfruc.datasets.sources import (
     check_index,
     check_on_error,
     first_readable,
+    others_in_turn,
 )
 from torchfruc.datasets.transformed import Transform, check_transform
 from torchfruc.methods.registry import Method
@@ -141,7 +142,7 @@ class VideoDataset(Dataset[Any]):
         if self.on_error == "raise":
             decoded = decode(source)
         else:
-            in_turn = itertools.chain(range(source, len(self.sources)), range(source))
+            in_turn = itertools.chain([source], others_in_turn(source, len(self.sources)))
             candidates = ((self.sources[number], number) for number in in_turn)
             source, decoded = first_readable(candidates, decode, self.skipped)
         video = self._reader().render(decoded)
@@ -201,14 +202,14 @@ def _as_speeds(speed: Any) -> tuple[float, float]:
 
 
 def _videos_by_class(root: Path) -> dict[str, list[Path]]:
-    from torchfruc.video.tree import _find_videos
+    from torchfruc.video.tree import find_videos
 
     names = sorted(entry.name for entry in os.scandir(root) if entry.is_dir())
     # Unpacking a ZIP file that macOS made leaves a folder of its hidden files.
     videos: dict[str, list[Path]] = {
         name: [] for name in names if not name.startswith(".") and name != "__MACOSX"
     }
-    for video in _find_videos(root):
+    for video in find_videos(root):
         folder, *inside = video.relative_to(root).parts
         if not inside:
             raise ValueError(

@@ -13,8 +13,6 @@ from torchfruc.rate.batches import Batch, Rendered, SceneCuts, as_detector, rend
 from torchfruc.rate.repeats import drop_repeats
 from torchfruc.rate.timeline import Interval, intervals
 
-CONTEXT = 1  # source frames on each side of a pair that can change its new frames, repeats aside
-
 # The most pairs in a batch. Each batch costs milliseconds of Python, so a file takes many small
 # frames at once. A stream reads up to two batches ahead, so a source that may be live takes few.
 FILE_PAIRS = 32

@@ -42,7 +42,7 @@ def is_tree(source: Path) -> bool:
     """
     if not source.is_dir():
         return False
-    videos = list(_find_videos(source))
+    videos = list(find_videos(source))
     images = [path for path in set(source.iterdir()) - set(videos) if is_image(path)]
     if videos and len(images) <= len(videos):
         return True
@@ -75,7 +75,7 @@ def plan_jobs(source: Path, destination: str, format: str | None = None) -> list
     if _real(source).is_relative_to(_real(root)):
         raise VideoError(f"{root}: the output is or holds the input; choose another folder")
     formats = {
-        video: format or _default_format(video) for video in _find_videos(source, _real(root))
+        video: format or _default_format(video) for video in find_videos(source, _real(root))
     }
     if not formats:
         raise VideoError(f"{source}: the folder has no videos")
@@ -119,7 +119,7 @@ def _default_format(video: Path) -> str:
     return "mkv" if is_lossless else "mp4"
 
 
-def _find_videos(
+def find_videos(
     folder: Path, outputs: Path | None = None, ancestors: tuple[Path, ...] = ()
 ) -> Iterator[Path]:
     """Yield the video files and the folders of numbered images, in natural order.
@@ -141,7 +141,7 @@ def _find_videos(
                 yield path
         elif _real(path) not in ancestors:
             try:
-                inside = list(_find_videos(path, outputs, ancestors))
+                inside = list(find_videos(path, outputs, ancestors))
                 frames = sum(is_image(file) and is_numbered(file) for file in path.iterdir())
             except PermissionError:
                 yield path

@@ -29,7 +29,5 @@ _FEATURES = _features()
 
 LEVEL = _level(_TRIPLE, _FEATURES)  # the family of SIMD instructions
 REGISTER = {"avx512": 64, "avx2": 32}.get(LEVEL, 16)  # bytes in a SIMD register
-# Whether one instruction can move a byte anywhere in a register, and not just within 16 bytes.
-ANY_BYTE_SHUFFLE = "+avx512vbmi" in _FEATURES
 # All that machine code depends on. It is part of each kernel's name in the cache.
 MACHINE = _TRIPLE, config.CPU_NAME or llvm.get_host_cpu_name(), _FEATURES
